@@ -1,0 +1,12 @@
+//! Countersign's gRPC messages, clients and servers, generated from `countersign/v1/*.proto`.
+
+/// Package `countersign.v1`.
+pub mod v1 {
+    tonic::include_proto!("countersign.v1");
+}
+
+/// The encoded `FileDescriptorSet` of the package and its imports, for reflection.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+/// The version of the Watch protocol that this release speaks.
+pub const WATCH_PROTOCOL: u32 = 1;

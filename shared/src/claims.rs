@@ -1,0 +1,94 @@
+//! The claims of an access token.
+
+use crate::limits;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Map, Value};
+
+/// A JSON object.
+pub type Object = Map<String, Value>;
+
+/// Claims that a caller may not set: ours, and those that would change how others read a token.
+pub const RESERVED: &[&str] = &[
+    "iss",
+    "sub",
+    "aud",
+    "exp",
+    "iat",
+    "nbf",
+    "jti",
+    "client_id",
+    "scope",
+    "sid",
+    "rev",
+    "realm",
+    "device_id",
+    "token_type",
+    "active",
+];
+
+/// Countersign's own claims (RFC 9068, and more). Times are Unix seconds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Claims {
+    pub iss: String,
+    pub sub: String,
+    #[serde(serialize_with = "write_audience", deserialize_with = "read_audience")]
+    pub aud: Vec<String>,
+    pub exp: i64,
+    pub iat: i64,
+    pub nbf: i64,
+    pub jti: String,
+    pub client_id: String,
+    /// Scopes, separated by spaces.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub scope: String,
+    pub sid: String,
+    /// The log's revision when the session began.
+    pub rev: u64,
+    pub realm: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub device_id: String,
+}
+
+fn write_audience<S: Serializer>(audience: &[String], serializer: S) -> Result<S::Ok, S::Error> {
+    match audience {
+        [one] => one.serialize(serializer),
+        many => many.serialize(serializer),
+    }
+}
+
+fn read_audience<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "`aud` is neither a string nor a list of strings")]
+    enum Audience {
+        One(String),
+        Many(Vec<String>),
+    }
+    Ok(match Audience::deserialize(deserializer)? {
+        Audience::One(one) => vec![one],
+        Audience::Many(many) => many,
+    })
+}
+
+/// Checks the claims that a caller adds. The error completes a sentence that starts with "claims".
+pub fn check_custom(claims: &Object) -> Result<(), String> {
+    if let Some(name) = RESERVED.iter().find(|name| claims.contains_key(**name)) {
+        return Err(format!("may not set `{name}`, which is Countersign's own"));
+    }
+    let levels = 1 + claims.values().map(depth).max().unwrap_or(0);
+    if levels > limits::CLAIMS_DEPTH {
+        return Err(format!("are {levels} levels deep; the limit is {}", limits::CLAIMS_DEPTH));
+    }
+    let bytes = serde_json::to_vec(claims).map_or(usize::MAX, |json| json.len());
+    if bytes > limits::CLAIMS_BYTES {
+        return Err(format!("take {bytes} bytes as JSON; the limit is {}", limits::CLAIMS_BYTES));
+    }
+    Ok(())
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(fields) => 1 + fields.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
+}

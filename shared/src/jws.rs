@@ -1,0 +1,106 @@
+//! Compact JSON Web Signatures (RFC 7515): their parts, and the keys that check them.
+
+use crate::reason::{Reason, Refusal};
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use jsonwebtoken::{Algorithm, DecodingKey, crypto::aws_lc::DEFAULT_PROVIDER, jwk::Jwk};
+use serde::{Deserialize, Deserializer, de::IgnoredAny};
+use std::borrow::Cow;
+
+/// Base64url with no padding, as all of JOSE uses.
+pub fn encode(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// The inverse of [`encode`]. Each value has one spelling only.
+pub fn decode(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(text).ok()
+}
+
+/// The header members that matter. Those that point to keys (`jku`, `jwk`, `x5u`) are never read.
+#[derive(Debug, Deserialize)]
+pub struct Header {
+    pub alg: String,
+    pub kid: Option<String>,
+    pub typ: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    crit: bool,
+}
+
+fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+    IgnoredAny::deserialize(deserializer).map(|_| true)
+}
+
+pub(crate) fn invalid(detail: impl Into<Cow<'static, str>>) -> Refusal {
+    Reason::InvalidToken.because(detail)
+}
+
+impl Header {
+    /// Reads the first part of a token.
+    pub fn parse(part: &str) -> Result<Self, Refusal> {
+        let json = decode(part).filter(|json| json.trim_ascii_start().starts_with(b"{"));
+        let header: Self = json
+            .and_then(|json| serde_json::from_slice(&json).ok())
+            .ok_or_else(|| invalid("the token's header is not base64url JSON with an `alg`"))?;
+        if header.alg.eq_ignore_ascii_case("none") {
+            return Err(invalid("the token is unsigned (`alg` is none)"));
+        }
+        if header.crit {
+            return Err(invalid("the token's header has `crit`, and no extension is supported"));
+        }
+        Ok(header)
+    }
+}
+
+/// A JWS that has been split but not checked.
+pub struct Jws<'a> {
+    pub header: Header,
+    /// The header and payload as they were signed.
+    pub signed: &'a str,
+    payload: &'a str,
+    signature: &'a str,
+}
+
+impl<'a> Jws<'a> {
+    pub fn parse(token: &'a str) -> Result<Self, Refusal> {
+        let malformed = || invalid("the token is not a JWT: it must be three parts separated by dots");
+        let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
+        let (header, payload) = signed.split_once('.').filter(|(_, rest)| !rest.contains('.')).ok_or_else(malformed)?;
+        Ok(Self { header: Header::parse(header)?, signed, payload, signature })
+    }
+
+    /// Returns the payload if `key` signed it. The key decides the algorithm; the header can only disagree.
+    pub fn verify(&self, key: &VerifyingKey) -> Result<Vec<u8>, Refusal> {
+        if self.header.alg != key.algorithm {
+            return Err(invalid(format!("the token's `alg` is not {}, the algorithm of its key", key.algorithm)));
+        }
+        let signature = decode(self.signature).ok_or_else(|| invalid("the token's signature is not base64url"))?;
+        // Named, since the default provider panics when another crate in the program enables a second one.
+        let verifier = (DEFAULT_PROVIDER.verifier_factory)(&key.parsed, &key.key);
+        if !verifier.is_ok_and(|verifier| verifier.verify(self.signed.as_bytes(), &signature).is_ok()) {
+            return Err(invalid("the token's signature is wrong"));
+        }
+        self.unverified_payload()
+    }
+
+    /// The payload, which anyone could have written.
+    pub fn unverified_payload(&self) -> Result<Vec<u8>, Refusal> {
+        decode(self.payload).ok_or_else(|| invalid("the token's payload is not base64url"))
+    }
+}
+
+/// A key bound to one algorithm.
+pub struct VerifyingKey {
+    algorithm: String,
+    parsed: Algorithm,
+    key: DecodingKey,
+}
+
+impl VerifyingKey {
+    pub fn from_jwk(algorithm: &str, jwk: &str) -> Result<Self, String> {
+        let parsed = algorithm.parse().map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
+        let jwk: Jwk = serde_json::from_str(jwk).map_err(|_| "it is not a JSON Web Key")?;
+        let key = DecodingKey::from_jwk(&jwk).map_err(|error| error.to_string())?;
+        (DEFAULT_PROVIDER.verifier_factory)(&parsed, &key).map_err(|error| error.to_string())?;
+        Ok(Self { algorithm: algorithm.into(), parsed, key })
+    }
+}

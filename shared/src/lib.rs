@@ -1,0 +1,19 @@
+//! Token verification, and the types that Countersign's authority and sidecar share.
+
+pub mod bearer;
+pub mod claims;
+pub mod clock;
+pub mod dial;
+pub mod ids;
+pub mod introspection;
+pub mod jws;
+pub mod keyset;
+pub mod limits;
+pub mod listen;
+pub mod logging;
+pub mod reason;
+pub mod revocation;
+pub mod settings;
+pub mod text;
+pub mod verify;
+pub mod wire;

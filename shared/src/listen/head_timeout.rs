@@ -1,0 +1,115 @@
+//! Closes connections that dawdle over a request's headers.
+//!
+//! hyper's own timeout sets a timer for every request, and counts an idle keep-alive connection as a slow one.
+//! This looks at two counters once a second instead.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+const TICK: Duration = Duration::from_secs(1);
+const PREFACE_BYTES: u64 = 24;
+
+#[derive(Default)]
+pub struct Activity {
+    read: AtomicU64,
+    /// `read` at the latest write. Bytes beyond it, with no request being served, are a head in progress.
+    answered: AtomicU64,
+    writes: AtomicU64,
+    serving: AtomicBool,
+}
+
+pub struct Watched<S> {
+    stream: S,
+    activity: Arc<Activity>,
+}
+
+pub fn watch<S>(stream: S) -> (Watched<S>, Arc<Activity>) {
+    let activity = Arc::<Activity>::default();
+    (Watched { stream, activity: activity.clone() }, activity)
+}
+
+impl Activity {
+    /// Holds the clock while `response` is being made.
+    pub async fn serving<F: Future>(&self, response: F) -> F::Output {
+        self.serving.store(true, Relaxed);
+        let response = response.await;
+        self.serving.store(false, Relaxed);
+        response
+    }
+
+    /// Resolves when a head has taken longer than `head`, or nothing has been written for `idle`.
+    pub async fn overdue(&self, head: Duration, idle: Duration) {
+        let (mut writes, mut quiet, mut in_head) = (0, Duration::ZERO, Duration::ZERO);
+        while in_head < head && quiet < idle {
+            tokio::time::sleep(TICK).await;
+            let before = std::mem::replace(&mut writes, self.writes.load(Relaxed));
+            if before != writes || self.serving.load(Relaxed) {
+                (quiet, in_head) = (Duration::ZERO, Duration::ZERO);
+                continue;
+            }
+            quiet += TICK;
+            if writes == 0 || self.read.load(Relaxed) != self.answered.load(Relaxed) {
+                in_head += TICK;
+            }
+        }
+    }
+
+    /// Resolves if the HTTP/2 preface has not arrived after `limit`, and otherwise never.
+    pub async fn no_preface(&self, limit: Duration) {
+        tokio::time::sleep(limit).await;
+        if self.read.load(Relaxed) >= PREFACE_BYTES {
+            std::future::pending().await
+        }
+    }
+
+    fn wrote<T>(&self, result: Poll<T>) -> Poll<T> {
+        if result.is_ready() {
+            self.answered.store(self.read.load(Relaxed), Relaxed);
+            self.writes.store(self.writes.load(Relaxed) + 1, Relaxed);
+        }
+        result
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        let result = Pin::new(&mut self.stream).poll_read(cx, buf);
+        let read = &self.activity.read;
+        read.store(read.load(Relaxed) + (buf.filled().len() - before) as u64, Relaxed);
+        result
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.activity.wrote(result)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.activity.wrote(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

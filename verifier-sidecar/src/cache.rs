@@ -1,0 +1,41 @@
+//! Verified tokens. A hit saves the cryptography and the parsing, never a check that can change.
+
+use crate::Identity;
+use std::sync::Arc;
+
+/// What moka and the allocator add to each entry.
+const OVERHEAD: usize = 512;
+
+/// Keyed by the whole token and bounded in bytes. Only authentic tokens enter, so forgeries evict nothing.
+pub struct Cache(Option<moka::sync::Cache<Box<[u8]>, Arc<Identity>, ahash::RandomState>>);
+
+impl Cache {
+    pub fn new(bytes: u64) -> Self {
+        Self((bytes > 0).then(|| {
+            moka::sync::Cache::<Box<[u8]>, Arc<Identity>>::builder()
+                .max_capacity(bytes)
+                .weigher(|token, identity| {
+                    u32::try_from(token.len() + identity.weight() + OVERHEAD).unwrap_or(u32::MAX)
+                })
+                // By frequency, expired tokens that were once busy would keep new ones out.
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .build_with_hasher(ahash::RandomState::new())
+        }))
+    }
+
+    pub fn get(&self, token: &[u8]) -> Option<Arc<Identity>> {
+        self.0.as_ref()?.get(token)
+    }
+
+    pub fn insert(&self, token: &[u8], identity: &Arc<Identity>) {
+        if let Some(cache) = &self.0 {
+            cache.insert(token.into(), identity.clone());
+        }
+    }
+
+    pub fn clear(&self) {
+        if let Some(cache) = &self.0 {
+            cache.invalidate_all();
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! Keeps a Watch stream open to one of the authority's replicas.
+
+mod follower;
+
+use crate::{Options, Verifier, cache::Cache, knowledge::Knowledge};
+use anyhow::{Context, anyhow, bail, ensure};
+use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_client::WatchServiceClient};
+use countersign_shared::dial::{self, ApiKey};
+use countersign_shared::{clock::Clock, ids::ProcessId, logging, wire};
+use follower::{Follower, Progress};
+use std::{sync::Arc, time::Duration};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, MissedTickBehavior, sleep, sleep_until, timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tonic::Streaming;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
+const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(5);
+const PRUNE_INTERVAL: Duration = Duration::from_secs(10);
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The largest message, which would be the keys of thousands of audiences.
+const MESSAGE_BYTES: usize = 64 << 20;
+
+/// The link to the authority. It has its own thread, so that loading a snapshot never stalls a request.
+/// Dropping it makes its verifier refuse everything.
+pub struct Feed {
+    verifier: Verifier,
+    stop: DropGuard,
+    stopped: oneshot::Receiver<()>,
+}
+
+impl Feed {
+    /// Returns at once; the verifier becomes ready when the authority has answered.
+    pub fn start(options: &Options, clock: Clock) -> anyhow::Result<Self> {
+        ensure!(!options.authority.is_empty(), "no authority is named");
+        ApiKey::read(&options.api_key_file)?;
+        let knowledge = Arc::new(Knowledge::new(clock, Cache::new(options.cache_size)));
+        let verifier = Verifier::new(knowledge.clone(), options);
+        let (stop, (done, stopped)) = (CancellationToken::new(), oneshot::channel());
+        let link = Link {
+            options: options.clone(),
+            process: ProcessId::random(),
+            follower: Follower::new(knowledge.clone(), options.max_staleness),
+            knowledge,
+            stop: stop.clone(),
+            backoff: FIRST_BACKOFF,
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        std::thread::Builder::new().name("feed".into()).spawn(move || {
+            runtime.block_on(link.run());
+            let _ = done.send(());
+        })?;
+        Ok(Self { verifier, stop: stop.drop_guard(), stopped })
+    }
+
+    pub fn verifier(&self) -> &Verifier {
+        &self.verifier
+    }
+
+    /// Makes the verifier refuse everything, then gives the lease back so that no `Revoke` waits for it.
+    pub async fn close(self) {
+        drop(self.stop);
+        let _ = self.stopped.await;
+    }
+}
+
+struct Link {
+    options: Options,
+    process: ProcessId,
+    follower: Follower,
+    knowledge: Arc<Knowledge>,
+    stop: CancellationToken,
+    backoff: Duration,
+}
+
+type Sender = mpsc::Sender<pb::WatchRequest>;
+
+impl Link {
+    async fn run(mut self) {
+        let urls = self.options.authority.clone();
+        // A random start spreads sidecars over the replicas.
+        for url in urls.iter().cycle().skip(fastrand::usize(..urls.len())) {
+            let Err(error) = self.watch(url).await else { break };
+            let trouble = format!("{url}: {error:#}");
+            if **self.knowledge.trouble.load() != trouble {
+                tracing::warn!(cause = ?trouble, "no stream from the authority; retrying");
+                self.knowledge.trouble.store(Arc::new(trouble));
+            }
+            let longest = LONGEST_BACKOFF.min(self.follower.lease() / 4) / urls.len() as u32;
+            let pause = self.backoff.min(longest).mul_f64(0.5 + fastrand::f64() / 2.0);
+            self.backoff = LONGEST_BACKOFF.min(self.backoff * 2);
+            if self.stop.run_until_cancelled(sleep(pause)).await.is_none() {
+                break;
+            }
+        }
+        self.knowledge.close();
+    }
+
+    /// Follows one stream. `Ok` means that the feed was told to stop.
+    async fn watch(&mut self, url: &str) -> anyhow::Result<()> {
+        let opening = timeout(self.patience(), self.open(url));
+        let Some(opened) = self.stop.run_until_cancelled(opening).await else { return Ok(()) };
+        let (outbox, mut inbox) = opened.context("no answer")??;
+        self.follower.begin();
+
+        let mut prune = tokio::time::interval(PRUNE_INTERVAL);
+        prune.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        // While a ping is out, `due` is when to give up on it; otherwise, when to send the next.
+        let (mut pinging, mut due, mut answered) = (false, Instant::now(), false);
+        loop {
+            tokio::select! {
+                           () = self.stop.cancelled() => break,
+                           _ = prune.tick() => self.knowledge.prune(),
+                           () = sleep_until(due) => {
+                               ensure!(!pinging, "a ping went unanswered");
+                               let ping = self.follower.ping();
+            self.send(&outbox, Message::Ping(ping)).await?;
+                               (pinging, due) = (true, Instant::now() + self.patience());
+                           }
+                           message = inbox.message() => {
+                               let message = message.map_err(describe)?.context("the authority closed the stream")?;
+                               let progress = self.follower.receive(message)?;
+                               if let Some(ack) = self.follower.ack() {
+                                   self.send(&outbox, Message::Ack(ack)).await?;
+                               }
+                               match progress {
+                                   Progress::Current => {
+                                       if !std::mem::replace(&mut answered, true) {
+                                           tracing::info!(authority = url, "current");
+                                           self.knowledge.trouble.store(Arc::default());
+                                           self.backoff = FIRST_BACKOFF;
+                                       }
+                                       (pinging, due) = (false, Instant::now() + self.ping_interval());
+                                   }
+                                   // The pong waits behind a snapshot or the first catch-up. Later entries prove nothing:
+                                   // they keep coming when only our direction is blocked.
+                                   Progress::Loading if pinging => due = Instant::now() + self.patience(),
+                                   Progress::Applied if pinging && !answered => due = Instant::now() + self.patience(),
+                                   Progress::Loading | Progress::Applied => {}
+                               }
+                           }
+                       }
+        }
+        self.knowledge.close();
+        let goodbye = async {
+            if self.send(&outbox, Message::Goodbye(pb::Goodbye {})).await.is_ok() {
+                while let Ok(Some(_)) = inbox.message().await {}
+            }
+        };
+        let _ = timeout(GOODBYE_TIMEOUT, goodbye).await;
+        Ok(())
+    }
+
+    async fn open(&self, url: &str) -> anyhow::Result<(Sender, Streaming<pb::WatchResponse>)> {
+        let key = ApiKey::read(&self.options.api_key_file)?;
+        let endpoint = dial::endpoint(url).map_err(anyhow::Error::msg)?;
+        let channel = endpoint.connect().await.map_err(|error| anyhow!(logging::chain(&error)))?;
+        let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let hello = pb::Hello {
+            protocol_version: countersign_proto::WATCH_PROTOCOL,
+            name: self.options.name.clone().unwrap_or_else(hostname),
+            process_id: self.process.0.to_vec(),
+            audiences: self.options.audience.clone(),
+            realms: self.options.realm.clone(),
+            max_staleness: Some(wire::from_duration(self.options.max_staleness)),
+            cursor: self.follower.cursor(),
+        };
+        let (outbox, requests) = mpsc::channel(16);
+        self.send(&outbox, Message::Hello(hello)).await?;
+        let mut client = WatchServiceClient::new(key.on(channel)).max_decoding_message_size(MESSAGE_BYTES);
+        Ok((outbox, client.watch(ReceiverStream::new(requests)).await.map_err(describe)?.into_inner()))
+    }
+
+    async fn send(&self, outbox: &Sender, message: Message) -> anyhow::Result<()> {
+        if outbox.send_timeout(pb::WatchRequest { message: Some(message) }, self.patience()).await.is_err() {
+            bail!("the authority has stopped reading");
+        }
+        Ok(())
+    }
+
+    /// Short enough that a ping can be lost, and another replica reached, before the lease runs out.
+    fn ping_interval(&self) -> Duration {
+        LONGEST_PING_INTERVAL.min(self.follower.lease() / 6)
+    }
+
+    fn patience(&self) -> Duration {
+        (self.ping_interval() * 2).max(Duration::from_millis(500))
+    }
+}
+
+fn describe(status: tonic::Status) -> anyhow::Error {
+    anyhow!("{}", status.message())
+}

@@ -1,0 +1,91 @@
+//! The sidecar's settings.
+
+use countersign_shared::{dial, ids, listen::Address, logging::LogFlags, settings};
+use std::{path::PathBuf, time::Duration};
+
+/// Verifies Countersign tokens beside a service, with no call per request.
+///
+/// Every flag is also COUNTERSIGN_<FLAG> in the environment, and a key in the file of --config.
+#[derive(Clone, Debug, clap::Parser)]
+#[command(name = "countersign-sidecar", version)]
+#[non_exhaustive]
+pub struct Flags {
+    #[command(flatten)]
+    pub options: Options,
+    /// Where to serve gRPC: IP:PORT or unix:PATH
+    #[arg(long, default_value = "127.0.0.1:7410", value_name = "ADDR")]
+    pub grpc_listen: Address,
+    /// Where to serve /auth, /healthz and /readyz: IP:PORT or unix:PATH
+    #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR")]
+    pub http_listen: Address,
+    /// Threads that serve requests [default: one per core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub workers: Option<u16>,
+    /// A TOML file of these flags
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub log: LogFlags,
+}
+
+impl Flags {
+    pub fn workers(&self) -> usize {
+        self.workers.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+    }
+}
+
+/// Whom a verifier trusts and what it accepts.
+#[derive(Clone, Debug, clap::Args)]
+#[non_exhaustive]
+pub struct Options {
+    /// The authority's gRPC address. Name several to fail over between them
+    #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "URL", value_parser = dial::parse_url)]
+    pub authority: Vec<String>,
+    /// A file with the API key of a client that has the verifier role; read again at each reconnect
+    #[arg(long, value_name = "FILE")]
+    pub api_key_file: PathBuf,
+    /// Accept tokens meant for any of these audiences
+    #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "NAME", value_parser = audience)]
+    pub audience: Vec<String>,
+    /// Accept tokens of these realms
+    #[arg(long, default_value = ids::DEFAULT_REALM, num_args = 1.., value_delimiter = ',', value_name = "NAME", value_parser = realm)]
+    pub realm: Vec<String>,
+    /// How long to keep serving while cut off from the authority; at least 1s
+    #[arg(long, default_value = "5m", value_name = "DURATION", value_parser = staleness)]
+    pub max_staleness: Duration,
+    /// Memory for verified tokens; 0 turns the cache off
+    #[arg(long, default_value = "32MiB", value_name = "SIZE", value_parser = settings::parse_size)]
+    pub cache_size: u64,
+    /// The name under which operators see this verifier [default: the host's name]
+    #[arg(long, value_parser = audience)]
+    pub name: Option<String>,
+}
+
+impl Options {
+    /// The same defaults as the flags have.
+    pub fn new(authority: impl Into<String>, api_key_file: impl Into<PathBuf>, audience: impl Into<String>) -> Self {
+        Self {
+            authority: vec![authority.into()],
+            api_key_file: api_key_file.into(),
+            audience: vec![audience.into()],
+            realm: vec![ids::DEFAULT_REALM.into()],
+            max_staleness: Duration::from_secs(300),
+            cache_size: 32 << 20,
+            name: None,
+        }
+    }
+}
+
+fn audience(text: &str) -> Result<String, String> {
+    ids::check_id(text).map(|()| text.into())
+}
+
+fn realm(text: &str) -> Result<String, String> {
+    ids::check_name(text).map(|()| text.into())
+}
+
+fn staleness(text: &str) -> Result<Duration, String> {
+    Some(settings::parse_duration(text)?)
+        .filter(|limit| limit.as_secs() > 0)
+        .ok_or_else(|| "must be at least 1s".into())
+}

@@ -1,0 +1,127 @@
+//! What the sidecar knows from the authority. The feed alone writes it; requests read it without locks.
+
+use crate::{Identity, cache::Cache};
+use arc_swap::ArcSwap;
+use countersign_shared::clock::{Clock, Time, millis};
+use countersign_shared::keyset::KeySet;
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::revocation::{RevocationSet, Update};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+const NEVER: i64 = i64::MIN;
+
+pub struct Knowledge {
+    pub clock: Clock,
+    pub cache: Cache,
+    pub keys: ArcSwap<KeySet>,
+    revoked: RevocationSet,
+    /// Rises after every change to the keys or the revocations.
+    epoch: AtomicU64,
+    leeway_millis: AtomicU64,
+    forgotten_until: AtomicI64,
+    /// The uptime at which the proof of being current runs out.
+    current_until: AtomicI64,
+    /// The authority's time less our uptime.
+    authority_offset: AtomicI64,
+    closed: AtomicBool,
+    /// Why the feed last failed, for `/readyz`.
+    pub trouble: ArcSwap<String>,
+}
+
+impl Knowledge {
+    pub fn new(clock: Clock, cache: Cache) -> Self {
+        Self {
+            clock,
+            cache,
+            keys: ArcSwap::default(),
+            revoked: RevocationSet::default(),
+            epoch: AtomicU64::new(1),
+            leeway_millis: AtomicU64::new(0),
+            forgotten_until: AtomicI64::new(NEVER),
+            current_until: AtomicI64::new(NEVER),
+            authority_offset: AtomicI64::new(NEVER),
+            closed: AtomicBool::new(false),
+            trouble: ArcSwap::default(),
+        }
+    }
+
+    /// The time to judge tokens by, if the sidecar can prove that it is current.
+    pub fn now_if_current(&self) -> Result<Time, Refusal> {
+        let (uptime, until) = (self.clock.uptime(), self.current_until.load(SeqCst));
+        let problem = if self.closed.load(SeqCst) {
+            "the sidecar is stopping"
+        } else if until == NEVER {
+            "the sidecar has no snapshot from the authority yet"
+        } else if uptime >= until {
+            "the sidecar has been cut off from the authority for longer than max_staleness"
+        } else {
+            return Ok(self.clock.now().max(self.authority_time(uptime)));
+        };
+        Err(Reason::Unavailable.because(problem))
+    }
+
+    /// Checks time, revocation and key withdrawal.
+    pub fn check(&self, identity: &Identity, now: Time) -> Result<(), Refusal> {
+        // The epoch is read first, so a change that the look-ups miss also outdates what is stored here.
+        let epoch = self.epoch.load(SeqCst);
+        if identity.cleared.load(SeqCst) != epoch {
+            identity.standing.check_revocation(&self.keys.load(), |target| self.revoked.find(target))?;
+            identity.cleared.store(epoch, SeqCst);
+        }
+        // Time comes second, since `forgotten_until` is raised before marks are dropped.
+        identity.standing.check_time(now, self.leeway(), Time(self.forgotten_until.load(SeqCst)))
+    }
+
+    pub fn replace_keys(&self, keys: KeySet) {
+        self.leeway_millis.store(millis(keys.leeway()).unsigned_abs(), SeqCst);
+        let old = self.keys.swap(Arc::new(keys));
+        if old.issuer() != self.keys.load().issuer() {
+            self.cache.clear();
+        }
+        self.epoch.fetch_add(1, SeqCst);
+    }
+
+    pub fn apply(&self, updates: Vec<Update>) {
+        self.revoked.apply(updates);
+        self.epoch.fetch_add(1, SeqCst);
+    }
+
+    pub fn revocations(&self) -> usize {
+        self.revoked.len()
+    }
+
+    /// Refuses from now on the tokens that expire by `time`.
+    pub fn forgotten(&self, time: Time) {
+        self.forgotten_until.fetch_max(time.0, SeqCst);
+    }
+
+    /// Drops the revocations of expired tokens. It goes by the authority's clock, which wrote them.
+    pub fn prune(&self) {
+        let cutoff = self.authority_time(self.clock.uptime()) - self.leeway();
+        if let Some(latest) = self.revoked.latest_until(cutoff) {
+            self.forgotten(latest);
+            self.revoked.forget(latest);
+        }
+    }
+
+    /// Records a lease that was asked for at the uptime `asked_at`.
+    pub fn renew(&self, asked_at: i64, granted: Duration, authority_now: Time) {
+        self.authority_offset.store(authority_now.0.saturating_sub(self.clock.uptime()), SeqCst);
+        self.current_until.store(asked_at.saturating_add(millis(granted)), SeqCst);
+    }
+
+    /// Refuses everything, for good.
+    pub fn close(&self) {
+        self.closed.store(true, SeqCst);
+    }
+
+    fn leeway(&self) -> Duration {
+        Duration::from_millis(self.leeway_millis.load(SeqCst))
+    }
+
+    fn authority_time(&self, uptime: i64) -> Time {
+        Time(uptime.saturating_add(self.authority_offset.load(SeqCst)))
+    }
+}

@@ -1,0 +1,65 @@
+//! The one decision function that every front end calls.
+
+use crate::{Identity, Options, knowledge::Knowledge};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::verify;
+use std::sync::Arc;
+
+/// Decides on access tokens. Cheap to clone.
+#[derive(Clone)]
+pub struct Verifier(Arc<Inner>);
+
+struct Inner {
+    knowledge: Arc<Knowledge>,
+    audiences: Vec<String>,
+    realms: Vec<String>,
+}
+
+impl Verifier {
+    pub(crate) fn new(knowledge: Arc<Knowledge>, options: &Options) -> Self {
+        Self(Arc::new(Inner { knowledge, audiences: options.audience.clone(), realms: options.realm.clone() }))
+    }
+
+    /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove that it is current.
+    pub async fn decide(&self, token: &[u8], required_scopes: &[String]) -> Result<Arc<Identity>, Refusal> {
+        let knowledge = &self.0.knowledge;
+        let now = knowledge.now_if_current()?;
+        let cached = knowledge.cache.get(token);
+        let is_new = cached.is_none();
+        let identity = match cached {
+            Some(identity) => identity,
+            None => self.authenticate(token)?,
+        };
+        knowledge.check(&identity, now)?;
+        if is_new {
+            knowledge.cache.insert(token, &identity);
+        }
+        match required_scopes.iter().find(|scope| !identity.has_scope(scope)) {
+            Some(scope) => Err(Reason::InsufficientScope.because(format!("the token lacks the scope {scope:?}"))),
+            None => Ok(identity),
+        }
+    }
+
+    /// `Ok` while tokens can be accepted; otherwise what is missing.
+    pub fn readiness(&self) -> Result<(), String> {
+        let knowledge = &self.0.knowledge;
+        knowledge.now_if_current().map(drop).map_err(|refusal| match knowledge.trouble.load().as_str() {
+            "" => refusal.detail.into_owned(),
+            trouble => format!("{}: {trouble}", refusal.detail),
+        })
+    }
+
+    /// Lets a front end answer 503 even to a request that has no token to decide on.
+    pub(crate) fn check_current(&self) -> Result<(), Refusal> {
+        self.0.knowledge.now_if_current().map(drop)
+    }
+
+    fn authenticate(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
+        let token = str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))?;
+        let verified = verify::verify(token, &self.0.knowledge.keys.load())?;
+        let among = |names: &[String], name: &str| names.iter().any(|accepted| accepted == name);
+        verified
+            .check_addressee(|realm| among(&self.0.realms, realm), |audience| among(&self.0.audiences, audience))?;
+        Ok(Arc::new(Identity::new(&verified)))
+    }
+}
