@@ -1,1 +1,20 @@
+//! Countersign's authority: it issues, rotates and revokes tokens, and feeds keys and revocations to sidecars.
+//!
+//! A request goes one way: `grpc` and `http` convert it, `domain` reads the state and asks `rules` for a plan, and
+//! `store` applies the plan atomically or reports a conflict.
 
+pub mod cli;
+mod config;
+mod data_dir;
+mod domain;
+mod grpc;
+mod http;
+mod model;
+mod rules;
+mod secrets;
+mod server;
+mod settings;
+mod store;
+
+pub use server::Authority;
+pub use settings::Settings;

@@ -136,7 +136,7 @@ impl RevocationSet {
                         known.written_at = known.written_at.max(mark.written_at);
                     }
                     (Update::Reinstate(_, revision), Ok(at)) if shard[at].1.revision < revision => {
-                        drop(shard.remove(at))
+                        shard.remove(at);
                     }
                     (Update::Reinstate(..), _) => {}
                 }

@@ -1,0 +1,76 @@
+//! The `countersign` command.
+
+mod client;
+mod dev;
+mod inspect;
+mod output;
+mod remote;
+mod session;
+mod token;
+mod verifier;
+
+use crate::settings::{ServeFlags, Settings};
+use crate::{Authority, config::Config};
+use clap::{CommandFactory, FromArgMatches};
+use countersign_shared::{clock::Clock, listen, settings, text};
+use std::{ffi::OsString, process::ExitCode};
+
+/// Issues, rotates and revokes tokens, and feeds the sidecars that verify them.
+#[derive(clap::Parser)]
+#[command(name = "countersign", version)]
+enum Command {
+    Dev(dev::Flags),
+    Serve(ServeFlags),
+    /// Issue, refresh, revoke and examine tokens
+    Token(remote::Remote<token::Command>),
+    /// See who is signed in
+    Session(remote::Remote<session::Command>),
+    /// Manage service clients and their API keys
+    Client(remote::Remote<client::Command>),
+    /// See the sidecars
+    Verifier(remote::Remote<verifier::Command>),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    run().unwrap_or_else(|error| {
+        let text = match error.downcast_ref::<tonic::Status>() {
+            Some(status) => status.message().into(),
+            None => format!("{error:#}"),
+        };
+        eprintln!("error: {}", text::printable(&text));
+        ExitCode::FAILURE
+    })
+}
+
+fn run() -> anyhow::Result<ExitCode> {
+    let args: Vec<OsString> = std::env::args_os().collect();
+    let (mut root, mut file) = (Command::command(), settings::File::default());
+    // Only the named subcommand is layered, so that another's variables cannot upset it.
+    if let Some(named) = args.get(1).and_then(|name| root.find_subcommand_mut(name)) {
+        (*named, file) = settings::layer(named.clone(), &args, &settings::environment())?;
+    }
+    let command = Command::from_arg_matches(&root.get_matches_from(args))?;
+    let mut runtime = match command {
+        Command::Dev(_) | Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    runtime.enable_all().build()?.block_on(async {
+        match command {
+            Command::Dev(flags) => dev::run(flags, Config::from_file(&file)?).await,
+            Command::Serve(flags) => serve(Settings { flags, config: Config::from_file(&file)? }).await,
+            Command::Token(remote) => token::run(remote.command, &remote.link).await,
+            Command::Session(remote) => session::run(remote.command, &remote.link).await,
+            Command::Client(remote) => client::run(remote.command, &remote.link).await,
+            Command::Verifier(remote) => verifier::run(remote.command, &remote.link).await,
+        }
+    })
+}
+
+async fn serve(settings: Settings) -> anyhow::Result<ExitCode> {
+    settings.flags.log.install();
+    listen::raise_file_limit();
+    let stop = listen::stop_on_signal()?;
+    Authority::start(&settings, Clock::system()).await?.serve(stop).await;
+    Ok(ExitCode::SUCCESS)
+}

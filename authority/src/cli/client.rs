@@ -1,0 +1,136 @@
+//! `countersign client`.
+
+use super::{output, remote::Link};
+use crate::data_dir::create_secret;
+use anyhow::{bail, ensure};
+use countersign_proto::v1::{self as pb, client_service_client::ClientServiceClient};
+use countersign_shared::{settings::parse_duration, wire};
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::{process::ExitCode, time::Duration};
+
+/// Every client, with the most audiences.
+const REPLY_BYTES: usize = 1 << 30;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make a client, and show its API key this once
+    Create {
+        name: String,
+        /// What it may do; may be repeated
+        #[arg(long, required = true, value_delimiter = ',')]
+        role: Vec<Role>,
+        /// An audience that it may issue or verify for, or * for all; may be repeated
+        #[arg(long, value_name = "NAME")]
+        audience: Vec<String>,
+        /// Its realm, or * for all [default: the caller's]
+        #[arg(long, value_name = "NAME")]
+        realm: Option<String>,
+        #[command(flatten)]
+        out: KeyOut,
+    },
+    /// List clients
+    List,
+    /// Give a client a new API key
+    Rotate {
+        name: String,
+        /// How long its older keys still work [default: 1d]
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        overlap: Option<Duration>,
+        #[command(flatten)]
+        out: KeyOut,
+    },
+    /// Delete a client, and end its open streams
+    Delete { name: String },
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Role {
+    Issuer,
+    Verifier,
+    Admin,
+}
+
+#[derive(clap::Args)]
+pub struct KeyOut {
+    /// Write the API key to this new file, mode 0600, instead of showing it
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+}
+
+pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
+    let mut service = ClientServiceClient::new(link.connect().await?).max_decoding_message_size(REPLY_BYTES);
+    match command {
+        Command::Create { name, role, audience, realm, out } => {
+            out.check()?;
+            let number = |role| match role {
+                Role::Issuer => pb::Role::Issuer as i32,
+                Role::Verifier => pb::Role::Verifier as i32,
+                Role::Admin => pb::Role::Admin as i32,
+            };
+            let roles = role.into_iter().map(number).collect();
+            let request =
+                pb::CreateClientRequest { name, roles, realm: realm.unwrap_or_default(), audiences: audience };
+            let reply = service.create_client(request).await?.into_inner();
+            out.deliver(link, reply.client, reply.api_key)
+        }
+        Command::List => {
+            let clients = service.list_clients(pb::ListClientsRequest {}).await?.into_inner().clients;
+            let shown = json!({"clients": clients.into_iter().map(describe).collect::<Vec<_>>()});
+            output::table(
+                link,
+                &shown,
+                "clients",
+                &["name", "roles", "realm", "audiences", "created_at", "overlap_ends_at"],
+            )
+        }
+        Command::Rotate { name, overlap, out } => {
+            out.check()?;
+            let request = pb::RotateClientKeyRequest { name, overlap: overlap.map(wire::from_duration) };
+            let reply = service.rotate_client_key(request).await?.into_inner();
+            out.deliver(link, reply.client, reply.api_key)
+        }
+        Command::Delete { name } => {
+            service.delete_client(pb::DeleteClientRequest { name: name.clone() }).await?;
+            output::record(link, &json!({"deleted": name}))
+        }
+    }
+}
+
+impl KeyOut {
+    fn check(&self) -> anyhow::Result<()> {
+        if let Some(path) = &self.out {
+            ensure!(!path.exists(), "{} exists; name a new file", path.display());
+        }
+        Ok(())
+    }
+
+    fn deliver(&self, link: &Link, client: Option<pb::Client>, key: String) -> anyhow::Result<ExitCode> {
+        let mut shown = describe(client.unwrap_or_default());
+        let written = self.out.as_ref().map(|path| (path, create_secret(path, &key)));
+        match &written {
+            Some((path, Ok(true))) => shown["api_key_file"] = path.to_string_lossy().into(),
+            // The key cannot be fetched again, so it is shown rather than lost.
+            _ => shown["api_key"] = key.into(),
+        }
+        let printed = output::record(link, &shown);
+        match written {
+            Some((_, Err(error))) => Err(error),
+            Some((path, Ok(false))) => bail!("{} exists, so the key is shown instead", path.display()),
+            _ => printed,
+        }
+    }
+}
+
+fn describe(client: pb::Client) -> Value {
+    let roles: Vec<_> =
+        client.roles().map(|role| role.as_str_name().trim_start_matches("ROLE_").to_lowercase()).collect();
+    json!({
+        "name": client.name,
+        "roles": roles,
+        "realm": client.realm,
+        "audiences": client.audiences,
+        "created_at": output::time(client.created_at),
+        "overlap_ends_at": output::time(client.overlap_ends_at),
+    })
+}

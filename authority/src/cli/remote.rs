@@ -1,0 +1,75 @@
+//! How commands reach the authority.
+
+use anyhow::{Context, anyhow};
+use countersign_shared::dial::{self, ApiKey, Authorized};
+use countersign_shared::{logging, text};
+use std::{path::PathBuf, time::Duration};
+use tonic::transport::Channel;
+
+/// Longer than the authority lets a call run.
+const TIMEOUT: Duration = Duration::from_secs(40);
+
+#[derive(clap::Args)]
+pub struct Remote<C: clap::Subcommand> {
+    #[command(flatten)]
+    pub link: Link,
+    #[command(subcommand)]
+    pub command: C,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection and output")]
+pub struct Link {
+    /// The authority's gRPC address; of several, the first that answers
+    #[arg(long, global = true, default_value = "http://127.0.0.1:7400", value_delimiter = ',', value_name = "URL", value_parser = dial::parse_url)]
+    authority: Vec<String>,
+    /// A file with an API key, such as admin.key in the authority's data directory
+    #[arg(long, global = true, value_name = "FILE")]
+    pub api_key_file: Option<PathBuf>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// A TOML file that sets these flags; its other keys are left to the program that they are for
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Link {
+    pub async fn connect(&self) -> anyhow::Result<Authorized> {
+        self.connect_waiting(None).await
+    }
+
+    /// For a call that asks the authority to wait.
+    pub async fn connect_waiting(&self, wait: Option<Duration>) -> anyhow::Result<Authorized> {
+        let path = self.api_key_file.as_deref();
+        let key = ApiKey::read(path.context("this needs an API key; name its file with --api-key-file")?)?;
+        Ok(key.on(self.anonymous(wait).await?))
+    }
+
+    pub async fn anonymous(&self, wait: Option<Duration>) -> anyhow::Result<Channel> {
+        let mut failure = anyhow!("no authority is named");
+        for url in &self.authority {
+            match channel(url, "the authority", wait).await {
+                Ok(channel) => return Ok(channel),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+}
+
+pub async fn channel(url: &str, whom: &str, wait: Option<Duration>) -> anyhow::Result<Channel> {
+    let endpoint =
+        dial::endpoint(url).map_err(anyhow::Error::msg)?.timeout(TIMEOUT.saturating_add(wait.unwrap_or_default()));
+    endpoint.connect().await.map_err(|error| anyhow!("cannot reach {whom} at {url}: {}", logging::chain(&error)))
+}
+
+/// A token from the command line or, for `-`, from standard input, which keeps it out of the process list.
+pub fn token(argument: &str) -> anyhow::Result<String> {
+    let text = match argument {
+        "-" => text::read_from(std::io::stdin()).context("cannot read the token from standard input")?,
+        given => given.into(),
+    };
+    let pasted = countersign_shared::bearer::parse(text.as_bytes()).and_then(|token| str::from_utf8(token).ok());
+    Ok(pasted.unwrap_or(text.trim()).into())
+}

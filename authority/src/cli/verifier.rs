@@ -1,0 +1,36 @@
+//! `countersign verifier`.
+
+use super::{output, remote::Link};
+use countersign_proto::v1::{self as pb, watch_service_client::WatchServiceClient};
+use serde_json::json;
+use std::process::ExitCode;
+
+/// The leases of a very large fleet.
+const REPLY_BYTES: usize = 256 << 20;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List the sidecars that a revocation would wait for
+    List,
+}
+
+pub async fn run(Command::List: Command, link: &Link) -> anyhow::Result<ExitCode> {
+    let mut service = WatchServiceClient::new(link.connect().await?).max_decoding_message_size(REPLY_BYTES);
+    let pb::ListVerifiersResponse { verifiers, head } =
+        service.list_verifiers(pb::ListVerifiersRequest {}).await?.into_inner();
+    let describe = |verifier: pb::Verifier| {
+        json!({
+            "name": verifier.name,
+            "process_id": verifier.process_id,
+            "client": verifier.client,
+            "realms": verifier.realms,
+            "audiences": verifier.audiences,
+            "acked_revision": verifier.acked_revision,
+            "current": verifier.acked_revision >= head,
+            "lease_expires_at": output::time(verifier.lease_expires_at),
+        })
+    };
+    let shown = json!({"verifiers": verifiers.into_iter().map(describe).collect::<Vec<_>>(), "head": head});
+    let columns = ["name", "client", "realms", "audiences", "acked_revision", "current", "lease_expires_at"];
+    output::table(link, &shown, "verifiers", &columns)
+}

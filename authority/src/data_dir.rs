@@ -1,0 +1,66 @@
+//! The data directory and the secret files in it.
+
+use anyhow::Context;
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+pub struct DataDir(PathBuf);
+
+impl DataDir {
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+        made.with_context(|| format!("cannot make the data directory {}", path.display()))?;
+        Ok(Self(path.into()))
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("countersign.db")
+    }
+
+    pub fn admin_key(&self) -> PathBuf {
+        self.0.join("admin.key")
+    }
+
+    pub fn master_key(&self) -> PathBuf {
+        self.0.join("master.key")
+    }
+
+    /// Keeps other processes off the SQLite database until the file is dropped.
+    pub fn lock(&self) -> anyhow::Result<File> {
+        let path = self.0.join("lock");
+        let file = private_file(&path).with_context(|| format!("cannot write {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => {
+                anyhow::bail!("another authority is using {}; a SQLite store serves one at a time", self.0.display())
+            }
+            Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
+        }
+    }
+}
+
+/// Opens a file for writing. If it is new, only its owner can read it.
+pub fn private_file(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+/// Puts a secret on disk, mode 0600, whole or not at all. Returns false, and changes nothing, if the file exists.
+pub fn create_secret(path: &Path, secret: &str) -> anyhow::Result<bool> {
+    let create = || {
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        writeln!(file, "{secret}")?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(path) {
+            Ok(_) => File::open(folder)?.sync_all().map(|()| true),
+            Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+            Err(failure) => Err(failure.error),
+        }
+    };
+    if fs::exists(path).unwrap_or(false) {
+        return Ok(false);
+    }
+    create().with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,114 @@
+//! The authority's operations: each reads the state, asks the rules, and hands the store a change.
+
+mod bootstrap;
+mod clients;
+mod introspect;
+mod issue;
+mod refresh;
+mod replica;
+mod revoke;
+mod sessions;
+mod snapshot;
+mod upkeep;
+mod watch;
+
+pub use bootstrap::bootstrap;
+pub use clients::NewClient;
+pub use issue::TokenPair;
+pub use revoke::{Revocation, Revoked};
+
+use crate::config::Config;
+use crate::rules::horizon::{MARGIN, Terms};
+use crate::store::{self, Change, Head, LedgerStep, SessionStore, Store};
+use countersign_shared::clock::{Clock, Time};
+use countersign_shared::reason::{Reason, Refusal};
+use replica::{Replica, View};
+use std::{sync::Arc, time::Duration};
+use tokio_util::sync::CancellationToken;
+
+pub type Result<T> = std::result::Result<T, Refusal>;
+
+/// How often a call starts again after another changed what it had read.
+const ATTEMPTS: u32 = 16;
+
+pub struct Core {
+    pub config: Config,
+    pub clock: Clock,
+    pub replica: Replica,
+    /// Ends the calls that would otherwise outlast a drain.
+    pub stopping: CancellationToken,
+    issuer: String,
+    terms: Terms,
+    store: Arc<dyn Store>,
+    sessions: Arc<dyn SessionStore>,
+    snapshots: snapshot::Cache,
+}
+
+/// The state of the world at the start of a call.
+struct Moment {
+    /// Read first, so nothing that is issued with it outlasts what the rest allows.
+    now: Time,
+    head: Head,
+    view: Arc<View>,
+}
+
+impl Core {
+    /// Reads the head, with keys and clients that are at least as new.
+    async fn moment(&self) -> Result<Moment> {
+        let now = self.clock.now();
+        let head = self.store.head().await?;
+        let mut view = self.replica.view();
+        if view.config_version != head.ledger.config_version {
+            view = self.replica.sync().await?;
+        }
+        Ok(Moment { now, head, view })
+    }
+
+    /// A moment at which this replica may hand out tokens and leases.
+    async fn issuing_moment(&self) -> Result<Moment> {
+        for _ in 0..ATTEMPTS {
+            let moment = self.moment().await?;
+            if moment.now > moment.head.now + MARGIN / 2 {
+                return Err(Reason::Unavailable.because("this replica's clock is over 30 s ahead of the database's"));
+            }
+            if moment.head.ledger.horizon.permits(self.terms, moment.head.now) {
+                return Ok(moment);
+            }
+            self.store.commit(Change { ledger: Some(LedgerStep::Adopt(self.terms)), ..Change::default() }).await?;
+        }
+        Err(store::Error::Conflict.into())
+    }
+
+    /// An authentic stamp beyond the head proves that the store has lost commits.
+    async fn meet_stamp(&self, stamp: u64, head: &Head) -> Result<()> {
+        let is_beyond = |head: &Head| stamp > head.ledger.head.revision;
+        if is_beyond(head) && is_beyond(&self.store.head().await?) {
+            replica::leap(&*self.store, stamp, "a token is newer than the store").await?;
+        }
+        Ok(())
+    }
+
+    pub async fn close(&self) {
+        self.store.close().await;
+    }
+}
+
+/// Runs `attempt` until nothing conflicts with it.
+async fn retrying<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    let mut failures = 0;
+    loop {
+        match attempt().await {
+            Err(refusal) if refusal.reason == Reason::Contended && failures < ATTEMPTS => failures += 1,
+            outcome => return outcome,
+        }
+        if failures > 1 {
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << failures.min(7)))).await;
+        }
+    }
+}
+
+/// Logs a fault of ours, and tells the caller nothing of it.
+fn internal(error: anyhow::Error) -> Refusal {
+    tracing::error!(cause = ?format!("{error:#}"), "an internal error");
+    Reason::Internal.because("the authority failed; its log has the cause")
+}

@@ -1,0 +1,85 @@
+//! Starting on a store: the first keys if it is empty, and the master key's check if it is not.
+
+use super::replica::{self, CLIENTS, KEYRING, Loader, Replica};
+use super::{Core, snapshot};
+use crate::data_dir::{DataDir, create_secret};
+use crate::model::{ANY, Client, ClientKey, Digest, Role};
+use crate::rules::horizon::Terms;
+use crate::secrets::{api_key, keys, master::MasterKey};
+use crate::settings::Settings;
+use crate::store::{self, Change, LedgerStep, RecordWrite, SessionStore, Store};
+use anyhow::{Context, ensure};
+use countersign_shared::{clock::Clock, text};
+use secrecy::ExposeSecret;
+use std::sync::Arc;
+use tokio_util::sync::CancellationToken;
+
+pub async fn bootstrap(
+    settings: &Settings,
+    dir: &DataDir,
+    store: Arc<dyn Store>,
+    sessions: Arc<dyn SessionStore>,
+    clock: Clock,
+) -> anyhow::Result<Core> {
+    let Settings { flags, config } = settings;
+    let path = flags.master_key_file.clone().unwrap_or_else(|| dir.master_key());
+    let is_empty = replica::read_keyring(&*store).await?.is_none();
+    if is_empty && flags.master_key_file.is_none() && create_secret(&path, MasterKey::generate().expose_secret())? {
+        tracing::info!(file = ?path, "wrote the master key; back it up apart from the database");
+    }
+    let master = MasterKey::read(&path).context(if is_empty {
+        "cannot load the master key"
+    } else {
+        "the store's keys are encrypted, and the master key is missing; put it back or name it with --master-key-file"
+    })?;
+    if is_empty {
+        first_start(&*store, dir, &master, &clock).await?;
+    }
+    let ring = replica::read_keyring(&*store).await?.context("the store has no keys")?;
+    ensure!(
+        ring.master == master.fingerprint(),
+        "{} is the wrong master key: the store's keys are encrypted under another; name that one with --master-key-file",
+        path.display()
+    );
+    let loader = Loader { store: store.clone(), master, issuer: flags.issuer.clone(), leeway: config.clock_leeway };
+    let core = Core {
+        config: config.clone(),
+        clock,
+        replica: Replica::new(loader).await?,
+        stopping: CancellationToken::new(),
+        issuer: flags.issuer.clone(),
+        terms: Terms::of(config),
+        store,
+        sessions,
+        snapshots: snapshot::Cache::default(),
+    };
+    core.issuing_moment().await?;
+    Ok(core)
+}
+
+/// The files are written before the store, so a crash in between leaves keys that the next start takes up.
+async fn first_start(store: &dyn Store, dir: &DataDir, master: &MasterKey, clock: &Clock) -> anyhow::Result<()> {
+    let path = dir.admin_key();
+    create_secret(&path, api_key::generate().expose_secret())?;
+    let key = text::read_secret(&path)?;
+    let key = key.expose_secret().as_bytes();
+    ensure!(api_key::is_well_formed(key), "{} is not an API key; remove it, and a new one is written", path.display());
+    let admin = Client {
+        name: "admin".into(),
+        roles: [Role::Admin].into(),
+        realm: ANY.into(),
+        audiences: [ANY.into()].into(),
+        created_at: clock.now(),
+        keys: vec![ClientKey { digest: Digest::of(key), expires_at: None }],
+    };
+    let records = vec![
+        RecordWrite::put(KEYRING, &keys::new_keyring(master, clock.now())?),
+        RecordWrite::put(format!("{CLIENTS}{}", admin.name), &admin),
+    ];
+    match store.commit(Change { records, ledger: Some(LedgerStep::Reconfigure(0)), ..Change::default() }).await {
+        Ok(_) => tracing::info!(file = ?path, "made the first keys; the admin API key is in this file"),
+        Err(store::Error::Conflict) => {}
+        Err(error) => return Err(error.into()),
+    }
+    Ok(())
+}

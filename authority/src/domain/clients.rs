@@ -1,0 +1,143 @@
+//! Service clients and their API keys.
+
+use super::replica::{CLIENTS, View};
+use super::{Core, Result, retrying};
+use crate::model::{Client, ClientKey, Digest, Role};
+use crate::secrets::api_key;
+use crate::store::{Change, LedgerStep, RecordWrite};
+use countersign_shared::reason::Reason;
+use secrecy::{ExposeSecret, SecretString};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+const MOST_CLIENTS: usize = 10_000;
+const MOST_OLD_KEYS: usize = 4;
+
+pub struct NewClient {
+    pub name: String,
+    pub roles: BTreeSet<Role>,
+    pub realm: Option<String>,
+    pub audiences: BTreeSet<String>,
+}
+
+impl Core {
+    /// The client that holds this key, and the key's digest.
+    pub async fn authenticate(&self, key: &[u8]) -> Result<(Arc<Client>, Digest)> {
+        let digest = Digest::of(key);
+        let find = |view: Arc<View>| view.clients.holder(digest, self.clock.now()).cloned();
+        let client = match find(self.replica.view()) {
+            // Another replica may have made it a moment ago.
+            None if api_key::is_well_formed(key) => find(self.replica.sync().await?),
+            found => found,
+        };
+        client.map(|client| (client, digest)).ok_or_else(|| Reason::Unauthorized.because("the API key is not valid"))
+    }
+
+    pub async fn list_clients(&self, caller: &Client) -> Result<Vec<Arc<Client>>> {
+        let view = self.moment().await?.view;
+        Ok(view.clients.by_name.values().filter(|client| caller.encloses(client)).cloned().collect())
+    }
+
+    pub async fn create_client(&self, caller: &Client, new: NewClient) -> Result<(Client, SecretString)> {
+        let audiences = match new.audiences {
+            named if !named.is_empty() => named,
+            _ if new.roles.contains(&Role::Admin) => caller.audiences.clone(),
+            _ => return Err(Reason::InvalidArgument.because("audiences must name at least one, or `*` for all")),
+        };
+        caller.require_audiences(&Vec::from_iter(audiences.iter().cloned()))?;
+        let (key, stored) = new_key();
+        let realm = caller.resolve_realm(new.realm.as_deref())?;
+        let client = Client {
+            name: new.name,
+            roles: new.roles,
+            realm,
+            audiences,
+            created_at: self.clock.now(),
+            keys: vec![stored],
+        };
+        self.change_client(caller, &client.name, "created a client", |view| {
+            if view.clients.by_name.contains_key(&client.name) {
+                return Err(Reason::AlreadyExists.because(format!("a client named `{}` exists", client.name)));
+            }
+            if view.clients.by_name.len() >= MOST_CLIENTS {
+                return Err(Reason::FailedPrecondition.because("there are 10,000 clients, which is the limit"));
+            }
+            Ok(Some(client.clone()))
+        })
+        .await?;
+        Ok((client, key))
+    }
+
+    pub async fn rotate_client_key(
+        &self,
+        caller: &Client,
+        name: &str,
+        overlap: Duration,
+    ) -> Result<(Client, SecretString)> {
+        let (key, stored) = new_key();
+        let rotated = self.change_client(caller, name, "rotated a client's key", |view| {
+            let (mut client, now) = (managed(view, caller, name)?.clone(), self.clock.now());
+            for old in &mut client.keys {
+                old.expires_at = Some(old.expires_at.map_or(now + overlap, |end| end.min(now + overlap)));
+            }
+            client.keys.retain(|old| old.works_at(now));
+            if client.keys.len() > MOST_OLD_KEYS {
+                let problem = "4 older keys are still in overlap; wait, or rotate with an overlap of zero";
+                return Err(Reason::FailedPrecondition.because(problem));
+            }
+            client.keys.push(stored.clone());
+            Ok(Some(client))
+        });
+        Ok((rotated.await?.ok_or_else(|| no_such_client(name))?, key))
+    }
+
+    pub async fn delete_client(&self, caller: &Client, name: &str) -> Result<()> {
+        let deleted = self.change_client(caller, name, "deleted a client", |view| {
+            let roots = || view.clients.by_name.values().filter(|client| client.is_root()).count();
+            if managed(view, caller, name)?.is_root() && roots() == 1 {
+                let problem = format!("`{name}` is the last client that may do everything; make another first");
+                return Err(Reason::FailedPrecondition.because(problem));
+            }
+            Ok(None)
+        });
+        deleted.await.map(drop)
+    }
+
+    /// Stores what `plan` returns, or deletes the client if that is nothing.
+    async fn change_client(
+        &self,
+        caller: &Client,
+        name: &str,
+        what: &str,
+        plan: impl Fn(&View) -> Result<Option<Client>>,
+    ) -> Result<Option<Client>> {
+        let client = retrying(|| async {
+            let view = self.moment().await?.view;
+            let (client, key) = (plan(&view)?, format!("{CLIENTS}{name}"));
+            let write =
+                client.as_ref().map_or_else(|| RecordWrite::delete(&key), |client| RecordWrite::put(&key, client));
+            let ledger = Some(LedgerStep::Reconfigure(view.config_version));
+            self.store.commit(Change { records: vec![write], ledger, ..Change::default() }).await?;
+            Ok(client)
+        })
+        .await?;
+        tracing::info!(client = name, by = caller.name, "{what}");
+        // The change stands even if this fails, and a new key must reach the caller.
+        let _ = self.replica.sync().await;
+        Ok(client)
+    }
+}
+
+fn new_key() -> (SecretString, ClientKey) {
+    let key = api_key::generate();
+    let digest = Digest::of(key.expose_secret().as_bytes());
+    (key, ClientKey { digest, expires_at: None })
+}
+
+fn managed<'a>(view: &'a View, caller: &Client, name: &str) -> Result<&'a Client> {
+    let client = view.clients.by_name.get(name).filter(|client| caller.encloses(client));
+    client.map(|client| &**client).ok_or_else(|| no_such_client(name))
+}
+
+fn no_such_client(name: &str) -> countersign_shared::reason::Refusal {
+    Reason::NotFound.because(format!("no client that the caller may manage is named `{name}`"))
+}

@@ -1,0 +1,51 @@
+//! Whether a token is good now, by the store rather than by a sidecar's copy of it.
+
+use super::{Core, Moment, Result};
+use crate::model::Client;
+use crate::rules::refresh;
+use countersign_shared::verify::{self, REFRESH_PREFIX};
+use countersign_shared::{claims::Object, reason::Reason};
+use serde_json::json;
+
+impl Core {
+    /// The token's claims, or why it is refused.
+    pub async fn introspect(&self, caller: &Client, token: &str) -> Result<Object> {
+        let moment = self.moment().await?;
+        if token.starts_with(REFRESH_PREFIX) {
+            return self.introspect_refresh(caller, token, &moment).await;
+        }
+        let keys = &moment.view.keys.verifying;
+        let token = verify::verify(token, keys)?;
+        self.meet_stamp(token.claims().rev, &moment.head).await?;
+        token.check_addressee(|realm| caller.has_realm(realm), |audience| caller.has_audience(audience))?;
+        let marks = self.store.marks(&token.standing().targets()).await?;
+        token.standing().check_revocation(keys, |target| marks.get(&target).copied())?;
+        token.standing().check_time(self.clock.now(), keys.leeway(), moment.head.ledger.forgotten_until)?;
+        Ok(token.all_claims())
+    }
+
+    async fn introspect_refresh(&self, caller: &Client, token: &str, moment: &Moment) -> Result<Object> {
+        let token = moment.view.keys.macs.read(token)?;
+        let (session, profile) = self.owned_session(caller, &token, moment).await?;
+        refresh::check_unexpired(&session, profile, moment.now)?;
+        if token.generation < session.generation {
+            return Err(Reason::TokenReused.because("the refresh token has been used, and a newer one has replaced it"));
+        }
+        let mut claims = session.claims;
+        let own = [
+            ("token_type", json!("refresh_token")),
+            ("iss", json!(self.issuer)),
+            ("sub", json!(session.subject)),
+            ("aud", json!(session.audience)),
+            ("exp", json!(session.expires_at.seconds())),
+            ("iat", json!(session.refreshed_at.seconds())),
+            ("client_id", json!(session.client_id)),
+            ("scope", json!(session.scopes.join(" "))),
+            ("sid", json!(session.id)),
+            ("realm", json!(session.realm)),
+            ("device_id", json!(session.origin.device_id)),
+        ];
+        claims.extend(own.into_iter().filter(|(_, value)| value != "").map(|(name, value)| (name.into(), value)));
+        Ok(claims)
+    }
+}

@@ -1,0 +1,186 @@
+//! What this process keeps in memory of the store: the keys, the clients and the end of the log.
+
+use super::{Result, internal};
+use crate::model::{Client, Cursor, Digest, Entry, Keyring};
+use crate::secrets::{keys::Keys, master::MasterKey};
+use crate::store::{self, Change, LedgerStep, Store};
+use anyhow::anyhow;
+use arc_swap::{ArcSwap, ArcSwapOption};
+use countersign_shared::{clock::Time, reason::Refusal};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+use tokio::sync::watch;
+
+pub const KEYRING: &str = "keyring";
+pub const CLIENTS: &str = "client/";
+/// Entries kept for watchers that are nearly current. The others read the table.
+const RECENT: usize = 8192;
+
+pub struct View {
+    pub head: Cursor,
+    pub config_version: u64,
+    /// At least as new as every entry up to `head`.
+    pub keys: Arc<Keys>,
+    pub clients: Arc<Clients>,
+}
+
+#[derive(Default)]
+pub struct Clients {
+    pub by_name: BTreeMap<String, Arc<Client>>,
+    by_key: HashMap<Digest, Arc<Client>>,
+}
+
+impl Clients {
+    pub fn holder(&self, key: Digest, now: Time) -> Option<&Arc<Client>> {
+        self.by_key.get(&key).filter(|client| client.keys.iter().any(|held| held.digest == key && held.works_at(now)))
+    }
+}
+
+/// Turns what is stored into a [`View`].
+pub struct Loader {
+    pub store: Arc<dyn Store>,
+    pub master: MasterKey,
+    pub issuer: String,
+    pub leeway: Duration,
+}
+
+pub struct Replica {
+    loader: Loader,
+    view: ArcSwap<View>,
+    changed: watch::Sender<()>,
+    recent: Mutex<VecDeque<Entry>>,
+    /// Held during a poll. The number of the last one that finished.
+    polled: tokio::sync::Mutex<u64>,
+    polls: AtomicU64,
+    /// Why the last poll failed.
+    trouble: ArcSwapOption<Refusal>,
+}
+
+pub async fn leap(store: &dyn Store, used: u64, evidence: &str) -> Result<()> {
+    tracing::warn!(evidence, "the store has lost commits, as after a restore; moving the revision far ahead");
+    store.commit(Change { ledger: Some(LedgerStep::Leap(used)), ..Change::default() }).await?;
+    Ok(())
+}
+
+pub async fn read_keyring(store: &dyn Store) -> store::Result<Option<Keyring>> {
+    store.records(KEYRING, "", 1).await?.first().map(store::Record::parse).transpose()
+}
+
+impl Loader {
+    /// Call it after reading the head that is passed.
+    async fn load(&self, head: Cursor, config_version: u64) -> Result<View> {
+        let ring = read_keyring(&*self.store).await?.ok_or_else(|| internal(anyhow!("the store has no keys")))?;
+        let keys = Keys::open(&ring, &self.master, &self.issuer, self.leeway).map_err(internal)?;
+        let mut clients = Clients::default();
+        for record in self.store.records(CLIENTS, "", usize::MAX).await? {
+            let client = Arc::new(record.parse::<Client>()?);
+            clients.by_key.extend(client.keys.iter().map(|key| (key.digest, client.clone())));
+            clients.by_name.insert(client.name.clone(), client);
+        }
+        Ok(View { head, config_version, keys: Arc::new(keys), clients: Arc::new(clients) })
+    }
+}
+
+impl Replica {
+    pub async fn new(loader: Loader) -> Result<Self> {
+        let ledger = loader.store.head().await?.ledger;
+        Ok(Self {
+            view: ArcSwap::from_pointee(loader.load(ledger.head, ledger.config_version).await?),
+            loader,
+            changed: watch::Sender::new(()),
+            recent: Mutex::default(),
+            polled: tokio::sync::Mutex::new(0),
+            polls: AtomicU64::new(0),
+            trouble: ArcSwapOption::empty(),
+        })
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.load_full()
+    }
+
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    pub fn trouble(&self) -> Option<Refusal> {
+        self.trouble.load().as_deref().cloned()
+    }
+
+    /// A view that reflects every commit made before the call. Concurrent callers share one poll.
+    pub async fn sync(&self) -> Result<Arc<View>> {
+        let begun_before = self.polls.load(SeqCst);
+        let mut polled = self.polled.lock().await;
+        if *polled <= begun_before {
+            let number = self.polls.fetch_add(1, SeqCst) + 1;
+            self.trouble.store(self.poll().await.err().map(Arc::new));
+            *polled = number;
+        }
+        self.trouble().map_or_else(|| Ok(self.view()), Err)
+    }
+
+    async fn poll(&self) -> Result<()> {
+        let (store, old) = (&*self.loader.store, self.view());
+        let mut ledger = store.head().await?.ledger;
+        if (ledger.head, ledger.config_version) == (old.head, old.config_version) {
+            return Ok(());
+        }
+        let mut entries = Vec::new();
+        if ledger.head.revision > old.head.revision {
+            entries = store.entries(old.head.revision + 1..=ledger.head.revision, None, RECENT).await?;
+        }
+        let follows = |entry: &Entry| entry.cursor.revision == old.head.revision + 1;
+        let forked = entries.first().is_some_and(|entry| follows(entry) && entry.previous_tag != old.head.tag);
+        if forked || old.head.was_lost_from(ledger.head) || ledger.config_version < old.config_version {
+            leap(store, old.head.revision, "the log is not as this replica last saw it").await?;
+            (ledger, entries) = (store.head().await?.ledger, Vec::new());
+        }
+        let view = if ledger.config_version == old.config_version {
+            View { head: ledger.head, keys: old.keys.clone(), clients: old.clients.clone(), ..*old }
+        } else {
+            self.loader.load(ledger.head, ledger.config_version).await?
+        };
+        self.remember(entries, view.head);
+        self.view.store(Arc::new(view));
+        self.changed.send_replace(());
+        Ok(())
+    }
+
+    fn remember(&self, entries: Vec<Entry>, head: Cursor) {
+        let mut recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
+        recent.extend(entries);
+        // What does not lead to the head is of no use, and after a restore it would mislead.
+        let surplus = match recent.back() {
+            Some(last) if last.cursor == head => recent.len().saturating_sub(RECENT),
+            _ => recent.len(),
+        };
+        recent.drain(..surplus);
+    }
+
+    /// Up to `limit` entries that follow `cursor` without a gap and end by `head`. None, if the log cannot supply them.
+    pub async fn entries_after(&self, cursor: Cursor, head: Cursor, limit: usize) -> Result<Vec<Entry>> {
+        if cursor.revision >= head.revision {
+            return Ok(Vec::new());
+        }
+        let entries = {
+            let recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
+            let first = recent.partition_point(|entry| entry.cursor.revision <= cursor.revision);
+            let known = recent.range(first..).take_while(|entry| entry.cursor.revision <= head.revision);
+            chain(cursor, known.take(limit).cloned())
+        };
+        if !entries.is_empty() {
+            return Ok(entries);
+        }
+        Ok(chain(cursor, self.loader.store.entries(cursor.revision + 1..=head.revision, None, limit).await?))
+    }
+}
+
+fn chain(cursor: Cursor, entries: impl IntoIterator<Item = Entry>) -> Vec<Entry> {
+    let mut tag = cursor.tag;
+    entries
+        .into_iter()
+        .take_while(|entry| std::mem::replace(&mut tag, entry.cursor.tag) == entry.previous_tag)
+        .collect()
+}

@@ -1,0 +1,59 @@
+//! The revocations in force, built once for all the watchers that need them at about the same time.
+
+use super::{Core, Result};
+use crate::model::Cursor;
+use countersign_proto::v1 as pb;
+use countersign_shared::clock::Time;
+use prost::Message;
+use std::{sync::Arc, time::Duration};
+use tokio::{sync::Mutex, time::Instant};
+
+const CHUNK: usize = 4096;
+/// Less than the least time that an entry is kept, so that the log can be followed on from a snapshot.
+const SHELF_LIFE: Duration = Duration::from_secs(20);
+
+pub struct Snapshot {
+    pub cursor: Cursor,
+    /// Encoded `SnapshotChunk`s, which take a quarter of the memory of decoded ones.
+    pub chunks: Vec<bytes::Bytes>,
+    pub forgotten_until: Time,
+    built: Instant,
+}
+
+#[derive(Default)]
+pub struct Cache(Mutex<Option<Arc<Snapshot>>>);
+
+impl Cache {
+    /// Frees a snapshot that is too old to be given out.
+    pub fn tidy(&self) {
+        if let Ok(mut cached) = self.0.try_lock() {
+            cached.take_if(|snapshot| snapshot.built.elapsed() > SHELF_LIFE);
+        }
+    }
+}
+
+impl Core {
+    /// A snapshot that is no newer than this replica's view, and from which its log can be followed.
+    pub(super) async fn snapshot(&self) -> Result<Arc<Snapshot>> {
+        let mut cached = self.snapshots.0.lock().await;
+        let head = self.replica.view().head;
+        if let Some(snapshot) = cached.as_ref().filter(|snapshot| snapshot.built.elapsed() <= SHELF_LIFE)
+            && (snapshot.cursor == head || !self.replica.entries_after(snapshot.cursor, head, 1).await?.is_empty())
+        {
+            return Ok(snapshot.clone());
+        }
+        *cached = None;
+        let expired = self.store.head().await?.ledger.forgotten_until;
+        let (mut chunks, mut from) = (Vec::new(), 0);
+        loop {
+            let entries = self.store.entries(from..=head.revision, Some(expired), CHUNK).await?;
+            let Some(last) = entries.last() else { break };
+            from = last.cursor.revision + 1;
+            let revocations = entries.iter().map(|entry| entry.revocation()).collect();
+            chunks.push(pb::SnapshotChunk { revocations, ..Default::default() }.encode_to_vec().into());
+        }
+        // Read last, so that it covers whatever was swept meanwhile.
+        let forgotten_until = self.store.head().await?.ledger.forgotten_until;
+        Ok(cached.insert(Arc::new(Snapshot { cursor: head, chunks, forgotten_until, built: Instant::now() })).clone())
+    }
+}

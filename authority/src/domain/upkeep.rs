@@ -1,0 +1,39 @@
+//! What the authority does when nobody is calling.
+
+use super::Core;
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+/// How often the store is read when nothing says that it has changed.
+const POLL: Duration = Duration::from_millis(250);
+
+impl Core {
+    /// Never returns.
+    pub async fn upkeep(&self) {
+        tokio::join!(self.follow(), self.sweep());
+    }
+
+    async fn follow(&self) {
+        let mut changes = self.store.ledger_changes();
+        loop {
+            // A failure is logged by the store, and shown by `/readyz`.
+            let _ = self.replica.sync().await;
+            self.snapshots.tidy();
+            let _ = timeout(POLL, changes.changed()).await;
+        }
+    }
+
+    async fn sweep(&self) {
+        loop {
+            sleep(self.config.sweep_every).await;
+            // Keeps this replica's terms on record while it is idle, since its leases are granted under them.
+            let _ = self.issuing_moment().await;
+            let mut started = Instant::now();
+            while let Ok(true) = self.store.sweep(self.config.clock_leeway).await {
+                // Leaves at least half of the writer's time to callers.
+                sleep(started.elapsed()).await;
+                started = Instant::now();
+            }
+        }
+    }
+}

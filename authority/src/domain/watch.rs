@@ -1,0 +1,196 @@
+//! The authority's half of the Watch protocol, for one watcher.
+
+use super::{Core, Result, internal, replica};
+use crate::model::{Client, Cursor, Digest, Entry, Watcher};
+use crate::rules::horizon;
+use crate::secrets::keys::Keys;
+use crate::store::LeaseUpdate;
+use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
+use countersign_shared::{reason::Reason, wire};
+use futures_util::{FutureExt, Stream, StreamExt};
+use prost::Message;
+use std::{pin::pin, sync::Arc, time::Duration};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until, timeout};
+
+/// Entries in one message.
+const BATCH: usize = 1024;
+/// How long a watcher may go without sending, or without reading.
+const SILENCE: Duration = Duration::from_secs(60);
+/// How often a watcher is shown that its snapshot is being built. Below its least patience.
+const HEARTBEAT: Duration = Duration::from_millis(200);
+
+pub type Outbox = mpsc::Sender<std::result::Result<pb::WatchResponse, tonic::Status>>;
+
+struct Feed<'a> {
+    core: &'a Core,
+    watcher: Arc<Watcher>,
+    outbox: &'a Outbox,
+    granted: Duration,
+    /// How far the watcher has been sent. At first it is only the watcher's own claim.
+    cursor: Option<Cursor>,
+    keys: Option<Arc<Keys>>,
+    acked: u64,
+}
+
+impl Core {
+    /// Serves a watcher until it leaves, its key stops working, or the authority stops.
+    pub async fn watch(
+        &self,
+        (caller, key): (&Client, Digest),
+        (watcher, max_staleness, cursor): (Watcher, Duration, Option<Cursor>),
+        inbox: impl Stream<Item = Request> + Unpin,
+        outbox: &Outbox,
+    ) -> Result<()> {
+        watcher.realms.iter().try_for_each(|realm| caller.require_realm(realm))?;
+        caller.require_audiences(&watcher.audiences)?;
+        let granted = max_staleness.min(self.config.max_verifier_staleness);
+        let feed = Feed { core: self, watcher: Arc::new(watcher), outbox, granted, cursor, keys: None, acked: 0 };
+        tokio::select! {
+            biased;
+            () = self.stopping.cancelled() => Err(Reason::Unavailable.because("the authority is stopping")),
+            () = self.key_withdrawn(key) => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+            outcome = feed.run(inbox) => outcome,
+        }
+    }
+
+    async fn key_withdrawn(&self, key: Digest) {
+        let mut changes = self.replica.changes();
+        while self.replica.view().clients.holder(key, self.clock.now()).is_some() {
+            // An overlap runs out with no change to the store.
+            let _ = timeout(Duration::from_secs(1), changes.changed()).await;
+        }
+    }
+}
+
+impl Feed<'_> {
+    async fn run(mut self, inbox: impl Stream<Item = Request> + Unpin) -> Result<()> {
+        let (mut inbox, mut changes) = (inbox.fuse(), self.core.replica.changes());
+        self.examine_cursor().await?;
+        self.catch_up().await?;
+        let mut heard = Instant::now();
+        loop {
+            tokio::select! {
+                _ = changes.changed() => drop(self.catch_up().await?),
+                message = inbox.next() => {
+                    let Some(first) = message else { return Ok(()) };
+                    // Whatever piled up during the last commit shares the next.
+                    let waiting = std::iter::from_fn(|| inbox.next().now_or_never().flatten()).take(BATCH);
+                    if !self.answer(std::iter::once(first).chain(waiting).collect()).await? {
+                        return Ok(());
+                    }
+                    heard = Instant::now();
+                }
+                () = sleep_until(heard + SILENCE) => {
+                    return Err(Reason::Unavailable.because("the watcher has sent nothing for a minute"));
+                }
+            }
+        }
+    }
+
+    /// A sidecar that has seen more of this log than there is shows that the store was restored.
+    async fn examine_cursor(&self) -> Result<()> {
+        let head = self.core.replica.sync().await?.head;
+        // No revision is beyond the clock in microseconds, so a cursor that is proves nothing.
+        let plausible = |cursor: &Cursor| cursor.revision / 1000 <= self.core.clock.now().0.unsigned_abs();
+        if let Some(lost) = self.cursor.filter(|cursor| cursor.was_lost_from(head) && plausible(cursor)) {
+            replica::leap(&*self.core.store, lost.revision, "a sidecar has seen entries that the log lacks").await?;
+            self.core.replica.sync().await?;
+        }
+        Ok(())
+    }
+
+    /// Returns false once the watcher has said goodbye.
+    async fn answer(&mut self, messages: Vec<Request>) -> Result<bool> {
+        let (before, mut ping, store) = (self.acked, None, &self.core.store);
+        for message in messages {
+            match message {
+                Request::Ack(ack) => {
+                    self.acked = self.acked.max(ack.revision.min(self.cursor.map_or(0, |cursor| cursor.revision)));
+                }
+                Request::Ping(latest) => ping = Some(latest.id),
+                Request::Goodbye(_) => {
+                    return Ok(store.update_lease(&self.watcher, LeaseUpdate::Release).await.map(|()| false)?);
+                }
+                Request::Hello(_) => return Err(Reason::InvalidArgument.because("Hello may be sent only once")),
+            }
+        }
+        if let Some(id) = ping {
+            // The lease first, then the head: a Revoke either sees this lease or is covered by this head.
+            let duration = horizon::with_margin(self.granted);
+            store.update_lease(&self.watcher, LeaseUpdate::Renew { acked: self.acked, duration }).await?;
+            self.core.replica.sync().await?;
+            let head = self.catch_up().await?.revision;
+            let (max_staleness, now) = (Some(wire::from_duration(self.granted)), Some(self.core.clock.now().into()));
+            self.send(Response::Pong(pb::Pong { id, head, max_staleness, now })).await?;
+        } else if self.acked > before {
+            store.update_lease(&self.watcher, LeaseUpdate::Ack { revision: self.acked }).await?;
+        }
+        Ok(true)
+    }
+
+    /// Sends everything up to a head that is no older than the call, and returns that head.
+    async fn catch_up(&mut self) -> Result<Cursor> {
+        let mut head = self.send_keys().await?;
+        while self.cursor != Some(head) {
+            let entries = match self.cursor {
+                Some(cursor) => self.core.replica.entries_after(cursor, head, BATCH).await?,
+                None => Vec::new(),
+            };
+            match entries.last() {
+                Some(last) => {
+                    self.cursor = Some(last.cursor);
+                    self.send(Response::Entries(pb::Entries { entries: entries.iter().map(Entry::to_wire).collect() }))
+                        .await?;
+                }
+                None => head = self.send_snapshot().await?,
+            }
+        }
+        Ok(head)
+    }
+
+    /// Sends the keys if they have changed. Returns the head that they cover.
+    async fn send_keys(&mut self) -> Result<Cursor> {
+        let view = self.core.replica.view();
+        let sent = self.keys.replace(view.keys.clone());
+        if sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &view.keys) && sent.published != view.keys.published) {
+            self.send(Response::Keys(view.keys.published.clone())).await?;
+        }
+        Ok(view.head)
+    }
+
+    /// Returns a head that is at or after the snapshot's.
+    async fn send_snapshot(&mut self) -> Result<Cursor> {
+        // Acks so far may speak of another history.
+        if self.acked > self.core.replica.view().head.revision {
+            self.acked = 0;
+        }
+        let core = self.core;
+        let mut building = pin!(core.snapshot());
+        let snapshot = loop {
+            match timeout(HEARTBEAT, &mut building).await {
+                Ok(snapshot) => break snapshot?,
+                // Never waited for: this task may hold the lock that other watchers are queued on.
+                Err(_) => drop(self.outbox.try_send(Ok(wrap(Response::Snapshot(pb::SnapshotChunk::default()))))),
+            }
+        };
+        let head = self.send_keys().await?;
+        for chunk in &snapshot.chunks {
+            let chunk = pb::SnapshotChunk::decode(chunk.clone()).map_err(|error| internal(error.into()))?;
+            self.send(Response::Snapshot(chunk)).await?;
+        }
+        let (cursor, forgotten_until) = (Some(snapshot.cursor.into()), Some(snapshot.forgotten_until.into()));
+        self.send(Response::Snapshot(pb::SnapshotChunk { revocations: Vec::new(), cursor, forgotten_until })).await?;
+        self.cursor = Some(snapshot.cursor);
+        Ok(head)
+    }
+
+    async fn send(&self, message: Response) -> Result<()> {
+        let sent = self.outbox.send_timeout(Ok(wrap(message)), SILENCE).await;
+        sent.map_err(|_| Reason::Unavailable.because("the watcher has stopped reading"))
+    }
+}
+
+fn wrap(message: Response) -> pb::WatchResponse {
+    pb::WatchResponse { message: Some(message) }
+}

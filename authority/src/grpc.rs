@@ -1,0 +1,43 @@
+//! The gRPC services. Handlers only convert: wire values become checked domain values here.
+
+mod client;
+mod field;
+mod gate;
+mod key;
+mod session;
+mod token;
+mod watch;
+
+pub use gate::Gate;
+
+use crate::domain::Core;
+use countersign_proto::v1::{
+    client_service_server as clients, key_service_server as keys, session_service_server as sessions,
+    token_service_server as tokens, watch_service_server as watches,
+};
+use countersign_shared::{introspection, limits::REQUEST_BYTES};
+use std::sync::Arc;
+use tokio::sync::Semaphore;
+use tonic::{Response, Status, service::Routes};
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[derive(Clone)]
+struct Api {
+    core: Arc<Core>,
+    watchers: Arc<Semaphore>,
+}
+
+const SERVICES: &[&str] =
+    &[tokens::SERVICE_NAME, sessions::SERVICE_NAME, keys::SERVICE_NAME, clients::SERVICE_NAME, watches::SERVICE_NAME];
+
+pub fn service(core: &Arc<Core>) -> anyhow::Result<Gate> {
+    let api = Api { core: core.clone(), watchers: Arc::new(Semaphore::new(watch::MOST_WATCHERS)) };
+    let routes = Routes::new(tokens::TokenServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(sessions::SessionServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(keys::KeyServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(clients::ClientServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
+    let ready = move || api.core.replica.trouble().is_none();
+    Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.stopping)?))
+}

@@ -1,0 +1,101 @@
+//! Checks of single fields. Each error names the field.
+
+use crate::model::Origin;
+use countersign_shared::claims::{self, Object};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{ids, wire};
+use std::{fmt::Display, net::IpAddr, str::FromStr, time::Duration};
+
+type Result<T> = std::result::Result<T, Refusal>;
+
+const USER_AGENT_BYTES: usize = 1024;
+const REASON_BYTES: usize = 1024;
+
+pub fn invalid(field: &str, problem: impl Display) -> Refusal {
+    Reason::InvalidArgument.because(format!("{field} {problem}"))
+}
+
+pub fn id(field: &str, text: String) -> Result<String> {
+    ids::check_id(&text).map(|()| text).map_err(|problem| invalid(field, problem))
+}
+
+pub fn name(field: &str, text: String) -> Result<String> {
+    ids::check_name(&text).map(|()| text).map_err(|problem| invalid(field, problem))
+}
+
+pub fn scope(field: &str, text: String) -> Result<String> {
+    ids::check_scope(&text).map(|()| text).map_err(|problem| invalid(field, problem))
+}
+
+pub fn parsed<T: FromStr<Err: Display>>(field: &str, text: String) -> Result<T> {
+    text.parse().map_err(|problem| invalid(field, problem))
+}
+
+/// Empty means unset.
+pub fn optional<T>(field: &str, text: String, check: fn(&str, String) -> Result<T>) -> Result<Option<T>> {
+    (!text.is_empty()).then(|| check(field, text)).transpose()
+}
+
+/// Checks each item, and drops repeats.
+pub fn list(
+    field: &str,
+    items: Vec<String>,
+    most: usize,
+    check: fn(&str, String) -> Result<String>,
+) -> Result<Vec<String>> {
+    if items.len() > most {
+        return Err(invalid(field, format!("has {} items; the limit is {most}", items.len())));
+    }
+    let mut kept = Vec::with_capacity(items.len());
+    for item in items {
+        let item = check(field, item)?;
+        if !kept.contains(&item) {
+            kept.push(item);
+        }
+    }
+    Ok(kept)
+}
+
+pub fn duration(field: &str, value: Option<prost_types::Duration>) -> Result<Option<Duration>> {
+    value.map(|value| wire::to_duration(value).ok_or_else(|| invalid(field, "must not be negative"))).transpose()
+}
+
+pub fn lifetime(field: &str, value: Option<prost_types::Duration>) -> Result<Option<Duration>> {
+    match duration(field, value)? {
+        Some(short) if short.as_secs() == 0 => Err(invalid(field, "must be at least a second")),
+        other => Ok(other),
+    }
+}
+
+pub fn wait(value: Option<prost_types::Duration>) -> Result<Option<Duration>> {
+    match duration("wait", value)? {
+        Some(long) if long > super::gate::LONGEST_WAIT => Err(invalid("wait", "must be at most an hour")),
+        other => Ok(other),
+    }
+}
+
+pub fn reason(text: String) -> Result<String> {
+    match text.len() {
+        ..=REASON_BYTES => Ok(text),
+        length => Err(invalid("reason", format!("is {length} bytes; the limit is {REASON_BYTES}"))),
+    }
+}
+
+pub fn claims(value: Option<prost_types::Struct>) -> Result<Object> {
+    let object = wire::to_object(value.unwrap_or_default()).map_err(|problem| invalid("claims", problem))?;
+    claims::check_custom(&object).map(|()| object).map_err(|problem| invalid("claims", problem))
+}
+
+pub fn origin(device_id: String, ip: String, mut user_agent: String) -> Result<Origin> {
+    let address = |field: &str, text: String| {
+        // A zone names an interface of the caller's, and means nothing here.
+        let address = text.split('%').next().unwrap_or_default().parse::<IpAddr>();
+        address.map(|ip| ip.to_canonical()).map_err(|_| invalid(field, "must be an IPv4 or IPv6 address, with no port"))
+    };
+    user_agent.truncate(user_agent.floor_char_boundary(USER_AGENT_BYTES));
+    Ok(Origin {
+        device_id: optional("device_id", device_id, id)?.unwrap_or_default(),
+        ip: optional("ip", ip, address)?,
+        user_agent,
+    })
+}

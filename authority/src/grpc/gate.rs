@@ -1,0 +1,135 @@
+//! Who may call each RPC, and how many calls may run at once.
+
+use crate::domain::Core;
+use crate::model::{Client, Digest, Role};
+use countersign_shared::bearer;
+use countersign_shared::listen::{self, Stream};
+use countersign_shared::reason::{self, Reason, Refusal};
+use hyper::{body::Incoming, service::service_fn};
+use std::{convert::Infallible, sync::Arc, time::Duration};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tonic::{Status, body::Body, service::Routes};
+use tower::ServiceExt;
+
+/// Calls in flight, in each lane.
+const IN_FLIGHT: usize = 4096;
+/// How long a call may take, the arrival of its request included.
+const TIMEOUT: Duration = Duration::from_secs(30);
+pub const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+/// Lanes fill separately, so that neither strangers nor a flood of logins can keep a revocation out.
+#[derive(Clone, Copy)]
+enum Lane {
+    Public,
+    Ordinary,
+    /// Revocations, which may wait, and the opening of Watch streams.
+    Urgent,
+}
+
+/// The roles that may call a method; none means that it needs no key. A method that is missing here is refused.
+fn access(path: &str) -> Option<(&'static [Role], Lane)> {
+    use {Lane::*, Role::*};
+    let Some(method) = path.strip_prefix("/countersign.v1.") else {
+        let standard = ["/grpc.health.v1.Health/", "/grpc.reflection.v1.", "/grpc.reflection.v1alpha."];
+        return standard.iter().any(|prefix| path.starts_with(prefix)).then_some((&[], Public));
+    };
+    Some(match method {
+        "KeyService/GetJwks" => (&[], Public),
+        "TokenService/Issue" | "TokenService/Refresh" => (&[Issuer], Ordinary),
+        "TokenService/Revoke" => (&[Issuer], Urgent),
+        "TokenService/Introspect" => (&[Issuer, Verifier], Ordinary),
+        "SessionService/ListSessions" | "WatchService/ListVerifiers" => (&[Issuer], Ordinary),
+        "WatchService/Watch" => (&[Verifier], Urgent),
+        "ClientService/CreateClient" | "ClientService/ListClients" => (&[Admin], Ordinary),
+        "ClientService/RotateClientKey" | "ClientService/DeleteClient" => (&[Admin], Urgent),
+        _ => return None,
+    })
+}
+
+/// An authenticated client that has a role for the method.
+#[derive(Clone)]
+pub struct Caller {
+    pub client: Arc<Client>,
+    pub key: Digest,
+}
+
+impl Caller {
+    /// Takes a request apart into its caller and its message.
+    pub fn of<T>(request: tonic::Request<T>) -> Result<(Self, T), Refusal> {
+        let (_, mut extensions, message) = request.into_parts();
+        Ok((extensions.remove().ok_or_else(no_key)?, message))
+    }
+}
+
+fn no_key() -> Refusal {
+    Reason::Unauthorized.because("the call needs the metadata `authorization: Bearer <API key>`")
+}
+
+/// The services, behind authentication and limits.
+#[derive(Clone)]
+pub struct Gate(Arc<Inner>);
+
+struct Inner {
+    core: Arc<Core>,
+    routes: Routes,
+    lanes: [Semaphore; 3],
+}
+
+impl Gate {
+    pub fn new(core: Arc<Core>, routes: Routes) -> Self {
+        Self(Arc::new(Inner { core, routes, lanes: std::array::from_fn(|_| Semaphore::new(IN_FLIGHT)) }))
+    }
+
+    pub async fn connection(self, stream: Stream, stop: CancellationToken) {
+        let service = service_fn(|request| {
+            let gate = self.clone();
+            async move {
+                let response = gate.0.call(request).await;
+                Ok::<_, Infallible>(response.unwrap_or_else(|refusal| Status::from(refusal).into_http()))
+            }
+        });
+        listen::http2(stream, service, stop).await;
+    }
+}
+
+impl Inner {
+    async fn call(&self, mut request: http::Request<Incoming>) -> Result<http::Response<Body>, Refusal> {
+        let unknown = || Reason::Unimplemented.because("no such method is served here");
+        let (roles, lane) = access(request.uri().path()).ok_or_else(unknown)?;
+        if !roles.is_empty() {
+            let key = bearer::from_headers(request.headers())?.ok_or_else(no_key)?;
+            let (client, key) = self.core.authenticate(key).await?;
+            if !roles.iter().any(|role| client.has_role(*role)) {
+                let needed: Vec<_> = roles.iter().map(|role| format!("{role:?}").to_lowercase()).collect();
+                let problem = format!("the client `{}` lacks the role {}", client.name, needed.join(" or "));
+                return Err(Reason::Forbidden.because(problem));
+            }
+            request.extensions_mut().insert(Caller { client, key });
+        }
+        let _place = self.lanes[lane as usize].try_acquire().map_err(|_| crate::store::Error::Overloaded)?;
+        let limit = if matches!(lane, Lane::Urgent) { LONGEST_WAIT + TIMEOUT } else { TIMEOUT };
+        let Ok(Ok(mut response)) = tokio::time::timeout(limit, self.routes.clone().oneshot(request)).await else {
+            return Err(Reason::Unavailable.because("the call took too long"));
+        };
+        reason::explain_transport_status(&mut response);
+        Ok(response)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message;
+
+    #[test]
+    fn every_method_of_the_authority_is_in_the_table_and_only_one_is_open() {
+        let files = prost_types::FileDescriptorSet::decode(countersign_proto::DESCRIPTORS).unwrap().file;
+        let services =
+            files.iter().flat_map(|file| &file.service).filter(|service| service.name() != "VerifierService");
+        let paths = services.flat_map(|service| {
+            service.method.iter().map(|method| format!("/countersign.v1.{}/{}", service.name(), method.name()))
+        });
+        let open: Vec<_> = paths.filter(|path| super::access(path).expect(path).0.is_empty()).collect();
+        assert_eq!(open, ["/countersign.v1.KeyService/GetJwks"]);
+    }
+}

@@ -1,0 +1,83 @@
+use super::{Api, Reply, field, gate::Caller};
+use crate::config::DEFAULT_PROFILE;
+use crate::domain::{Revocation, Revoked, TokenPair};
+use crate::rules::login::Login;
+use countersign_proto::v1::{self as pb, revoke_request::Target, token_service_server::TokenService};
+use countersign_shared::{reason::Reason, wire};
+use tonic::{Request, Response};
+
+const AUDIENCES: usize = 32;
+const SCOPES: usize = 128;
+
+#[tonic::async_trait]
+impl TokenService for Api {
+    async fn issue(&self, request: Request<pb::IssueRequest>) -> Reply<pb::IssueResponse> {
+        let (Caller { client, .. }, request) = Caller::of(request)?;
+        let login = Login {
+            realm: client.resolve_realm(field::optional("realm", request.realm, field::name)?.as_deref())?,
+            subject: field::id("subject", request.subject)?,
+            audience: field::list("audience", request.audience, AUDIENCES, field::id)?,
+            scopes: field::list("scopes", request.scopes, SCOPES, field::scope)?,
+            claims: field::claims(request.claims)?,
+            profile: field::optional("profile", request.profile, field::name)?
+                .unwrap_or_else(|| DEFAULT_PROFILE.into()),
+            client_id: field::optional("client_id", request.client_id, field::id)?
+                .unwrap_or_else(|| client.name.clone()),
+            origin: field::origin(request.device_id, request.ip, request.user_agent)?,
+            access_ttl: field::lifetime("access_ttl", request.access_ttl)?,
+            refresh_ttl: field::lifetime("refresh_ttl", request.refresh_ttl)?,
+        };
+        Ok(Response::new(pb::IssueResponse { tokens: Some(self.core.issue(&client, login).await?.into()) }))
+    }
+
+    async fn refresh(&self, request: Request<pb::RefreshRequest>) -> Reply<pb::RefreshResponse> {
+        let (caller, request) = Caller::of(request)?;
+        let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
+        let pair = self.core.refresh(&caller.client, &request.refresh_token, &origin).await?;
+        Ok(Response::new(pb::RefreshResponse { tokens: Some(pair.into()) }))
+    }
+
+    async fn revoke(&self, request: Request<pb::RevokeRequest>) -> Reply<pb::RevokeResponse> {
+        let (caller, request) = Caller::of(request)?;
+        let what = match request.target {
+            Some(Target::Token(token)) => Revocation::Token(token),
+            Some(Target::TokenId(id)) => Revocation::TokenId(field::parsed("token_id", id)?),
+            Some(Target::SessionId(id)) => Revocation::Session(field::parsed("session_id", id)?),
+            Some(Target::Subject(subject)) => Revocation::Subject(field::id("subject", subject)?),
+            None => return Err(field::invalid("one of token, token_id, session_id and subject", "must be set").into()),
+        };
+        let realm = field::optional("realm", request.realm, field::name)?;
+        let (reason, wait) = (field::reason(request.reason)?, field::wait(request.wait)?);
+        let Revoked { revision, confirmed, pending } =
+            self.core.revoke(&caller.client, realm.as_deref(), what, &reason, wait).await?;
+        Ok(Response::new(pb::RevokeResponse { revision, confirmed, pending_verifiers: pending }))
+    }
+
+    async fn introspect(&self, request: Request<pb::IntrospectRequest>) -> Reply<pb::IntrospectResponse> {
+        let (caller, request) = Caller::of(request)?;
+        let no_verdict = [Reason::Unavailable, Reason::Overloaded, Reason::Contended, Reason::Internal];
+        Ok(Response::new(match self.core.introspect(&caller.client, &request.token).await {
+            Ok(claims) => {
+                pb::IntrospectResponse { active: true, claims: Some(wire::from_object(claims)), ..Default::default() }
+            }
+            Err(refusal) if no_verdict.contains(&refusal.reason) => return Err(refusal.into()),
+            Err(refusal) => pb::IntrospectResponse {
+                reason: refusal.reason.to_string(),
+                detail: refusal.detail.into(),
+                ..Default::default()
+            },
+        }))
+    }
+}
+
+impl From<TokenPair> for pb::TokenPair {
+    fn from(pair: TokenPair) -> Self {
+        Self {
+            access_token: pair.access_token,
+            refresh_token: pair.refresh_token,
+            session_id: pair.session_id.to_string(),
+            access_expires_at: Some(pair.access_expires_at.into()),
+            refresh_expires_at: Some(pair.refresh_expires_at.into()),
+        }
+    }
+}

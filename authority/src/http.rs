@@ -1,0 +1,34 @@
+//! The HTTP port: the JWKS, and probes.
+
+use crate::domain::Core;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE};
+use axum::{Router, response::IntoResponse, routing::get};
+use std::sync::Arc;
+
+pub fn router(core: Arc<Core>) -> Router {
+    Router::new()
+        .route("/.well-known/jwks.json", get(jwks))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .fallback(async || (StatusCode::NOT_FOUND, "not found; gRPC is served on the other port\n"))
+        .with_state(core)
+}
+
+async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {
+    let headers = [
+        (CONTENT_TYPE, "application/json".into()),
+        (CACHE_CONTROL, format!("public, max-age={}", core.config.keys.jwks_max_age.as_secs())),
+        (ACCESS_CONTROL_ALLOW_ORIGIN, "*".into()),
+    ];
+    (headers, core.replica.view().keys.jwks.clone())
+}
+
+async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {
+    match core.replica.trouble() {
+        _ if core.stopping.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping\n".into()),
+        Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", trouble.detail)),
+        None => (StatusCode::OK, "ready\n".into()),
+    }
+}

@@ -1,0 +1,88 @@
+//! Service clients, and what each may touch.
+
+use super::Digest;
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{clock::Time, ids};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+
+/// As a realm or an audience: all of them.
+pub const ANY: &str = "*";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Issuer,
+    Verifier,
+    Admin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Client {
+    pub name: String,
+    pub roles: BTreeSet<Role>,
+    pub realm: String,
+    pub audiences: BTreeSet<String>,
+    pub created_at: Time,
+    pub keys: Vec<ClientKey>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClientKey {
+    pub digest: Digest,
+    /// Set once the key has been replaced.
+    pub expires_at: Option<Time>,
+}
+
+impl ClientKey {
+    pub fn works_at(&self, now: Time) -> bool {
+        self.expires_at.is_none_or(|end| now < end)
+    }
+}
+
+impl Client {
+    pub fn has_role(&self, role: Role) -> bool {
+        self.roles.contains(&role) || self.roles.contains(&Role::Admin)
+    }
+
+    pub fn has_realm(&self, realm: &str) -> bool {
+        self.realm == ANY || self.realm == realm
+    }
+
+    pub fn has_audience(&self, audience: &str) -> bool {
+        self.audiences.contains(ANY) || self.audiences.contains(audience)
+    }
+
+    /// Whether it may do everything.
+    pub fn is_root(&self) -> bool {
+        self.has_role(Role::Admin) && self.has_realm(ANY) && self.has_audience(ANY)
+    }
+
+    /// Whether the other's realm and audiences lie within this one's.
+    pub fn encloses(&self, other: &Self) -> bool {
+        self.has_realm(&other.realm) && other.audiences.iter().all(|audience| self.has_audience(audience))
+    }
+
+    /// The realm that a request means.
+    pub fn resolve_realm(&self, named: Option<&str>) -> Result<String, Refusal> {
+        let own = if self.realm == ANY { ids::DEFAULT_REALM } else { &self.realm };
+        let realm = named.unwrap_or(own);
+        self.require_realm(realm).map(|()| realm.into())
+    }
+
+    pub fn require_realm(&self, realm: &str) -> Result<(), Refusal> {
+        if self.has_realm(realm) {
+            return Ok(());
+        }
+        Err(Reason::Forbidden.because(format!("the client `{}` may act only in the realm `{}`", self.name, self.realm)))
+    }
+
+    pub fn require_audiences(&self, audiences: &[String]) -> Result<(), Refusal> {
+        match audiences.iter().find(|audience| !self.has_audience(audience)) {
+            None => Ok(()),
+            Some(audience) => {
+                Err(Reason::Forbidden.because(format!("the client `{}` lacks the audience {audience:?}", self.name)))
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Entries of the log, and the leases of those who follow it.
+
+use countersign_proto::v1::{self as pb, EntryKind};
+use countersign_shared::ids::{ProcessId, Tag};
+use countersign_shared::{clock::Time, revocation::Target};
+use serde::{Deserialize, Serialize};
+
+/// How many leading bytes every tag of one store shares.
+const LINEAGE_BYTES: usize = 6;
+
+/// A place in the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub revision: u64,
+    pub tag: Tag,
+}
+
+impl Cursor {
+    /// The place of an entry that follows this one.
+    pub fn next(self, revision: u64) -> Self {
+        let mut tag = Tag::random();
+        tag.0[..LINEAGE_BYTES].copy_from_slice(&self.tag.0[..LINEAGE_BYTES]);
+        Self { revision, tag }
+    }
+
+    /// Whether this place shows that a log whose head is `head` has lost entries that it once had.
+    pub fn was_lost_from(self, head: Self) -> bool {
+        self.tag.0[..LINEAGE_BYTES] == head.tag.0[..LINEAGE_BYTES] && self.revision >= head.revision && self != head
+    }
+}
+
+impl From<Cursor> for pb::Cursor {
+    fn from(cursor: Cursor) -> Self {
+        Self { revision: cursor.revision, tag: cursor.tag.0.to_vec().into() }
+    }
+}
+
+/// An entry to write. Where a time is not known, the store takes the latest that any token or session could have.
+#[derive(Clone, Debug)]
+pub struct NewEntry {
+    pub kind: EntryKind,
+    pub target: Target,
+    /// The latest expiry of an access token that it matches.
+    pub tokens_until: Option<Time>,
+    /// Until when a session that it matches could turn up.
+    pub sessions_until: Option<Time>,
+}
+
+impl NewEntry {
+    pub fn token(target: Target, expires: Option<Time>) -> Self {
+        Self { kind: EntryKind::Token, target, tokens_until: expires, sessions_until: Some(Time(0)) }
+    }
+
+    pub fn session(target: Target, ends: Option<Time>) -> Self {
+        Self { kind: EntryKind::Session, target, tokens_until: None, sessions_until: ends }
+    }
+
+    pub fn subject(target: Target) -> Self {
+        Self { kind: EntryKind::Subject, target, tokens_until: None, sessions_until: None }
+    }
+
+    pub fn keys_changed() -> Self {
+        let never = Some(Time(0));
+        Self { kind: EntryKind::KeysChanged, target: Target::default(), tokens_until: never, sessions_until: never }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub cursor: Cursor,
+    pub previous_tag: Tag,
+    /// An [`EntryKind`], kept as a number so that a kind from a newer replica passes through.
+    pub kind: i32,
+    pub target: Target,
+    pub tokens_until: Time,
+    pub keep_until: Time,
+    pub written_at: Time,
+}
+
+impl Entry {
+    pub fn revocation(&self) -> pb::Revocation {
+        pb::Revocation {
+            kind: self.kind,
+            target: self.target.0.to_vec().into(),
+            revision: self.cursor.revision,
+            tokens_until: self.tokens_until.seconds(),
+            written_at: self.written_at.seconds(),
+        }
+    }
+
+    pub fn to_wire(&self) -> pb::LogEntry {
+        let (cursor, previous_tag) = (Some(self.cursor.into()), self.previous_tag.0.to_vec());
+        pb::LogEntry { cursor, previous_tag, change: Some(self.revocation()) }
+    }
+}
+
+/// A sidecar, as it introduced itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Watcher {
+    pub process: ProcessId,
+    pub client: String,
+    pub name: String,
+    pub realms: Vec<String>,
+    pub audiences: Vec<String>,
+}
+
+impl Watcher {
+    /// Includes the client, so that one client cannot ack for another's sidecar or give its lease back.
+    pub fn lease_id(&self) -> Vec<u8> {
+        [&self.process.0, self.client.as_bytes()].concat()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lease {
+    pub watcher: Watcher,
+    pub acked: u64,
+    pub expires_at: Time,
+}

@@ -1,0 +1,93 @@
+//! One login, across its refreshes.
+
+use super::Digest;
+use countersign_shared::revocation::{Mark, Target};
+use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
+use serde::{Deserialize, Serialize};
+use std::{collections::HashMap, net::IpAddr};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    /// Starts with the time, so that order by id is order by age.
+    pub id: SessionId,
+    /// Rises with every write.
+    pub version: u64,
+    pub realm: String,
+    pub subject: String,
+    /// The service client that alone may refresh it.
+    pub owner: String,
+    pub client_id: String,
+    pub profile: String,
+    pub audience: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scopes: Vec<String>,
+    #[serde(default, skip_serializing_if = "Object::is_empty")]
+    pub claims: Object,
+    pub origin: Origin,
+    /// Whether it keeps other subjects off its device.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub exclusive: bool,
+    /// The log's revision at login.
+    pub stamp: u64,
+    pub secret: Digest,
+    pub generation: u64,
+    /// The MAC key of the current generation's token.
+    pub mac_key: u32,
+    /// The lifetimes granted at login, in seconds.
+    pub access_ttl: u64,
+    pub refresh_ttl: u64,
+    pub created_at: Time,
+    pub refreshed_at: Time,
+    pub expires_at: Time,
+    pub ends_at: Time,
+}
+
+/// Where a login or refresh came from. Empty means unknown.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Origin {
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub device_id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ip: Option<IpAddr>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub user_agent: String,
+}
+
+/// A set of sessions that a store can list without a scan.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Group {
+    Subject(Target),
+    Device(Target),
+    /// One subject's sessions on one device.
+    Holder {
+        device: Target,
+        subject: Target,
+    },
+}
+
+impl Session {
+    pub fn target(&self) -> Target {
+        Target::session(&self.realm, &self.id.to_string())
+    }
+
+    pub fn subject_target(&self) -> Target {
+        Target::subject(&self.realm, &self.subject)
+    }
+
+    pub fn device_target(&self) -> Option<Target> {
+        (!self.origin.device_id.is_empty()).then(|| Target::device(&self.realm, &self.origin.device_id))
+    }
+
+    /// The targets that [`Self::is_revoked`] needs the marks of.
+    pub fn targets(&self) -> [Target; 2] {
+        [self.target(), self.subject_target()]
+    }
+
+    /// The log has the last word: a stored session may have been revoked.
+    pub fn is_revoked(&self, marks: &HashMap<Target, Mark>) -> bool {
+        !marks.is_empty()
+            && (marks.contains_key(&self.target())
+                || marks.get(&self.subject_target()).is_some_and(|mark| self.stamp < mark.revision))
+    }
+}

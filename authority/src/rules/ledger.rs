@@ -1,0 +1,52 @@
+//! The one row that every writer locks: where the log ends, and how long its entries must be kept.
+
+use super::horizon::{Horizon, MARGIN};
+use crate::model::{Cursor, Entry, NewEntry};
+use countersign_shared::{clock::Time, ids::Tag};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Ledger {
+    pub head: Cursor,
+    /// Rises whenever the keys or the clients change.
+    pub config_version: u64,
+    /// Revocations of tokens that expire up to this time may have been dropped.
+    pub forgotten_until: Time,
+    /// Until this time a sidecar may hold a lease that the store has lost.
+    pub unconfirmed_until: Time,
+    pub horizon: Horizon,
+}
+
+impl Ledger {
+    pub fn new() -> Self {
+        Self { head: Cursor { revision: 0, tag: Tag::random() }, ..Self::default() }
+    }
+
+    pub fn append(&mut self, entry: &NewEntry, now: Time) -> Entry {
+        let tokens_until = entry.tokens_until.unwrap_or_else(|| self.horizon.tokens_until(now));
+        let sessions_until = entry.sessions_until.unwrap_or_else(|| self.horizon.sessions_until(now));
+        let previous = self.head;
+        self.head = previous.next(previous.revision + 1);
+        Entry {
+            cursor: self.head,
+            previous_tag: previous.tag,
+            kind: entry.kind.into(),
+            target: entry.target,
+            tokens_until,
+            // Even an entry that matches nothing stays a while, so that watchers can follow the chain through it.
+            keep_until: tokens_until.max(sessions_until).max(now + MARGIN),
+            written_at: now,
+        }
+    }
+
+    /// Recovers from lost commits: moves the counter past every revision that they can have used.
+    ///
+    /// The clock in microseconds is past them all, as no log takes a million entries a second, and it stays below
+    /// 2^53, which JSON parsers can hold, for two more centuries.
+    pub fn leap(&mut self, used: u64, now: Time) -> Entry {
+        self.head.revision = self.head.revision.max(used).max(now.0.saturating_mul(1000).unsigned_abs());
+        self.config_version = self.config_version.max(self.head.revision) + 1;
+        self.unconfirmed_until = self.unconfirmed_until.max(now + self.horizon.longest_lease());
+        self.append(&NewEntry::keys_changed(), now)
+    }
+}

@@ -1,0 +1,7 @@
+//! Keys and tokens as bytes: how they are made, wrapped, written and read.
+
+pub mod api_key;
+pub mod keys;
+pub mod master;
+pub mod private_key;
+pub mod refresh_token;

@@ -1,0 +1,65 @@
+//! The whole authority: a store, the domain and two listeners.
+
+use crate::data_dir::DataDir;
+use crate::domain::{self, Core};
+use crate::{Settings, grpc, http, store::SqlStore};
+use anyhow::Context;
+use countersign_shared::clock::Clock;
+use countersign_shared::listen::{self, Address, Listener};
+use hyper_util::service::TowerToHyperService;
+use std::sync::Arc;
+use tokio_util::sync::CancellationToken;
+
+/// An authority whose store is open and whose ports are bound.
+pub struct Authority {
+    pub(crate) core: Arc<Core>,
+    gate: grpc::Gate,
+    grpc: Listener,
+    http: Listener,
+    _lock: std::fs::File,
+}
+
+impl Authority {
+    pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
+        let flags = &settings.flags;
+        let dir = DataDir::open(&flags.data_dir)?;
+        let lock = dir.lock()?;
+        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?;
+        let http = Listener::bind(&flags.http_listen, "http-listen").await?;
+        let store = SqlStore::sqlite(&dir.database(), clock.clone()).await;
+        let store = Arc::new(store.with_context(|| format!("cannot open {}", dir.database().display()))?);
+        let core = Arc::new(domain::bootstrap(settings, &dir, store.clone(), store, clock).await?);
+        let gate = grpc::service(&core)?;
+        tracing::info!(grpc = %grpc.address(), http = %http.address(), "listening");
+        Ok(Self { core, gate, grpc, http, _lock: lock })
+    }
+
+    pub fn grpc_address(&self) -> &Address {
+        self.grpc.address()
+    }
+
+    pub fn http_address(&self) -> &Address {
+        self.http.address()
+    }
+
+    /// Serves until `stop`, lets calls in flight finish, and closes the store.
+    pub async fn serve(self, stop: CancellationToken) {
+        let Self { core, gate, grpc, http, _lock } = self;
+        let router = TowerToHyperService::new(http::router(core.clone()));
+        let serving = async {
+            tokio::join!(
+                grpc.serve(stop.clone(), |stream, _, stop| gate.clone().connection(stream, stop)),
+                http.serve(stop.clone(), |stream, _, stop| listen::http1(stream, router.clone(), stop)),
+                async {
+                    stop.cancelled().await;
+                    core.stopping.cancel();
+                }
+            )
+        };
+        tokio::select! {
+            _ = serving => {}
+            () = core.upkeep() => {}
+        }
+        core.close().await;
+    }
+}

@@ -1,0 +1,124 @@
+//! What the domain asks of storage. A store holds no rule: it applies a change whole, or reports a conflict.
+
+mod change;
+#[cfg(test)]
+mod conformance;
+mod sql;
+
+pub use change::{Change, LedgerStep, RecordWrite, SessionWrite};
+pub use sql::SqlStore;
+
+use crate::model::{Entry, Group, Lease, Session, Watcher};
+use crate::rules::ledger::Ledger;
+use async_trait::async_trait;
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::revocation::{Mark, Target};
+use countersign_shared::{clock::Time, ids::SessionId};
+use std::{collections::HashMap, ops::RangeInclusive, sync::Arc, time::Duration};
+use tokio::sync::watch;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// Something that the change relied on is no longer so. Nothing was written.
+    #[error("another change came first")]
+    Conflict,
+    #[error("too many writes are waiting")]
+    Overloaded,
+    /// A write may or may not have happened.
+    #[error("{store}: {cause}")]
+    Failed { store: &'static str, cause: Arc<str> },
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Conflict => Reason::Contended.because("other calls kept changing the same thing; try again"),
+            Error::Overloaded => Reason::Overloaded.because("the authority is at its capacity; try again shortly"),
+            Error::Failed { store, .. } => Reason::Unavailable.because(format!("{store} is not available")),
+        }
+    }
+}
+
+/// The ledger, and the database's clock when it was read.
+#[derive(Clone, Debug)]
+pub struct Head {
+    pub ledger: Arc<Ledger>,
+    pub now: Time,
+}
+
+/// A stored value. Every write gives it a version that it never had.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    pub key: String,
+    pub version: u64,
+    pub body: Vec<u8>,
+}
+
+impl Record {
+    pub fn parse<T: serde::de::DeserializeOwned>(&self) -> Result<T> {
+        serde_json::from_slice(&self.body).map_err(|error| {
+            // The message could quote a value; the place cannot.
+            let cause = format!("the record {:?} is damaged at byte {}", self.key, error.column());
+            tracing::error!(cause, "cannot read the store");
+            Error::Failed { store: "a stored record", cause: cause.into() }
+        })
+    }
+}
+
+/// News of a sidecar. Neither its ack nor its lease ever moves back.
+#[derive(Clone, Debug)]
+pub enum LeaseUpdate {
+    Ack { revision: u64 },
+    Renew { acked: u64, duration: Duration },
+    Release,
+}
+
+/// The log, the leases and the records: always SQL.
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// Reflects every commit that was acknowledged before the call.
+    async fn head(&self) -> Result<Head>;
+
+    /// Returns once the change is on disk, with the log's revision just after it.
+    async fn commit(&self, change: Change) -> Result<u64>;
+
+    /// Entries in order, leaving out those whose tokens all expire by `expired`.
+    async fn entries(&self, revisions: RangeInclusive<u64>, expired: Option<Time>, limit: usize) -> Result<Vec<Entry>>;
+
+    /// The revocations in force for these targets.
+    async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>>;
+
+    /// Records whose keys start with `prefix` and sort after `after`, in order.
+    async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>>;
+
+    async fn update_lease(&self, watcher: &Arc<Watcher>, update: LeaseUpdate) -> Result<()>;
+
+    /// The unexpired leases that have not acked `revision`.
+    async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>>;
+
+    /// Deletes a batch of expired rows, and returns whether more may be left.
+    async fn sweep(&self, leeway: Duration) -> Result<bool>;
+
+    /// Hints that the ledger may have changed. Hints can be lost.
+    fn ledger_changes(&self) -> watch::Receiver<()>;
+
+    /// The same for leases.
+    fn lease_changes(&self) -> watch::Receiver<()>;
+
+    /// Finishes the writes that are waiting, and lets go of the database.
+    async fn close(&self);
+}
+
+/// Sessions. A session that it returns may have expired, or have been revoked in the log.
+#[async_trait]
+pub trait SessionStore: Send + Sync {
+    async fn session(&self, id: SessionId) -> Result<Option<Session>>;
+
+    /// Members of the group in order of id.
+    async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>>;
+
+    /// Like [`Store::commit`], for a change that writes sessions.
+    async fn apply(&self, change: Change) -> Result<u64>;
+}

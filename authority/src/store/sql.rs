@@ -1,0 +1,132 @@
+//! The store on an SQL database: reads here, writes through one task that shares commits.
+
+mod batch;
+mod connection;
+mod rows;
+mod schema;
+mod writer;
+
+use super::{Change, Head, LeaseUpdate, Record, Result, SessionStore, SessionWrite, Store};
+use crate::model::{Entry, Group, Lease, Session, Watcher};
+use async_trait::async_trait;
+use connection::{Database, Value};
+use countersign_shared::clock::{Clock, Time};
+use countersign_shared::ids::SessionId;
+use countersign_shared::revocation::{Mark, Target, Update};
+use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc, time::Duration};
+use tokio::sync::watch;
+use writer::{Write, Writer};
+
+/// The most leases that one read returns. Replicas admit fewer watchers than this.
+const LEASES: usize = 200_000;
+
+pub struct SqlStore {
+    database: Arc<Database>,
+    writer: Writer,
+}
+
+impl SqlStore {
+    /// The caller must keep other processes from writing to the file.
+    pub async fn sqlite(path: &Path, clock: Clock) -> anyhow::Result<Self> {
+        let database = Arc::new(Database::sqlite(path, clock)?);
+        schema::migrate(&database).await?;
+        Ok(Self { writer: Writer::start(database.clone()).await?, database })
+    }
+}
+
+#[async_trait]
+impl Store for SqlStore {
+    async fn head(&self) -> Result<Head> {
+        self.writer.head().await
+    }
+
+    async fn commit(&self, change: Change) -> Result<u64> {
+        self.writer.submit(Write::Change(change)).await
+    }
+
+    async fn entries(&self, revisions: RangeInclusive<u64>, expired: Option<Time>, limit: usize) -> Result<Vec<Entry>> {
+        // `+ 0` keeps the planner on the primary key, which has the order that is asked for.
+        let filter = "revision >= ? AND revision <= ? AND tokens_until + 0 > ?";
+        let sql = format!("SELECT {} FROM log WHERE {filter} ORDER BY revision LIMIT ?", rows::ENTRY);
+        let values =
+            [(*revisions.start()).into(), (*revisions.end()).into(), expired.unwrap_or(Time(-1)).into(), limit.into()];
+        self.database.read(&sql, &values, rows::entry).await
+    }
+
+    async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>> {
+        let latest = "SELECT MAX(revision) FROM log WHERE target IN ({}) GROUP BY target";
+        let sql = format!("SELECT {} FROM log WHERE revision IN ({latest})", rows::ENTRY);
+        let targets: Vec<Value> = targets.iter().map(|target| (*target).into()).collect();
+        let entries = self.database.read_many(&sql, &targets, rows::entry).await?;
+        let mark = |entry: Entry| match Update::from_wire(&entry.revocation()) {
+            Ok(Some(Update::Revoke(target, mark))) => Some((target, mark)),
+            Ok(_) => None,
+            // A kind from a newer replica: when in doubt, refuse.
+            Err(_) => Some((entry.target, Mark { revision: entry.cursor.revision, ..Mark::default() })),
+        };
+        Ok(entries.into_iter().filter_map(mark).collect())
+    }
+
+    async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>> {
+        let sql = "SELECT id, version, body FROM records WHERE id >= ? AND id < ? ORDER BY id LIMIT ?";
+        // No key has a NUL, and no UTF-8 has the byte 0xff.
+        let first = format!("{after}\0").max(prefix.to_owned());
+        let values = [first.as_str().into(), [prefix.as_bytes(), &[0xff]].concat().into(), limit.into()];
+        self.database.read(sql, &values, rows::record).await
+    }
+
+    async fn update_lease(&self, watcher: &Arc<Watcher>, update: LeaseUpdate) -> Result<()> {
+        self.writer.submit(Write::Lease(watcher.clone(), update)).await.map(drop)
+    }
+
+    async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>> {
+        // The clock is read first, so a lease can only seem to last longer than it does.
+        let now = self.head().await?.now;
+        let sql = "SELECT acked, expires_at, body FROM leases WHERE acked < ? AND expires_at > ? LIMIT ?";
+        let leases = self.database.read(sql, &[revision.into(), now.into(), LEASES.into()], rows::lease).await?;
+        if leases.len() == LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
+    }
+
+    async fn sweep(&self, leeway: Duration) -> Result<bool> {
+        Ok(self.writer.submit(Write::Sweep(leeway)).await? >= batch::SWEEP_ROWS)
+    }
+
+    fn ledger_changes(&self) -> watch::Receiver<()> {
+        self.writer.signals.ledger.subscribe()
+    }
+
+    fn lease_changes(&self) -> watch::Receiver<()> {
+        self.writer.signals.leases.subscribe()
+    }
+
+    async fn close(&self) {
+        self.writer.close().await;
+        self.database.close().await;
+    }
+}
+
+#[async_trait]
+impl SessionStore for SqlStore {
+    async fn session(&self, id: SessionId) -> Result<Option<Session>> {
+        Ok(self.database.read("SELECT body FROM sessions WHERE id = ?", &[id.into()], rows::session).await?.pop())
+    }
+
+    async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>> {
+        let (filter, mut values) = rows::group_filter(group);
+        values.extend([after.map_or(Vec::new().into(), Value::from), limit.into()]);
+        let sql = format!("SELECT body FROM sessions WHERE {filter} AND id > ? ORDER BY id LIMIT ?");
+        self.database.read(&sql, &values, rows::session).await
+    }
+
+    async fn apply(&self, mut change: Change) -> Result<u64> {
+        // A row that is deleted in the entry's own transaction cannot turn up again.
+        for write in &change.sessions {
+            if let SessionWrite::Remove(session) = write {
+                let target = session.target();
+                let entries = change.entries.iter_mut().filter(|entry| entry.target == target);
+                entries.for_each(|entry| entry.sessions_until = Some(Time(0)));
+            }
+        }
+        self.commit(change).await
+    }
+}

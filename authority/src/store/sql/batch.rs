@@ -1,0 +1,216 @@
+//! Many writes in one transaction, with the effect of running them one after another.
+
+use super::connection::{Connection, Database, Value};
+use super::{rows, writer::Write};
+use crate::model::{Lease, Watcher};
+use crate::rules::{horizon::MARGIN, ledger::Ledger};
+use crate::store::{Change, LeaseUpdate, LedgerStep, SessionWrite};
+use anyhow::Context;
+use countersign_shared::{clock::Time, ids::SessionId};
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+/// The most rows that one sweep takes from a table.
+pub const SWEEP_ROWS: u64 = 500;
+
+pub enum Outcome {
+    Done(u64),
+    Conflict,
+    /// It touches what an earlier write of this batch changed, so it belongs in the next.
+    Later,
+}
+
+pub struct Applied {
+    pub outcomes: Vec<Outcome>,
+    pub ledger: Ledger,
+    pub ledger_changed: bool,
+    pub leases_changed: bool,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Touched<'a> {
+    Session(SessionId),
+    Record(&'a str),
+}
+
+/// The rows that the batch will write.
+#[derive(Default)]
+struct Batch<'a> {
+    ledger: Ledger,
+    now: Time,
+    versions: HashMap<SessionId, u64>,
+    touched: HashSet<Touched<'a>>,
+    entries: Vec<Value>,
+    sessions: Vec<Value>,
+    removed_sessions: Vec<Value>,
+    records: Vec<Value>,
+    removed_records: Vec<Value>,
+    leases: HashMap<Vec<u8>, Lease>,
+    released: Vec<Value>,
+}
+
+pub async fn apply(connection: &mut Connection, database: &Database, writes: &[Write]) -> anyhow::Result<Applied> {
+    let state = connection.query("SELECT body FROM state", &[]).await?;
+    let before: Ledger = rows::json(state.first().context("the table `state` is empty")?, 0)?;
+    let mut batch = Batch { ledger: before.clone(), now: database.clock.now(), ..Batch::default() };
+
+    let changes =
+        || writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(change) } else { None });
+    let expected = changes().flat_map(|change| &change.sessions).filter_map(SessionWrite::expects);
+    let ids: Vec<Value> = expected.map(|(id, _)| id.into()).collect();
+    for row in connection.query_many("SELECT id, version FROM sessions WHERE id IN ({})", 1, &ids).await? {
+        batch.versions.insert(SessionId(row.bytes(0)?.try_into()?), row.int(1)?.try_into()?);
+    }
+
+    let mut outcomes = Vec::with_capacity(writes.len());
+    for write in writes {
+        outcomes.push(match write {
+            Write::Change(change) => batch.change(change)?,
+            Write::Lease(watcher, update) => batch.lease(watcher, update),
+            Write::Sweep(_) => Outcome::Later,
+        });
+    }
+    batch.flush(connection).await?;
+    // Sweeps come last, so that nothing above was judged by a row that has since gone.
+    for (write, outcome) in writes.iter().zip(&mut outcomes) {
+        if let Write::Sweep(leeway) = write {
+            *outcome = Outcome::Done(batch.sweep(connection, *leeway).await?);
+        }
+    }
+    let ledger_changed = batch.ledger != before;
+    if ledger_changed {
+        connection.query("UPDATE state SET body = ?", &[serde_json::to_vec(&batch.ledger)?.into()]).await?;
+    }
+    let leases_changed = !batch.leases.is_empty() || !batch.released.is_empty();
+    Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed })
+}
+
+impl<'a> Batch<'a> {
+    fn holds(&self, change: &Change) -> bool {
+        let ledger = match change.ledger {
+            Some(LedgerStep::Reconfigure(version)) => version == self.ledger.config_version,
+            Some(LedgerStep::Adopt(_) | LedgerStep::Leap(_)) | None => true,
+        };
+        let mut expected = change.sessions.iter().filter_map(SessionWrite::expects);
+        ledger && expected.all(|(id, version)| self.versions.get(&id) == Some(&version))
+    }
+
+    fn change(&mut self, change: &'a Change) -> anyhow::Result<Outcome> {
+        if !self.holds(change) {
+            return Ok(Outcome::Conflict);
+        }
+        let touches = || {
+            let sessions = change.sessions.iter().map(|write| Touched::Session(write.session().id));
+            sessions.chain(change.records.iter().map(|write| Touched::Record(&write.key)))
+        };
+        if touches().any(|row| self.touched.contains(&row)) {
+            return Ok(Outcome::Later);
+        }
+        self.touched.extend(touches());
+
+        match change.ledger {
+            Some(LedgerStep::Reconfigure(_)) => self.ledger.config_version += 1,
+            Some(LedgerStep::Adopt(terms)) => self.ledger.horizon.adopt(terms, self.now),
+            Some(LedgerStep::Leap(used)) => self.entries.extend(rows::entry_values(&self.ledger.leap(used, self.now))),
+            None => {}
+        }
+        for entry in &change.entries {
+            self.entries.extend(rows::entry_values(&self.ledger.append(entry, self.now)));
+        }
+        for write in &change.sessions {
+            match write {
+                SessionWrite::Insert(session) | SessionWrite::Update(session) => {
+                    self.sessions.extend(rows::session_values(session)?);
+                }
+                SessionWrite::Remove(session) => self.removed_sessions.push(session.id.into()),
+            }
+        }
+        for write in &change.records {
+            let key = write.key.as_str().into();
+            match &write.body {
+                // Random, so that a record that is deleted and made again does not repeat a version.
+                Some(body) => {
+                    self.records.extend([
+                        key,
+                        fastrand::u64(1..1 << 62).into(),
+                        write.expires_at.into(),
+                        body.clone().into(),
+                    ]);
+                }
+                None => self.removed_records.push(key),
+            }
+        }
+        Ok(Outcome::Done(self.ledger.head.revision))
+    }
+
+    fn lease(&mut self, watcher: &Watcher, update: &LeaseUpdate) -> Outcome {
+        let (acked, expires_at) = match *update {
+            LeaseUpdate::Ack { revision } => (revision, Time(0)),
+            LeaseUpdate::Renew { acked, duration } => (acked, self.now + duration),
+            LeaseUpdate::Release => {
+                self.released.push(watcher.lease_id().into());
+                return Outcome::Done(self.ledger.head.revision);
+            }
+        };
+        let new = || Lease { watcher: watcher.clone(), acked, expires_at };
+        let lease = self.leases.entry(watcher.lease_id()).or_insert_with(new);
+        (lease.acked, lease.expires_at) = (lease.acked.max(acked), lease.expires_at.max(expires_at));
+        Outcome::Done(self.ledger.head.revision)
+    }
+
+    async fn flush(&self, connection: &mut Connection) -> anyhow::Result<()> {
+        let replace = "ON CONFLICT (id) DO UPDATE SET version = excluded.version, expires_at = excluded.expires_at, \
+            body = excluded.body";
+        let greater = |column| {
+            format!(
+                "{column} = CASE WHEN excluded.{column} > leases.{column} THEN excluded.{column} ELSE leases.{column} END"
+            )
+        };
+        if !self.entries.is_empty() {
+            connection.query_many(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), 8, &self.entries).await?;
+        }
+        if !self.sessions.is_empty() {
+            let sql = format!("INSERT INTO sessions ({}) VALUES {{}} {replace}", rows::SESSION);
+            connection.query_many(&sql, 8, &self.sessions).await?;
+        }
+        if !self.records.is_empty() {
+            let sql = format!("INSERT INTO records (id, version, expires_at, body) VALUES {{}} {replace}");
+            connection.query_many(&sql, 4, &self.records).await?;
+        }
+        if !self.leases.is_empty() {
+            let mut values = Vec::new();
+            for (id, lease) in &self.leases {
+                let body = serde_json::to_vec(&lease.watcher)?;
+                values.extend([id.clone().into(), lease.acked.into(), lease.expires_at.into(), body.into()]);
+            }
+            let update = format!("ON CONFLICT (id) DO UPDATE SET {}, {}", greater("acked"), greater("expires_at"));
+            let sql = format!("INSERT INTO leases (id, acked, expires_at, body) VALUES {{}} {update}");
+            connection.query_many(&sql, 4, &values).await?;
+        }
+        connection.query_many("DELETE FROM sessions WHERE id IN ({})", 1, &self.removed_sessions).await?;
+        connection.query_many("DELETE FROM records WHERE id IN ({})", 1, &self.removed_records).await?;
+        connection.query_many("DELETE FROM leases WHERE id IN ({})", 1, &self.released).await?;
+        Ok(())
+    }
+
+    async fn sweep(&mut self, connection: &mut Connection, leeway: Duration) -> anyhow::Result<u64> {
+        let expired = self.now - leeway;
+        let sql = "SELECT tokens_until FROM log WHERE tokens_until <= ? ORDER BY tokens_until DESC LIMIT 1";
+        if let Some(row) = connection.query(sql, &[expired.into()]).await?.first() {
+            self.ledger.forgotten_until = self.ledger.forgotten_until.max(Time(row.int(0)?));
+        }
+        let mut most = 0;
+        for (table, id, column, cutoff) in [
+            ("log", "revision", "keep_until", expired),
+            // A replica whose clock is behind may still count a session as live.
+            ("sessions", "id", "expires_at", self.now - MARGIN),
+            ("records", "id", "expires_at", self.now),
+            ("leases", "id", "expires_at", self.now),
+        ] {
+            let due = format!("SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS}");
+            let sql = format!("DELETE FROM {table} WHERE {id} IN ({due}) RETURNING 1");
+            most = most.max(connection.query(&sql, &[cutoff.into()]).await?.len() as u64);
+        }
+        Ok(most)
+    }
+}

@@ -1,0 +1,163 @@
+//! The task that writes. Whatever queues up during one commit shares the next.
+
+use super::batch::{self, Outcome};
+use super::connection::{Connection, Database};
+use crate::model::Watcher;
+use crate::rules::ledger::Ledger;
+use crate::store::{Change, Error, Head, LeaseUpdate, Result};
+use arc_swap::ArcSwapOption;
+use std::{sync::Arc, time::Duration};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+/// The most writes of each queue in one transaction.
+const BATCH: usize = 512;
+/// Waiting logins and refreshes.
+const ORDINARY: usize = 8192;
+/// Waiting revocations, leases and changes of configuration. Each watcher has at most one.
+const URGENT: usize = 65_536;
+
+pub enum Write {
+    Change(Change),
+    Lease(Arc<Watcher>, LeaseUpdate),
+    /// Answered with the most rows that it took from one table.
+    Sweep(Duration),
+}
+
+type Job = (Write, oneshot::Sender<Result<u64>>);
+
+#[derive(Default)]
+pub struct Signals {
+    pub ledger: watch::Sender<()>,
+    pub leases: watch::Sender<()>,
+    /// With one writer in all the world, its last commit is the head. `None` after a commit whose fate is unknown.
+    committed: ArcSwapOption<Ledger>,
+}
+
+pub struct Writer {
+    database: Arc<Database>,
+    urgent: mpsc::Sender<Job>,
+    ordinary: mpsc::Sender<Job>,
+    pub signals: Arc<Signals>,
+    stop: CancellationToken,
+    task: TaskTracker,
+}
+
+impl Writer {
+    pub async fn start(database: Arc<Database>) -> anyhow::Result<Self> {
+        let ((urgent, urgent_jobs), (ordinary, ordinary_jobs)) = (mpsc::channel(URGENT), mpsc::channel(ORDINARY));
+        let (signals, stop, task) = (Arc::<Signals>::default(), CancellationToken::new(), TaskTracker::new());
+        let committer = Committer { database: database.clone(), signals: signals.clone(), connection: None };
+        task.spawn(committer.run(urgent_jobs, ordinary_jobs, stop.clone()));
+        task.close();
+        let writer = Self { database, urgent, ordinary, signals, stop, task };
+        writer.head().await?;
+        Ok(writer)
+    }
+
+    pub async fn head(&self) -> Result<Head> {
+        loop {
+            if let Some(ledger) = self.signals.committed.load_full() {
+                return Ok(Head { ledger, now: self.database.clock.now() });
+            }
+            self.submit(Write::Change(Change::default())).await?;
+        }
+    }
+
+    /// The write goes ahead even if the caller stops waiting for it.
+    pub async fn submit(&self, write: Write) -> Result<u64> {
+        let stopped = || Error::Failed { store: self.database.name(), cause: "the store is closed".into() };
+        let is_ordinary = matches!(&write, Write::Change(change) if !change.is_urgent());
+        let (reply, outcome) = oneshot::channel();
+        match if is_ordinary { &self.ordinary } else { &self.urgent }.try_send((write, reply)) {
+            Ok(()) => outcome.await.map_err(|_| stopped())?,
+            Err(mpsc::error::TrySendError::Full(_)) => Err(Error::Overloaded),
+            Err(mpsc::error::TrySendError::Closed(_)) => Err(stopped()),
+        }
+    }
+
+    pub async fn close(&self) {
+        self.stop.cancel();
+        self.task.wait().await;
+    }
+}
+
+struct Committer {
+    database: Arc<Database>,
+    signals: Arc<Signals>,
+    connection: Option<Connection>,
+}
+
+impl Committer {
+    async fn run(
+        mut self,
+        mut urgent: mpsc::Receiver<Job>,
+        mut ordinary: mpsc::Receiver<Job>,
+        stop: CancellationToken,
+    ) {
+        let mut jobs = Vec::new();
+        loop {
+            if jobs.is_empty() {
+                tokio::select! {
+                    biased;
+                    Some(job) = urgent.recv() => jobs.push(job),
+                    job = ordinary.recv() => match job {
+                        Some(job) => jobs.push(job),
+                        None => break,
+                    },
+                    () = stop.cancelled() => break,
+                }
+            }
+            let room = BATCH.saturating_sub(jobs.len());
+            jobs.extend(std::iter::from_fn(|| urgent.try_recv().ok()).take(BATCH));
+            jobs.extend(std::iter::from_fn(|| ordinary.try_recv().ok()).take(room));
+            let (writes, replies): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
+            match self.commit(&writes).await {
+                Ok(outcomes) => {
+                    for ((write, reply), outcome) in writes.into_iter().zip(replies).zip(outcomes) {
+                        match outcome {
+                            Outcome::Done(number) => drop(reply.send(Ok(number))),
+                            Outcome::Conflict => drop(reply.send(Err(Error::Conflict))),
+                            Outcome::Later => jobs.push((write, reply)),
+                        }
+                    }
+                }
+                Err(error) => {
+                    // Those in the queues fail too, or each batch of them would wait out a timeout of its own.
+                    let queued = std::iter::from_fn(|| urgent.try_recv().or_else(|_| ordinary.try_recv()).ok());
+                    for reply in replies.into_iter().chain(queued.take(URGENT + ORDINARY).map(|(_, reply)| reply)) {
+                        let _ = reply.send(Err(error.clone()));
+                    }
+                }
+            }
+        }
+        if let Some(connection) = self.connection {
+            connection.close().await;
+        }
+    }
+
+    async fn commit(&mut self, writes: &[Write]) -> Result<Vec<Outcome>> {
+        let (database, kept) = (&self.database, self.connection.take());
+        // After a failure the connection is dropped, which rolls back.
+        let attempt = database.attempt(async {
+            let mut connection = match kept {
+                Some(connection) => connection,
+                None => database.connect().await?,
+            };
+            connection.begin().await?;
+            let applied = batch::apply(&mut connection, database, writes).await?;
+            connection.commit().await?;
+            Ok((connection, applied))
+        });
+        let (connection, applied) = attempt.await.inspect_err(|_| self.signals.committed.store(None))?;
+        self.connection = Some(connection);
+        self.signals.committed.store(Some(Arc::new(applied.ledger)));
+        if applied.ledger_changed {
+            self.signals.ledger.send_replace(());
+        }
+        if applied.leases_changed {
+            self.signals.leases.send_replace(());
+        }
+        Ok(applied.outcomes)
+    }
+}
