@@ -95,7 +95,8 @@ pub fn layer(
         }
         if let Some(values) = values.filter(|values| !values.is_empty()) {
             // Hidden, since `--help` would otherwise print a password that is part of a URL.
-            let set = |flag: Arg| flag.default_values(values).required(false).hide_default_value(true);
+            let hidden = flag.get_action().takes_values();
+            let set = |flag: Arg| flag.default_values(values).required(false).hide_default_value(hidden);
             command = command.mut_arg(flag.get_id().clone(), set);
         }
     }
