@@ -1,0 +1,101 @@
+# shellcheck shell=bash
+# Sourced by the scripts that test, lint and measure: installs what they need, and says so.
+
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/countersign
+# Debian packages are unpacked here for a user who may not install them.
+unpacked=$cache/debian
+
+say() { printf '==> %s\n' "$*" >&2; }
+
+fail() {
+    printf 'error: %s\n' "$*" >&2
+    exit 1
+}
+
+has() { command -v "$1" >/dev/null; }
+
+# need_command COMMAND PACKAGE: installs the Debian package unless the command is there.
+need_command() {
+    has "$1" || use_unpacked
+    has "$1" && return
+    install_package "$2"
+    has "$1" || fail "$1 is still missing; install $2 and run this again"
+}
+
+# What the crates that bundle C libraries need.
+need_build_tools() {
+    has cargo || fail "cargo is missing; install Rust and run this again"
+    need_command cc build-essential
+    need_command make make
+    need_command perl perl
+}
+
+install_package() {
+    has apt-get || fail "install your system's equivalent of the Debian package $1, and run this again"
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+    if ((EUID != 0)); then
+        if ! sudo -n true 2>/dev/null; then
+            unpack_package "$1"
+            return
+        fi
+        apt=(sudo -n "${apt[@]}")
+    fi
+    say "Installing the Debian package $1"
+    # One unreachable source fails the update, though the package may come from another.
+    "${apt[@]}" update >&2 || true
+    "${apt[@]}" install -y --no-install-recommends "$1" >&2
+}
+
+unpack_package() {
+    say "Not root: unpacking the Debian package $1 into $unpacked"
+    local state=$cache/apt archive
+    local apt=(apt-get -qq -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o Debug::NoLocking=1)
+    mkdir -p "$state/lists/partial" "$state/archives/partial" "$unpacked"
+    "${apt[@]}" update >&2 || true
+    "${apt[@]}" install -y --no-install-recommends --download-only --reinstall "$1" >&2
+    for archive in "$state"/archives/*.deb; do
+        dpkg-deb --extract "$archive" "$unpacked"
+        rm "$archive"
+    done
+    use_unpacked
+}
+
+use_unpacked() {
+    [[ -d $unpacked && :$PATH: != *:$unpacked/usr/bin:* ]] || return 0
+    export PATH=$PATH:$unpacked/usr/bin:$unpacked/usr/sbin
+    LD_LIBRARY_PATH=${LD_LIBRARY_PATH:+$LD_LIBRARY_PATH:}$unpacked/usr/lib/$(uname -m)-linux-gnu
+    export LD_LIBRARY_PATH
+}
+
+# need_venv NAME REQUIREMENTS...: sets `venv` to a Python environment that holds those files' packages.
+need_venv() {
+    local name=$1 digest
+    shift
+    need_command python3 python3
+    python3 -c 'import sys; sys.exit(sys.version_info < (3, 10))' || fail "python3 must be 3.10 or newer"
+    # Named by its content, so that checkouts with different pins do not disturb each other.
+    digest=$({ python3 -VV && cat "$@"; } | cksum)
+    venv=$cache/venv/$name-${digest%% *}
+    mkdir -p "$cache/venv"
+    (
+        if has flock; then flock 9; fi
+        [[ -e $venv/complete && -x $venv/bin/python ]] || make_venv "$@"
+    ) 9>"$venv.lock"
+}
+
+make_venv() {
+    say "Installing the Python packages of $* into $venv"
+    local pip=(-m pip) wheel
+    python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
+    if python3 -c 'import ensurepip' 2>/dev/null; then
+        python3 -m venv --clear "$venv"
+    else
+        # Python does not see a python3-venv that is only unpacked, but pip runs straight from its wheel.
+        python3 -m venv --clear --without-pip "$venv"
+        for wheel in {"$unpacked",}/usr/share/python-wheels/pip-*.whl; do
+            if [[ -e $wheel ]]; then pip=("$wheel/pip"); fi
+        done
+    fi
+    "$venv/bin/python" "${pip[@]}" install --quiet --disable-pip-version-check "${@/#/--requirement=}" >&2
+    touch "$venv/complete"
+}
