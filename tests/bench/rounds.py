@@ -1,0 +1,71 @@
+"""Servers take turns, so that a machine's noise falls on all of them alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from .rig import BenchError, Process, progress
+
+CONNECTIONS = 64
+WARM_UP_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Load:
+    """What the client saw."""
+
+    requests: int
+    seconds: float
+    p50_ms: float
+    p99_ms: float
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    process: Process
+    idle_mib: float
+    # Loads the server for this many seconds, and raises if any reply is wrong.
+    load: Callable[[int], Load]
+
+
+@dataclass(frozen=True)
+class Turn:
+    load: Load
+    cpu_seconds: float
+    resident_mib: float
+
+    @property
+    def per_second(self) -> float:
+        return self.load.requests / self.load.seconds
+
+    @property
+    def per_cpu_second(self) -> float:
+        return self.load.requests / self.cpu_seconds
+
+
+@dataclass(frozen=True)
+class Result:
+    contender: Contender
+    turns: list[Turn] = field(default_factory=list)
+
+
+def interleave(contenders: list[Contender], rounds: int, seconds: int) -> list[Result]:
+    for contender in contenders:
+        contender.load(WARM_UP_SECONDS)
+    results = [Result(contender) for contender in contenders]
+    for number in range(1, rounds + 1):
+        # The order alternates, so that a steady drift favours no one.
+        for result in results if number % 2 else reversed(results):
+            result.turns.append(_take_turn(result.contender, seconds))
+        rates = ", ".join(f"{result.contender.name} {result.turns[-1].per_cpu_second:,.0f}" for result in results)
+        progress(f"Round {number} of {rounds}, requests per CPU-second: {rates}")
+    return results
+
+
+def _take_turn(contender: Contender, seconds: int) -> Turn:
+    before = contender.process.cpu_seconds()
+    load = contender.load(seconds)
+    spent = contender.process.cpu_seconds() - before
+    if spent <= 0:
+        raise BenchError(f"{contender.name} used no CPU time, so another process must have done its work")
+    return Turn(load, spent, contender.process.resident_mib())

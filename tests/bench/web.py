@@ -1,0 +1,37 @@
+"""Untimed HTTP requests, to start servers and to check their answers."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from http.client import HTTPConnection
+
+from .rig import Process
+
+
+@dataclass(frozen=True)
+class HttpServer:
+    name: str
+    process: Process
+    address: str
+    idle_mib: float
+
+
+def connect(address: str) -> closing[HTTPConnection]:
+    return closing(HTTPConnection(address, timeout=30))
+
+
+def get(address: str, path: str) -> str | None:
+    """The body, if the server is up and answers 200."""
+    try:
+        with connect(address) as connection:
+            connection.request("GET", path)
+            reply = connection.getresponse()
+            return reply.read().decode() if reply.status == 200 else None
+    except ConnectionError:
+        return None
+
+
+def status_for(connection: HTTPConnection, path: str, token: str | None) -> int:
+    connection.request("GET", path, headers={"Authorization": f"Bearer {token}"} if token else {})
+    reply = connection.getresponse()
+    reply.read()
+    return reply.status
