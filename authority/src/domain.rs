@@ -42,6 +42,7 @@ pub struct Core {
     store: Arc<dyn Store>,
     sessions: Arc<dyn SessionStore>,
     snapshots: snapshot::Cache,
+    waiters: tokio::sync::Semaphore,
 }
 
 /// The state of the world at the start of a call.

@@ -78,6 +78,9 @@ pub fn check_custom(claims: &Object) -> Result<(), String> {
     if levels > limits::CLAIMS_DEPTH {
         return Err(format!("are {levels} levels deep; the limit is {}", limits::CLAIMS_DEPTH));
     }
+    if has_parser_key(claims) {
+        return Err(format!("may not have a name that starts with `{PARSER_PREFIX}`"));
+    }
     let bytes = serde_json::to_vec(claims).map_or(usize::MAX, |json| json.len());
     if bytes > limits::CLAIMS_BYTES {
         return Err(format!("take {bytes} bytes as JSON; the limit is {}", limits::CLAIMS_BYTES));
@@ -85,10 +88,31 @@ pub fn check_custom(claims: &Object) -> Result<(), String> {
     Ok(())
 }
 
+/// `serde_json` gives such names a meaning of its own, and would not read them back.
+const PARSER_PREFIX: &str = "$serde_json::";
+
+fn has_parser_key(object: &Object) -> bool {
+    fn within(value: &Value) -> bool {
+        value.as_object().is_some_and(has_parser_key) || value.as_array().is_some_and(|items| items.iter().any(within))
+    }
+    object.iter().any(|(name, value)| name.starts_with(PARSER_PREFIX) || within(value))
+}
+
 fn depth(value: &Value) -> usize {
     match value {
         Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
         Value::Object(fields) => 1 + fields.values().map(depth).max().unwrap_or(0),
         _ => 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_the_parser_would_not_read_back_is_refused() {
+        let odd = Object::from_iter([("$serde_json::private::RawValue".into(), "not json".into())]);
+        assert!(check_custom(&Object::from_iter([("a".into(), vec![Value::from(odd)].into())])).is_err());
     }
 }

@@ -18,6 +18,8 @@ pub const REQUEST_BYTES: usize = 256 * 1024;
 pub const HEADER_BYTES: usize = 64 * 1024;
 /// How long a peer may take to send a request's headers.
 pub const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a gRPC call may take, the arrival of its request included.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// Concurrent streams on one HTTP/2 connection.
 pub const STREAMS: u32 = 1024;
 /// Open connections on one listener. Further ones wait in the kernel's backlog.

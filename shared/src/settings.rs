@@ -64,6 +64,9 @@ impl File {
             (Some(Value::Array(items)), _) | (_, Some(Value::Array(items))) if is_list(flag) => items,
             (Some(one), _) | (_, Some(one)) => vec![one],
         };
+        if items.is_empty() {
+            return Err(self.error(&key, "is an empty list; name at least one, or remove the key"));
+        }
         let values = items.into_iter().map(|item| match item {
             Value::String(text) => Ok(text),
             Value::Integer(_) | Value::Boolean(_) => Ok(item.to_string()),
@@ -93,7 +96,7 @@ pub fn layer(
             let checked: Result<_, _> = items.into_iter().map(|item| check(&flag, item.into())).collect();
             values = Some(checked.map_err(|problem| Error(format!("{variable}: {problem}")))?);
         }
-        if let Some(values) = values.filter(|values| !values.is_empty()) {
+        if let Some(values) = values {
             // Hidden, since `--help` would otherwise print a password that is part of a URL.
             let hidden = flag.get_action().takes_values();
             let set = |flag: Arg| flag.default_values(values).required(false).hide_default_value(hidden);

@@ -9,10 +9,20 @@ use zeroize::Zeroizing;
 const FILE_BYTES: u64 = 4 * 1024 * 1024;
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot read {}: {cause}", path.display())]
+#[error("cannot read {}: {cause}", shown(path))]
 pub struct ReadError {
     pub path: PathBuf,
     pub cause: io::Error,
+}
+
+/// Keeps an API key out of the message when it was given in place of a file's name.
+fn shown(path: &Path) -> String {
+    match path.to_string_lossy() {
+        key if key.starts_with("csk_") && key.len() > 40 => {
+            "the file (its name is an API key; save the key in a file)".into()
+        }
+        name => name.into(),
+    }
 }
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. Line ends come out as `\n`.

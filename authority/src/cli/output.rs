@@ -22,7 +22,7 @@ pub fn record(link: &Link, value: &Value) -> anyhow::Result<ExitCode> {
     }
     let members = || value.as_object().into_iter().flatten().filter(|(_, value)| !cell(value).is_empty());
     let width = members().map(|(name, _)| name.len()).max().unwrap_or_default();
-    print(&members().map(|(name, value)| format!("{name:width$}  {}\n", cell(value))).collect::<String>())
+    print(members().map(|(name, value)| format!("{name:width$}  {}\n", cell(value))).collect::<String>())
 }
 
 /// Prints an object; for people, these columns of its member `list`.
@@ -32,13 +32,13 @@ pub fn table(link: &Link, value: &Value, list: &str, columns: &[&str]) -> anyhow
         return json(value);
     }
     if rows.is_empty() {
-        return print(&format!("no {list}\n"));
+        return print(format!("no {list}\n"));
     }
     let mut table = Table::new();
     table.load_preset(NOTHING).set_header(columns.iter().map(|name| name.replace('_', " ").to_uppercase()));
     table.add_rows(rows.iter().map(|row| columns.iter().map(|name| cell(&row[name]))));
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    print(&format!("{}\n", table.trim_fmt()))
+    print(format!("{}\n", table.trim_fmt()))
 }
 
 /// Makes the exit status say whether the answer was yes.
@@ -61,7 +61,7 @@ fn json(value: &Value) -> anyhow::Result<ExitCode> {
         '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => format!("\\u{:04x}", u32::from(c)),
         _ => c.into(),
     };
-    print(&format!("{value:#}\n").chars().map(escape).collect::<String>())
+    print(format!("{value:#}\n").chars().map(escape).collect::<String>())
 }
 
 /// A reader that has had enough, such as `head`, is no error.

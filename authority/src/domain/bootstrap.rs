@@ -27,7 +27,7 @@ pub async fn bootstrap(
     if is_empty && flags.master_key_file.is_none() && create_secret(&path, MasterKey::generate().expose_secret())? {
         tracing::info!(file = ?path, "wrote the master key; back it up apart from the database");
     }
-    let master = MasterKey::read(&path).context(if is_empty {
+    let master = MasterKey::read(&path).context(if is_empty || path.exists() {
         "cannot load the master key"
     } else {
         "the store's keys are encrypted, and the master key is missing; put it back or name it with --master-key-file"
@@ -52,6 +52,7 @@ pub async fn bootstrap(
         store,
         sessions,
         snapshots: snapshot::Cache::default(),
+        waiters: tokio::sync::Semaphore::new(super::revoke::WAITERS),
     };
     core.issuing_moment().await?;
     Ok(core)

@@ -7,16 +7,19 @@ use crate::rules::refresh::{self, Plan};
 use crate::secrets::refresh_token::RefreshToken;
 use crate::store::{Change, SessionWrite};
 use countersign_shared::{reason::Reason, revocation::Target};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 impl Core {
     pub async fn refresh(&self, caller: &Client, token: &str, origin: &Origin) -> Result<TokenPair> {
+        let raced = AtomicBool::new(false);
         retrying(|| async {
             let moment = self.issuing_moment().await?;
             let token = moment.view.keys.macs.read(token)?;
             let (session, profile) = self.owned_session(caller, &token, &moment).await?;
-            match refresh::decide(&session, token.generation, origin, profile, moment.now)? {
+            match refresh::decide(&session, token.generation, raced.load(Relaxed), origin, profile, moment.now)? {
                 Plan::Repeat => self.mint(&session, token.secret, profile, &moment),
                 Plan::Advance(mut next) => {
+                    raced.store(true, Relaxed);
                     next.mac_key = moment.view.keys.macs.newest();
                     let pair = self.mint(&next, token.secret, profile, &moment)?;
                     self.sessions

@@ -133,7 +133,7 @@ impl Replica {
         }
         let follows = |entry: &Entry| entry.cursor.revision == old.head.revision + 1;
         let forked = entries.first().is_some_and(|entry| follows(entry) && entry.previous_tag != old.head.tag);
-        if forked || old.head.was_lost_from(ledger.head) || ledger.config_version < old.config_version {
+        if forked || ledger.has_lost(old.head) || ledger.config_version < old.config_version {
             leap(store, old.head.revision, "the log is not as this replica last saw it").await?;
             (ledger, entries) = (store.head().await?.ledger, Vec::new());
         }

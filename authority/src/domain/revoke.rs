@@ -11,6 +11,8 @@ use tokio::time::{Instant, timeout_at};
 
 /// How often a wait looks at the leases when nothing wakes it, as when one runs out.
 const POLL: Duration = Duration::from_millis(100);
+/// Calls that wait at once: few enough to leave room for revocations that do not.
+pub const WAITERS: usize = 2048;
 /// The most names in an answer.
 const NAMES: usize = 1000;
 /// Stands among the pending while sidecars may hold leases that the store has lost.
@@ -44,8 +46,8 @@ impl Core {
             Revocation::Token(token) if token.starts_with(REFRESH_PREFIX) => {
                 let token = self.moment().await?.view.keys.macs.read(&token)?;
                 caller.require_realm(&token.realm)?;
-                let (realm, revision) = self.revoke_session(caller, token.realm, token.session).await?;
-                (realm, "session", revision)
+                let revision = self.revoke_session(&token.realm, token.session).await?;
+                (token.realm, "session", revision)
             }
             Revocation::Token(token) => {
                 let moment = self.moment().await?;
@@ -62,8 +64,8 @@ impl Core {
                 (named, "token", self.write_once(entry).await?)
             }
             Revocation::Session(id) => {
-                let (realm, revision) = self.revoke_session(caller, named, id).await?;
-                (realm, "session", revision)
+                let revision = self.revoke_session(&named, id).await?;
+                (named, "session", revision)
             }
             Revocation::Subject(subject) => {
                 // Always written: a login since the last such entry is not covered by it.
@@ -75,27 +77,27 @@ impl Core {
         self.confirm(&realm, revision, deadline).await
     }
 
-    /// Returns the session's realm, and the revision to wait for.
-    async fn revoke_session(&self, caller: &Client, realm: String, id: SessionId) -> Result<(String, u64)> {
+    async fn revoke_session(&self, realm: &str, id: SessionId) -> Result<u64> {
         let Some(session) = self.sessions.session(id).await? else {
             // Its access tokens may outlive its row.
-            let entry = NewEntry::session(Target::session(&realm, &id.to_string()), None);
-            return Ok((realm, self.write_once(entry).await?));
+            return self.write_once(NewEntry::session(Target::session(realm, &id.to_string()), None)).await;
         };
-        if !caller.has_realm(&session.realm) {
-            return Err(Reason::Forbidden.because("the session belongs to another realm"));
+        // Even an admin must name the realm, since a retry finds no row to take it from.
+        if session.realm != realm {
+            return Err(Reason::Forbidden.because(format!("the session belongs to another realm than `{realm}`")));
         }
-        let (realm, mut change) = (session.realm.clone(), Change::default());
+        let mut change = Change::default();
         change.end_session(session);
-        Ok((realm, self.sessions.apply(change).await?))
+        Ok(self.sessions.apply(change).await?)
     }
 
     /// Writes the entry unless its target is revoked already. Returns a revision that covers it.
     async fn write_once(&self, entry: NewEntry) -> Result<u64> {
-        if self.store.marks(&[entry.target]).await?.is_empty() {
-            return Ok(self.store.commit(Change { entries: vec![entry], ..Change::default() }).await?);
+        match self.store.marks(&[entry.target]).await?.get(&entry.target) {
+            None => Ok(self.store.commit(Change { entries: vec![entry], ..Change::default() }).await?),
+            // The head need not show a commit that has not been acknowledged yet.
+            Some(mark) => Ok(self.store.head().await?.ledger.head.revision.max(mark.revision)),
         }
-        Ok(self.store.head().await?.ledger.head.revision)
     }
 
     /// Waits until every sidecar of the realm has acked the revision or outlived its lease.
@@ -103,6 +105,9 @@ impl Core {
     /// A lease that is recorded after the last look is safe: its pong names a head that was read later still.
     pub(super) async fn confirm(&self, realm: &str, revision: u64, deadline: Option<Instant>) -> Result<Revoked> {
         let Some(deadline) = deadline else { return Ok(Revoked { revision, confirmed: false, pending: Vec::new() }) };
+        // With no place to wait in, a call looks once.
+        let place = self.waiters.try_acquire();
+        let deadline = if place.is_ok() { deadline } else { Instant::now() };
         let mut changes = self.store.lease_changes();
         loop {
             changes.mark_unchanged();

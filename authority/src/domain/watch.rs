@@ -90,11 +90,9 @@ impl Feed<'_> {
 
     /// A sidecar that has seen more of this log than there is shows that the store was restored.
     async fn examine_cursor(&self) -> Result<()> {
-        let head = self.core.replica.sync().await?.head;
-        // No revision is beyond the clock in microseconds, so a cursor that is proves nothing.
-        let plausible = |cursor: &Cursor| cursor.revision / 1000 <= self.core.clock.now().0.unsigned_abs();
-        if let Some(lost) = self.cursor.filter(|cursor| cursor.was_lost_from(head) && plausible(cursor)) {
-            replica::leap(&*self.core.store, lost.revision, "a sidecar has seen entries that the log lacks").await?;
+        let Some(seen) = self.cursor else { return Ok(()) };
+        if self.core.replica.sync().await?.head != seen && self.core.store.head().await?.ledger.has_lost(seen) {
+            replica::leap(&*self.core.store, seen.revision, "a sidecar has seen entries that the log lacks").await?;
             self.core.replica.sync().await?;
         }
         Ok(())

@@ -1,4 +1,4 @@
-use super::{Api, Reply, field, gate::Caller};
+use super::{Api, Reply, field};
 use crate::config::DAY;
 use crate::domain::NewClient;
 use crate::model::{ANY, Client, Role};
@@ -12,7 +12,7 @@ pub const AUDIENCES: usize = 256;
 #[tonic::async_trait]
 impl ClientService for Api {
     async fn create_client(&self, request: Request<pb::CreateClientRequest>) -> Reply<pb::CreateClientResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         let role = |number: i32| match number.try_into() {
             Ok(pb::Role::Issuer) => Some(Role::Issuer),
             Ok(pb::Role::Verifier) => Some(Role::Verifier),
@@ -37,7 +37,7 @@ impl ClientService for Api {
     }
 
     async fn list_clients(&self, request: Request<pb::ListClientsRequest>) -> Reply<pb::ListClientsResponse> {
-        let (caller, _) = Caller::of(request)?;
+        let (caller, _) = self.accept(request)?;
         let clients = self.core.list_clients(&caller.client).await?;
         Ok(Response::new(pb::ListClientsResponse {
             clients: clients.iter().map(|client| self.describe(client)).collect(),
@@ -48,7 +48,7 @@ impl ClientService for Api {
         &self,
         request: Request<pb::RotateClientKeyRequest>,
     ) -> Reply<pb::RotateClientKeyResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         let overlap = field::duration("overlap", request.overlap)?.unwrap_or(DAY);
         if overlap > 90 * DAY {
             return Err(field::invalid("overlap", "must be at most 90 days").into());
@@ -60,7 +60,7 @@ impl ClientService for Api {
     }
 
     async fn delete_client(&self, request: Request<pb::DeleteClientRequest>) -> Reply<pb::DeleteClientResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         self.core.delete_client(&caller.client, &field::name("name", request.name)?).await?;
         Ok(Response::new(pb::DeleteClientResponse {}))
     }

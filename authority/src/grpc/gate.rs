@@ -2,9 +2,9 @@
 
 use crate::domain::Core;
 use crate::model::{Client, Digest, Role};
-use countersign_shared::bearer;
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{self, Reason, Refusal};
+use countersign_shared::{bearer, limits::CALL_TIMEOUT};
 use hyper::{body::Incoming, service::service_fn};
 use std::{convert::Infallible, sync::Arc, time::Duration};
 use tokio::sync::Semaphore;
@@ -14,8 +14,6 @@ use tower::ServiceExt;
 
 /// Calls in flight, in each lane.
 const IN_FLIGHT: usize = 4096;
-/// How long a call may take, the arrival of its request included.
-const TIMEOUT: Duration = Duration::from_secs(30);
 pub const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 /// Lanes fill separately, so that neither strangers nor a flood of logins can keep a revocation out.
@@ -23,8 +21,10 @@ pub const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 enum Lane {
     Public,
     Ordinary,
-    /// Revocations, which may wait, and the opening of Watch streams.
+    /// Revocations, which may wait.
     Urgent,
+    /// The opening of Watch streams.
+    Watch,
 }
 
 /// The roles that may call a method; none means that it needs no key. A method that is missing here is refused.
@@ -40,7 +40,7 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "TokenService/Revoke" => (&[Issuer], Urgent),
         "TokenService/Introspect" => (&[Issuer, Verifier], Ordinary),
         "SessionService/ListSessions" | "WatchService/ListVerifiers" => (&[Issuer], Ordinary),
-        "WatchService/Watch" => (&[Verifier], Urgent),
+        "WatchService/Watch" => (&[Verifier], Watch),
         "ClientService/CreateClient" | "ClientService/ListClients" => (&[Admin], Ordinary),
         "ClientService/RotateClientKey" | "ClientService/DeleteClient" => (&[Admin], Urgent),
         _ => return None,
@@ -54,11 +54,16 @@ pub struct Caller {
     pub key: Digest,
 }
 
-impl Caller {
+impl super::Api {
     /// Takes a request apart into its caller and its message.
-    pub fn of<T>(request: tonic::Request<T>) -> Result<(Self, T), Refusal> {
+    pub fn accept<T>(&self, request: tonic::Request<T>) -> Result<(Caller, T), Refusal> {
         let (_, mut extensions, message) = request.into_parts();
-        Ok((extensions.remove().ok_or_else(no_key)?, message))
+        let caller: Caller = extensions.remove().ok_or_else(no_key)?;
+        // The message may have come long after the headers.
+        match self.core.replica.view().clients.holder(caller.key, self.core.clock.now()) {
+            Some(_) => Ok((caller, message)),
+            None => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+        }
     }
 }
 
@@ -73,7 +78,7 @@ pub struct Gate(Arc<Inner>);
 struct Inner {
     core: Arc<Core>,
     routes: Routes,
-    lanes: [Semaphore; 3],
+    lanes: [Semaphore; 4],
 }
 
 impl Gate {
@@ -108,7 +113,7 @@ impl Inner {
             request.extensions_mut().insert(Caller { client, key });
         }
         let _place = self.lanes[lane as usize].try_acquire().map_err(|_| crate::store::Error::Overloaded)?;
-        let limit = if matches!(lane, Lane::Urgent) { LONGEST_WAIT + TIMEOUT } else { TIMEOUT };
+        let limit = if matches!(lane, Lane::Urgent) { LONGEST_WAIT + CALL_TIMEOUT } else { CALL_TIMEOUT };
         let Ok(Ok(mut response)) = tokio::time::timeout(limit, self.routes.clone().oneshot(request)).await else {
             return Err(Reason::Unavailable.because("the call took too long"));
         };

@@ -1,4 +1,4 @@
-use super::{Api, Reply, field, gate::Caller};
+use super::{Api, Reply, field};
 use crate::model::{Group, Session};
 use countersign_proto::v1::{self as pb, session_service_server::SessionService};
 use countersign_shared::revocation::Target;
@@ -7,7 +7,7 @@ use tonic::{Request, Response};
 #[tonic::async_trait]
 impl SessionService for Api {
     async fn list_sessions(&self, request: Request<pb::ListSessionsRequest>) -> Reply<pb::ListSessionsResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         let realm = caller.client.resolve_realm(field::optional("realm", request.realm, field::name)?.as_deref())?;
         let subject = field::optional("subject", request.subject, field::id)?.map(|id| Target::subject(&realm, &id));
         let device = field::optional("device_id", request.device_id, field::id)?.map(|id| Target::device(&realm, &id));

@@ -12,7 +12,7 @@ const SCOPES: usize = 128;
 #[tonic::async_trait]
 impl TokenService for Api {
     async fn issue(&self, request: Request<pb::IssueRequest>) -> Reply<pb::IssueResponse> {
-        let (Caller { client, .. }, request) = Caller::of(request)?;
+        let (Caller { client, .. }, request) = self.accept(request)?;
         let login = Login {
             realm: client.resolve_realm(field::optional("realm", request.realm, field::name)?.as_deref())?,
             subject: field::id("subject", request.subject)?,
@@ -31,14 +31,14 @@ impl TokenService for Api {
     }
 
     async fn refresh(&self, request: Request<pb::RefreshRequest>) -> Reply<pb::RefreshResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
         let pair = self.core.refresh(&caller.client, &request.refresh_token, &origin).await?;
         Ok(Response::new(pb::RefreshResponse { tokens: Some(pair.into()) }))
     }
 
     async fn revoke(&self, request: Request<pb::RevokeRequest>) -> Reply<pb::RevokeResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         let what = match request.target {
             Some(Target::Token(token)) => Revocation::Token(token),
             Some(Target::TokenId(id)) => Revocation::TokenId(field::parsed("token_id", id)?),
@@ -54,7 +54,7 @@ impl TokenService for Api {
     }
 
     async fn introspect(&self, request: Request<pb::IntrospectRequest>) -> Reply<pb::IntrospectResponse> {
-        let (caller, request) = Caller::of(request)?;
+        let (caller, request) = self.accept(request)?;
         let no_verdict = [Reason::Unavailable, Reason::Overloaded, Reason::Contended, Reason::Internal];
         Ok(Response::new(match self.core.introspect(&caller.client, &request.token).await {
             Ok(claims) => {

@@ -19,7 +19,7 @@ impl WatchService for Api {
     type WatchStream = ReceiverStream<Result<pb::WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<Streaming<pb::WatchRequest>>) -> Reply<Self::WatchStream> {
-        let (caller, inbox) = Caller::of(request)?;
+        let (caller, inbox) = self.accept(request)?;
         let place = self.watchers.clone().try_acquire_owned();
         let place =
             place.map_err(|_| Reason::Overloaded.because("this replica has as many watchers as it can take"))?;
@@ -44,7 +44,7 @@ impl WatchService for Api {
     }
 
     async fn list_verifiers(&self, request: Request<pb::ListVerifiersRequest>) -> Reply<pb::ListVerifiersResponse> {
-        let (caller, _) = Caller::of(request)?;
+        let (caller, _) = self.accept(request)?;
         let (leases, head) = self.core.list_verifiers(&caller.client).await?;
         let describe = |Lease { watcher, acked, expires_at }| pb::Verifier {
             name: watcher.name,

@@ -5,28 +5,11 @@ use countersign_shared::ids::{ProcessId, Tag};
 use countersign_shared::{clock::Time, revocation::Target};
 use serde::{Deserialize, Serialize};
 
-/// How many leading bytes every tag of one store shares.
-const LINEAGE_BYTES: usize = 6;
-
 /// A place in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     pub revision: u64,
     pub tag: Tag,
-}
-
-impl Cursor {
-    /// The place of an entry that follows this one.
-    pub fn next(self, revision: u64) -> Self {
-        let mut tag = Tag::random();
-        tag.0[..LINEAGE_BYTES].copy_from_slice(&self.tag.0[..LINEAGE_BYTES]);
-        Self { revision, tag }
-    }
-
-    /// Whether this place shows that a log whose head is `head` has lost entries that it once had.
-    pub fn was_lost_from(self, head: Self) -> bool {
-        self.tag.0[..LINEAGE_BYTES] == head.tag.0[..LINEAGE_BYTES] && self.revision >= head.revision && self != head
-    }
 }
 
 impl From<Cursor> for pb::Cursor {

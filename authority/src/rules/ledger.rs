@@ -2,6 +2,7 @@
 
 use super::horizon::{Horizon, MARGIN};
 use crate::model::{Cursor, Entry, NewEntry};
+use aws_lc_rs::hmac;
 use countersign_shared::{clock::Time, ids::Tag};
 use serde::{Deserialize, Serialize};
 
@@ -15,18 +16,33 @@ pub struct Ledger {
     /// Until this time a sidecar may hold a lease that the store has lost.
     pub unconfirmed_until: Time,
     pub horizon: Horizon,
+    /// Keys the second half of each tag, so that a watcher cannot make up a place in this log.
+    lineage: Tag,
 }
 
 impl Ledger {
     pub fn new() -> Self {
-        Self { head: Cursor { revision: 0, tag: Tag::random() }, ..Self::default() }
+        Self { head: Cursor { revision: 0, tag: Tag::random() }, lineage: Tag::random(), ..Self::default() }
+    }
+
+    /// The place whose tag starts as `random` does.
+    fn place(&self, revision: u64, random: Tag) -> Cursor {
+        let (key, mut tag) = (hmac::Key::new(hmac::HMAC_SHA256, &self.lineage.0), random);
+        let mac = hmac::sign(&key, &[&revision.to_be_bytes(), &tag.0[..8]].concat());
+        tag.0[8..].copy_from_slice(&mac.as_ref()[..8]);
+        Cursor { revision, tag }
+    }
+
+    /// Whether a place that was seen before this ledger was read proves that the log has lost entries.
+    pub fn has_lost(&self, seen: Cursor) -> bool {
+        seen.revision >= self.head.revision && seen != self.head && self.place(seen.revision, seen.tag) == seen
     }
 
     pub fn append(&mut self, entry: &NewEntry, now: Time) -> Entry {
         let tokens_until = entry.tokens_until.unwrap_or_else(|| self.horizon.tokens_until(now));
         let sessions_until = entry.sessions_until.unwrap_or_else(|| self.horizon.sessions_until(now));
         let previous = self.head;
-        self.head = previous.next(previous.revision + 1);
+        self.head = self.place(previous.revision + 1, Tag::random());
         Entry {
             cursor: self.head,
             previous_tag: previous.tag,
@@ -48,5 +64,20 @@ impl Ledger {
         self.config_version = self.config_version.max(self.head.revision) + 1;
         self.unconfirmed_until = self.unconfirmed_until.max(now + self.horizon.longest_lease());
         self.append(&NewEntry::keys_changed(), now)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_real_place_beyond_the_head_proves_a_loss() {
+        let backup = Ledger::new();
+        let mut live = backup.clone();
+        let seen = live.append(&NewEntry::keys_changed(), Time(0)).cursor;
+        assert!(backup.has_lost(seen));
+        assert!(!live.has_lost(seen) && !Ledger::new().has_lost(seen));
+        assert!(!live.has_lost(Cursor { revision: 100, ..seen }));
     }
 }

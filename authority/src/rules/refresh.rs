@@ -38,16 +38,20 @@ pub fn check_unexpired(session: &Session, profile: &Profile, now: Time) -> Resul
 }
 
 /// Decides on an authentic token of the session. An error changes nothing.
+///
+/// `raced` says that this call saw the token as the current one, and lost the race to advance it.
 pub fn decide(
     session: &Session,
     generation: u64,
+    raced: bool,
     origin: &Origin,
     profile: &Profile,
     now: Time,
 ) -> Result<Plan, Refusal> {
     check_unexpired(session, profile, now)?;
     // A racing call may have read the clock before the winner did; `since` then gives zero.
-    let is_retry = generation + 1 == session.generation && now.since(session.refreshed_at) < profile.refresh_grace;
+    let in_time = raced || now.since(session.refreshed_at) < profile.refresh_grace;
+    let is_retry = generation + 1 == session.generation && in_time;
     if generation < session.generation && !is_retry {
         return Ok(Plan::End(
             Reason::TokenReused.because("the refresh token was used before, so its session has ended"),
@@ -94,7 +98,7 @@ mod tests {
             for (behind, pause) in steps {
                 now = Time(now.0 + pause);
                 let Some(generation) = session.generation.checked_sub(behind) else { continue };
-                match decide(&session, generation, &Origin::default(), &profile, now).unwrap() {
+                match decide(&session, generation, false, &Origin::default(), &profile, now).unwrap() {
                     Plan::Advance(next) => {
                         prop_assert_eq!((behind, next.generation), (0, generation + 1));
                         (session, rotated) = (*next, now);
@@ -109,8 +113,15 @@ mod tests {
     #[test]
     fn a_token_ahead_of_the_store_advances_from_itself() {
         let profile = Profile::default();
-        let plan = decide(&begin(Login::default(), &profile, Time(0)), 5, &Origin::default(), &profile, Time(1));
+        let plan = decide(&begin(Login::default(), &profile, Time(0)), 5, false, &Origin::default(), &profile, Time(1));
         assert!(matches!(plan, Ok(Plan::Advance(next)) if next.generation == 6));
+    }
+
+    #[test]
+    fn the_loser_of_a_race_gets_the_successor_however_slow_the_commit_was() {
+        let profile = Profile::default();
+        let session = Session { generation: 1, ..begin(Login::default(), &profile, Time(0)) };
+        assert_eq!(decide(&session, 0, true, &Origin::default(), &profile, Time(60_000)), Ok(Plan::Repeat));
     }
 
     #[test]

@@ -17,7 +17,7 @@ use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc, time
 use tokio::sync::watch;
 use writer::{Write, Writer};
 
-/// The most leases that one read returns. Replicas admit fewer watchers than this.
+/// The most leases that one read returns. With more than that behind, nothing is confirmed.
 const LEASES: usize = 200_000;
 
 pub struct SqlStore {

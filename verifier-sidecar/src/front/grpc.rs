@@ -5,7 +5,8 @@ use countersign_proto::v1::{self as pb, verifier_service_server as service};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{self, Reason};
 use countersign_shared::{introspection, limits, wire};
-use hyper_util::service::TowerToHyperService;
+use hyper::{body::Incoming, service::service_fn};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, service::Routes};
 use tower::ServiceExt;
@@ -18,11 +19,17 @@ pub fn routes(verifier: &Verifier, stop: &CancellationToken) -> anyhow::Result<R
 }
 
 pub async fn connection(routes: Routes, stream: Stream, stop: CancellationToken) {
-    let service = ServiceExt::<http::Request<hyper::body::Incoming>>::map_response(routes, |mut response| {
-        reason::explain_transport_status(&mut response);
-        response
+    let service = service_fn(|request: http::Request<Incoming>| {
+        let call = timeout(limits::CALL_TIMEOUT, routes.clone().oneshot(request));
+        async {
+            let late = |_| Ok(Status::from(Reason::Unavailable.because("the call took too long")).into_http());
+            call.await.unwrap_or_else(late).map(|mut response| {
+                reason::explain_transport_status(&mut response);
+                response
+            })
+        }
     });
-    listen::http2(stream, TowerToHyperService::new(service), stop).await;
+    listen::http2(stream, service, stop).await;
 }
 
 #[tonic::async_trait]
