@@ -1,1 +1,43 @@
+//! The harness of the end-to-end tests: real processes on loopback, clients for them, and faults to put between them.
+//!
+//! Whatever it starts ends when it is dropped, and a failing test prints the logs of its processes. Tests run on
+//! one thread with their proxies, so nothing here blocks for long.
 
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a panic is how a test fails")]
+
+mod api;
+mod authority;
+mod binaries;
+pub mod http;
+pub mod jwt;
+mod port;
+mod process;
+mod proxy;
+mod server;
+mod sidecar;
+mod stand_in;
+pub mod tools;
+mod wait;
+mod watcher;
+
+pub use api::{Api, Verdict, channel, claims, login, refusal, seconds};
+pub use authority::{Authority, AuthorityBuilder, ISSUER};
+pub use binaries::{authority_command, command, sidecar_command};
+pub use port::Port;
+pub use process::{Output, Process, run};
+pub use proxy::Proxy;
+pub use rustix::process::Signal;
+pub use server::Server;
+pub use sidecar::{Sidecar, SidecarBuilder};
+pub use stand_in::{Peer, StandIn};
+pub use wait::{PATIENCE, eventually, in_time, until};
+pub use watcher::{Progress, Watcher};
+
+/// The audience of logins and sidecars that name none.
+pub const AUDIENCE: &str = "api";
+
+/// A clock that stands at a whole second until the test moves it.
+pub fn frozen_clock() -> countersign_shared::clock::Clock {
+    use countersign_shared::clock::{Clock, Time};
+    Clock::frozen(Time::from_seconds(1_800_000_000))
+}

@@ -1,0 +1,6 @@
+//! Failures that users of other token systems have reported, one test for each.
+
+mod headers;
+mod outages;
+mod sessions;
+mod tokens;

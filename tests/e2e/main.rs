@@ -1,0 +1,33 @@
+//! Countersign from the outside. One binary, since linking is most of the cost of each.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a panic is how a test fails")]
+
+mod access;
+mod cli;
+mod clients;
+mod config;
+mod dev;
+mod field_cases;
+mod guarantees;
+mod hostile_tokens;
+mod issue;
+mod limits;
+mod operation;
+mod python;
+mod revoke;
+mod sessions;
+mod sidecar;
+mod watch;
+
+/// What nearly every test needs.
+mod prelude {
+    pub use countersign_proto::v1::{self as pb, Role, revoke_request::Target};
+    pub use countersign_shared::{clock::Time, reason::Reason};
+    pub use countersign_tests::*;
+    pub use futures_util::future::join_all;
+    pub use serde_json::{Value, json};
+    pub use std::time::{Duration, Instant};
+
+    pub const SECOND: Duration = Duration::from_secs(1);
+    pub const MINUTE: Duration = Duration::from_secs(60);
+}

@@ -1,0 +1,164 @@
+//! An authority under test.
+
+use crate::{Api, Output, Server, authority_command, run, until};
+use countersign_shared::clock::Clock;
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, sqlite::SqliteConnectOptions};
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
+use std::process::Command;
+
+/// The `--issuer` of every authority under test.
+pub const ISSUER: &str = "https://issuer.test";
+
+#[derive(Clone, Default)]
+pub struct AuthorityBuilder {
+    args: Vec<OsString>,
+    config: Vec<u8>,
+    clock: Option<Clock>,
+}
+
+impl AuthorityBuilder {
+    /// Adds a flag of `serve`.
+    pub fn flag(mut self, name: &str, value: impl Into<OsString>) -> Self {
+        self.args.extend([name.into(), value.into()]);
+        self
+    }
+
+    /// The contents of the configuration file.
+    pub fn config(mut self, toml: impl AsRef<[u8]>) -> Self {
+        self.config = toml.as_ref().into();
+        self
+    }
+
+    /// Runs it inside the test, on this clock. It then takes no signals and has no log.
+    pub fn clock(mut self, clock: &Clock) -> Self {
+        self.clock = Some(clock.clone());
+        self
+    }
+
+    /// Chooses its ports and writes its files, but does not start it.
+    pub fn build(self) -> Authority {
+        let authority = Authority { server: Server::new(), extra_args: self.args, clock: self.clock };
+        authority.configure(self.config);
+        authority
+    }
+
+    pub async fn start(self) -> Authority {
+        let mut authority = self.build();
+        authority.restart().await;
+        authority
+    }
+}
+
+pub struct Authority {
+    server: Server,
+    extra_args: Vec<OsString>,
+    clock: Option<Clock>,
+}
+
+impl Authority {
+    pub fn builder() -> AuthorityBuilder {
+        AuthorityBuilder::default()
+    }
+
+    /// The real program with its defaults, on an empty store.
+    pub async fn start() -> Self {
+        Self::builder().start().await
+    }
+
+    /// Starts it, on the same ports and files as before, and waits until it is ready. It must not be running.
+    pub async fn restart(&mut self) {
+        if let Some(clock) = self.clock.clone() {
+            let settings = countersign::Settings::from_args(self.args(), &HashMap::new()).unwrap();
+            // A child that another test is starting holds copies of the last run's lock and sockets for a moment.
+            let is_held = |error: &str| error.contains("another authority") || error.contains("in use");
+            let attempt = async || match countersign::Authority::start(&settings, clock.clone()).await {
+                Err(error) if is_held(&format!("{error:#}")) => None,
+                started => Some(started.unwrap()),
+            };
+            let authority = until("the last run's lock and ports", attempt).await;
+            self.server.embed(|stop| authority.serve(stop));
+        } else {
+            let command = self.command();
+            self.server.launch(command).await;
+        }
+        self.ready().await;
+    }
+
+    /// The `countersign serve` that starts it, for tests of a start that fails.
+    pub fn command(&self) -> Command {
+        let mut command = authority_command();
+        command.arg("serve").args(self.args());
+        command
+    }
+
+    /// Replaces the configuration file, for the next start.
+    pub fn configure(&self, toml: impl AsRef<[u8]>) {
+        self.write("countersign.toml", toml);
+    }
+
+    fn args(&self) -> Vec<OsString> {
+        let mut args = self.listen_args();
+        args.extend(["--issuer".into(), ISSUER.into(), "--data-dir".into(), self.data_dir().into()]);
+        args.extend(["--config".into(), self.dir().join("countersign.toml").into()]);
+        args.extend(self.extra_args.iter().cloned());
+        args
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.dir().join("data")
+    }
+
+    pub fn admin_key_file(&self) -> PathBuf {
+        self.data_dir().join("admin.key")
+    }
+
+    pub fn admin_key(&self) -> String {
+        std::fs::read_to_string(self.admin_key_file()).unwrap().trim().into()
+    }
+
+    /// A new connection with the admin key. Take another after a restart.
+    pub fn admin(&self) -> Api {
+        self.api(&self.admin_key())
+    }
+
+    pub fn api(&self, key: &str) -> Api {
+        Api::new(&self.url(), key)
+    }
+
+    pub fn jwks_url(&self) -> String {
+        format!("http://{}/.well-known/jwks.json", self.http())
+    }
+
+    /// Runs `countersign ARGS` against it, with the admin key.
+    pub async fn cli(&self, args: &[&str]) -> Output {
+        let mut command = authority_command();
+        run(command.args(args).args(["--authority", &self.url(), "--api-key-file"]).arg(self.admin_key_file())).await
+    }
+
+    /// How many rows a table of its SQLite store has.
+    pub async fn rows(&self, table: &str) -> i64 {
+        let options = SqliteConnectOptions::new().filename(self.data_dir().join("countersign.db")).read_only(true);
+        let mut store = options.connect().await.unwrap();
+        let count = sqlx::query_scalar(AssertSqlSafe(format!("SELECT count(*) FROM {table}")));
+        let rows = count.fetch_one(&mut store).await.unwrap();
+        store.close().await.unwrap();
+        rows
+    }
+}
+
+impl Deref for Authority {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        &self.server
+    }
+}
+
+impl DerefMut for Authority {
+    fn deref_mut(&mut self) -> &mut Server {
+        &mut self.server
+    }
+}
