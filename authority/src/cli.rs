@@ -3,9 +3,12 @@
 mod client;
 mod dev;
 mod inspect;
+mod key;
 mod output;
 mod remote;
+mod seal;
 mod session;
+mod subject;
 mod token;
 mod verifier;
 
@@ -23,8 +26,14 @@ enum Command {
     Serve(ServeFlags),
     /// Issue, refresh, revoke and examine tokens
     Token(remote::Remote<token::Command>),
-    /// See who is signed in
+    /// See and change who is signed in
     Session(remote::Remote<session::Command>),
+    /// Disable and enable subjects
+    Subject(remote::Remote<subject::Command>),
+    /// List, rotate, revoke and import keys
+    Key(remote::Remote<key::Command>),
+    /// Encrypt data that only its owner can open
+    Seal(remote::Remote<seal::Command>),
     /// Manage service clients and their API keys
     Client(remote::Remote<client::Command>),
     /// See the sidecars
@@ -61,6 +70,9 @@ fn run() -> anyhow::Result<ExitCode> {
             Command::Serve(flags) => serve(Settings { flags, config: Config::from_file(&file)? }).await,
             Command::Token(remote) => token::run(remote.command, &remote.link).await,
             Command::Session(remote) => session::run(remote.command, &remote.link).await,
+            Command::Subject(remote) => subject::run(remote.command, &remote.link).await,
+            Command::Key(remote) => key::run(remote.command, &remote.link).await,
+            Command::Seal(remote) => seal::run(remote.command, &remote.link).await,
             Command::Client(remote) => client::run(remote.command, &remote.link).await,
             Command::Verifier(remote) => verifier::run(remote.command, &remote.link).await,
         }

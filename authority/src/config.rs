@@ -1,12 +1,18 @@
 //! The keys of the configuration file that are not flags.
 
+use crate::model::{Algorithm, Purpose};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::settings::{self, File, duration};
 use countersign_shared::{ids, text};
-use serde::Deserialize;
-use std::{collections::BTreeMap, time::Duration};
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de::Error as _};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 pub const DEFAULT_PROFILE: &str = "default";
+
+/// The highest `max_sessions`: each login reads that many.
+pub const MOST_SESSIONS: usize = 1000;
 
 const SECOND: Duration = Duration::from_secs(1);
 const MINUTE: Duration = Duration::from_secs(60);
@@ -30,12 +36,19 @@ pub struct Config {
 #[serde(default, deny_unknown_fields)]
 pub struct Keys {
     #[serde(deserialize_with = "duration")]
+    pub rotate_every: Duration,
+    #[serde(deserialize_with = "duration")]
     pub jwks_max_age: Duration,
 }
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Profile {
+    pub format: Format,
+    #[serde(deserialize_with = "signing")]
+    pub algorithm: Algorithm,
+    #[serde(deserialize_with = "encrypting")]
+    pub encryption: Algorithm,
     #[serde(deserialize_with = "duration")]
     pub access_ttl: Duration,
     #[serde(deserialize_with = "duration")]
@@ -44,6 +57,89 @@ pub struct Profile {
     pub max_lifetime: Duration,
     #[serde(deserialize_with = "duration")]
     pub refresh_grace: Duration,
+    pub max_sessions: usize,
+    pub on_limit: OnLimit,
+    pub exclusive_device: bool,
+    pub on_anomaly: OnAnomaly,
+    #[serde(deserialize_with = "networks")]
+    pub trusted_networks: Vec<IpNet>,
+    pub stateless: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    Jws,
+    Jwe,
+    Opaque,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnLimit {
+    EvictOldest,
+    Reject,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnAnomaly {
+    Log,
+    StepUp,
+    Revoke,
+}
+
+fn signing<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Algorithm, D::Error> {
+    Algorithm::among(&Algorithm::SIGNING, &String::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+fn encrypting<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Algorithm, D::Error> {
+    Algorithm::among(&Algorithm::ENCRYPTING, &String::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    let parse = |text: String| {
+        let range = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from));
+        range.map_err(|_| D::Error::custom(format!("{text:?} is not a range; write it like \"10.0.0.0/8\"")))
+    };
+    Vec::deserialize(deserializer)?.into_iter().map(parse).collect()
+}
+
+impl Profile {
+    /// The keys that its access tokens for this audience need: one that signs, then perhaps one that encrypts.
+    pub fn purposes(&self, audience: &str) -> impl Iterator<Item = Purpose> {
+        let count = match self.format {
+            Format::Opaque => 0,
+            Format::Jws => 1,
+            Format::Jwe => 2,
+        };
+        [self.algorithm, self.encryption]
+            .into_iter()
+            .take(count)
+            .map(move |algorithm| Purpose::new(algorithm, audience))
+    }
+
+    /// A key that is set to no effect, and why it has none.
+    fn contradiction(&self) -> Option<(&'static str, &'static str)> {
+        const NEEDS_ROWS: &str = "needs stored sessions; remove it, or set `stateless = false`";
+        let default = Self::default();
+        [
+            (self.stateless && self.max_sessions > 0, "max_sessions", NEEDS_ROWS),
+            (self.stateless && self.exclusive_device, "exclusive_device", NEEDS_ROWS),
+            (
+                self.format != Format::Jwe && self.encryption != default.encryption,
+                "encryption",
+                "needs `format = \"jwe\"`",
+            ),
+            (
+                self.format == Format::Opaque && self.algorithm != default.algorithm,
+                "algorithm",
+                "has no use with opaque tokens; remove it",
+            ),
+        ]
+        .into_iter()
+        .find_map(|(found, key, problem)| found.then_some((key, problem)))
+    }
 }
 
 impl Default for Config {
@@ -60,13 +156,27 @@ impl Default for Config {
 
 impl Default for Keys {
     fn default() -> Self {
-        Self { jwks_max_age: 5 * MINUTE }
+        Self { rotate_every: 30 * DAY, jwks_max_age: 5 * MINUTE }
     }
 }
 
 impl Default for Profile {
     fn default() -> Self {
-        Self { access_ttl: 15 * MINUTE, refresh_ttl: 7 * DAY, max_lifetime: 30 * DAY, refresh_grace: 10 * SECOND }
+        Self {
+            format: Format::Jws,
+            algorithm: Algorithm::Es256,
+            encryption: Algorithm::EcdhEs,
+            access_ttl: 15 * MINUTE,
+            refresh_ttl: 7 * DAY,
+            max_lifetime: 30 * DAY,
+            refresh_grace: 10 * SECOND,
+            max_sessions: 0,
+            on_limit: OnLimit::EvictOldest,
+            exclusive_device: false,
+            on_anomaly: OnAnomaly::Log,
+            trusted_networks: Vec::new(),
+            stateless: false,
+        }
     }
 }
 
@@ -84,6 +194,9 @@ impl Config {
         within("max_verifier_staleness", config.max_verifier_staleness, SECOND, 7 * DAY)?;
         within("sweep_every", config.sweep_every, Duration::from_millis(10), DAY)?;
         within("keys.jwks_max_age", config.keys.jwks_max_age, Duration::ZERO, 7 * DAY)?;
+        if !config.keys.rotate_every.is_zero() {
+            within("keys.rotate_every", config.keys.rotate_every, SECOND, 3660 * DAY)?;
+        }
         for (name, profile) in &config.profiles {
             let key = |key: &str| format!("profiles.{name}.{key}");
             ids::check_name(name).map_err(|problem| file.error(&format!("profiles.{name}"), problem))?;
@@ -91,8 +204,22 @@ impl Config {
             within(&key("refresh_ttl"), profile.refresh_ttl, SECOND, 3660 * DAY)?;
             within(&key("max_lifetime"), profile.max_lifetime, SECOND, 3660 * DAY)?;
             within(&key("refresh_grace"), profile.refresh_grace, Duration::ZERO, HOUR)?;
+            if profile.max_sessions > MOST_SESSIONS {
+                return Err(
+                    file.error(&key("max_sessions"), format!("must be at most {MOST_SESSIONS}, or 0 for no limit"))
+                );
+            }
+            if let Some((name, problem)) = profile.contradiction() {
+                return Err(file.error(&key(name), problem));
+            }
         }
         Ok(config)
+    }
+
+    /// The sets of keys that belong in the JWKS. The others are made when an audience first needs them.
+    pub fn public_purposes(&self) -> BTreeSet<Purpose> {
+        let all = self.profiles.values().flat_map(|profile| profile.purposes(""));
+        all.filter(|purpose| !purpose.algorithm.is_secret()).collect()
     }
 
     pub fn profile(&self, name: &str) -> Result<&Profile, Refusal> {

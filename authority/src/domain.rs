@@ -2,34 +2,45 @@
 
 mod bootstrap;
 mod clients;
+mod confirm;
 mod introspect;
 mod issue;
+mod keys;
+mod mint;
 mod refresh;
 mod replica;
+mod retry;
 mod revoke;
+mod rotation;
 mod sessions;
 mod snapshot;
+mod subjects;
 mod upkeep;
+mod vault;
 mod watch;
 
 pub use bootstrap::bootstrap;
 pub use clients::NewClient;
-pub use issue::TokenPair;
-pub use revoke::{Revocation, Revoked};
+pub use confirm::{Notice, Revoked};
+pub use keys::{KeyReport, KeyState};
+pub use mint::TokenPair;
+pub use revoke::Revocation;
+pub use vault::{Content, SealedValue};
+pub use watch::Hello;
 
 use crate::config::Config;
+use crate::model::Purpose;
 use crate::rules::horizon::{MARGIN, Terms};
+use crate::secrets::private_key::PrivateKey;
 use crate::store::{self, Change, Head, LedgerStep, SessionStore, Store};
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::reason::{Reason, Refusal};
 use replica::{Replica, View};
-use std::{sync::Arc, time::Duration};
+use retry::{ATTEMPTS, Turns, retrying};
+use std::{collections::HashMap, sync::Arc};
 use tokio_util::sync::CancellationToken;
 
 pub type Result<T> = std::result::Result<T, Refusal>;
-
-/// How often a call starts again after another changed what it had read.
-const ATTEMPTS: u32 = 16;
 
 pub struct Core {
     pub config: Config,
@@ -43,6 +54,9 @@ pub struct Core {
     sessions: Arc<dyn SessionStore>,
     snapshots: snapshot::Cache,
     waiters: tokio::sync::Semaphore,
+    turns: Turns,
+    /// Held while the key schedule is tended: keys that have been made but not yet stored.
+    spare_keys: tokio::sync::Mutex<HashMap<Purpose, PrivateKey>>,
 }
 
 /// The state of the world at the start of a call.
@@ -83,7 +97,9 @@ impl Core {
     /// An authentic stamp beyond the head proves that the store has lost commits.
     async fn meet_stamp(&self, stamp: u64, head: &Head) -> Result<()> {
         let is_beyond = |head: &Head| stamp > head.ledger.head.revision;
-        if is_beyond(head) && is_beyond(&self.store.head().await?) {
+        // No revision runs ahead of the clock in microseconds. Whoever made an imported key could claim one that does.
+        let is_possible = stamp / 1000 <= (head.now + crate::config::DAY).0.unsigned_abs();
+        if is_possible && is_beyond(head) && is_beyond(&self.store.head().await?) {
             replica::leap(&*self.store, stamp, "a token is newer than the store").await?;
         }
         Ok(())
@@ -91,20 +107,6 @@ impl Core {
 
     pub async fn close(&self) {
         self.store.close().await;
-    }
-}
-
-/// Runs `attempt` until nothing conflicts with it.
-async fn retrying<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
-    let mut failures = 0;
-    loop {
-        match attempt().await {
-            Err(refusal) if refusal.reason == Reason::Contended && failures < ATTEMPTS => failures += 1,
-            outcome => return outcome,
-        }
-        if failures > 1 {
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << failures.min(7)))).await;
-        }
     }
 }
 

@@ -4,6 +4,7 @@ mod client;
 mod field;
 mod gate;
 mod key;
+mod seal;
 mod session;
 mod token;
 mod watch;
@@ -12,8 +13,8 @@ pub use gate::Gate;
 
 use crate::domain::Core;
 use countersign_proto::v1::{
-    client_service_server as clients, key_service_server as keys, session_service_server as sessions,
-    token_service_server as tokens, watch_service_server as watches,
+    client_service_server as clients, key_service_server as keys, seal_service_server as seals,
+    session_service_server as sessions, token_service_server as tokens, watch_service_server as watches,
 };
 use countersign_shared::{introspection, limits::REQUEST_BYTES};
 use std::sync::Arc;
@@ -28,8 +29,14 @@ struct Api {
     watchers: Arc<Semaphore>,
 }
 
-const SERVICES: &[&str] =
-    &[tokens::SERVICE_NAME, sessions::SERVICE_NAME, keys::SERVICE_NAME, clients::SERVICE_NAME, watches::SERVICE_NAME];
+const SERVICES: &[&str] = &[
+    tokens::SERVICE_NAME,
+    sessions::SERVICE_NAME,
+    keys::SERVICE_NAME,
+    clients::SERVICE_NAME,
+    watches::SERVICE_NAME,
+    seals::SERVICE_NAME,
+];
 
 pub fn service(core: &Arc<Core>) -> anyhow::Result<Gate> {
     let api = Api { core: core.clone(), watchers: Arc::new(Semaphore::new(watch::MOST_WATCHERS)) };
@@ -37,6 +44,7 @@ pub fn service(core: &Arc<Core>) -> anyhow::Result<Gate> {
         .add_service(sessions::SessionServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(keys::KeyServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(clients::ClientServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(seals::SealServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
     let ready = move || api.core.replica.trouble().is_none();
     Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.stopping)?))

@@ -17,12 +17,13 @@ pub fn router(core: Arc<Core>) -> Router {
 }
 
 async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {
+    let (jwks, max_age) = core.jwks().await;
     let headers = [
         (CONTENT_TYPE, "application/json".into()),
-        (CACHE_CONTROL, format!("public, max-age={}", core.config.keys.jwks_max_age.as_secs())),
+        (CACHE_CONTROL, format!("public, max-age={}", max_age.as_secs())),
         (ACCESS_CONTROL_ALLOW_ORIGIN, "*".into()),
     ];
-    (headers, core.replica.view().keys.jwks.clone())
+    (headers, jwks)
 }
 
 async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {

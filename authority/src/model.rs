@@ -6,7 +6,7 @@ mod log;
 mod session;
 
 pub use client::{ANY, Client, ClientKey, Role};
-pub use keyring::{Algorithm, Keyring, MacKey, StoredKey};
+pub use keyring::{Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession};
 pub use log::{Cursor, Entry, Lease, NewEntry, Watcher};
 pub use session::{Group, Origin, Session};
 

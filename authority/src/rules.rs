@@ -1,6 +1,9 @@
 //! Decisions, as pure functions of state and time.
 
+pub mod admission;
+pub mod anomaly;
 pub mod horizon;
 pub mod ledger;
 pub mod login;
 pub mod refresh;
+pub mod schedule;

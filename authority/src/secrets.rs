@@ -1,6 +1,8 @@
 //! Keys and tokens as bytes: how they are made, wrapped, written and read.
 
 pub mod api_key;
+pub mod import;
+pub mod keyring;
 pub mod keys;
 pub mod master;
 pub mod private_key;

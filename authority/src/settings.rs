@@ -26,6 +26,9 @@ pub struct ServeFlags {
     /// The key that encrypts private keys: 32 bytes in base64 or hex [default: master.key in the data directory]
     #[arg(long, value_name = "FILE")]
     pub master_key_file: Option<PathBuf>,
+    /// A second master key, while changing it. Keys found under this one are encrypted again under the first
+    #[arg(long, value_name = "FILE")]
+    pub fallback_master_key_file: Option<PathBuf>,
     /// A TOML file of these flags, profiles and key settings
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,

@@ -90,6 +90,8 @@ pub trait Store: Send + Sync {
     /// The revocations in force for these targets.
     async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>>;
 
+    async fn record(&self, key: &str) -> Result<Option<Record>>;
+
     /// Records whose keys start with `prefix` and sort after `after`, in order.
     async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>>;
 

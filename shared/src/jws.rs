@@ -22,6 +22,10 @@ pub struct Header {
     pub alg: String,
     pub kid: Option<String>,
     pub typ: Option<String>,
+    pub cty: Option<String>,
+    pub(crate) enc: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    pub(crate) zip: bool,
     #[serde(default, deserialize_with = "present")]
     crit: bool,
 }
@@ -96,6 +100,16 @@ pub struct VerifyingKey {
 }
 
 impl VerifyingKey {
+    pub fn hs256(secret: &[u8]) -> Result<Self, String> {
+        let key = DecodingKey::from_secret(secret).map_err(|error| error.to_string())?;
+        Ok(Self { algorithm: "HS256".into(), parsed: Algorithm::HS256, key })
+    }
+
+    /// Whether those who verify with it could also sign.
+    pub fn is_symmetric(&self) -> bool {
+        self.key.family() == jsonwebtoken::AlgorithmFamily::Hmac
+    }
+
     pub fn from_jwk(algorithm: &str, jwk: &str) -> Result<Self, String> {
         let parsed = algorithm.parse().map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
         let jwk: Jwk = serde_json::from_str(jwk).map_err(|_| "it is not a JSON Web Key")?;

@@ -1,12 +1,20 @@
 //! The keys that a verifier trusts, parsed once.
 
-use crate::{jws::VerifyingKey, revocation::Target, wire};
+use crate::{jwe::DecryptionKey, jws::VerifyingKey, opaque::Filter, revocation::Target, wire};
 use countersign_proto::v1 as pb;
 use std::{collections::HashMap, time::Duration};
+use zeroize::Zeroizing;
 
 pub(crate) struct Key {
     pub target: Target,
-    pub verifying: VerifyingKey,
+    /// The one audience that its tokens may name, unless the key is public.
+    pub audience: Option<String>,
+    pub material: Material,
+}
+
+pub(crate) enum Material {
+    Verifying(VerifyingKey),
+    Decrypting(DecryptionKey),
 }
 
 /// An authority's keys, with the settings that go with them.
@@ -17,22 +25,41 @@ pub struct KeySet {
     keys: HashMap<String, Key>,
     /// Sorted.
     targets: Vec<Target>,
+    opaque: Option<Filter>,
 }
 
 impl KeySet {
-    /// A key that cannot be used is logged and left out, so that only its own tokens are refused.
+    /// The public keys alone.
     pub fn from_wire(set: &pb::KeySet) -> Self {
+        Self::with_secrets(set, |_| None)
+    }
+
+    /// `open` unseals a secret. A key that cannot be used is logged and left out, so that only its own tokens are
+    /// refused.
+    pub fn with_secrets(set: &pb::KeySet, open: impl Fn(&[u8]) -> Option<Zeroizing<Vec<u8>>>) -> Self {
         let mut keys = HashMap::new();
         for key in &set.keys {
-            match VerifyingKey::from_jwk(&key.algorithm, &key.jwk) {
-                Ok(verifying) => drop(keys.insert(key.kid.clone(), Key { target: Target::key(&key.kid), verifying })),
+            let audience = Some(key.audience.clone()).filter(|audience| !audience.is_empty());
+            let secret = || open(&key.sealed_secret).ok_or("its secret cannot be unsealed".to_owned());
+            let material = match (&audience, key.algorithm.as_str()) {
+                (None, algorithm) => VerifyingKey::from_jwk(algorithm, &key.jwk).map(Material::Verifying),
+                (Some(_), "HS256") => secret().and_then(|secret| VerifyingKey::hs256(&secret)).map(Material::Verifying),
+                (Some(_), algorithm) => {
+                    secret().and_then(|der| DecryptionKey::from_der(algorithm, &der)).map(Material::Decrypting)
+                }
+            };
+            match material {
+                Ok(material) => {
+                    drop(keys.insert(key.kid.clone(), Key { target: Target::key(&key.kid), audience, material }))
+                }
                 Err(problem) => tracing::warn!(kid = ?key.kid, problem, "a key cannot be used"),
             }
         }
         let mut targets: Vec<_> = keys.values().map(|key| key.target).collect();
         targets.sort_unstable();
         let leeway = set.clock_leeway.and_then(wire::to_duration).unwrap_or_default();
-        Self { issuer: set.issuer.clone(), leeway, keys, targets }
+        let opaque = open(&set.sealed_opaque_filter).map(|secret| Filter::new(&secret));
+        Self { issuer: set.issuer.clone(), leeway, keys, targets, opaque }
     }
 
     pub fn issuer(&self) -> &str {
@@ -46,6 +73,10 @@ impl KeySet {
     /// Whether the key with this target is still in the set.
     pub fn holds(&self, key: Target) -> bool {
         self.targets.binary_search(&key).is_ok()
+    }
+
+    pub fn opaque_filter(&self) -> Option<&Filter> {
+        self.opaque.as_ref()
     }
 
     pub(crate) fn get(&self, kid: &str) -> Option<&Key> {

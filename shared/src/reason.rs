@@ -38,6 +38,10 @@ reasons! {
     TokenReused "TOKEN_REUSED" Unauthenticated,
     SessionExpired "SESSION_EXPIRED" Unauthenticated,
     DeviceMismatch "DEVICE_MISMATCH" PermissionDenied,
+    DeviceOccupied "DEVICE_OCCUPIED" FailedPrecondition,
+    SessionLimit "SESSION_LIMIT" FailedPrecondition,
+    SubjectDisabled "SUBJECT_DISABLED" PermissionDenied,
+    StepUpRequired "STEP_UP_REQUIRED" Unauthenticated,
     InsufficientScope "INSUFFICIENT_SCOPE" PermissionDenied,
     Unauthorized "UNAUTHORIZED" Unauthenticated,
     Forbidden "FORBIDDEN" PermissionDenied,
@@ -57,10 +61,14 @@ impl Reason {
         Refusal { reason: self, detail: detail.into() }
     }
 
+    /// The inverse of [`Self::as_str`].
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|reason| reason.as_str() == name)
+    }
+
     /// The reason that starts a status message of ours.
     pub fn of(status: &Status) -> Option<Self> {
-        let (text, _) = status.message().split_once(": ")?;
-        Self::ALL.iter().copied().find(|reason| reason.as_str() == text)
+        Self::named(status.message().split_once(": ")?.0)
     }
 }
 

@@ -5,8 +5,9 @@
 
 use crate::claims::{Claims, Object};
 use crate::clock::Time;
-use crate::jws::{Jws, invalid};
-use crate::keyset::KeySet;
+use crate::jwe::{self, Jwe};
+use crate::jws::{Header, Jws, invalid};
+use crate::keyset::{Key, KeySet, Material};
 use crate::limits;
 use crate::reason::{Reason, Refusal};
 use crate::revocation::{Mark, Target};
@@ -14,8 +15,16 @@ use std::time::Duration;
 
 /// The `typ` header of an access token (RFC 9068).
 pub const ACCESS_TYPE: &str = "at+jwt";
-/// Starts every refresh token.
+/// Starts every refresh token but a stateless one.
 pub const REFRESH_PREFIX: &str = "csr_";
+/// The `typ` header of a stateless refresh token, which is a JWE.
+pub const REFRESH_TYPE: &str = "rt+jwt";
+
+/// Whether the token has the look of a refresh token, of either kind.
+pub fn is_refresh_token(token: &str) -> bool {
+    let is_typed = |jwe: Jwe| jwe.header.typ.as_deref() == Some(REFRESH_TYPE);
+    token.starts_with(REFRESH_PREFIX) || (jwe::has_shape(token) && Jwe::parse(token).is_ok_and(is_typed))
+}
 
 /// An access token that is known to come from the authority. It may have expired or been revoked.
 #[derive(Debug)]
@@ -23,28 +32,80 @@ pub struct VerifiedToken {
     claims: Claims,
     payload: Vec<u8>,
     standing: Standing,
+    symmetric: bool,
 }
 
-/// Checks a token's form, signature and issuer.
+/// Checks the form, signature and issuer of a JWS, or of a JWS inside a JWE.
 pub fn verify(token: &str, keys: &KeySet) -> Result<VerifiedToken, Refusal> {
+    let refresh = || invalid("this is a refresh token; send the access token");
     if token.len() > limits::TOKEN_BYTES {
         return Err(invalid("the token is longer than 16 KiB"));
     }
     if token.starts_with(REFRESH_PREFIX) {
-        return Err(invalid("this is a refresh token; send the access token"));
+        return Err(refresh());
     }
+    if !jwe::has_shape(token) {
+        return verify_signed(token, keys, None);
+    }
+    let jwe = Jwe::parse(token)?;
+    if jwe.header.typ.as_deref() == Some(REFRESH_TYPE) {
+        return Err(refresh());
+    }
+    if !is_media_type(jwe.header.cty.as_deref(), "jwt") {
+        return Err(invalid("the token's `cty` is not JWT, so it holds no signed token"));
+    }
+    let key = key_of(&jwe.header, keys)?;
+    let Material::Decrypting(decrypting) = &key.material else {
+        return Err(invalid("the token's key is not one for encryption"));
+    };
+    // Anyone with the public key can encrypt, so only the signature inside shows where the token came from.
+    verify_signed(&String::from_utf8_lossy(&jwe.decrypt(decrypting)?), keys, Some(key))
+}
+
+fn verify_signed(token: &str, keys: &KeySet, envelope: Option<&Key>) -> Result<VerifiedToken, Refusal> {
     let jws = Jws::parse(token)?;
-    let typ = jws.header.typ.as_deref().unwrap_or_default().to_ascii_lowercase();
-    if typ.strip_prefix("application/").unwrap_or(&typ) != ACCESS_TYPE {
+    if !is_media_type(jws.header.typ.as_deref(), ACCESS_TYPE) {
         return Err(invalid("the token's `typ` is not at+jwt, so it is not an access token"));
     }
-    let kid = jws.header.kid.as_deref().ok_or_else(|| invalid("the token's header has no `kid`"))?;
-    let key = keys.get(kid).ok_or_else(|| invalid("the token's key is unknown, or has been withdrawn"))?;
-    VerifiedToken::new(jws.verify(&key.verifying)?, keys, key.target)
+    let key = key_of(&jws.header, keys)?;
+    let Material::Verifying(verifying) = &key.material else {
+        return Err(invalid("the token's key is not one for signing"));
+    };
+    let used = [Some(key), envelope];
+    let mut token = VerifiedToken::new(jws.verify(verifying)?, keys, used.map(|key| key.map(|key| key.target)))?;
+    let mut audiences = used.into_iter().flatten().filter_map(|key| key.audience.as_ref());
+    if audiences.any(|audience| token.claims.aud != std::slice::from_ref(audience)) {
+        return Err(invalid("the token's `aud` is not the one audience of its key"));
+    }
+    token.symmetric = verifying.is_symmetric();
+    Ok(token)
+}
+
+fn is_media_type(member: Option<&str>, expected: &str) -> bool {
+    let member = member.unwrap_or_default().to_ascii_lowercase();
+    member.strip_prefix("application/").unwrap_or(&member) == expected
+}
+
+fn key_of<'a>(header: &Header, keys: &'a KeySet) -> Result<&'a Key, Refusal> {
+    let kid = header.kid.as_deref().ok_or_else(|| invalid("the token's header has no `kid`"))?;
+    keys.get(kid).ok_or_else(|| invalid("the token's key is unknown, has been withdrawn, or is another audience's"))
+}
+
+/// Checks an opaque token as far as that can be done without the store.
+pub fn screen_opaque(token: &str, keys: &KeySet) -> Result<(), Refusal> {
+    if keys.opaque_filter().is_some_and(|filter| filter.passes(token)) {
+        return Ok(());
+    }
+    Err(invalid("the opaque token is damaged, or does not come from this authority"))
+}
+
+/// Takes up the claims that the authority holds for an opaque token. `payload` must come from the authority.
+pub fn resolved(payload: Vec<u8>, keys: &KeySet) -> Result<VerifiedToken, Refusal> {
+    VerifiedToken::new(payload, keys, [None; 2])
 }
 
 impl VerifiedToken {
-    fn new(payload: Vec<u8>, keys: &KeySet, key: Target) -> Result<Self, Refusal> {
+    fn new(payload: Vec<u8>, keys: &KeySet, under: [Option<Target>; 2]) -> Result<Self, Refusal> {
         let claims: Claims = serde_json::from_slice(&payload).map_err(|error| {
             // Other messages may quote a claim's value.
             match error.to_string().split(" at line").next().filter(|text| text.starts_with("missing field")) {
@@ -62,9 +123,14 @@ impl VerifiedToken {
             token: Target::token(&claims.realm, &claims.jti),
             session: Target::session(&claims.realm, &claims.sid),
             subject: Target::subject(&claims.realm, &claims.sub),
-            key,
+            keys: under,
         };
-        Ok(Self { claims, payload, standing })
+        Ok(Self { claims, payload, standing, symmetric: false })
+    }
+
+    /// Whether a verifier of its audience could have made it, as with HS256.
+    pub fn is_symmetric(&self) -> bool {
+        self.symmetric
     }
 
     pub fn claims(&self) -> &Claims {
@@ -110,7 +176,8 @@ pub struct Standing {
     token: Target,
     session: Target,
     subject: Target,
-    key: Target,
+    /// The keys that signed and encrypted it.
+    keys: [Option<Target>; 2],
 }
 
 impl Standing {
@@ -128,7 +195,7 @@ impl Standing {
 
     /// The targets that [`Self::check_revocation`] may look up.
     pub fn targets(&self) -> Vec<Target> {
-        vec![self.token, self.session, self.subject, self.key]
+        [self.token, self.session, self.subject].into_iter().chain(self.keys.into_iter().flatten()).collect()
     }
 
     pub fn check_revocation(&self, keys: &KeySet, find: impl Fn(Target) -> Option<Mark>) -> Result<(), Refusal> {
@@ -138,7 +205,7 @@ impl Standing {
             "the token's session has ended"
         } else if find(self.subject).is_some_and(|mark| self.stamp < mark.revision) {
             "the token's subject has been signed out everywhere"
-        } else if !keys.holds(self.key) || find(self.key).is_some() {
+        } else if self.keys.into_iter().flatten().any(|key| !keys.holds(key) || find(key).is_some()) {
             "the token's key has been withdrawn"
         } else {
             return Ok(());

@@ -67,9 +67,18 @@ impl StandIn {
     pub async fn accept(&mut self) -> (pb::Hello, Peer) {
         let mut peer = in_time("a sidecar to connect", self.peers.recv()).await.unwrap();
         let Some(Request::Hello(hello)) = peer.next().await else { panic!("the stream began with no hello") };
-        let key =
-            pb::VerificationKey { kid: KID.into(), algorithm: "ES256".into(), jwk: self.signer.jwk().to_string() };
-        peer.send(Response::Keys(pb::KeySet { issuer: ISSUER.into(), clock_leeway: seconds(30), keys: vec![key] }));
+        let key = pb::VerificationKey {
+            kid: KID.into(),
+            algorithm: "ES256".into(),
+            jwk: self.signer.jwk().to_string(),
+            ..Default::default()
+        };
+        peer.send(Response::Keys(pb::KeySet {
+            issuer: ISSUER.into(),
+            clock_leeway: seconds(30),
+            keys: vec![key],
+            ..Default::default()
+        }));
         (hello, peer)
     }
 

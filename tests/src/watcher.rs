@@ -17,6 +17,7 @@ impl Watcher {
     /// What a new process would say.
     pub fn hello(cursor: Option<pb::Cursor>) -> pb::Hello {
         pb::Hello {
+            public_key: Vec::new(),
             protocol_version: countersign_proto::WATCH_PROTOCOL,
             name: "watcher".into(),
             process_id: ids::random::<16>().into(),

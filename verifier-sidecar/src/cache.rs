@@ -23,6 +23,10 @@ impl Cache {
         }))
     }
 
+    pub fn is_off(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub fn get(&self, token: &[u8]) -> Option<Arc<Identity>> {
         self.0.as_ref()?.get(token)
     }

@@ -166,10 +166,13 @@ impl Link {
             realms: self.options.realm.clone(),
             max_staleness: Some(wire::from_duration(self.options.max_staleness)),
             cursor: self.follower.cursor(),
+            public_key: self.follower.public_key().as_bytes().to_vec(),
         };
         let (outbox, requests) = mpsc::channel(16);
         self.send(&outbox, Message::Hello(hello)).await?;
-        let mut client = WatchServiceClient::new(key.on(channel)).max_decoding_message_size(MESSAGE_BYTES);
+        let channel = key.on(channel);
+        self.knowledge.resolver.use_channel(channel.clone());
+        let mut client = WatchServiceClient::new(channel).max_decoding_message_size(MESSAGE_BYTES);
         Ok((outbox, client.watch(ReceiverStream::new(requests)).await.map_err(describe)?.into_inner()))
     }
 

@@ -1,6 +1,6 @@
 //! What the sidecar knows from the authority. The feed alone writes it; requests read it without locks.
 
-use crate::{Identity, cache::Cache};
+use crate::{Identity, cache::Cache, resolver::Resolver};
 use arc_swap::ArcSwap;
 use countersign_shared::clock::{Clock, Time, millis};
 use countersign_shared::keyset::KeySet;
@@ -15,6 +15,7 @@ const NEVER: i64 = i64::MIN;
 pub struct Knowledge {
     pub clock: Clock,
     pub cache: Cache,
+    pub resolver: Resolver,
     pub keys: ArcSwap<KeySet>,
     revoked: RevocationSet,
     /// Rises after every change to the keys or the revocations.
@@ -35,6 +36,7 @@ impl Knowledge {
         Self {
             clock,
             cache,
+            resolver: Resolver::default(),
             keys: ArcSwap::default(),
             revoked: RevocationSet::default(),
             epoch: AtomicU64::new(1),
@@ -84,6 +86,9 @@ impl Knowledge {
     }
 
     pub fn apply(&self, updates: Vec<Update>) {
+        if updates.iter().any(|update| matches!(update, Update::Reinstate(..))) {
+            self.resolver.forget();
+        }
         self.revoked.apply(updates);
         self.epoch.fetch_add(1, SeqCst);
     }

@@ -8,6 +8,7 @@ mod flags;
 mod front;
 mod identity;
 mod knowledge;
+mod resolver;
 mod sidecar;
 mod verifier;
 

@@ -2,7 +2,7 @@
 
 use crate::{Identity, Options, knowledge::Knowledge};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::verify;
+use countersign_shared::{opaque, verify, verify::VerifiedToken};
 use std::sync::Arc;
 
 /// Decides on access tokens. Cheap to clone.
@@ -23,12 +23,20 @@ impl Verifier {
     /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove that it is current.
     pub async fn decide(&self, token: &[u8], required_scopes: &[String]) -> Result<Arc<Identity>, Refusal> {
         let knowledge = &self.0.knowledge;
-        let now = knowledge.now_if_current()?;
+        let mut now = knowledge.now_if_current()?;
         let cached = knowledge.cache.get(token);
         let is_new = cached.is_none();
         let identity = match cached {
             Some(identity) => identity,
-            None => self.authenticate(token)?,
+            None => match str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))? {
+                token if token.starts_with(opaque::PREFIX) => {
+                    // Boxed, so that every other request's future stays small.
+                    let identity = Box::pin(self.resolve(token)).await?;
+                    now = knowledge.now_if_current()?;
+                    identity
+                }
+                token => self.admit(&verify::verify(token, &knowledge.keys.load())?)?,
+            },
         };
         knowledge.check(&identity, now)?;
         if is_new {
@@ -54,12 +62,17 @@ impl Verifier {
         self.0.knowledge.now_if_current().map(drop)
     }
 
-    fn authenticate(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
-        let token = str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))?;
-        let verified = verify::verify(token, &self.0.knowledge.keys.load())?;
+    async fn resolve(&self, token: &str) -> Result<Arc<Identity>, Refusal> {
+        let knowledge = &self.0.knowledge;
+        verify::screen_opaque(token, &knowledge.keys.load())?;
+        let admit = |payload| self.admit(&verify::resolved(payload, &knowledge.keys.load())?);
+        knowledge.resolver.resolve(token, admit, !knowledge.cache.is_off()).await
+    }
+
+    fn admit(&self, verified: &VerifiedToken) -> Result<Arc<Identity>, Refusal> {
         let among = |names: &[String], name: &str| names.iter().any(|accepted| accepted == name);
         verified
             .check_addressee(|realm| among(&self.0.realms, realm), |audience| among(&self.0.audiences, audience))?;
-        Ok(Arc::new(Identity::new(&verified)))
+        Ok(Arc::new(Identity::new(verified)))
     }
 }

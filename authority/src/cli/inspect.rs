@@ -7,7 +7,7 @@ use countersign_proto::v1::{
 };
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::reason::Reason;
-use countersign_shared::{jws, keyset::KeySet, verify};
+use countersign_shared::{jwe, jws, keyset::KeySet, opaque, verify};
 use serde_json::{Value, json};
 use std::process::ExitCode;
 
@@ -33,7 +33,8 @@ pub async fn run(flags: Flags, link: &Link) -> anyhow::Result<ExitCode> {
         bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).filter(Value::is_object).unwrap_or_default()
     };
     let (header, mut claims) = (part(0), part(1));
-    let (flaw, unchecked) = if link.api_key_file.is_some() || token.starts_with(verify::REFRESH_PREFIX) {
+    let is_secret = header["alg"] == "HS256" || jwe::has_shape(&token) || token.starts_with(opaque::PREFIX);
+    let (flaw, unchecked) = if link.api_key_file.is_some() || is_secret || verify::is_refresh_token(&token) {
         let request = pb::IntrospectRequest { token: token.clone() };
         let reply = TokenServiceClient::new(link.connect().await?).introspect(request).await?.into_inner();
         if reply.active {
@@ -75,6 +76,7 @@ async fn by_public_keys(token: &str, claims: &Value, link: &Link) -> anyhow::Res
         kid: text(&jwk["kid"]),
         algorithm: text(&jwk["alg"]),
         jwk: jwk.to_string(),
+        ..Default::default()
     };
     let keys = jwks["keys"].as_array().into_iter().flatten().map(key).collect();
     let keys = KeySet::from_wire(&pb::KeySet { issuer: text(&claims["iss"]), keys, ..Default::default() });

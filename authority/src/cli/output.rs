@@ -4,7 +4,7 @@ use super::remote::Link;
 use comfy_table::{Table, presets::NOTHING};
 use countersign_shared::{clock::Time, text::printable, wire};
 use serde_json::Value;
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
 
 pub fn time(stamp: Option<prost_types::Timestamp>) -> Value {
@@ -55,13 +55,21 @@ fn cell(value: &Value) -> String {
     }
 }
 
-fn json(value: &Value) -> anyhow::Result<ExitCode> {
+pub fn json(value: &Value) -> anyhow::Result<ExitCode> {
     // JSON escapes only the ASCII controls, and a terminal obeys some others.
     let escape = |c: char| match c {
         '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => format!("\\u{:04x}", u32::from(c)),
         _ => c.into(),
     };
     print(format!("{value:#}\n").chars().map(escape).collect::<String>())
+}
+
+/// Prints bytes as they are, except to a terminal, which might obey them.
+pub fn data(bytes: &[u8]) -> anyhow::Result<ExitCode> {
+    if !std::io::stdout().is_terminal() {
+        return print(bytes);
+    }
+    print(String::from_utf8_lossy(bytes).lines().map(|line| printable(line) + "\n").collect::<String>())
 }
 
 /// A reader that has had enough, such as `head`, is no error.

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, anyhow};
 use countersign_shared::dial::{self, ApiKey, Authorized};
-use countersign_shared::{logging, text};
+use countersign_shared::{logging, settings, text, wire};
 use std::{path::PathBuf, time::Duration};
 use tonic::transport::Channel;
 
@@ -32,6 +32,27 @@ pub struct Link {
     /// A TOML file that sets these flags; its other keys are left to the program that they are for
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
+}
+
+/// The flags of a command that revokes.
+#[derive(clap::Args)]
+pub struct Notice {
+    /// Why, for the authority's log
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+    /// Wait this long for every sidecar to confirm
+    #[arg(long, value_name = "DURATION", value_parser = settings::parse_duration)]
+    pub wait: Option<Duration>,
+}
+
+impl Notice {
+    pub fn reason(&self) -> String {
+        self.reason.clone().unwrap_or_default()
+    }
+
+    pub fn wait(&self) -> Option<prost_types::Duration> {
+        self.wait.map(wire::from_duration)
+    }
 }
 
 impl Link {

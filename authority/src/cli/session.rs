@@ -1,7 +1,9 @@
 //! `countersign session`.
 
-use super::{output, remote::Link};
+use super::remote::{Link, Notice};
+use super::{output, token};
 use countersign_proto::v1::{self as pb, session_service_client::SessionServiceClient};
+use countersign_shared::{claims::Object, wire};
 use serde_json::{Value, json};
 use std::process::ExitCode;
 
@@ -21,10 +23,25 @@ pub enum Command {
         #[arg(long, value_name = "NAME")]
         realm: Option<String>,
     },
+    /// End the other sessions of this session's subject. Exits with 1 if --wait runs out unconfirmed
+    RevokeOthers {
+        session_id: String,
+        #[command(flatten)]
+        notice: Notice,
+    },
+    /// Replace the claims that a session's tokens carry from its next refresh on
+    SetClaims {
+        session_id: String,
+        /// A JSON object
+        #[arg(long, value_name = "JSON", value_parser = token::parse_claims)]
+        claims: Object,
+    },
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
-    let mut service = SessionServiceClient::new(link.connect().await?).max_decoding_message_size(PAGE_BYTES);
+    let wait = if let Command::RevokeOthers { notice, .. } = &command { notice.wait } else { None };
+    let mut service =
+        SessionServiceClient::new(link.connect_waiting(wait).await?).max_decoding_message_size(PAGE_BYTES);
     match command {
         Command::List { subject, device_id, realm } => {
             let mut request = pb::ListSessionsRequest {
@@ -47,6 +64,18 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 ["session_id", "subject", "client_id", "device_id", "ip", "refreshed_at", "expires_at", "user_agent"];
             output::table(link, &json!({"sessions": sessions}), "sessions", &columns)
         }
+        Command::RevokeOthers { session_id, notice } => {
+            let request = pb::RevokeOtherSessionsRequest { session_id, reason: notice.reason(), wait: notice.wait() };
+            let pb::RevokeOtherSessionsResponse { revision, confirmed, pending_verifiers, ended } =
+                service.revoke_other_sessions(request).await?.into_inner();
+            let shown = json!({"ended": ended, "revision": revision, "confirmed": confirmed, "pending_verifiers": pending_verifiers});
+            output::verdict(confirmed || wait.is_none(), output::record(link, &shown))
+        }
+        Command::SetClaims { session_id, claims } => {
+            let request = pb::SetSessionClaimsRequest { session_id, claims: Some(wire::from_object(claims)) };
+            let reply = service.set_session_claims(request).await?.into_inner();
+            output::record(link, &describe(reply.session.unwrap_or_default()))
+        }
     }
 }
 
@@ -62,6 +91,7 @@ fn describe(session: pb::Session) -> Value {
         "device_id": session.device_id,
         "ip": session.ip,
         "user_agent": session.user_agent,
+        "claims": output::claims(session.claims),
         "created_at": output::time(session.created_at),
         "refreshed_at": output::time(session.refreshed_at),
         "expires_at": output::time(session.expires_at),

@@ -1,6 +1,6 @@
 //! `countersign token`.
 
-use super::remote::{self, Link};
+use super::remote::{self, Link, Notice};
 use super::{inspect, output};
 use anyhow::Context;
 use countersign_proto::v1::{self as pb, revoke_request::Target};
@@ -19,9 +19,22 @@ pub enum Command {
         token: String,
         #[command(flatten)]
         origin: Origin,
+        /// The user has been checked again, after STEP_UP_REQUIRED
+        #[arg(long)]
+        step_up_done: bool,
     },
     /// Revoke a token, a session or all that a subject holds. Exits with 1 if --wait runs out unconfirmed
     Revoke(Revoke),
+    /// Undo the revocation of one access token
+    Reinstate {
+        /// Its `jti`
+        token_id: String,
+        /// Its realm [default: the caller's]
+        #[arg(long, value_name = "NAME")]
+        realm: Option<String>,
+        #[command(flatten)]
+        notice: Notice,
+    },
     /// Ask a sidecar whether it accepts an access token. Exits with 1 if not
     Verify {
         /// The access token, or - to read it from standard input
@@ -65,6 +78,9 @@ pub struct Issue {
     /// A shorter idle timeout than the profile's
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     refresh_ttl: Option<Duration>,
+    /// End the subject's oldest session rather than fail with SESSION_LIMIT
+    #[arg(long)]
+    replace_existing: bool,
     /// The subject's realm [default: the caller's]
     #[arg(long, value_name = "NAME")]
     realm: Option<String>,
@@ -98,12 +114,8 @@ pub struct Revoke {
     /// A subject to sign out everywhere
     #[arg(long, group = "target")]
     subject: Option<String>,
-    /// Why, for the authority's log
-    #[arg(long, value_name = "TEXT")]
-    reason: Option<String>,
-    /// Wait this long for every sidecar to confirm
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    wait: Option<Duration>,
+    #[command(flatten)]
+    notice: Notice,
     /// The target's realm [default: the caller's]
     #[arg(long, value_name = "NAME")]
     realm: Option<String>,
@@ -128,22 +140,33 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 user_agent: flags.origin.user_agent.unwrap_or_default(),
                 access_ttl: flags.access_ttl.map(wire::from_duration),
                 refresh_ttl: flags.refresh_ttl.map(wire::from_duration),
+                replace_existing: flags.replace_existing,
                 realm: flags.realm.unwrap_or_default(),
             };
             let reply = TokenServiceClient::new(link.connect().await?).issue(request).await?;
             output::record(link, &pair(reply.into_inner().tokens)?)
         }
-        Command::Refresh { token, origin } => {
+        Command::Refresh { token, origin, step_up_done } => {
             let request = pb::RefreshRequest {
                 refresh_token: remote::token(&token)?,
                 device_id: origin.device_id.unwrap_or_default(),
                 ip: origin.ip.unwrap_or_default(),
                 user_agent: origin.user_agent.unwrap_or_default(),
+                step_up_done,
             };
             let reply = TokenServiceClient::new(link.connect().await?).refresh(request).await?;
             output::record(link, &pair(reply.into_inner().tokens)?)
         }
         Command::Revoke(flags) => revoke(flags, link).await,
+        Command::Reinstate { token_id, realm, notice } => {
+            let realm = realm.unwrap_or_default();
+            let request = pb::ReinstateRequest { token_id, realm, reason: notice.reason(), wait: notice.wait() };
+            let reply = TokenServiceClient::new(link.connect_waiting(notice.wait).await?)
+                .reinstate(request)
+                .await?
+                .into_inner();
+            revoked(link, notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
+        }
         Command::Verify { token, sidecar, scope } => {
             let request = pb::VerifyRequest { token: remote::token(&token)?, required_scopes: scope };
             let mut sidecar = VerifierServiceClient::new(remote::channel(&sidecar, "the sidecar", None).await?);
@@ -160,12 +183,13 @@ async fn revoke(flags: Revoke, link: &Link) -> anyhow::Result<ExitCode> {
     let by_id = flags.token_id.map(Target::TokenId).or(flags.session_id.map(Target::SessionId));
     let request = pb::RevokeRequest {
         target: token.or(by_id).or(flags.subject.map(Target::Subject)),
-        reason: flags.reason.unwrap_or_default(),
-        wait: flags.wait.map(wire::from_duration),
+        reason: flags.notice.reason(),
+        wait: flags.notice.wait(),
         realm: flags.realm.unwrap_or_default(),
     };
-    let reply = TokenServiceClient::new(link.connect_waiting(flags.wait).await?).revoke(request).await?.into_inner();
-    revoked(link, flags.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
+    let reply =
+        TokenServiceClient::new(link.connect_waiting(flags.notice.wait).await?).revoke(request).await?.into_inner();
+    revoked(link, flags.notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
 }
 
 pub fn revoked(

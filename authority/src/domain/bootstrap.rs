@@ -2,10 +2,13 @@
 
 use super::replica::{self, CLIENTS, KEYRING, Loader, Replica};
 use super::{Core, snapshot};
+use crate::config::Config;
 use crate::data_dir::{DataDir, create_secret};
 use crate::model::{ANY, Client, ClientKey, Digest, Role};
 use crate::rules::horizon::Terms;
-use crate::secrets::{api_key, keys, master::MasterKey};
+use crate::rules::schedule;
+use crate::secrets::master::{MasterKey, MasterKeys};
+use crate::secrets::{api_key, keyring};
 use crate::settings::Settings;
 use crate::store::{self, Change, LedgerStep, RecordWrite, SessionStore, Store};
 use anyhow::{Context, ensure};
@@ -33,15 +36,22 @@ pub async fn bootstrap(
         "the store's keys are encrypted, and the master key is missing; put it back or name it with --master-key-file"
     })?;
     if is_empty {
-        first_start(&*store, dir, &master, &clock).await?;
+        first_start(&*store, dir, config, &master, &clock).await?;
     }
     let ring = replica::read_keyring(&*store).await?.context("the store has no keys")?;
+    let fallback = flags.fallback_master_key_file.as_deref().map(MasterKey::read).transpose()?;
+    let masters = Arc::new(MasterKeys { primary: master, fallback });
     ensure!(
-        ring.master == master.fingerprint(),
+        masters.find(&ring.master).is_ok(),
         "{} is the wrong master key: the store's keys are encrypted under another; name that one with --master-key-file",
         path.display()
     );
-    let loader = Loader { store: store.clone(), master, issuer: flags.issuer.clone(), leeway: config.clock_leeway };
+    let loader = Loader {
+        store: store.clone(),
+        masters: masters.clone(),
+        issuer: flags.issuer.clone(),
+        leeway: config.clock_leeway,
+    };
     let core = Core {
         config: config.clone(),
         clock,
@@ -52,14 +62,35 @@ pub async fn bootstrap(
         store,
         sessions,
         snapshots: snapshot::Cache::default(),
-        waiters: tokio::sync::Semaphore::new(super::revoke::WAITERS),
+        waiters: tokio::sync::Semaphore::new(super::confirm::WAITERS),
+        turns: Default::default(),
+        spare_keys: Default::default(),
     };
     core.issuing_moment().await?;
+    core.edit_keys(|ring| {
+        if ring.master != masters.primary.fingerprint() {
+            tracing::info!("encrypting the keys under the new master key");
+            keyring::rewrap(ring, core.replica.master(ring)?, &masters.primary).map_err(super::internal)?;
+        }
+        for purpose in config.public_purposes() {
+            if schedule::ensure(ring, &purpose)?.active.is_none() {
+                tracing::warn!(set = %purpose, "its profiles cannot issue until its first key has been published for jwks_max_age");
+            }
+        }
+        Ok(Vec::new())
+    })
+    .await?;
     Ok(core)
 }
 
 /// The files are written before the store, so a crash in between leaves keys that the next start takes up.
-async fn first_start(store: &dyn Store, dir: &DataDir, master: &MasterKey, clock: &Clock) -> anyhow::Result<()> {
+async fn first_start(
+    store: &dyn Store,
+    dir: &DataDir,
+    config: &Config,
+    master: &MasterKey,
+    clock: &Clock,
+) -> anyhow::Result<()> {
     let path = dir.admin_key();
     create_secret(&path, api_key::generate().expose_secret())?;
     let key = text::read_secret(&path)?;
@@ -74,7 +105,7 @@ async fn first_start(store: &dyn Store, dir: &DataDir, master: &MasterKey, clock
         keys: vec![ClientKey { digest: Digest::of(key), expires_at: None }],
     };
     let records = vec![
-        RecordWrite::put(KEYRING, &keys::new_keyring(master, clock.now())?),
+        RecordWrite::put(KEYRING, &keyring::first(config.public_purposes(), master, clock.now())?),
         RecordWrite::put(format!("{CLIENTS}{}", admin.name), &admin),
     ];
     match store.commit(Change { records, ledger: Some(LedgerStep::Reconfigure(0)), ..Change::default() }).await {

@@ -1,9 +1,11 @@
 //! Whether a token is good now, by the store rather than by a sidecar's copy of it.
 
-use super::{Core, Moment, Result};
+use super::{Core, Moment, Result, mint};
 use crate::model::Client;
 use crate::rules::refresh;
-use countersign_shared::verify::{self, REFRESH_PREFIX};
+use crate::secrets::refresh_token::Presented;
+use countersign_shared::opaque;
+use countersign_shared::verify::{self, VerifiedToken};
 use countersign_shared::{claims::Object, reason::Reason};
 use serde_json::json;
 
@@ -11,12 +13,11 @@ impl Core {
     /// The token's claims, or why it is refused.
     pub async fn introspect(&self, caller: &Client, token: &str) -> Result<Object> {
         let moment = self.moment().await?;
-        if token.starts_with(REFRESH_PREFIX) {
+        if verify::is_refresh_token(token) {
             return self.introspect_refresh(caller, token, &moment).await;
         }
         let keys = &moment.view.keys.verifying;
-        let token = verify::verify(token, keys)?;
-        self.meet_stamp(token.claims().rev, &moment.head).await?;
+        let token = self.authentic(token, &moment).await?;
         token.check_addressee(|realm| caller.has_realm(realm), |audience| caller.has_audience(audience))?;
         let marks = self.store.marks(&token.standing().targets()).await?;
         token.standing().check_revocation(keys, |target| marks.get(&target).copied())?;
@@ -24,11 +25,27 @@ impl Core {
         Ok(token.all_claims())
     }
 
+    /// An access token of any format that comes from this authority. It may have expired or been revoked.
+    pub(super) async fn authentic(&self, token: &str, moment: &Moment) -> Result<VerifiedToken> {
+        let keys = &moment.view.keys.verifying;
+        let token = if token.starts_with(opaque::PREFIX) {
+            verify::screen_opaque(token, keys)?;
+            let record = self.store.record(&mint::opaque_record(token)).await?;
+            verify::resolved(record.ok_or_else(|| Reason::TokenExpired.because("the token has expired"))?.body, keys)?
+        } else {
+            verify::verify(token, keys)?
+        };
+        if !token.is_symmetric() {
+            self.meet_stamp(token.claims().rev, &moment.head).await?;
+        }
+        Ok(token)
+    }
+
     async fn introspect_refresh(&self, caller: &Client, token: &str, moment: &Moment) -> Result<Object> {
         let token = moment.view.keys.macs.read(token)?;
         let (session, profile) = self.owned_session(caller, &token, moment).await?;
         refresh::check_unexpired(&session, profile, moment.now)?;
-        if token.generation < session.generation {
+        if matches!(token, Presented::Stored(token) if token.generation < session.generation) {
             return Err(Reason::TokenReused.because("the refresh token has been used, and a newer one has replaced it"));
         }
         let mut claims = session.claims;

@@ -1,47 +1,36 @@
-//! Starting sessions, and minting their tokens.
+//! Starting sessions.
 
-use super::{Core, Moment, Result, internal};
-use crate::config::Profile;
+use super::{Core, Result, TokenPair};
+use crate::config::{MOST_SESSIONS, Profile};
 use crate::model::{ANY, Client, Digest, Session};
-use crate::rules::{login, login::Login, refresh};
-use crate::secrets::refresh_token::RefreshToken;
-use crate::store::{Change, SessionWrite};
-use anyhow::anyhow;
-use countersign_shared::claims::{Claims, Object};
-use countersign_shared::ids::{self, SessionId, TokenId};
-use countersign_shared::{clock::Time, limits, reason::Reason};
+use crate::rules::{admission, login, login::Login};
+use crate::store::{self, Change, SessionWrite};
+use countersign_shared::ids::{self, SessionId};
+use countersign_shared::{reason::Reason, revocation::Target};
+use std::collections::BTreeMap;
 use zeroize::Zeroizing;
 
-pub struct TokenPair {
-    pub access_token: String,
-    pub refresh_token: String,
-    pub session_id: SessionId,
-    pub access_expires_at: Time,
-    pub refresh_expires_at: Time,
-}
-
-#[derive(serde::Serialize)]
-struct Payload<'a> {
-    #[serde(flatten)]
-    own: Claims,
-    #[serde(flatten)]
-    custom: &'a Object,
-}
+/// The most members of a group that one attempt reads.
+const GROUP_PAGE: usize = 2 * MOST_SESSIONS;
 
 impl Core {
     pub async fn issue(&self, caller: &Client, mut login: Login) -> Result<TokenPair> {
         caller.require_realm(&login.realm)?;
         if login.audience.is_empty() {
             let only = caller.audiences.first().filter(|only| caller.audiences.len() == 1 && *only != ANY);
-            let only = only.ok_or_else(|| {
-                Reason::InvalidArgument.because("audience must name the service that the token is for")
-            })?;
-            login.audience.push(only.clone());
+            let missing = || Reason::InvalidArgument.because("audience must name the service that the token is for");
+            login.audience.push(only.ok_or_else(missing)?.clone());
         }
         caller.require_audiences(&login.audience)?;
         let profile = self.config.profile(&login.profile)?;
+        let subject = Target::subject(&login.realm, &login.subject);
+        self.turns.retrying(subject, || self.try_issue(caller, &login, subject, profile)).await
+    }
 
+    async fn try_issue(&self, caller: &Client, login: &Login, subject: Target, profile: &Profile) -> Result<TokenPair> {
+        // The stamp first: a subject who is disabled after it was read gets an entry above it.
         let moment = self.issuing_moment().await?;
+        self.require_enabled(subject).await?;
         let secret = Zeroizing::new(ids::random());
         let session = Session {
             id: SessionId(uuid::Uuid::now_v7().into_bytes()),
@@ -49,56 +38,54 @@ impl Core {
             stamp: moment.head.ledger.head.revision,
             secret: Digest::of(&*secret),
             mac_key: moment.view.keys.macs.newest(),
-            ..login::begin(login, profile, moment.now)
+            ..login::begin(login.clone(), profile, moment.now)
         };
-        // Minted first, so that a token that cannot be made changes nothing.
-        let pair = self.mint(&session, secret, profile, &moment)?;
-        self.sessions.apply(Change { sessions: vec![SessionWrite::Insert(session)], ..Change::default() }).await?;
+        let (pair, mut change) = self.mint(&session, &secret, profile, &moment).await?;
+        self.make_room(&session, profile, login.replace_existing, &mut change).await?;
+        change.sessions.extend((!session.stateless).then_some(SessionWrite::Insert(session)));
+        self.apply(change).await?;
         Ok(pair)
     }
 
-    /// The refresh token of the session's current generation, and a new access token.
-    pub(super) fn mint(
+    /// Adds to `change` the sessions that must go, and the facts that the decision rests on.
+    async fn make_room(
         &self,
-        session: &Session,
-        secret: Zeroizing<[u8; 32]>,
+        new: &Session,
         profile: &Profile,
-        moment: &Moment,
-    ) -> Result<TokenPair> {
-        let (keys, expires) = (&moment.view.keys, refresh::access_expiry(session, profile, moment.now));
-        let own = Claims {
-            iss: self.issuer.clone(),
-            sub: session.subject.clone(),
-            aud: session.audience.clone(),
-            exp: expires.seconds(),
-            iat: moment.now.seconds(),
-            nbf: moment.now.seconds(),
-            jti: TokenId::random().to_string(),
-            client_id: session.client_id.clone(),
-            scope: session.scopes.join(" "),
-            sid: session.id.to_string(),
-            rev: session.stamp,
-            realm: session.realm.clone(),
-            device_id: session.origin.device_id.clone(),
-        };
-        let payload =
-            serde_json::to_vec(&Payload { own, custom: &session.claims }).map_err(|error| internal(error.into()))?;
-        let access_token = keys.sign(&payload).map_err(internal)?;
-        if access_token.len() > limits::TOKEN_BYTES {
-            return Err(Reason::InvalidArgument.because(format!(
-                "the access token would be {} bytes, and the limit is 16 KiB; ask for fewer scopes, audiences or claims",
-                access_token.len()
-            )));
+        replace_existing: bool,
+        change: &mut Change,
+    ) -> Result<()> {
+        let (mut members, mut is_whole) = (BTreeMap::new(), true);
+        for group in admission::groups(new, profile) {
+            let page = self.sessions.group(&group, None, GROUP_PAGE).await?;
+            is_whole &= page.len() < GROUP_PAGE;
+            change.groups.push((group, page.iter().map(|session| session.id).collect()));
+            members.extend(page.into_iter().map(|session| (session.id, session)));
         }
-        let refresh =
-            RefreshToken { session: session.id, generation: session.generation, secret, realm: session.realm.clone() };
-        let refresh_token = keys.macs.write(&refresh, session.mac_key);
-        Ok(TokenPair {
-            access_token,
-            refresh_token: refresh_token.ok_or_else(|| internal(anyhow!("a session's MAC key is gone")))?,
-            session_id: session.id,
-            access_expires_at: expires,
-            refresh_expires_at: session.expires_at,
-        })
+        let (live, dead) = self.split_live(members.into_values().collect(), new.created_at).await?;
+        let displaced = admission::displaced(new, live, profile, replace_existing)?;
+
+        // A group too large to read, as after a limit was lowered, is first cut down in steps of its own.
+        let mut step = Change::default();
+        let planned = if is_whole { change } else { &mut step };
+        if is_whole || dead.is_empty() {
+            displaced.into_iter().for_each(|session| planned.end_session(session));
+        }
+        planned.sessions.extend(dead.into_iter().map(SessionWrite::Discard));
+        if is_whole {
+            return Ok(());
+        }
+        self.apply(step).await?;
+        Err(store::Error::Conflict.into())
+    }
+
+    /// A stateless session may leave nothing to write.
+    pub(super) async fn apply(&self, change: Change) -> Result<()> {
+        if !change.sessions.is_empty() {
+            self.sessions.apply(change).await?;
+        } else if !change.entries.is_empty() || !change.records.is_empty() {
+            self.store.commit(Change { groups: Vec::new(), ..change }).await?;
+        }
+        Ok(())
     }
 }

@@ -2,39 +2,48 @@
 
 use super::{Core, Moment, Result, TokenPair, retrying};
 use crate::config::Profile;
-use crate::model::{Client, Origin, Session};
-use crate::rules::refresh::{self, Plan};
-use crate::secrets::refresh_token::RefreshToken;
+use crate::model::{Client, Session};
+use crate::rules::anomaly;
+use crate::rules::refresh::{self, Attempt, Plan};
+use crate::secrets::refresh_token::Presented;
 use crate::store::{Change, SessionWrite};
 use countersign_shared::{reason::Reason, revocation::Target};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 impl Core {
-    pub async fn refresh(&self, caller: &Client, token: &str, origin: &Origin) -> Result<TokenPair> {
+    pub async fn refresh(&self, caller: &Client, token: &str, attempt: &Attempt) -> Result<TokenPair> {
         let raced = AtomicBool::new(false);
         retrying(|| async {
             let moment = self.issuing_moment().await?;
             let token = moment.view.keys.macs.read(token)?;
             let (session, profile) = self.owned_session(caller, &token, &moment).await?;
-            match refresh::decide(&session, token.generation, raced.load(Relaxed), origin, profile, moment.now)? {
-                Plan::Repeat => self.mint(&session, token.secret, profile, &moment),
+            let (generation, secret) = match &token {
+                Presented::Stored(token) => (token.generation, &*token.secret),
+                // With no row to compare it to, every token of the session counts as the current one.
+                Presented::Stateless(session) => (session.generation, &[0; 32]),
+            };
+            let attempt = Attempt { raced: raced.load(Relaxed), ..attempt.clone() };
+            if let Some(what) = anomaly::find(&session, &attempt.origin, &profile.trusted_networks) {
+                let (from, to, policy) = (session.origin.ip, attempt.origin.ip, profile.on_anomaly);
+                tracing::warn!(session = %session.id, changed = what, ?from, ?to, ?policy, "an anomaly in a refresh");
+            }
+            let (pair, change) = match refresh::decide(&session, generation, &attempt, profile, moment.now)? {
+                Plan::Repeat => self.mint(&session, secret, profile, &moment).await?,
                 Plan::Advance(mut next) => {
                     raced.store(true, Relaxed);
                     next.mac_key = moment.view.keys.macs.newest();
-                    let pair = self.mint(&next, token.secret, profile, &moment)?;
-                    self.sessions
-                        .apply(Change { sessions: vec![SessionWrite::Update(*next)], ..Change::default() })
-                        .await?;
-                    Ok(pair)
+                    let (pair, mut change) = self.mint(&next, secret, profile, &moment).await?;
+                    change.sessions.extend((!next.stateless).then_some(SessionWrite::Update(*next)));
+                    (pair, change)
                 }
                 Plan::End(refusal) => {
                     tracing::warn!(session = %session.id, reason = %refusal.reason, "a refresh ends its session");
                     let mut change = Change::default();
                     change.end_session(session);
-                    self.sessions.apply(change).await?;
-                    Err(refusal)
+                    return self.apply(change).await.and(Err(refusal));
                 }
-            }
+            };
+            self.apply(change).await.map(|()| pair)
         })
         .await
     }
@@ -43,29 +52,31 @@ impl Core {
     pub(super) async fn owned_session(
         &self,
         caller: &Client,
-        token: &RefreshToken,
+        token: &Presented,
         moment: &Moment,
     ) -> Result<(Session, &Profile)> {
-        caller.require_realm(&token.realm)?;
+        let (realm, id) = token.session();
+        caller.require_realm(realm)?;
         let revoked = || Reason::TokenRevoked.because("the session has been ended");
-        let Some(session) = self.sessions.session(token.session).await? else {
-            let marks = self.store.marks(&[Target::session(&token.realm, &token.session.to_string())]).await?;
-            return Err(if marks.is_empty() {
-                Reason::SessionExpired.because("the session is over")
-            } else {
-                revoked()
-            });
+        let session = match token {
+            Presented::Stateless(session) => Session::clone(session),
+            Presented::Stored(token) => match self.sessions.session(id).await? {
+                Some(session) if session.secret.matches(&*token.secret) => session,
+                Some(_) => return Err(Reason::InvalidToken.because("the refresh token does not belong to its session")),
+                None if self.store.marks(&[Target::session(realm, &id.to_string())]).await?.is_empty() => {
+                    return Err(Reason::SessionExpired.because("the session is over"));
+                }
+                None => return Err(revoked()),
+            },
         };
-        if !session.secret.matches(&*token.secret) {
-            return Err(Reason::InvalidToken.because("the refresh token does not belong to its session"));
-        }
         if session.owner != caller.name {
             return Err(Reason::Forbidden.because("the session was started by another client"));
         }
         caller.require_audiences(&session.audience)?;
         self.meet_stamp(session.stamp, &moment.head).await?;
         if session.is_revoked(&self.store.marks(&session.targets()).await?) {
-            return Err(revoked());
+            // Disabling always revokes, so a session that stands needs no such look.
+            return self.require_enabled(session.subject_target()).await.and(Err(revoked()));
         }
         let profile = self.config.profile(&session.profile).map_err(|_| {
             Reason::SessionExpired

@@ -2,7 +2,8 @@
 
 use super::{Result, internal};
 use crate::model::{Client, Cursor, Digest, Entry, Keyring};
-use crate::secrets::{keys::Keys, master::MasterKey};
+use crate::secrets::keys::Keys;
+use crate::secrets::master::{MasterKey, MasterKeys};
 use crate::store::{self, Change, LedgerStep, Store};
 use anyhow::anyhow;
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -41,7 +42,7 @@ impl Clients {
 /// Turns what is stored into a [`View`].
 pub struct Loader {
     pub store: Arc<dyn Store>,
-    pub master: MasterKey,
+    pub masters: Arc<MasterKeys>,
     pub issuer: String,
     pub leeway: Duration,
 }
@@ -65,21 +66,27 @@ pub async fn leap(store: &dyn Store, used: u64, evidence: &str) -> Result<()> {
 }
 
 pub async fn read_keyring(store: &dyn Store) -> store::Result<Option<Keyring>> {
-    store.records(KEYRING, "", 1).await?.first().map(store::Record::parse).transpose()
+    store.record(KEYRING).await?.as_ref().map(store::Record::parse).transpose()
 }
 
 impl Loader {
     /// Call it after reading the head that is passed.
-    async fn load(&self, head: Cursor, config_version: u64) -> Result<View> {
+    async fn load(&self, head: Cursor, config_version: u64, known: Option<&Arc<Keys>>) -> Result<View> {
         let ring = read_keyring(&*self.store).await?.ok_or_else(|| internal(anyhow!("the store has no keys")))?;
-        let keys = Keys::open(&ring, &self.master, &self.issuer, self.leeway).map_err(internal)?;
+        let keys = match known.filter(|known| known.ring == ring) {
+            Some(known) => known.clone(),
+            None => {
+                let master = self.masters.find(&ring.master).map_err(internal)?;
+                Arc::new(Keys::open(ring, master, &self.issuer, self.leeway).map_err(internal)?)
+            }
+        };
         let mut clients = Clients::default();
         for record in self.store.records(CLIENTS, "", usize::MAX).await? {
             let client = Arc::new(record.parse::<Client>()?);
             clients.by_key.extend(client.keys.iter().map(|key| (key.digest, client.clone())));
             clients.by_name.insert(client.name.clone(), client);
         }
-        Ok(View { head, config_version, keys: Arc::new(keys), clients: Arc::new(clients) })
+        Ok(View { head, config_version, keys, clients: Arc::new(clients) })
     }
 }
 
@@ -87,7 +94,7 @@ impl Replica {
     pub async fn new(loader: Loader) -> Result<Self> {
         let ledger = loader.store.head().await?.ledger;
         Ok(Self {
-            view: ArcSwap::from_pointee(loader.load(ledger.head, ledger.config_version).await?),
+            view: ArcSwap::from_pointee(loader.load(ledger.head, ledger.config_version, None).await?),
             loader,
             changed: watch::Sender::new(()),
             recent: Mutex::default(),
@@ -99,6 +106,11 @@ impl Replica {
 
     pub fn view(&self) -> Arc<View> {
         self.view.load_full()
+    }
+
+    /// The master key that this keyring is under.
+    pub fn master(&self, ring: &Keyring) -> Result<&MasterKey> {
+        self.loader.masters.find(&ring.master).map_err(internal)
     }
 
     pub fn changes(&self) -> watch::Receiver<()> {
@@ -140,7 +152,7 @@ impl Replica {
         let view = if ledger.config_version == old.config_version {
             View { head: ledger.head, keys: old.keys.clone(), clients: old.clients.clone(), ..*old }
         } else {
-            self.loader.load(ledger.head, ledger.config_version).await?
+            self.loader.load(ledger.head, ledger.config_version, Some(&old.keys)).await?
         };
         self.remember(entries, view.head);
         self.view.store(Arc::new(view));

@@ -1,22 +1,10 @@
-//! Revoking, and waiting until the sidecars have it.
+//! Revoking, and the one kind of undoing it.
 
-use super::{Core, Result};
-use crate::model::{ANY, Client, Lease, NewEntry};
+use super::{Core, Notice, Result, Revoked};
+use crate::model::{Client, NewEntry};
 use crate::store::Change;
 use countersign_shared::ids::{SessionId, TokenId};
-use countersign_shared::verify::{self, REFRESH_PREFIX};
-use countersign_shared::{clock::Time, reason::Reason, revocation::Target};
-use std::time::Duration;
-use tokio::time::{Instant, timeout_at};
-
-/// How often a wait looks at the leases when nothing wakes it, as when one runs out.
-const POLL: Duration = Duration::from_millis(100);
-/// Calls that wait at once: few enough to leave room for revocations that do not.
-pub const WAITERS: usize = 2048;
-/// The most names in an answer.
-const NAMES: usize = 1000;
-/// Stands among the pending while sidecars may hold leases that the store has lost.
-const UNKNOWN: &str = "(any sidecar whose lease was lost in a restore)";
+use countersign_shared::{clock::Time, reason::Reason, revocation::Target, verify};
 
 pub enum Revocation {
     Token(String),
@@ -25,56 +13,48 @@ pub enum Revocation {
     Subject(String),
 }
 
-pub struct Revoked {
-    pub revision: u64,
-    pub confirmed: bool,
-    pub pending: Vec<String>,
-}
-
 impl Core {
-    pub async fn revoke(
-        &self,
-        caller: &Client,
-        realm: Option<&str>,
-        what: Revocation,
-        reason: &str,
-        wait: Option<Duration>,
-    ) -> Result<Revoked> {
-        let deadline = wait.map(|wait| Instant::now() + wait);
-        let named = caller.resolve_realm(realm)?;
-        let (realm, kind, revision) = match what {
-            Revocation::Token(token) if token.starts_with(REFRESH_PREFIX) => {
+    /// `named` is the realm of an id or a subject. A token carries its own.
+    pub async fn revoke(&self, caller: &Client, named: String, what: Revocation, notice: &Notice) -> Result<Revoked> {
+        caller.require_realm(&named)?;
+        let (realm, done, revision) = match what {
+            Revocation::Token(token) if verify::is_refresh_token(&token) => {
                 let token = self.moment().await?.view.keys.macs.read(&token)?;
-                caller.require_realm(&token.realm)?;
-                let revision = self.revoke_session(&token.realm, token.session).await?;
-                (token.realm, "session", revision)
+                let (realm, id) = token.session();
+                caller.require_realm(realm)?;
+                (realm.into(), "revoked a session", self.revoke_session(realm, id).await?)
             }
             Revocation::Token(token) => {
-                let moment = self.moment().await?;
-                let token = verify::verify(&token, &moment.view.keys.verifying)?;
+                let token = self.authentic(&token, &self.moment().await?).await?;
                 let claims = token.claims();
                 caller.require_realm(&claims.realm)?;
-                self.meet_stamp(claims.rev, &moment.head).await?;
-                let entry =
-                    NewEntry::token(Target::token(&claims.realm, &claims.jti), Some(Time::from_seconds(claims.exp)));
-                (claims.realm.clone(), "token", self.write_once(entry).await?)
+                // A verifier could have made one with another token's id and an earlier expiry.
+                let expires = (!token.is_symmetric()).then(|| Time::from_seconds(claims.exp));
+                let entry = NewEntry::token(Target::token(&claims.realm, &claims.jti), expires);
+                (claims.realm.clone(), "revoked a token", self.write_once(entry).await?)
             }
             Revocation::TokenId(id) => {
                 let entry = NewEntry::token(Target::token(&named, &id.to_string()), None);
-                (named, "token", self.write_once(entry).await?)
+                (named, "revoked a token", self.write_once(entry).await?)
             }
             Revocation::Session(id) => {
                 let revision = self.revoke_session(&named, id).await?;
-                (named, "session", revision)
+                (named, "revoked a session", revision)
             }
             Revocation::Subject(subject) => {
                 // Always written: a login since the last such entry is not covered by it.
                 let entries = vec![NewEntry::subject(Target::subject(&named, &subject))];
-                (named, "subject", self.store.commit(Change { entries, ..Change::default() }).await?)
+                (named, "revoked a subject", self.store.commit(Change { entries, ..Change::default() }).await?)
             }
         };
-        tracing::info!(kind, realm, revision, by = caller.name, ?reason, "revoked");
-        self.confirm(&realm, revision, deadline).await
+        self.announce(caller, done, &realm, revision, notice).await
+    }
+
+    pub async fn reinstate(&self, caller: &Client, realm: &str, id: TokenId, notice: &Notice) -> Result<Revoked> {
+        caller.require_realm(realm)?;
+        let entries = vec![NewEntry::reinstate(Target::token(realm, &id.to_string()))];
+        let revision = self.store.commit(Change { entries, ..Change::default() }).await?;
+        self.announce(caller, "reinstated a token", realm, revision, notice).await
     }
 
     async fn revoke_session(&self, realm: &str, id: SessionId) -> Result<u64> {
@@ -92,55 +72,11 @@ impl Core {
     }
 
     /// Writes the entry unless its target is revoked already. Returns a revision that covers it.
-    async fn write_once(&self, entry: NewEntry) -> Result<u64> {
+    pub(super) async fn write_once(&self, entry: NewEntry) -> Result<u64> {
         match self.store.marks(&[entry.target]).await?.get(&entry.target) {
             None => Ok(self.store.commit(Change { entries: vec![entry], ..Change::default() }).await?),
             // The head need not show a commit that has not been acknowledged yet.
             Some(mark) => Ok(self.store.head().await?.ledger.head.revision.max(mark.revision)),
         }
-    }
-
-    /// Waits until every sidecar of the realm has acked the revision or outlived its lease.
-    ///
-    /// A lease that is recorded after the last look is safe: its pong names a head that was read later still.
-    pub(super) async fn confirm(&self, realm: &str, revision: u64, deadline: Option<Instant>) -> Result<Revoked> {
-        let Some(deadline) = deadline else { return Ok(Revoked { revision, confirmed: false, pending: Vec::new() }) };
-        // With no place to wait in, a call looks once.
-        let place = self.waiters.try_acquire();
-        let deadline = if place.is_ok() { deadline } else { Instant::now() };
-        let mut changes = self.store.lease_changes();
-        loop {
-            changes.mark_unchanged();
-            let (started, pending) = (Instant::now(), self.pending(realm, revision).await?);
-            if pending.is_empty() || Instant::now() >= deadline || self.stopping.is_cancelled() {
-                return Ok(Revoked { revision, confirmed: pending.is_empty(), pending });
-            }
-            if pending.len() > 16 {
-                // Looking at many leases after every ack would take the time that the acks need.
-                tokio::time::sleep(started.elapsed().min(POLL)).await;
-            }
-            let _ = timeout_at(deadline.min(Instant::now() + POLL), changes.changed()).await;
-        }
-    }
-
-    async fn pending(&self, realm: &str, revision: u64) -> Result<Vec<String>> {
-        let behind = self.store.leases_behind(revision).await?.into_iter().map(|lease| lease.watcher);
-        let concerned = behind.filter(|watcher| realm == ANY || watcher.realms.iter().any(|served| served == realm));
-        let mut names: Vec<String> = concerned.map(|watcher| watcher.name).collect();
-        names.sort_unstable();
-        names.truncate(NAMES);
-        let head = self.store.head().await?;
-        if head.now < head.ledger.unconfirmed_until {
-            names.push(UNKNOWN.into());
-        }
-        Ok(names)
-    }
-
-    /// The sidecars that serve a realm of the caller's, and the log's head.
-    pub async fn list_verifiers(&self, caller: &Client) -> Result<(Vec<Lease>, u64)> {
-        let mut leases = self.store.leases_behind(u64::MAX).await?;
-        leases.retain(|lease| lease.watcher.realms.iter().any(|realm| caller.has_realm(realm)));
-        leases.sort_unstable_by(|a, b| (&a.watcher.name, a.watcher.process).cmp(&(&b.watcher.name, b.watcher.process)));
-        Ok((leases, self.store.head().await?.ledger.head.revision))
     }
 }

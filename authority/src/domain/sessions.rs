@@ -1,9 +1,14 @@
-//! Who is signed in.
+//! Who is signed in, and changes to their sessions.
 
-use super::{Core, Result};
-use crate::model::{Group, Session};
+use super::{Core, Notice, Result, Revoked, retrying};
+use crate::model::{Client, Group, Role, Session};
 use crate::rules::refresh;
+use crate::store::{Change, SessionWrite};
+use countersign_shared::{claims::Object, reason::Reason};
 use countersign_shared::{clock::Time, ids::SessionId};
+
+/// Sessions ended in one commit.
+const BATCH: usize = 500;
 
 impl Core {
     /// A page of the group's live sessions, and where the next page starts. The group names a realm of the caller's.
@@ -24,6 +29,58 @@ impl Core {
         live.truncate(size);
         let next = live.last().map(|session| session.id);
         Ok((live, next))
+    }
+
+    /// Returns how many it ended.
+    pub async fn revoke_other_sessions(
+        &self,
+        caller: &Client,
+        id: SessionId,
+        notice: &Notice,
+    ) -> Result<(Revoked, u64)> {
+        let kept = self.live_session(caller, id).await?;
+        let (group, mut after, mut ended) = (Group::Subject(kept.subject_target()), None, 0);
+        loop {
+            // Those that have idled out are ended too, as their access tokens may live.
+            let page = self.sessions.group(&group, after, BATCH).await?;
+            let (is_last, mut change) = (page.len() < BATCH, Change::default());
+            after = page.last().map(|session| session.id);
+            let (live, dead) = self.split_live(page, self.clock.now()).await?;
+            ended += live.iter().filter(|session| session.id != id).count() as u64;
+            live.into_iter()
+                .chain(dead)
+                .filter(|session| session.id != id)
+                .for_each(|session| change.end_session(session));
+            self.apply(change).await?;
+            if is_last {
+                break;
+            }
+        }
+        // An empty commit comes after every write whose effect was seen above, another call's included.
+        let revision = self.store.commit(Change::default()).await?;
+        Ok((self.announce(caller, "revoked a subject's other sessions", &kept.realm, revision, notice).await?, ended))
+    }
+
+    pub async fn set_session_claims(&self, caller: &Client, id: SessionId, claims: &Object) -> Result<Session> {
+        retrying(|| async {
+            let (moment, old) = (self.issuing_moment().await?, self.live_session(caller, id).await?);
+            if old.owner != caller.name && !caller.has_role(Role::Admin) {
+                return Err(Reason::Forbidden.because("the session was started by another client"));
+            }
+            caller.require_audiences(&old.audience)?;
+            let new = Session { version: old.version + 1, claims: claims.clone(), ..old };
+            // A trial, so that claims that make the token too long fail now and not at every refresh.
+            self.mint(&new, &[0; 32], self.config.profile(&new.profile)?, &moment).await?;
+            self.apply(Change { sessions: vec![SessionWrite::Update(new.clone())], ..Change::default() }).await?;
+            Ok(new)
+        })
+        .await
+    }
+
+    async fn live_session(&self, caller: &Client, id: SessionId) -> Result<Session> {
+        let stored = self.sessions.session(id).await?.filter(|session| caller.has_realm(&session.realm));
+        let (mut live, _) = self.split_live(Vec::from_iter(stored), self.clock.now()).await?;
+        live.pop().ok_or_else(|| Reason::NotFound.because("no live session has that id; a stateless one is not stored"))
     }
 
     /// The sessions that could still be refreshed, and the rest.

@@ -10,7 +10,7 @@ const POLL: Duration = Duration::from_millis(250);
 impl Core {
     /// Never returns.
     pub async fn upkeep(&self) {
-        tokio::join!(self.follow(), self.sweep());
+        tokio::join!(self.follow(), self.sweep(), self.keep_schedule());
     }
 
     async fn follow(&self) {

@@ -6,7 +6,7 @@ use crate::rules::horizon;
 use crate::secrets::keys::Keys;
 use crate::store::LeaseUpdate;
 use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
-use countersign_shared::{reason::Reason, wire};
+use countersign_shared::{reason::Reason, seal, wire};
 use futures_util::{FutureExt, Stream, StreamExt};
 use prost::Message;
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -22,11 +22,20 @@ const HEARTBEAT: Duration = Duration::from_millis(200);
 
 pub type Outbox = mpsc::Sender<std::result::Result<pb::WatchResponse, tonic::Status>>;
 
+/// What a watcher says first.
+pub struct Hello {
+    pub watcher: Watcher,
+    pub max_staleness: Duration,
+    pub cursor: Option<Cursor>,
+    pub public_key: Option<seal::PublicKey>,
+}
+
 struct Feed<'a> {
     core: &'a Core,
     watcher: Arc<Watcher>,
     outbox: &'a Outbox,
     granted: Duration,
+    public_key: Option<seal::PublicKey>,
     /// How far the watcher has been sent. At first it is only the watcher's own claim.
     cursor: Option<Cursor>,
     keys: Option<Arc<Keys>>,
@@ -38,14 +47,15 @@ impl Core {
     pub async fn watch(
         &self,
         (caller, key): (&Client, Digest),
-        (watcher, max_staleness, cursor): (Watcher, Duration, Option<Cursor>),
+        Hello { watcher, max_staleness, cursor, public_key }: Hello,
         inbox: impl Stream<Item = Request> + Unpin,
         outbox: &Outbox,
     ) -> Result<()> {
         watcher.realms.iter().try_for_each(|realm| caller.require_realm(realm))?;
         caller.require_audiences(&watcher.audiences)?;
         let granted = max_staleness.min(self.config.max_verifier_staleness);
-        let feed = Feed { core: self, watcher: Arc::new(watcher), outbox, granted, cursor, keys: None, acked: 0 };
+        let feed =
+            Feed { core: self, watcher: Arc::new(watcher), outbox, granted, public_key, cursor, keys: None, acked: 0 };
         tokio::select! {
             biased;
             () = self.stopping.cancelled() => Err(Reason::Unavailable.because("the authority is stopping")),
@@ -150,9 +160,9 @@ impl Feed<'_> {
     /// Sends the keys if they have changed. Returns the head that they cover.
     async fn send_keys(&mut self) -> Result<Cursor> {
         let view = self.core.replica.view();
-        let sent = self.keys.replace(view.keys.clone());
-        if sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &view.keys) && sent.published != view.keys.published) {
-            self.send(Response::Keys(view.keys.published.clone())).await?;
+        let (sent, audiences) = (self.keys.replace(view.keys.clone()), &self.watcher.audiences);
+        if sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &view.keys) && !sent.is_same_for(&view.keys, audiences)) {
+            self.send(Response::Keys(view.keys.sealed_for(audiences, self.public_key).map_err(internal)?)).await?;
         }
         Ok(view.head)
     }

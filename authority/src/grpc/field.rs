@@ -1,6 +1,6 @@
 //! Checks of single fields. Each error names the field.
 
-use crate::model::Origin;
+use crate::{domain::Notice, model::Origin};
 use countersign_shared::claims::{self, Object};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{ids, wire};
@@ -67,17 +67,14 @@ pub fn lifetime(field: &str, value: Option<prost_types::Duration>) -> Result<Opt
     }
 }
 
-pub fn wait(value: Option<prost_types::Duration>) -> Result<Option<Duration>> {
-    match duration("wait", value)? {
-        Some(long) if long > super::gate::LONGEST_WAIT => Err(invalid("wait", "must be at most an hour")),
-        other => Ok(other),
+/// The `reason` and `wait` of a call that revokes.
+pub fn notice(reason: String, wait: Option<prost_types::Duration>) -> Result<Notice> {
+    if reason.len() > REASON_BYTES {
+        return Err(invalid("reason", format!("is {} bytes; the limit is {REASON_BYTES}", reason.len())));
     }
-}
-
-pub fn reason(text: String) -> Result<String> {
-    match text.len() {
-        ..=REASON_BYTES => Ok(text),
-        length => Err(invalid("reason", format!("is {length} bytes; the limit is {REASON_BYTES}"))),
+    match duration("wait", wait)? {
+        Some(long) if long > super::gate::LONGEST_WAIT => Err(invalid("wait", "must be at most an hour")),
+        wait => Ok(Notice { reason, deadline: wait.map(|wait| tokio::time::Instant::now() + wait) }),
     }
 }
 

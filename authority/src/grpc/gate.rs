@@ -43,6 +43,14 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "WatchService/Watch" => (&[Verifier], Watch),
         "ClientService/CreateClient" | "ClientService/ListClients" => (&[Admin], Ordinary),
         "ClientService/RotateClientKey" | "ClientService/DeleteClient" => (&[Admin], Urgent),
+        "TokenService/Reinstate" | "KeyService/RevokeKey" => (&[Admin], Urgent),
+        "KeyService/ListKeys" | "KeyService/RotateKey" | "KeyService/ImportKey" => (&[Admin], Ordinary),
+        "KeyService/RotateRefreshKey" => (&[Admin], Ordinary),
+        "SessionService/RevokeOtherSessions" | "SessionService/DisableSubject" => (&[Issuer], Urgent),
+        "SessionService/SetSessionClaims" | "SessionService/EnableSubject" => (&[Issuer], Ordinary),
+        "SealService/SetPublicKey" | "SealService/Seal" | "SealService/PutSealedValue" => (&[Issuer], Ordinary),
+        "SealService/ListSealedValues" | "SealService/GetSealedValue" => (&[Issuer], Ordinary),
+        "SealService/DeleteSealedValue" => (&[Issuer], Ordinary),
         _ => return None,
     })
 }
@@ -52,6 +60,13 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
 pub struct Caller {
     pub client: Arc<Client>,
     pub key: Digest,
+}
+
+impl Caller {
+    /// The realm that a request's `realm` field means.
+    pub fn realm(&self, named: String) -> Result<String, Refusal> {
+        self.client.resolve_realm(super::field::optional("realm", named, super::field::name)?.as_deref())
+    }
 }
 
 impl super::Api {

@@ -1,14 +1,15 @@
 use super::{Api, Reply, field};
+use crate::domain::Revoked;
 use crate::model::{Group, Session};
 use countersign_proto::v1::{self as pb, session_service_server::SessionService};
-use countersign_shared::revocation::Target;
+use countersign_shared::{revocation::Target, wire};
 use tonic::{Request, Response};
 
 #[tonic::async_trait]
 impl SessionService for Api {
     async fn list_sessions(&self, request: Request<pb::ListSessionsRequest>) -> Reply<pb::ListSessionsResponse> {
         let (caller, request) = self.accept(request)?;
-        let realm = caller.client.resolve_realm(field::optional("realm", request.realm, field::name)?.as_deref())?;
+        let realm = caller.realm(request.realm)?;
         let subject = field::optional("subject", request.subject, field::id)?.map(|id| Target::subject(&realm, &id));
         let device = field::optional("device_id", request.device_id, field::id)?.map(|id| Target::device(&realm, &id));
         let group = match (subject, device) {
@@ -30,6 +31,44 @@ impl SessionService for Api {
             next_page_token: next.map(|id| id.to_string()).unwrap_or_default(),
         }))
     }
+
+    async fn revoke_other_sessions(
+        &self,
+        request: Request<pb::RevokeOtherSessionsRequest>,
+    ) -> Reply<pb::RevokeOtherSessionsResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (id, notice) =
+            (field::parsed("session_id", request.session_id)?, field::notice(request.reason, request.wait)?);
+        let (Revoked { revision, confirmed, pending }, ended) =
+            self.core.revoke_other_sessions(&caller.client, id, &notice).await?;
+        Ok(Response::new(pb::RevokeOtherSessionsResponse { revision, confirmed, pending_verifiers: pending, ended }))
+    }
+
+    async fn set_session_claims(
+        &self,
+        request: Request<pb::SetSessionClaimsRequest>,
+    ) -> Reply<pb::SetSessionClaimsResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (id, claims) = (field::parsed("session_id", request.session_id)?, field::claims(request.claims)?);
+        let session = self.core.set_session_claims(&caller.client, id, &claims).await?;
+        Ok(Response::new(pb::SetSessionClaimsResponse { session: Some(session.into()) }))
+    }
+
+    async fn disable_subject(&self, request: Request<pb::DisableSubjectRequest>) -> Reply<pb::DisableSubjectResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (realm, subject) = (caller.realm(request.realm)?, field::id("subject", request.subject)?);
+        let notice = field::notice(request.reason, request.wait)?;
+        let Revoked { revision, confirmed, pending } =
+            self.core.disable_subject(&caller.client, &realm, &subject, &notice).await?;
+        Ok(Response::new(pb::DisableSubjectResponse { revision, confirmed, pending_verifiers: pending }))
+    }
+
+    async fn enable_subject(&self, request: Request<pb::EnableSubjectRequest>) -> Reply<pb::EnableSubjectResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (realm, subject) = (caller.realm(request.realm)?, field::id("subject", request.subject)?);
+        self.core.enable_subject(&caller.client, &realm, &subject).await?;
+        Ok(Response::new(pb::EnableSubjectResponse {}))
+    }
 }
 
 impl From<Session> for pb::Session {
@@ -49,6 +88,7 @@ impl From<Session> for pb::Session {
             refreshed_at: Some(session.refreshed_at.into()),
             expires_at: Some(session.expires_at.into()),
             ends_at: Some(session.ends_at.into()),
+            claims: Some(wire::from_object(session.claims)),
         }
     }
 }

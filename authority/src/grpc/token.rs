@@ -1,7 +1,7 @@
-use super::{Api, Reply, field, gate::Caller};
+use super::{Api, Reply, field};
 use crate::config::DEFAULT_PROFILE;
 use crate::domain::{Revocation, Revoked, TokenPair};
-use crate::rules::login::Login;
+use crate::rules::{login::Login, refresh::Attempt};
 use countersign_proto::v1::{self as pb, revoke_request::Target, token_service_server::TokenService};
 use countersign_shared::{reason::Reason, wire};
 use tonic::{Request, Response};
@@ -12,9 +12,9 @@ const SCOPES: usize = 128;
 #[tonic::async_trait]
 impl TokenService for Api {
     async fn issue(&self, request: Request<pb::IssueRequest>) -> Reply<pb::IssueResponse> {
-        let (Caller { client, .. }, request) = self.accept(request)?;
+        let (caller, request) = self.accept(request)?;
         let login = Login {
-            realm: client.resolve_realm(field::optional("realm", request.realm, field::name)?.as_deref())?,
+            realm: caller.realm(request.realm)?,
             subject: field::id("subject", request.subject)?,
             audience: field::list("audience", request.audience, AUDIENCES, field::id)?,
             scopes: field::list("scopes", request.scopes, SCOPES, field::scope)?,
@@ -22,18 +22,20 @@ impl TokenService for Api {
             profile: field::optional("profile", request.profile, field::name)?
                 .unwrap_or_else(|| DEFAULT_PROFILE.into()),
             client_id: field::optional("client_id", request.client_id, field::id)?
-                .unwrap_or_else(|| client.name.clone()),
+                .unwrap_or_else(|| caller.client.name.clone()),
             origin: field::origin(request.device_id, request.ip, request.user_agent)?,
             access_ttl: field::lifetime("access_ttl", request.access_ttl)?,
             refresh_ttl: field::lifetime("refresh_ttl", request.refresh_ttl)?,
+            replace_existing: request.replace_existing,
         };
-        Ok(Response::new(pb::IssueResponse { tokens: Some(self.core.issue(&client, login).await?.into()) }))
+        Ok(Response::new(pb::IssueResponse { tokens: Some(self.core.issue(&caller.client, login).await?.into()) }))
     }
 
     async fn refresh(&self, request: Request<pb::RefreshRequest>) -> Reply<pb::RefreshResponse> {
         let (caller, request) = self.accept(request)?;
         let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
-        let pair = self.core.refresh(&caller.client, &request.refresh_token, &origin).await?;
+        let attempt = Attempt { origin, step_up_done: request.step_up_done, raced: false };
+        let pair = self.core.refresh(&caller.client, &request.refresh_token, &attempt).await?;
         Ok(Response::new(pb::RefreshResponse { tokens: Some(pair.into()) }))
     }
 
@@ -46,11 +48,17 @@ impl TokenService for Api {
             Some(Target::Subject(subject)) => Revocation::Subject(field::id("subject", subject)?),
             None => return Err(field::invalid("one of token, token_id, session_id and subject", "must be set").into()),
         };
-        let realm = field::optional("realm", request.realm, field::name)?;
-        let (reason, wait) = (field::reason(request.reason)?, field::wait(request.wait)?);
-        let Revoked { revision, confirmed, pending } =
-            self.core.revoke(&caller.client, realm.as_deref(), what, &reason, wait).await?;
+        let (realm, notice) = (caller.realm(request.realm)?, field::notice(request.reason, request.wait)?);
+        let Revoked { revision, confirmed, pending } = self.core.revoke(&caller.client, realm, what, &notice).await?;
         Ok(Response::new(pb::RevokeResponse { revision, confirmed, pending_verifiers: pending }))
+    }
+
+    async fn reinstate(&self, request: Request<pb::ReinstateRequest>) -> Reply<pb::ReinstateResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (realm, notice) = (caller.realm(request.realm)?, field::notice(request.reason, request.wait)?);
+        let id = field::parsed("token_id", request.token_id)?;
+        let Revoked { revision, confirmed, pending } = self.core.reinstate(&caller.client, &realm, id, &notice).await?;
+        Ok(Response::new(pb::ReinstateResponse { revision, confirmed, pending_verifiers: pending }))
     }
 
     async fn introspect(&self, request: Request<pb::IntrospectRequest>) -> Reply<pb::IntrospectResponse> {

@@ -1,11 +1,12 @@
 use super::{Api, Reply, client::AUDIENCES, field, gate::Caller};
+use crate::domain::Hello;
 use crate::model::{Cursor, Lease, Watcher};
 use countersign_proto::WATCH_PROTOCOL;
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_server::WatchService};
 use countersign_shared::ids::{ProcessId, Tag};
 use countersign_shared::limits::HEADER_TIMEOUT;
 use countersign_shared::reason::{Reason, Refusal};
-use std::time::Duration;
+use countersign_shared::seal;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
@@ -59,7 +60,7 @@ impl WatchService for Api {
     }
 }
 
-fn introduce(caller: &Caller, hello: pb::Hello) -> Result<(Watcher, Duration, Option<Cursor>), Refusal> {
+fn introduce(caller: &Caller, hello: pb::Hello) -> Result<Hello, Refusal> {
     if hello.protocol_version != WATCH_PROTOCOL {
         let problem =
             format!("the watcher speaks protocol {}, and this authority {WATCH_PROTOCOL}", hello.protocol_version);
@@ -79,5 +80,8 @@ fn introduce(caller: &Caller, hello: pb::Hello) -> Result<(Watcher, Duration, Op
     let max_staleness = field::lifetime("max_staleness", hello.max_staleness)?;
     let cursor =
         hello.cursor.and_then(|cursor| Some(Cursor { revision: cursor.revision, tag: Tag::from_slice(&cursor.tag)? }));
-    Ok((watcher, max_staleness.ok_or_else(|| field::invalid("max_staleness", "must be set"))?, cursor))
+    let max_staleness = max_staleness.ok_or_else(|| field::invalid("max_staleness", "must be set"))?;
+    let public_key = (!hello.public_key.is_empty()).then(|| seal::PublicKey::from_bytes(&hello.public_key)).transpose();
+    let public_key = public_key.map_err(|error| field::invalid("public_key", format!("is refused: {error}")))?;
+    Ok(Hello { watcher, max_staleness, cursor, public_key })
 }

@@ -42,6 +42,14 @@ impl NewEntry {
         Self { kind: EntryKind::Subject, target, tokens_until: None, sessions_until: None }
     }
 
+    pub fn key(kid: &str) -> Self {
+        Self { kind: EntryKind::Key, ..Self::token(Target::key(kid), None) }
+    }
+
+    pub fn reinstate(target: Target) -> Self {
+        Self { kind: EntryKind::Reinstate, ..Self::token(target, None) }
+    }
+
     pub fn keys_changed() -> Self {
         let never = Some(Time(0));
         Self { kind: EntryKind::KeysChanged, target: Target::default(), tokens_until: never, sessions_until: never }

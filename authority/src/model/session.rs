@@ -24,6 +24,12 @@ pub struct Session {
     #[serde(default, skip_serializing_if = "Object::is_empty")]
     pub claims: Object,
     pub origin: Origin,
+    /// While it is on a trusted network, the address that it came there from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<IpAddr>,
+    /// Whether it lives in its refresh token, and has no row.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stateless: bool,
     /// Whether it keeps other subjects off its device.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub exclusive: bool,
@@ -59,10 +65,17 @@ pub struct Origin {
 pub enum Group {
     Subject(Target),
     Device(Target),
+    /// The sessions that keep other subjects off a device.
+    Exclusive(Target),
     /// One subject's sessions on one device.
     Holder {
         device: Target,
         subject: Target,
+    },
+    /// One subject's sessions of one profile.
+    Profile {
+        subject: Target,
+        profile: String,
     },
 }
 
@@ -77,6 +90,17 @@ impl Session {
 
     pub fn device_target(&self) -> Option<Target> {
         (!self.origin.device_id.is_empty()).then(|| Target::device(&self.realm, &self.origin.device_id))
+    }
+
+    /// Every group that it is a member of.
+    pub fn groups(&self) -> Vec<Group> {
+        let subject = self.subject_target();
+        let mut groups = vec![Group::Subject(subject), Group::Profile { subject, profile: self.profile.clone() }];
+        if let Some(device) = self.device_target() {
+            groups.extend([Group::Device(device), Group::Holder { device, subject }]);
+            groups.extend(self.exclusive.then_some(Group::Exclusive(device)));
+        }
+        groups
     }
 
     /// The targets that [`Self::is_revoked`] needs the marks of.

@@ -63,7 +63,12 @@ impl Horizon {
 
     /// The latest expiry of any access token issued up to `now`.
     pub fn tokens_until(&self, now: Time) -> Time {
-        self.latest(now, |terms| terms.access) + MARGIN
+        self.last_expiry(now) + MARGIN
+    }
+
+    /// The same, if all clocks agree.
+    pub fn last_expiry(&self, now: Time) -> Time {
+        self.latest(now, |terms| terms.access)
     }
 
     /// The latest end of any session begun up to `now`.

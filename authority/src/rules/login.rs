@@ -18,6 +18,7 @@ pub struct Login {
     pub origin: Origin,
     pub access_ttl: Option<Duration>,
     pub refresh_ttl: Option<Duration>,
+    pub replace_existing: bool,
 }
 
 /// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and secrets are left unset.
@@ -35,6 +36,8 @@ pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {
         audience: login.audience,
         scopes: login.scopes,
         claims: login.claims,
+        exclusive: profile.exclusive_device && !login.origin.device_id.is_empty(),
+        stateless: profile.stateless,
         origin: login.origin,
         access_ttl: granted(login.access_ttl, profile.access_ttl).as_secs(),
         refresh_ttl,

@@ -1,6 +1,7 @@
 //! What a refresh token of a given generation does to its session.
 
-use crate::config::Profile;
+use super::anomaly;
+use crate::config::{OnAnomaly, Profile};
 use crate::model::{Origin, Session};
 use countersign_shared::clock::Time;
 use countersign_shared::reason::{Reason, Refusal};
@@ -37,20 +38,28 @@ pub fn check_unexpired(session: &Session, profile: &Profile, now: Time) -> Resul
     Ok(())
 }
 
+/// What comes with a refresh token.
+#[derive(Clone, Debug, Default)]
+pub struct Attempt {
+    pub origin: Origin,
+    /// The calling service has checked the user again.
+    pub step_up_done: bool,
+    /// This call saw the token as the current one, and lost the race to advance it.
+    pub raced: bool,
+}
+
 /// Decides on an authentic token of the session. An error changes nothing.
-///
-/// `raced` says that this call saw the token as the current one, and lost the race to advance it.
 pub fn decide(
     session: &Session,
     generation: u64,
-    raced: bool,
-    origin: &Origin,
+    attempt: &Attempt,
     profile: &Profile,
     now: Time,
 ) -> Result<Plan, Refusal> {
+    let origin = &attempt.origin;
     check_unexpired(session, profile, now)?;
     // A racing call may have read the clock before the winner did; `since` then gives zero.
-    let in_time = raced || now.since(session.refreshed_at) < profile.refresh_grace;
+    let in_time = attempt.raced || now.since(session.refreshed_at) < profile.refresh_grace;
     let is_retry = generation + 1 == session.generation && in_time;
     if generation < session.generation && !is_retry {
         return Ok(Plan::End(
@@ -60,6 +69,18 @@ pub fn decide(
     let (known, named) = (&session.origin.device_id, &origin.device_id);
     if !known.is_empty() && !named.is_empty() && known != named {
         return Err(Reason::DeviceMismatch.because("the session belongs to another device"));
+    }
+    match (anomaly::find(session, origin, &profile.trusted_networks), profile.on_anomaly) {
+        (Some(what), OnAnomaly::Revoke) => {
+            return Ok(Plan::End(
+                Reason::TokenRevoked.because(format!("the session's {what} changed, so it has ended")),
+            ));
+        }
+        (Some(what), OnAnomaly::StepUp) if !attempt.step_up_done => {
+            let advice = "check the user again, and repeat the call with step_up_done";
+            return Err(Reason::StepUpRequired.because(format!("the session's {what} changed; {advice}")));
+        }
+        _ => {}
     }
     if is_retry {
         return Ok(Plan::Repeat);
@@ -72,10 +93,7 @@ pub fn decide(
     next.refreshed_at = now;
     next.ends_at = end(session, profile);
     next.expires_at = next.ends_at.min(now + Duration::from_secs(session.refresh_ttl).min(profile.refresh_ttl));
-    next.origin.ip = origin.ip.or(session.origin.ip);
-    if !origin.user_agent.is_empty() {
-        next.origin.user_agent.clone_from(&origin.user_agent);
-    }
+    anomaly::follow(&mut next, origin, &profile.trusted_networks);
     Ok(Plan::Advance(Box::new(next)))
 }
 
@@ -98,7 +116,7 @@ mod tests {
             for (behind, pause) in steps {
                 now = Time(now.0 + pause);
                 let Some(generation) = session.generation.checked_sub(behind) else { continue };
-                match decide(&session, generation, false, &Origin::default(), &profile, now).unwrap() {
+                match decide(&session, generation, &Attempt::default(), &profile, now).unwrap() {
                     Plan::Advance(next) => {
                         prop_assert_eq!((behind, next.generation), (0, generation + 1));
                         (session, rotated) = (*next, now);
@@ -113,7 +131,7 @@ mod tests {
     #[test]
     fn a_token_ahead_of_the_store_advances_from_itself() {
         let profile = Profile::default();
-        let plan = decide(&begin(Login::default(), &profile, Time(0)), 5, false, &Origin::default(), &profile, Time(1));
+        let plan = decide(&begin(Login::default(), &profile, Time(0)), 5, &Attempt::default(), &profile, Time(1));
         assert!(matches!(plan, Ok(Plan::Advance(next)) if next.generation == 6));
     }
 
@@ -121,7 +139,10 @@ mod tests {
     fn the_loser_of_a_race_gets_the_successor_however_slow_the_commit_was() {
         let profile = Profile::default();
         let session = Session { generation: 1, ..begin(Login::default(), &profile, Time(0)) };
-        assert_eq!(decide(&session, 0, true, &Origin::default(), &profile, Time(60_000)), Ok(Plan::Repeat));
+        assert_eq!(
+            decide(&session, 0, &Attempt { raced: true, ..Attempt::default() }, &profile, Time(60_000)),
+            Ok(Plan::Repeat)
+        );
     }
 
     #[test]

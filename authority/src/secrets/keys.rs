@@ -1,75 +1,145 @@
 //! A keyring, opened and ready to use.
 
-use super::{master::MasterKey, private_key::PrivateKey, refresh_token::MacKeys};
-use crate::model::{Algorithm, Keyring, MacKey, StoredKey};
-use anyhow::{Context, ensure};
+use super::keyring::{FILTER_LABEL, mac_label};
+use super::{master::MasterKey, refresh_token::MacKeys};
+use crate::model::{Algorithm, Keyring, Purpose, StoredKey};
+use anyhow::Context;
 use countersign_proto::v1 as pb;
-use countersign_shared::{clock::Time, ids, jws, keyset::KeySet, verify::ACCESS_TYPE, wire};
+use countersign_shared::{jwe::EncryptionKey, jws, keyset::KeySet, seal, verify::ACCESS_TYPE, wire};
+use josekit::jwk::alg::rsa::RsaKeyPair;
 use jsonwebtoken::{EncodingKey, crypto::aws_lc::DEFAULT_PROVIDER};
 use serde_json::{Value, json};
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
+use zeroize::{Zeroize, Zeroizing};
 
 pub struct Keys {
-    /// The key's encoded header, and the key.
-    signer: (String, EncodingKey),
+    pub ring: Keyring,
     pub macs: MacKeys,
-    /// What sidecars are sent.
-    pub published: pb::KeySet,
     pub verifying: KeySet,
     pub jwks: String,
+    active: HashMap<Purpose, Active>,
+    /// Its secrets are in the clear, and leave only through [`Self::sealed_for`].
+    unsealed: pb::KeySet,
 }
 
-fn mac_label(id: u32) -> String {
-    format!("mac/{id}")
-}
-
-pub fn new_keyring(master: &MasterKey, now: Time) -> anyhow::Result<Keyring> {
-    let key = PrivateKey::generate(Algorithm::Es256)?;
-    let kid = key.kid();
-    let private = master.wrap(&kid, &key.der)?;
-    Ok(Keyring {
-        master: master.fingerprint().into(),
-        keys: vec![StoredKey { kid, algorithm: Algorithm::Es256, public: key.public, private, created_at: now }],
-        macs: vec![MacKey { id: 1, secret: master.wrap(&mac_label(1), &ids::random::<32>())? }],
-    })
+enum Active {
+    Signing { header: String, algorithm: jsonwebtoken::Algorithm, key: EncodingKey },
+    Encrypting { kid: String, key: EncryptionKey },
 }
 
 impl Keys {
-    pub fn open(ring: &Keyring, master: &MasterKey, issuer: &str, leeway: Duration) -> anyhow::Result<Self> {
-        ensure!(ring.master == master.fingerprint(), "the store's keys are encrypted under another master key");
+    pub fn open(ring: Keyring, master: &MasterKey, issuer: &str, leeway: Duration) -> anyhow::Result<Self> {
         let macs = ring.macs.iter().map(|key| Ok((key.id, master.unwrap(&mac_label(key.id), &key.secret)?)));
-        let macs = MacKeys::new(macs.collect::<anyhow::Result<Vec<_>>>()?);
-        let active = ring.keys.last().context("the store has no signing key")?;
-        let header = json!({"alg": active.algorithm.as_str(), "typ": ACCESS_TYPE, "kid": active.kid});
-        let key = EncodingKey::from_ec_der(&master.unwrap(&active.kid, &active.private)?);
-
-        let jwk = |key: &StoredKey| {
-            let mut jwk = Value::from(key.public.clone());
-            (jwk["kid"], jwk["alg"], jwk["use"]) =
-                (key.kid.as_str().into(), key.algorithm.as_str().into(), "sig".into());
-            jwk
+        let macs = MacKeys::new(macs.collect::<anyhow::Result<Vec<_>>>()?)?;
+        let (mut active, mut keys, mut jwks) = (HashMap::new(), Vec::new(), Vec::new());
+        for set in &ring.sets {
+            let Purpose { algorithm, audience } = &set.purpose;
+            if let Some(key) = &set.active {
+                active.insert(set.purpose.clone(), Active::new(*algorithm, key, master)?);
+            }
+            for key in set.keys() {
+                let (kid, name) = (key.kid.clone(), algorithm.as_str());
+                let mut sent = pb::VerificationKey {
+                    kid,
+                    algorithm: name.into(),
+                    audience: audience.clone(),
+                    ..Default::default()
+                };
+                if algorithm.is_secret() {
+                    sent.sealed_secret = master.unwrap(&key.kid, &key.private)?.to_vec();
+                } else {
+                    let mut jwk = Value::from(key.public.clone());
+                    (jwk["kid"], jwk["alg"], jwk["use"]) = (key.kid.as_str().into(), name.into(), "sig".into());
+                    sent.jwk = jwk.to_string();
+                    jwks.push(jwk);
+                }
+                keys.push(sent);
+            }
+        }
+        let unsealed = pb::KeySet {
+            issuer: issuer.into(),
+            clock_leeway: Some(wire::from_duration(leeway)),
+            keys,
+            sealed_opaque_filter: master.unwrap(FILTER_LABEL, &ring.opaque_filter)?.to_vec(),
         };
-        let keys = ring.keys.iter().map(|key| pb::VerificationKey {
-            kid: key.kid.clone(),
-            algorithm: key.algorithm.as_str().into(),
-            jwk: jwk(key).to_string(),
-        });
-        let clock_leeway = Some(wire::from_duration(leeway));
-        let published = pb::KeySet { issuer: issuer.into(), clock_leeway, keys: keys.collect() };
-        Ok(Self {
-            signer: (jws::encode(header.to_string()), key),
-            macs,
-            verifying: KeySet::from_wire(&published),
-            published,
-            jwks: json!({"keys": ring.keys.iter().map(jwk).collect::<Vec<_>>()}).to_string(),
-        })
+        let verifying = KeySet::with_secrets(&unsealed, |secret| Some(Zeroizing::new(secret.into())));
+        Ok(Self { ring, macs, verifying, jwks: json!({"keys": jwks}).to_string(), active, unsealed })
     }
 
-    pub fn sign(&self, payload: &[u8]) -> anyhow::Result<String> {
-        let (header, key) = &self.signer;
+    pub fn is_active(&self, purpose: &Purpose) -> bool {
+        self.active.contains_key(purpose)
+    }
+
+    pub fn sign(&self, purpose: &Purpose, payload: &[u8]) -> anyhow::Result<String> {
+        let Some(Active::Signing { header, algorithm, key }) = self.active.get(purpose) else {
+            anyhow::bail!("{purpose} has no active signing key");
+        };
         let signed = format!("{header}.{}", jws::encode(payload));
-        let signature =
-            (DEFAULT_PROVIDER.signer_factory)(&jsonwebtoken::Algorithm::ES256, key)?.try_sign(signed.as_bytes())?;
+        let signature = (DEFAULT_PROVIDER.signer_factory)(algorithm, key)?.try_sign(signed.as_bytes())?;
         Ok(format!("{signed}.{}", jws::encode(signature)))
+    }
+
+    pub fn encrypt(&self, purpose: &Purpose, signed: &str) -> anyhow::Result<String> {
+        let Some(Active::Encrypting { kid, key }) = self.active.get(purpose) else {
+            anyhow::bail!("{purpose} has no active encryption key");
+        };
+        key.encrypt(&[("cty", "JWT"), ("kid", kid)], signed.as_bytes()).map_err(anyhow::Error::msg)
+    }
+
+    fn entitled<'a>(&'a self, audiences: &'a [String]) -> impl Iterator<Item = &'a pb::VerificationKey> {
+        self.unsealed.keys.iter().filter(|key| key.audience.is_empty() || audiences.contains(&key.audience))
+    }
+
+    /// Whether a watcher of these audiences would be sent the same keys by both.
+    pub fn is_same_for(&self, other: &Self, audiences: &[String]) -> bool {
+        self.entitled(audiences).eq(other.entitled(audiences))
+    }
+
+    /// What a watcher of these audiences is sent. With no key to seal to, it gets no secret.
+    pub fn sealed_for(&self, audiences: &[String], recipient: Option<seal::PublicKey>) -> anyhow::Result<pb::KeySet> {
+        let seal = |secret: &[u8]| match recipient {
+            Some(recipient) if !secret.is_empty() => recipient.seal(secret),
+            _ => Ok(Vec::new()),
+        };
+        let mut keys = Vec::new();
+        for key in self.entitled(audiences).filter(|key| key.audience.is_empty() || recipient.is_some()) {
+            let (kid, algorithm, jwk, audience) =
+                (key.kid.clone(), key.algorithm.clone(), key.jwk.clone(), key.audience.clone());
+            keys.push(pb::VerificationKey { kid, algorithm, jwk, audience, sealed_secret: seal(&key.sealed_secret)? });
+        }
+        let pb::KeySet { issuer, clock_leeway, sealed_opaque_filter: filter, .. } = &self.unsealed;
+        Ok(pb::KeySet {
+            issuer: issuer.clone(),
+            clock_leeway: *clock_leeway,
+            keys,
+            sealed_opaque_filter: seal(filter)?,
+        })
+    }
+}
+
+impl Drop for Keys {
+    fn drop(&mut self) {
+        self.unsealed.keys.iter_mut().for_each(|key| key.sealed_secret.zeroize());
+    }
+}
+
+impl Active {
+    fn new(algorithm: Algorithm, stored: &StoredKey, master: &MasterKey) -> anyhow::Result<Self> {
+        let private = master.unwrap(&stored.kid, &stored.private)?;
+        let key = match algorithm {
+            Algorithm::Es256 => EncodingKey::from_ec_der(&private),
+            Algorithm::EdDsa => EncodingKey::from_ed_der(&private),
+            Algorithm::Rs256 => {
+                EncodingKey::from_rsa_der(&Zeroizing::new(RsaKeyPair::from_der(&private)?.to_raw_private_key()))
+            }
+            Algorithm::Hs256 => EncodingKey::from_secret(&private)?,
+            Algorithm::EcdhEs | Algorithm::RsaOaep => {
+                let key =
+                    EncryptionKey::from_jwk(algorithm.as_str(), stored.public.clone()).map_err(anyhow::Error::msg)?;
+                return Ok(Self::Encrypting { kid: stored.kid.clone(), key });
+            }
+        };
+        let header = jws::encode(json!({"alg": algorithm.as_str(), "typ": ACCESS_TYPE, "kid": stored.kid}).to_string());
+        Ok(Self::Signing { header, algorithm: algorithm.as_str().parse().context("an unknown algorithm")?, key })
     }
 }

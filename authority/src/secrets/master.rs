@@ -11,12 +11,28 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 /// A 12-byte nonce, then AES-256-GCM's output.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Wrapped(#[serde(with = "hex::serde")] Vec<u8>);
 
 pub struct MasterKey {
     cipher: Aes256Gcm,
     fingerprint: String,
+}
+
+/// The master key, and the one that it is replacing or is about to be replaced by.
+pub struct MasterKeys {
+    pub primary: MasterKey,
+    pub fallback: Option<MasterKey>,
+}
+
+impl MasterKeys {
+    pub fn find(&self, fingerprint: &str) -> anyhow::Result<&MasterKey> {
+        let found = [Some(&self.primary), self.fallback.as_ref()]
+            .into_iter()
+            .flatten()
+            .find(|key| key.fingerprint == fingerprint);
+        found.context("the store's keys are encrypted under another master key")
+    }
 }
 
 impl MasterKey {

@@ -1,6 +1,6 @@
 //! A plan, in the form that a store applies.
 
-use crate::model::{NewEntry, Session};
+use crate::model::{Group, NewEntry, Session};
 use crate::rules::horizon::Terms;
 use countersign_shared::{clock::Time, ids::SessionId};
 
@@ -8,6 +8,8 @@ use countersign_shared::{clock::Time, ids::SessionId};
 #[derive(Clone, Debug, Default)]
 pub struct Change {
     pub sessions: Vec<SessionWrite>,
+    /// Conflicts if one of these groups has a member that is not listed with it.
+    pub groups: Vec<(Group, Vec<SessionId>)>,
     pub entries: Vec<NewEntry>,
     pub records: Vec<RecordWrite>,
     pub ledger: Option<LedgerStep>,
@@ -20,11 +22,13 @@ pub enum SessionWrite {
     Update(Session),
     /// Removes whatever version is there.
     Remove(Session),
+    /// Removes a dead session. Conflicts unless the stored version is this one, as a refresh may have come first.
+    Discard(Session),
 }
 
 impl SessionWrite {
     pub fn session(&self) -> &Session {
-        let (Self::Insert(session) | Self::Update(session) | Self::Remove(session)) = self;
+        let (Self::Insert(session) | Self::Update(session) | Self::Remove(session) | Self::Discard(session)) = self;
         session
     }
 
@@ -32,6 +36,7 @@ impl SessionWrite {
     pub fn expects(&self) -> Option<(SessionId, u64)> {
         match self {
             Self::Update(session) => Some((session.id, session.version.saturating_sub(1))),
+            Self::Discard(session) => Some((session.id, session.version)),
             Self::Insert(_) | Self::Remove(_) => None,
         }
     }
@@ -43,16 +48,23 @@ pub struct RecordWrite {
     /// `None` deletes.
     pub body: Option<Vec<u8>>,
     pub expires_at: Time,
+    /// Conflicts unless the stored version is this one. Zero stands for no record.
+    pub expects: Option<u64>,
 }
 
 impl RecordWrite {
     pub fn put(key: impl Into<String>, value: &impl serde::Serialize) -> Self {
         // Our records are plain structs with string keys, which always serialize.
-        Self { key: key.into(), body: Some(serde_json::to_vec(value).unwrap_or_default()), expires_at: Time::MAX }
+        Self {
+            key: key.into(),
+            body: Some(serde_json::to_vec(value).unwrap_or_default()),
+            expires_at: Time::MAX,
+            expects: None,
+        }
     }
 
     pub fn delete(key: impl Into<String>) -> Self {
-        Self { key: key.into(), body: None, expires_at: Time::MAX }
+        Self { key: key.into(), body: None, expires_at: Time::MAX, expects: None }
     }
 }
 
@@ -68,12 +80,13 @@ pub enum LedgerStep {
 impl Change {
     /// Whether it goes ahead of logins and refreshes when the store is busy.
     pub fn is_urgent(&self) -> bool {
-        self.sessions.iter().all(|write| matches!(write, SessionWrite::Remove(_)))
+        let only_removes = self.sessions.iter().all(|write| matches!(write, SessionWrite::Remove(_)));
+        only_removes && (!self.entries.is_empty() || self.ledger.is_some())
     }
 
     /// Ends a session, its access tokens included.
     pub fn end_session(&mut self, session: Session) {
         self.entries.push(NewEntry::session(session.target(), Some(session.ends_at)));
-        self.sessions.push(SessionWrite::Remove(session));
+        self.sessions.extend((!session.stateless).then_some(SessionWrite::Remove(session)));
     }
 }

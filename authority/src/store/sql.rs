@@ -2,6 +2,7 @@
 
 mod batch;
 mod connection;
+mod guards;
 mod rows;
 mod schema;
 mod writer;
@@ -65,6 +66,14 @@ impl Store for SqlStore {
             Err(_) => Some((entry.target, Mark { revision: entry.cursor.revision, ..Mark::default() })),
         };
         Ok(entries.into_iter().filter_map(mark).collect())
+    }
+
+    async fn record(&self, key: &str) -> Result<Option<Record>> {
+        Ok(self
+            .database
+            .read("SELECT id, version, body FROM records WHERE id = ?", &[key.into()], rows::record)
+            .await?
+            .pop())
     }
 
     async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>> {

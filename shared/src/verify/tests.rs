@@ -16,7 +16,12 @@ impl Issuer {
         let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
         let point = pair.public_key().as_ref();
         let jwk = json!({"kty": "EC", "crv": "P-256", "x": encode(&point[1..33]), "y": encode(&point[33..])});
-        let key = pb::VerificationKey { kid: "k".into(), algorithm: "ES256".into(), jwk: jwk.to_string() };
+        let key = pb::VerificationKey {
+            kid: "k".into(),
+            algorithm: "ES256".into(),
+            jwk: jwk.to_string(),
+            ..Default::default()
+        };
         let keys = KeySet::from_wire(&pb::KeySet { issuer: "us".into(), keys: vec![key], ..Default::default() });
         Self { pair, keys }
     }

@@ -3,7 +3,7 @@
 use crate::knowledge::Knowledge;
 use anyhow::{Context, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_response::Message};
-use countersign_shared::{keyset::KeySet, revocation::Update, wire};
+use countersign_shared::{keyset::KeySet, revocation::Update, seal, wire};
 use std::{sync::Arc, time::Duration};
 
 /// The smallest batch of a snapshot to apply at once.
@@ -20,6 +20,8 @@ pub enum Progress {
 
 pub struct Follower {
     knowledge: Arc<Knowledge>,
+    /// Opens the secrets that the authority sends. It never leaves this process.
+    key: seal::SecretKey,
     asked: Duration,
     granted: Duration,
     /// Everything up to here is applied.
@@ -38,6 +40,7 @@ impl Follower {
     pub fn new(knowledge: Arc<Knowledge>, max_staleness: Duration) -> Self {
         Self {
             knowledge,
+            key: seal::SecretKey::generate(),
             asked: max_staleness,
             granted: max_staleness,
             cursor: None,
@@ -59,6 +62,10 @@ impl Follower {
         self.cursor.clone()
     }
 
+    pub fn public_key(&self) -> seal::PublicKey {
+        self.key.public_key()
+    }
+
     pub fn lease(&self) -> Duration {
         self.granted
     }
@@ -78,7 +85,9 @@ impl Follower {
     /// An error ends the stream, with the cursor no further than what was applied.
     pub fn receive(&mut self, response: pb::WatchResponse) -> anyhow::Result<Progress> {
         match response.message.context("the authority sent a message that this version does not know; upgrade it")? {
-            Message::Keys(keys) => self.knowledge.replace_keys(KeySet::from_wire(&keys)),
+            Message::Keys(keys) => {
+                self.knowledge.replace_keys(KeySet::with_secrets(&keys, |sealed| self.key.open(sealed).ok()))
+            }
             Message::Entries(batch) => self.entries(batch.entries)?,
             Message::Snapshot(chunk) => return self.snapshot(chunk).map(|()| Progress::Loading),
             Message::Pong(pong) => return self.pong(pong).map(|()| Progress::Current),

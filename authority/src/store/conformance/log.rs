@@ -3,7 +3,6 @@
 use super::{Subject, TERMS};
 use crate::model::{NewEntry, Watcher};
 use crate::store::{Change, Error, LeaseUpdate, LedgerStep, RecordWrite};
-use countersign_proto::v1::EntryKind;
 use countersign_shared::{clock::Time, ids::ProcessId, revocation::Target};
 use futures_util::future::join_all;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
@@ -33,7 +32,7 @@ pub async fn concurrent_entries_form_one_chain(Subject { store, .. }: &Subject) 
 }
 
 pub async fn marks_show_the_latest_entry_of_each_target(Subject { store, .. }: &Subject) {
-    let reinstate = NewEntry { kind: EntryKind::Reinstate, ..NewEntry::token(target(2), None) };
+    let reinstate = NewEntry::reinstate(target(2));
     let entries =
         vec![NewEntry::subject(target(1)), NewEntry::token(target(2), None), NewEntry::subject(target(1)), reinstate];
     assert_eq!(store.commit(Change { entries, ..Change::default() }).await.unwrap(), 4);
@@ -122,4 +121,19 @@ pub async fn leases_and_acks_never_move_back(Subject { store, .. }: &Subject) {
 
     store.update_lease(&ours, LeaseUpdate::Release).await.unwrap();
     assert_eq!(behind(6).await, [].into());
+}
+
+pub async fn a_guarded_record_is_written_only_over_the_version_that_was_read(Subject { store, .. }: &Subject) {
+    let write = |version, value: usize| {
+        let records = vec![RecordWrite { expects: Some(version), ..RecordWrite::put("a", &value) }];
+        store.commit(Change { records, ..Change::default() })
+    };
+    let mut version = 0;
+    for _ in 0..2 {
+        let outcomes = join_all((0..10).map(|value| write(version, value))).await;
+        let record = store.record("a").await.unwrap().unwrap();
+        let winners: Vec<_> = (0..10).filter(|&at| outcomes[at].is_ok()).collect();
+        assert_eq!(winners, [record.parse::<usize>().unwrap()]);
+        version = record.version;
+    }
 }

@@ -79,3 +79,26 @@ pub async fn expired_sessions_go_away(Subject { store, sessions, .. }: &Subject)
     store.sweep(Duration::ZERO).await.unwrap();
     assert_eq!(sessions.group(&Group::Subject(live.subject_target()), None, 9).await.unwrap(), [live]);
 }
+
+pub async fn one_of_many_racing_logins_gets_into_a_guarded_group(Subject { sessions, .. }: &Subject) {
+    for kind in 0..5 {
+        let name = kind.to_string();
+        let member = |n: u8| Session { exclusive: true, ..session(kind * 50 + n, &name, &name) };
+        let (known, group) = (member(0), member(0).groups().remove(kind.into()));
+        sessions.apply(writing([SessionWrite::Insert(known.clone())])).await.unwrap();
+        let login =
+            |n| Change { groups: vec![(group.clone(), vec![known.id])], ..writing([SessionWrite::Insert(member(n))]) };
+        let outcomes = join_all((1..20).map(|n| sessions.apply(login(n)))).await;
+        assert_eq!(outcomes.iter().filter(|outcome| matches!(outcome, Err(Error::Conflict))).count(), 18, "{group:?}");
+        assert_eq!(sessions.group(&group, None, 99).await.unwrap().len(), 2, "{group:?}");
+    }
+}
+
+pub async fn a_session_that_was_refreshed_is_not_discarded(Subject { sessions, .. }: &Subject) {
+    let (read, refreshed) = (session(1, "a", ""), Session { version: 2, ..session(1, "a", "") });
+    sessions.apply(writing([SessionWrite::Insert(read.clone())])).await.unwrap();
+    sessions.apply(writing([SessionWrite::Update(refreshed.clone())])).await.unwrap();
+    assert!(matches!(sessions.apply(writing([SessionWrite::Discard(read.clone())])).await, Err(Error::Conflict)));
+    sessions.apply(writing([SessionWrite::Discard(refreshed)])).await.unwrap();
+    assert_eq!(sessions.session(read.id).await.unwrap(), None);
+}

@@ -1,8 +1,8 @@
 //! Many writes in one transaction, with the effect of running them one after another.
 
 use super::connection::{Connection, Database, Value};
-use super::{rows, writer::Write};
-use crate::model::{Lease, Watcher};
+use super::{guards::Found, rows, writer::Write};
+use crate::model::{Group, Lease, Watcher};
 use crate::rules::{horizon::MARGIN, ledger::Ledger};
 use crate::store::{Change, LeaseUpdate, LedgerStep, SessionWrite};
 use anyhow::Context;
@@ -31,6 +31,8 @@ pub struct Applied {
 enum Touched<'a> {
     Session(SessionId),
     Record(&'a str),
+    /// It has gained a member.
+    Group(Group),
 }
 
 /// The rows that the batch will write.
@@ -38,7 +40,7 @@ enum Touched<'a> {
 struct Batch<'a> {
     ledger: Ledger,
     now: Time,
-    versions: HashMap<SessionId, u64>,
+    found: Found<'a>,
     touched: HashSet<Touched<'a>>,
     entries: Vec<Value>,
     sessions: Vec<Value>,
@@ -52,15 +54,9 @@ struct Batch<'a> {
 pub async fn apply(connection: &mut Connection, database: &Database, writes: &[Write]) -> anyhow::Result<Applied> {
     let state = connection.query("SELECT body FROM state", &[]).await?;
     let before: Ledger = rows::json(state.first().context("the table `state` is empty")?, 0)?;
-    let mut batch = Batch { ledger: before.clone(), now: database.clock.now(), ..Batch::default() };
-
-    let changes =
-        || writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(change) } else { None });
-    let expected = changes().flat_map(|change| &change.sessions).filter_map(SessionWrite::expects);
-    let ids: Vec<Value> = expected.map(|(id, _)| id.into()).collect();
-    for row in connection.query_many("SELECT id, version FROM sessions WHERE id IN ({})", 1, &ids).await? {
-        batch.versions.insert(SessionId(row.bytes(0)?.try_into()?), row.int(1)?.try_into()?);
-    }
+    let changes = writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(change) } else { None });
+    let found = Found::read(connection, &changes.collect::<Vec<_>>()).await?;
+    let mut batch = Batch { ledger: before.clone(), now: database.clock.now(), found, ..Batch::default() };
 
     let mut outcomes = Vec::with_capacity(writes.len());
     for write in writes {
@@ -91,8 +87,7 @@ impl<'a> Batch<'a> {
             Some(LedgerStep::Reconfigure(version)) => version == self.ledger.config_version,
             Some(LedgerStep::Adopt(_) | LedgerStep::Leap(_)) | None => true,
         };
-        let mut expected = change.sessions.iter().filter_map(SessionWrite::expects);
-        ledger && expected.all(|(id, version)| self.versions.get(&id) == Some(&version))
+        ledger && self.found.allows(change)
     }
 
     fn change(&mut self, change: &'a Change) -> anyhow::Result<Outcome> {
@@ -103,10 +98,16 @@ impl<'a> Batch<'a> {
             let sessions = change.sessions.iter().map(|write| Touched::Session(write.session().id));
             sessions.chain(change.records.iter().map(|write| Touched::Record(&write.key)))
         };
-        if touches().any(|row| self.touched.contains(&row)) {
+        let groups = change.groups.iter().map(|(group, _)| Touched::Group(group.clone()));
+        if touches().chain(groups).any(|row| self.touched.contains(&row)) {
             return Ok(Outcome::Later);
         }
         self.touched.extend(touches());
+        for write in change.sessions.iter().filter(|_| self.found.has_groups()) {
+            if let SessionWrite::Insert(session) = write {
+                self.touched.extend(session.groups().into_iter().map(Touched::Group));
+            }
+        }
 
         match change.ledger {
             Some(LedgerStep::Reconfigure(_)) => self.ledger.config_version += 1,
@@ -122,7 +123,9 @@ impl<'a> Batch<'a> {
                 SessionWrite::Insert(session) | SessionWrite::Update(session) => {
                     self.sessions.extend(rows::session_values(session)?);
                 }
-                SessionWrite::Remove(session) => self.removed_sessions.push(session.id.into()),
+                SessionWrite::Remove(session) | SessionWrite::Discard(session) => {
+                    self.removed_sessions.push(session.id.into())
+                }
             }
         }
         for write in &change.records {

@@ -131,6 +131,8 @@ impl Database {
             .synchronous(SqliteSynchronous::Full)
             .busy_timeout(Duration::from_secs(5))
             .statement_cache_capacity(STATEMENTS)
+            // A destroyed key must not linger in a free page.
+            .pragma("secure_delete", "on")
             .pragma("journal_size_limit", "67108864")
             .disable_statement_logging();
         let complained = AtomicI64::new(i64::MIN);

@@ -61,6 +61,10 @@ pub fn group_filter(group: &Group) -> (&'static str, Vec<Value>) {
     match *group {
         Group::Subject(subject) => ("subject = ?", vec![subject.into()]),
         Group::Device(device) => ("device = ?", vec![device.into()]),
+        Group::Exclusive(device) => ("exclusive = ?", vec![device.into()]),
+        Group::Profile { subject, ref profile } => {
+            ("subject = ? AND profile = ?", vec![subject.into(), profile.as_str().into()])
+        }
         Group::Holder { device, subject } => ("device = ? AND subject = ?", vec![device.into(), subject.into()]),
     }
 }

@@ -1,0 +1,101 @@
+//! `countersign key`.
+
+use super::remote::{Link, Notice};
+use super::{output, token};
+use countersign_proto::v1::{self as pb, key_service_client::KeyServiceClient};
+use countersign_shared::text;
+use serde_json::{Value, json};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// Every key of the most sets.
+const REPLY_BYTES: usize = 64 << 20;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List keys, and what each pending one is waiting for
+    List,
+    /// Print the public keys
+    Jwks,
+    /// Move to the next keys as soon as every verifier can have them [default: in every set]
+    Rotate(Set),
+    /// Refuse every token under a leaked key. Exits with 1 if --wait runs out unconfirmed
+    Revoke {
+        #[arg(allow_hyphen_values = true)]
+        kid: String,
+        #[command(flatten)]
+        notice: Notice,
+    },
+    /// Rotate to a key of your own
+    Import {
+        /// A PEM key, a JSON Web Key or an HS256 secret; - reads standard input
+        file: PathBuf,
+        #[command(flatten)]
+        set: Set,
+    },
+    /// Change the secret that protects refresh tokens, with nobody signed out
+    RotateRefresh,
+}
+
+#[derive(clap::Args)]
+pub struct Set {
+    /// ES256, EdDSA, RS256, HS256, ECDH-ES+A256KW or RSA-OAEP-256
+    #[arg(long, value_name = "NAME")]
+    algorithm: Option<String>,
+    /// For the last three, which have keys for each audience
+    #[arg(long, value_name = "NAME")]
+    audience: Option<String>,
+}
+
+pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
+    let service = async |wait| {
+        anyhow::Ok(KeyServiceClient::new(link.connect_waiting(wait).await?).max_decoding_message_size(REPLY_BYTES))
+    };
+    match command {
+        Command::List => table(link, service(None).await?.list_keys(pb::ListKeysRequest {}).await?.into_inner().keys),
+        Command::Jwks => {
+            let reply = KeyServiceClient::new(link.anonymous(None).await?).get_jwks(pb::GetJwksRequest {}).await?;
+            output::json(&serde_json::from_str(&reply.into_inner().jwks)?)
+        }
+        Command::Rotate(Set { algorithm, audience }) => {
+            let request = pb::RotateKeyRequest {
+                algorithm: algorithm.unwrap_or_default(),
+                audience: audience.unwrap_or_default(),
+            };
+            table(link, service(None).await?.rotate_key(request).await?.into_inner().keys)
+        }
+        Command::Revoke { kid, notice } => {
+            let request = pb::RevokeKeyRequest { kid, wait: notice.wait(), reason: notice.reason() };
+            let reply = service(notice.wait).await?.revoke_key(request).await?.into_inner();
+            token::revoked(link, notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
+        }
+        Command::Import { file, set } => {
+            let key = if file == Path::new("-") { text::read_from(std::io::stdin())? } else { text::read(&file)? };
+            let (algorithm, audience) = (set.algorithm.unwrap_or_default(), set.audience.unwrap_or_default());
+            let reply = service(None).await?.import_key(pb::ImportKeyRequest { key, algorithm, audience }).await?;
+            output::record(link, &describe(reply.into_inner().key.unwrap_or_default()))
+        }
+        Command::RotateRefresh => {
+            let reply = service(None).await?.rotate_refresh_key(pb::RotateRefreshKeyRequest {}).await?;
+            output::record(link, &json!({"key_id": reply.into_inner().key_id}))
+        }
+    }
+}
+
+fn table(link: &Link, keys: Vec<pb::Key>) -> anyhow::Result<ExitCode> {
+    let columns = ["kid", "algorithm", "audience", "state", "activated_at", "destroy_at", "pending_reason"];
+    output::table(link, &json!({"keys": keys.into_iter().map(describe).collect::<Vec<_>>()}), "keys", &columns)
+}
+
+fn describe(key: pb::Key) -> Value {
+    json!({
+        "kid": key.kid,
+        "algorithm": key.algorithm,
+        "audience": key.audience,
+        "state": key.state().as_str_name().trim_start_matches("KEY_STATE_").to_lowercase(),
+        "pending_reason": key.pending_reason,
+        "created_at": output::time(key.created_at),
+        "activated_at": output::time(key.activated_at),
+        "destroy_at": output::time(key.destroy_at),
+    })
+}

@@ -1,0 +1,142 @@
+//! What an admin does to keys.
+
+use super::{Core, Notice, Result, Revoked, internal};
+use crate::model::{ANY, Algorithm, Client, Demand, NewEntry, Purpose, StoredKey};
+use crate::rules::schedule;
+use crate::secrets::{keyring, private_key::PrivateKey};
+use countersign_shared::reason::Reason;
+use std::time::Duration;
+
+/// Secrets of refresh tokens that are in use at once.
+const MOST_MACS: usize = 256;
+/// How long the JWKS waits for the store before it is served from memory.
+const JWKS_WAIT: Duration = Duration::from_secs(1);
+
+pub enum KeyState {
+    Next,
+    Pending(String),
+    Active,
+    Retired,
+}
+
+pub struct KeyReport {
+    pub purpose: Purpose,
+    pub key: StoredKey,
+    pub state: KeyState,
+}
+
+fn require_root(caller: &Client) -> Result<()> {
+    if caller.is_root() {
+        return Ok(());
+    }
+    Err(Reason::Forbidden
+        .because("keys serve every realm, so this needs an admin with the realm `*` and the audience `*`"))
+}
+
+impl Core {
+    /// The JWKS, and for how long it may be cached: not at all, if it could lack a key.
+    pub async fn jwks(&self) -> (String, Duration) {
+        match tokio::time::timeout(JWKS_WAIT, self.replica.sync()).await {
+            Ok(Ok(view)) => (view.keys.jwks.clone(), self.config.keys.jwks_max_age),
+            _ => (self.replica.view().keys.jwks.clone(), Duration::ZERO),
+        }
+    }
+
+    pub async fn list_keys(&self, caller: &Client) -> Result<Vec<KeyReport>> {
+        require_root(caller)?;
+        let (view, facts) = self.key_facts().await?;
+        let mut reports = Vec::new();
+        for set in &view.keys.ring.sets {
+            let report = |key: &StoredKey, state| KeyReport { purpose: set.purpose.clone(), key: key.clone(), state };
+            let next = match schedule::is_due(set, facts.now, facts.rotate_every) {
+                true => KeyState::Pending(
+                    schedule::obstacle(set, &facts).unwrap_or_else(|| "its successor is being made".into()),
+                ),
+                false => KeyState::Next,
+            };
+            reports.extend(set.active.as_ref().map(|key| report(key, KeyState::Active)));
+            reports.extend(set.next.as_ref().map(|key| report(key, next)));
+            reports.extend(set.retired.iter().rev().map(|key| report(key, KeyState::Retired)));
+        }
+        Ok(reports)
+    }
+
+    /// `None` matches all.
+    pub async fn rotate_keys(
+        &self,
+        caller: &Client,
+        algorithm: Option<Algorithm>,
+        audience: Option<&str>,
+    ) -> Result<Vec<KeyReport>> {
+        require_root(caller)?;
+        let matches = |purpose: &Purpose| {
+            algorithm.is_none_or(|named| purpose.algorithm == named)
+                && audience.is_none_or(|named| purpose.audience == named)
+        };
+        let named = algorithm.filter(|algorithm| algorithm.is_secret() == audience.is_some());
+        self.edit_keys(|ring| {
+            if let Some(algorithm) = named {
+                schedule::ensure(ring, &Purpose::new(algorithm, audience.unwrap_or_default()))?;
+            }
+            let sets = ring.sets.iter_mut().filter(|set| matches(&set.purpose));
+            match sets.map(|set| set.demand = set.demand.max(Demand::Soon)).count() {
+                0 => Err(Reason::NotFound.because("no set of keys has that algorithm and audience")),
+                _ => Ok(Vec::new()),
+            }
+        })
+        .await?;
+        tracing::info!(?algorithm, ?audience, by = caller.name, "asked for a rotation");
+        self.tend_briefly().await;
+        Ok(self.list_keys(caller).await?.into_iter().filter(|report| matches(&report.purpose)).collect())
+    }
+
+    pub async fn import_key(&self, caller: &Client, key: &PrivateKey, purpose: &Purpose) -> Result<Option<KeyReport>> {
+        require_root(caller)?;
+        self.edit_keys(|ring| {
+            let stored = keyring::stored(key, self.replica.master(ring)?, self.clock.now()).map_err(internal)?;
+            schedule::import(ring, purpose, stored).map(|()| Vec::new())
+        })
+        .await?;
+        tracing::info!(set = %purpose, kid = key.kid, by = caller.name, "imported a key");
+        self.tend_briefly().await;
+        Ok(self.list_keys(caller).await?.into_iter().find(|report| report.key.kid == key.kid))
+    }
+
+    pub async fn revoke_key(&self, caller: &Client, kid: &str, notice: &Notice) -> Result<Revoked> {
+        require_root(caller)?;
+        let written = self.edit_keys(|ring| match schedule::revoke(ring, kid, self.clock.now()) {
+            true => Ok(vec![NewEntry::key(kid)]),
+            false if ring.revoked.iter().any(|revoked| revoked == kid) => Ok(Vec::new()),
+            false => {
+                Err(Reason::NotFound.because("there is no such key; one that has been destroyed has no live tokens"))
+            }
+        });
+        let revision = match written.await? {
+            Some(revision) => revision,
+            None => self.write_once(NewEntry::key(kid)).await?,
+        };
+        self.announce(caller, &format!("revoked the key {kid}"), ANY, revision, notice).await
+    }
+
+    pub async fn rotate_refresh_key(&self, caller: &Client) -> Result<u32> {
+        require_root(caller)?;
+        self.edit_keys(|ring| {
+            if ring.macs.len() >= MOST_MACS {
+                return Err(
+                    Reason::FailedPrecondition.because(format!("{MOST_MACS} refresh keys still have live sessions"))
+                );
+            }
+            let id = ring.macs.last().map_or(1, |key| key.id + 1);
+            ring.macs.push(keyring::new_mac(id, self.replica.master(ring)?).map_err(internal)?);
+            Ok(Vec::new())
+        })
+        .await?;
+        tracing::info!(by = caller.name, "rotated the refresh key");
+        Ok(self.moment().await?.view.keys.macs.newest())
+    }
+
+    /// Lets a reply show the outcome where that is quick. The schedule finishes whatever is left.
+    async fn tend_briefly(&self) {
+        let _ = tokio::time::timeout(Duration::from_secs(15), self.tend_keys()).await;
+    }
+}

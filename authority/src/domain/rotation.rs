@@ -1,0 +1,152 @@
+//! Carries out the key schedule. Any replica may take a step; the first to commit it wins.
+
+use super::replica::{KEYRING, View};
+use super::{ATTEMPTS, Core, Result, internal, retrying};
+use crate::model::{Keyring, NewEntry, Purpose, Succession};
+use crate::rules::schedule::{self, Facts};
+use crate::secrets::{keyring, private_key::PrivateKey};
+use crate::store::{self, Change, LedgerStep, RecordWrite};
+use countersign_shared::reason::{Reason, Refusal};
+use std::{collections::HashMap, sync::Arc, time::Duration};
+use tokio::time::{Instant, timeout, timeout_at};
+
+/// Keys made before one commit, so that a set that cannot sign is not kept waiting by a thousand that can.
+const AT_ONCE: usize = 4;
+/// How long a call waits for the first key of a set.
+const FIRST_KEY_WAIT: Duration = Duration::from_secs(10);
+/// How often the schedule is looked at: just after a change, and at rest.
+const SOON: Duration = Duration::from_millis(5);
+const AT_REST: Duration = Duration::from_millis(500);
+/// Lets a token whose expiry is a whole second live to the end of it.
+const ROUNDING: Duration = Duration::from_secs(1);
+
+impl Core {
+    /// Never returns.
+    pub(super) async fn keep_schedule(&self) {
+        let (mut changes, mut version, mut pause) = (self.replica.changes(), 0, SOON);
+        loop {
+            let view = self.replica.view();
+            pause = if std::mem::replace(&mut version, view.config_version) == version {
+                AT_REST.min(pause * 2)
+            } else {
+                SOON
+            };
+            if !schedule::is_idle(&view.keys.ring, self.clock.now(), self.config.keys.rotate_every) {
+                // A failure has been logged, and the next round tries again.
+                let _ = self.tend_keys().await;
+            }
+            let reconfigured =
+                async { while self.replica.view().config_version == version && changes.changed().await.is_ok() {} };
+            let _ = timeout(pause, reconfigured).await;
+        }
+    }
+
+    /// The keys, and the world as it was just after they were read.
+    pub(super) async fn key_facts(&self) -> Result<(Arc<View>, Facts)> {
+        let view = self.replica.sync().await?;
+        let (store::Head { ledger, now }, settings) = (self.store.head().await?, &self.config.keys);
+        let is_due = view.keys.ring.sets.iter().any(|set| schedule::is_due(set, now, settings.rotate_every));
+        let facts = Facts {
+            now,
+            revision: view.head.revision,
+            tokens_end: ledger.horizon.last_expiry(now) + self.config.clock_leeway + ROUNDING,
+            sessions_end: ledger.horizon.sessions_until(now),
+            unconfirmed_until: ledger.unconfirmed_until,
+            leases: if is_due { self.store.leases_behind(view.head.revision).await? } else { Vec::new() },
+            jwks_max_age: settings.jwks_max_age,
+            rotate_every: settings.rotate_every,
+        };
+        Ok((view, facts))
+    }
+
+    /// Takes the steps that are due.
+    pub(super) async fn tend_keys(&self) -> Result<()> {
+        let mut spares = self.spare_keys.lock().await;
+        for _ in 0..ATTEMPTS {
+            let (view, facts) = self.key_facts().await?;
+            let mut ring = view.keys.ring.clone();
+            let wanted: Vec<_> = schedule::wanted(&ring, &facts).into_iter().take(AT_ONCE).collect();
+            spares.retain(|purpose, _| wanted.contains(purpose));
+            if spares.len() < wanted.len() {
+                for purpose in wanted {
+                    if let std::collections::hash_map::Entry::Vacant(place) = spares.entry(purpose) {
+                        let algorithm = place.key().algorithm;
+                        let made = tokio::task::spawn_blocking(move || PrivateKey::generate(algorithm)).await;
+                        place.insert(made.unwrap_or_else(|error| Err(error.into())).map_err(internal)?);
+                    }
+                }
+                continue;
+            }
+            let master = self.replica.master(&ring)?;
+            // Taken out before the commit, whose fate may stay unknown: no key is ever offered twice.
+            let wrap = |(purpose, key)| Ok((purpose, keyring::stored(&key, master, facts.now)?));
+            let fresh: HashMap<_, _> = spares.drain().map(wrap).collect::<anyhow::Result<_>>().map_err(internal)?;
+            schedule::advance(&mut ring, &facts, &fresh);
+            match self.save_keys(&view, &ring, Vec::new()).await {
+                Ok(None) => break,
+                Err(refusal) if refusal.reason != Reason::Contended => return Err(refusal),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores the keyring if it differs from the view's, and returns the revision that announces it.
+    async fn save_keys(&self, view: &View, ring: &Keyring, mut entries: Vec<NewEntry>) -> Result<Option<u64>> {
+        let old = &view.keys.ring;
+        if ring == old {
+            return Ok(None);
+        }
+        if !ring.kids().eq(old.kids()) {
+            entries.push(NewEntry::keys_changed());
+        }
+        let (records, ledger) =
+            (vec![RecordWrite::put(KEYRING, ring)], Some(LedgerStep::Reconfigure(view.config_version)));
+        let revision = self.store.commit(Change { entries, records, ledger, ..Change::default() }).await?;
+        let active = |set: &Succession| set.active.as_ref().map(|key| key.kid.clone());
+        for set in ring.sets.iter().filter(|set| active(set) != old.set(&set.purpose).and_then(active)) {
+            tracing::info!(set = %set.purpose, kid = active(set), "the active key changed");
+        }
+        // The change stands even if this fails.
+        let _ = self.replica.sync().await;
+        Ok(Some(revision))
+    }
+
+    /// Applies `edit`, which returns the entries that go with it. Returns a revision if anything changed.
+    pub(super) async fn edit_keys(&self, edit: impl Fn(&mut Keyring) -> Result<Vec<NewEntry>>) -> Result<Option<u64>> {
+        retrying(|| async {
+            let view = self.moment().await?.view;
+            let mut ring = view.keys.ring.clone();
+            let entries = edit(&mut ring)?;
+            self.save_keys(&view, &ring, entries).await
+        })
+        .await
+    }
+
+    /// Asks for a set that has no active key, and waits a while. The call then starts again, or is told why not.
+    pub(super) async fn await_first_key(&self, purpose: &Purpose) -> Refusal {
+        let waited = async {
+            let (mut changes, deadline) = (self.replica.changes(), Instant::now() + FIRST_KEY_WAIT);
+            if self.replica.view().keys.ring.set(purpose).is_none() {
+                self.edit_keys(|ring| schedule::ensure(ring, purpose).map(|_| Vec::new())).await?;
+            }
+            loop {
+                let view = self.replica.view();
+                if view.keys.is_active(purpose) {
+                    return Ok(store::Error::Conflict.into());
+                }
+                let published = view.keys.ring.set(purpose).and_then(|set| set.next.as_ref()?.published);
+                let is_hopeless =
+                    published.is_some_and(|published| published.cached_until > self.clock.now() + FIRST_KEY_WAIT);
+                if is_hopeless || timeout_at(deadline, changes.changed()).await.is_err() {
+                    break;
+                }
+            }
+            let (view, facts) = self.key_facts().await?;
+            let why = view.keys.ring.set(purpose).and_then(|set| schedule::obstacle(set, &facts));
+            let why = why.unwrap_or_else(|| "its successor is being made".into());
+            Ok(Reason::Unavailable.because(format!("the first key of {purpose} cannot be used yet: {why}")))
+        };
+        waited.await.unwrap_or_else(|refusal: Refusal| refusal)
+    }
+}

@@ -1,0 +1,121 @@
+//! Subjects' public keys, and the values that are sealed to them.
+
+use super::{Core, Result};
+use crate::store::{Change, RecordWrite};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{clock::Time, revocation::Target, seal};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use zeroize::Zeroizing;
+
+const MOST_VALUES: usize = 256;
+
+/// A subject's key and the index of its values. Every write goes through its version, which bounds the count.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Vault {
+    #[serde(with = "hex::serde")]
+    pub public_key: Vec<u8>,
+    pub values: BTreeMap<String, SealedValue>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SealedValue {
+    pub size: usize,
+    #[serde(with = "hex::serde")]
+    pub public_key: Vec<u8>,
+    pub stored_at: Time,
+}
+
+pub enum Content {
+    Plaintext(Zeroizing<Vec<u8>>),
+    Payload(Vec<u8>),
+}
+
+fn index(subject: Target) -> String {
+    format!("vault/{}", hex::encode(subject.0))
+}
+
+fn value(subject: Target, name: &str) -> String {
+    format!("sealed/{}/{name}", hex::encode(subject.0))
+}
+
+fn no_such_value() -> Refusal {
+    Reason::NotFound.because("the subject has no sealed value of that name")
+}
+
+impl Vault {
+    fn key(&self) -> Result<seal::PublicKey> {
+        let missing =
+            |_| Reason::FailedPrecondition.because("the subject has no public key; register one with SetPublicKey");
+        seal::PublicKey::from_bytes(&self.public_key).map_err(missing)
+    }
+
+    pub fn seal(&self, plaintext: &[u8]) -> Result<Vec<u8>> {
+        self.key()?.seal(plaintext).map_err(|error| Reason::InvalidArgument.because(error.to_string()))
+    }
+}
+
+/// In each of these, `subject` is of a realm that the caller may act in.
+impl Core {
+    /// The vault and its version. A subject that has none has an empty one.
+    pub async fn vault(&self, subject: Target) -> Result<(Vault, u64)> {
+        match self.store.record(&index(subject)).await? {
+            Some(record) => Ok((record.parse()?, record.version)),
+            None => Ok(Default::default()),
+        }
+    }
+
+    pub async fn set_public_key(&self, subject: Target, key: seal::PublicKey) -> Result<()> {
+        self.edit_vault(subject, |vault, _| {
+            vault.public_key = key.as_bytes().into();
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn put_sealed(&self, subject: Target, name: &str, content: &Content) -> Result<SealedValue> {
+        self.edit_vault(subject, |vault, writes| {
+            let payload = match content {
+                Content::Plaintext(plaintext) => vault.seal(plaintext)?,
+                Content::Payload(payload) => vault.key().map(|_| payload.clone())?,
+            };
+            let size = payload.len().saturating_sub(seal::OVERHEAD);
+            let stored = SealedValue { size, public_key: vault.public_key.clone(), stored_at: self.clock.now() };
+            vault.values.insert(name.into(), stored.clone());
+            if vault.values.len() > MOST_VALUES {
+                let problem = format!("the subject has {MOST_VALUES} sealed values, which is the limit; delete one");
+                return Err(Reason::FailedPrecondition.because(problem));
+            }
+            writes.push(RecordWrite { body: Some(payload), ..RecordWrite::delete(value(subject, name)) });
+            Ok(stored)
+        })
+        .await
+    }
+
+    pub async fn get_sealed(&self, subject: Target, name: &str) -> Result<Vec<u8>> {
+        self.store.record(&value(subject, name)).await?.map(|record| record.body).ok_or_else(no_such_value)
+    }
+
+    pub async fn delete_sealed(&self, subject: Target, name: &str) -> Result<()> {
+        self.edit_vault(subject, |vault, writes| {
+            writes.push(RecordWrite::delete(value(subject, name)));
+            vault.values.remove(name).map(drop).ok_or_else(no_such_value)
+        })
+        .await
+    }
+
+    async fn edit_vault<T>(
+        &self,
+        subject: Target,
+        edit: impl Fn(&mut Vault, &mut Vec<RecordWrite>) -> Result<T>,
+    ) -> Result<T> {
+        let attempt = || async {
+            let ((mut vault, version), mut records) = (self.vault(subject).await?, Vec::new());
+            let outcome = edit(&mut vault, &mut records)?;
+            records.push(RecordWrite { expects: Some(version), ..RecordWrite::put(index(subject), &vault) });
+            self.store.commit(Change { records, ..Change::default() }).await?;
+            Ok(outcome)
+        };
+        self.turns.retrying(subject, attempt).await
+    }
+}
