@@ -30,6 +30,25 @@ need_build_tools() {
     need_command perl perl
 }
 
+# Debian keeps PostgreSQL's server off the PATH, so the tests are told where it is.
+need_postgres() {
+    find_postgres && return
+    install_package postgresql
+    find_postgres || fail "initdb is still missing; install PostgreSQL and run this again"
+}
+
+find_postgres() {
+    local program
+    for program in {,"$unpacked"}/usr/lib/postgresql/*/bin/initdb "$(command -v initdb)"; do
+        if [[ -x $program ]]; then
+            if [[ $program == "$unpacked"/* ]]; then use_unpacked; fi
+            export COUNTERSIGN_TEST_POSTGRES_BIN=${program%/*}
+            return
+        fi
+    done
+    return 1
+}
+
 install_package() {
     has apt-get || fail "install your system's equivalent of the Debian package $1, and run this again"
     local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)

@@ -8,6 +8,7 @@ mod output;
 mod remote;
 mod seal;
 mod session;
+mod store;
 mod subject;
 mod token;
 mod verifier;
@@ -23,7 +24,10 @@ use std::{ffi::OsString, process::ExitCode};
 #[command(name = "countersign", version)]
 enum Command {
     Dev(dev::Flags),
-    Serve(ServeFlags),
+    Serve(Box<ServeFlags>),
+    Backup(store::Backup),
+    Restore(store::Restore),
+    Migrate(store::Migrate),
     /// Issue, refresh, revoke and examine tokens
     Token(remote::Remote<token::Command>),
     /// See and change who is signed in
@@ -67,7 +71,10 @@ fn run() -> anyhow::Result<ExitCode> {
     runtime.enable_all().build()?.block_on(async {
         match command {
             Command::Dev(flags) => dev::run(flags, Config::from_file(&file)?).await,
-            Command::Serve(flags) => serve(Settings { flags, config: Config::from_file(&file)? }).await,
+            Command::Serve(flags) => serve(Settings { flags: *flags, config: Config::from_file(&file)? }).await,
+            Command::Backup(flags) => store::backup(flags).await,
+            Command::Restore(flags) => store::restore(flags).await,
+            Command::Migrate(flags) => store::migrate(flags).await,
             Command::Token(remote) => token::run(remote.command, &remote.link).await,
             Command::Session(remote) => session::run(remote.command, &remote.link).await,
             Command::Subject(remote) => subject::run(remote.command, &remote.link).await,

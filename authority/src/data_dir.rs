@@ -6,6 +6,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+const POSTGRES_MARKER: &str = "uses-postgresql";
+
 pub struct DataDir(PathBuf);
 
 impl DataDir {
@@ -13,6 +15,25 @@ impl DataDir {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
         made.with_context(|| format!("cannot make the data directory {}", path.display()))?;
         Ok(Self(path.into()))
+    }
+
+    /// Like [`Self::open`], without making it.
+    pub fn at(path: &Path) -> Self {
+        Self(path.into())
+    }
+
+    /// Whether the last start, or `migrate`, left the store in PostgreSQL.
+    pub fn uses_postgres(&self) -> bool {
+        self.0.join(POSTGRES_MARKER).exists()
+    }
+
+    pub fn set_uses_postgres(&self, uses: bool) -> anyhow::Result<()> {
+        let path = self.0.join(POSTGRES_MARKER);
+        match (uses, self.uses_postgres()) {
+            (true, false) => create_secret(&path, "This authority's store is in PostgreSQL.").map(drop),
+            (false, true) => fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display())),
+            _ => Ok(()),
+        }
     }
 
     pub fn database(&self) -> PathBuf {

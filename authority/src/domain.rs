@@ -29,7 +29,7 @@ pub use vault::{Content, SealedValue};
 pub use watch::Hello;
 
 use crate::config::Config;
-use crate::model::Purpose;
+use crate::model::{Purpose, RedisHome};
 use crate::rules::horizon::{MARGIN, Terms};
 use crate::secrets::private_key::PrivateKey;
 use crate::store::{self, Change, Head, LedgerStep, SessionStore, Store};
@@ -37,6 +37,7 @@ use countersign_shared::clock::{Clock, Time};
 use countersign_shared::reason::{Reason, Refusal};
 use replica::{Replica, View};
 use retry::{ATTEMPTS, Turns, retrying};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{collections::HashMap, sync::Arc};
 use tokio_util::sync::CancellationToken;
 
@@ -52,7 +53,11 @@ pub struct Core {
     terms: Terms,
     store: Arc<dyn Store>,
     sessions: Arc<dyn SessionStore>,
+    /// Where this replica keeps sessions in Redis, if it does.
+    namespace: Option<String>,
     snapshots: snapshot::Cache,
+    /// Another replica has moved the sessions elsewhere.
+    is_outdated: AtomicBool,
     waiters: tokio::sync::Semaphore,
     turns: Turns,
     /// Held while the key schedule is tended: keys that have been made but not yet stored.
@@ -72,6 +77,10 @@ impl Core {
     async fn moment(&self) -> Result<Moment> {
         let now = self.clock.now();
         let head = self.store.head().await?;
+        if head.ledger.redis.as_ref().map(RedisHome::namespace) != self.namespace {
+            self.is_outdated.store(true, Ordering::Relaxed);
+            return Err(outdated());
+        }
         let mut view = self.replica.view();
         if view.config_version != head.ledger.config_version {
             view = self.replica.sync().await?;
@@ -105,9 +114,19 @@ impl Core {
         Ok(())
     }
 
+    /// Why this replica is not ready, if it is not.
+    pub fn troubles(&self) -> Vec<Refusal> {
+        let moved = self.is_outdated.load(Ordering::Relaxed).then(outdated);
+        [self.replica.trouble(), self.sessions.outage().map(Into::into), moved].into_iter().flatten().collect()
+    }
+
     pub async fn close(&self) {
         self.store.close().await;
     }
+}
+
+fn outdated() -> Refusal {
+    Reason::Unavailable.because("another replica has switched the session store; restart this one with its settings")
 }
 
 /// Logs a fault of ours, and tells the caller nothing of it.

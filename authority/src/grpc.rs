@@ -46,6 +46,6 @@ pub fn service(core: &Arc<Core>) -> anyhow::Result<Gate> {
         .add_service(clients::ClientServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(seals::SealServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
-    let ready = move || api.core.replica.trouble().is_none();
+    let ready = move || api.core.troubles().is_empty();
     Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.stopping)?))
 }

@@ -27,9 +27,9 @@ async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {
 }
 
 async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {
-    match core.replica.trouble() {
+    match core.troubles() {
         _ if core.stopping.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping\n".into()),
-        Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", trouble.detail)),
-        None => (StatusCode::OK, "ready\n".into()),
+        none if none.is_empty() => (StatusCode::OK, "ready\n".into()),
+        some => (StatusCode::SERVICE_UNAVAILABLE, some.iter().map(|trouble| format!("{}\n", trouble.detail)).collect()),
     }
 }

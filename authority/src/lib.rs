@@ -14,7 +14,9 @@ mod rules;
 mod secrets;
 mod server;
 mod settings;
+mod shared_read;
 mod store;
+mod stores;
 
 pub use server::Authority;
 pub use settings::Settings;

@@ -8,7 +8,7 @@ mod session;
 pub use client::{ANY, Client, ClientKey, Role};
 pub use keyring::{Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession};
 pub use log::{Cursor, Entry, Lease, NewEntry, Watcher};
-pub use session::{Group, Origin, Session};
+pub use session::{Group, Origin, RedisHome, Session};
 
 use serde::{Deserialize, Serialize};
 

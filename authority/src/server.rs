@@ -2,8 +2,7 @@
 
 use crate::data_dir::DataDir;
 use crate::domain::{self, Core};
-use crate::{Settings, grpc, http, store::SqlStore};
-use anyhow::Context;
+use crate::{Settings, grpc, http, stores};
 use countersign_shared::clock::Clock;
 use countersign_shared::listen::{self, Address, Listener};
 use hyper_util::service::TowerToHyperService;
@@ -16,19 +15,21 @@ pub struct Authority {
     gate: grpc::Gate,
     grpc: Listener,
     http: Listener,
-    _lock: std::fs::File,
+    _lock: Option<std::fs::File>,
 }
 
 impl Authority {
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let flags = &settings.flags;
         let dir = DataDir::open(&flags.data_dir)?;
-        let lock = dir.lock()?;
+        let lock = stores::lock(flags, &dir)?;
         let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?;
         let http = Listener::bind(&flags.http_listen, "http-listen").await?;
-        let store = SqlStore::sqlite(&dir.database(), clock.clone()).await;
-        let store = Arc::new(store.with_context(|| format!("cannot open {}", dir.database().display()))?);
-        let core = Arc::new(domain::bootstrap(settings, &dir, store.clone(), store, clock).await?);
+        let stores = stores::open(flags, &dir, &clock).await?;
+        let core = Arc::new(domain::bootstrap(settings, &dir, stores, clock).await?);
+        if let Err(error) = dir.set_uses_postgres(flags.database.database_url.is_some()) {
+            tracing::warn!(cause = ?format!("{error:#}"), "a start on another store will not be noticed");
+        }
         let gate = grpc::service(&core)?;
         tracing::info!(grpc = %grpc.address(), http = %http.address(), "listening");
         Ok(Self { core, gate, grpc, http, _lock: lock })

@@ -8,7 +8,7 @@ use std::{collections::HashMap, ffi::OsString, path::PathBuf};
 /// Runs the authority.
 ///
 /// Every flag is also COUNTERSIGN_<FLAG> in the environment, and a key in the file of --config.
-#[derive(Clone, Debug, clap::Parser)]
+#[derive(Clone, clap::Parser)]
 #[command(name = "serve")]
 pub struct ServeFlags {
     /// Holds the SQLite database, and the key files that the first start writes
@@ -29,11 +29,48 @@ pub struct ServeFlags {
     /// A second master key, while changing it. Keys found under this one are encrypted again under the first
     #[arg(long, value_name = "FILE")]
     pub fallback_master_key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub database: DatabaseFlags,
+    #[command(flatten)]
+    pub redis: RedisFlags,
+    /// Start although the database or the session store is not last time's, which signs everyone out
+    #[arg(long)]
+    pub switch_store: bool,
     /// A TOML file of these flags, profiles and key settings
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     #[command(flatten)]
     pub log: LogFlags,
+}
+
+/// URLs are checked where they are used, since the flag parser would quote a bad one, password and all.
+#[derive(Clone, clap::Args)]
+pub struct DatabaseFlags {
+    /// PostgreSQL, in place of SQLite: postgres://USER@HOST/DATABASE?sslmode=verify-full
+    #[arg(long, value_name = "URL")]
+    pub database_url: Option<String>,
+    /// A file with PostgreSQL's password
+    #[arg(long, value_name = "FILE")]
+    pub database_password_file: Option<PathBuf>,
+}
+
+#[derive(Clone, clap::Args)]
+pub struct RedisFlags {
+    /// Keep sessions in Redis: redis://HOST/DB, or redis+sentinel://HOST,HOST/NAME/DB; rediss for TLS
+    #[arg(long, value_name = "URL")]
+    pub redis_url: Option<String>,
+    /// A file with Redis's password
+    #[arg(long, value_name = "FILE")]
+    pub redis_password_file: Option<PathBuf>,
+    /// A file with the Sentinels' password
+    #[arg(long, value_name = "FILE")]
+    pub redis_sentinel_password_file: Option<PathBuf>,
+    /// PEM certificates to trust for Redis [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub redis_ca_file: Option<PathBuf>,
+    /// Starts every key in Redis [default: countersign:]
+    #[arg(long, value_name = "TEXT", value_parser = |text: &str| ids::check_id(text).map(|()| text.to_owned()))]
+    pub redis_prefix: Option<String>,
 }
 
 fn issuer(text: &str) -> Result<String, String> {

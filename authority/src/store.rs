@@ -3,10 +3,12 @@
 mod change;
 #[cfg(test)]
 mod conformance;
+mod redis;
 mod sql;
 
 pub use change::{Change, LedgerStep, RecordWrite, SessionWrite};
-pub use sql::SqlStore;
+pub use redis::{RedisAddress, RedisLink, RedisSessions};
+pub use sql::{SqlStore, copy_sqlite};
 
 use crate::model::{Entry, Group, Lease, Session, Watcher};
 use crate::rules::ledger::Ledger;
@@ -121,6 +123,11 @@ pub trait SessionStore: Send + Sync {
     /// Members of the group in order of id.
     async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>>;
 
-    /// Like [`Store::commit`], for a change that writes sessions.
+    /// Like [`Store::commit`], for a change that writes sessions. The revision counts only if it has entries.
     async fn apply(&self, change: Change) -> Result<u64>;
+
+    /// Why calls would fail now, if it is a store apart and knows that they would.
+    fn outage(&self) -> Option<Error> {
+        None
+    }
 }

@@ -72,6 +72,10 @@ impl Clock {
         Self(Some(Arc::new(AtomicI64::new(at.0))))
     }
 
+    pub fn is_frozen(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// Moves a frozen clock and its clones. The system's clock is left alone.
     pub fn advance(&self, by: Duration) {
         if let Some(frozen) = &self.0 {

@@ -10,7 +10,8 @@ use crate::rules::schedule;
 use crate::secrets::master::{MasterKey, MasterKeys};
 use crate::secrets::{api_key, keyring};
 use crate::settings::Settings;
-use crate::store::{self, Change, LedgerStep, RecordWrite, SessionStore, Store};
+use crate::store::{self, Change, LedgerStep, RecordWrite, Store};
+use crate::stores::Stores;
 use anyhow::{Context, ensure};
 use countersign_shared::{clock::Clock, text};
 use secrecy::ExposeSecret;
@@ -20,8 +21,7 @@ use tokio_util::sync::CancellationToken;
 pub async fn bootstrap(
     settings: &Settings,
     dir: &DataDir,
-    store: Arc<dyn Store>,
-    sessions: Arc<dyn SessionStore>,
+    Stores { store, sessions, namespace }: Stores,
     clock: Clock,
 ) -> anyhow::Result<Core> {
     let Settings { flags, config } = settings;
@@ -61,6 +61,8 @@ pub async fn bootstrap(
         terms: Terms::of(config),
         store,
         sessions,
+        namespace,
+        is_outdated: false.into(),
         snapshots: snapshot::Cache::default(),
         waiters: tokio::sync::Semaphore::new(super::confirm::WAITERS),
         turns: Default::default(),
@@ -92,7 +94,7 @@ async fn first_start(
     clock: &Clock,
 ) -> anyhow::Result<()> {
     let path = dir.admin_key();
-    create_secret(&path, api_key::generate().expose_secret())?;
+    let is_ours = create_secret(&path, api_key::generate().expose_secret())?;
     let key = text::read_secret(&path)?;
     let key = key.expose_secret().as_bytes();
     ensure!(api_key::is_well_formed(key), "{} is not an API key; remove it, and a new one is written", path.display());
@@ -110,7 +112,15 @@ async fn first_start(
     ];
     match store.commit(Change { records, ledger: Some(LedgerStep::Reconfigure(0)), ..Change::default() }).await {
         Ok(_) => tracing::info!(file = ?path, "made the first keys; the admin API key is in this file"),
-        Err(store::Error::Conflict) => {}
+        // Another replica came first. Unless it read this very file, the key in it opens nothing.
+        Err(store::Error::Conflict) => {
+            let theirs: Option<Client> =
+                store.record(&format!("{CLIENTS}admin")).await?.map(|record| record.parse()).transpose()?;
+            if is_ours && !theirs.is_some_and(|admin| admin.keys.iter().any(|held| held.digest.matches(key))) {
+                std::fs::remove_file(&path)?;
+                tracing::info!("another replica made the first keys, and has the admin API key");
+            }
+        }
         Err(error) => return Err(error.into()),
     }
     Ok(())

@@ -4,12 +4,12 @@ use super::{Result, internal};
 use crate::model::{Client, Cursor, Digest, Entry, Keyring};
 use crate::secrets::keys::Keys;
 use crate::secrets::master::{MasterKey, MasterKeys};
+use crate::shared_read::SharedRead;
 use crate::store::{self, Change, LedgerStep, Store};
 use anyhow::anyhow;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use countersign_shared::{clock::Time, reason::Refusal};
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 use tokio::sync::watch;
@@ -52,9 +52,7 @@ pub struct Replica {
     view: ArcSwap<View>,
     changed: watch::Sender<()>,
     recent: Mutex<VecDeque<Entry>>,
-    /// Held during a poll. The number of the last one that finished.
-    polled: tokio::sync::Mutex<u64>,
-    polls: AtomicU64,
+    polls: SharedRead<()>,
     /// Why the last poll failed.
     trouble: ArcSwapOption<Refusal>,
 }
@@ -98,8 +96,7 @@ impl Replica {
             loader,
             changed: watch::Sender::new(()),
             recent: Mutex::default(),
-            polled: tokio::sync::Mutex::new(0),
-            polls: AtomicU64::new(0),
+            polls: SharedRead::default(),
             trouble: ArcSwapOption::empty(),
         })
     }
@@ -123,13 +120,7 @@ impl Replica {
 
     /// A view that reflects every commit made before the call. Concurrent callers share one poll.
     pub async fn sync(&self) -> Result<Arc<View>> {
-        let begun_before = self.polls.load(SeqCst);
-        let mut polled = self.polled.lock().await;
-        if *polled <= begun_before {
-            let number = self.polls.fetch_add(1, SeqCst) + 1;
-            self.trouble.store(self.poll().await.err().map(Arc::new));
-            *polled = number;
-        }
+        self.polls.get(|| async { self.trouble.store(self.poll().await.err().map(Arc::new)) }).await;
         self.trouble().map_or_else(|| Ok(self.view()), Err)
     }
 

@@ -58,7 +58,12 @@ impl Core {
     }
 
     async fn revoke_session(&self, realm: &str, id: SessionId) -> Result<u64> {
-        let Some(session) = self.sessions.session(id).await? else {
+        let stored = match self.sessions.session(id).await {
+            // Sidecars go on accepting while Redis is down, so revocation must go on too. The log alone is enough.
+            Err(_) if self.namespace.is_some() => None,
+            stored => stored?,
+        };
+        let Some(session) = stored else {
             // Its access tokens may outlive its row.
             return self.write_once(NewEntry::session(Target::session(realm, &id.to_string()), None)).await;
         };

@@ -52,6 +52,7 @@ impl Core {
             let revocations = entries.iter().map(|entry| entry.revocation()).collect();
             chunks.push(pb::SnapshotChunk { revocations, ..Default::default() }.encode_to_vec().into());
         }
+        tracing::debug!(revision = head.revision, chunks = chunks.len(), "built a snapshot");
         // Read last, so that it covers whatever was swept meanwhile.
         let forgotten_until = self.store.head().await?.ledger.forgotten_until;
         Ok(cached.insert(Arc::new(Snapshot { cursor: head, chunks, forgotten_until, built: Instant::now() })).clone())

@@ -60,6 +60,27 @@ pub struct Origin {
     pub user_agent: String,
 }
 
+/// Where sessions are kept, when that is Redis.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RedisHome {
+    pub prefix: String,
+    pub epoch: String,
+    /// The server, as the first replica to use it named it.
+    pub place: String,
+}
+
+impl RedisHome {
+    /// Starts every key.
+    pub fn namespace(&self) -> String {
+        format!("{}{}:", self.prefix, self.epoch)
+    }
+
+    /// A key that is there for as long as the data is.
+    pub fn marker(&self) -> String {
+        format!("{}marker", self.namespace())
+    }
+}
+
 /// A set of sessions that a store can list without a scan.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Group {

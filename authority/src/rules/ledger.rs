@@ -1,7 +1,7 @@
 //! The one row that every writer locks: where the log ends, and how long its entries must be kept.
 
 use super::horizon::{Horizon, MARGIN};
-use crate::model::{Cursor, Entry, NewEntry};
+use crate::model::{Cursor, Entry, NewEntry, RedisHome};
 use aws_lc_rs::hmac;
 use countersign_shared::{clock::Time, ids::Tag};
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,8 @@ pub struct Ledger {
     /// Until this time a sidecar may hold a lease that the store has lost.
     pub unconfirmed_until: Time,
     pub horizon: Horizon,
+    /// `None` while sessions are kept in the SQL database.
+    pub redis: Option<RedisHome>,
     /// Keys the second half of each tag, so that a watcher cannot make up a place in this log.
     lineage: Tag,
 }

@@ -1,6 +1,6 @@
 //! A plan, in the form that a store applies.
 
-use crate::model::{Group, NewEntry, Session};
+use crate::model::{Group, NewEntry, RedisHome, Session};
 use crate::rules::horizon::Terms;
 use countersign_shared::{clock::Time, ids::SessionId};
 
@@ -75,6 +75,11 @@ pub enum LedgerStep {
     Adopt(Terms),
     /// Recovers from lost commits. The head ends up beyond this revision, which is known to have been used.
     Leap(u64),
+    /// Says where sessions live; `None` is the SQL database, which loses those that it has. Conflicts unless `from` holds.
+    MoveSessions {
+        from: Option<RedisHome>,
+        to: Option<RedisHome>,
+    },
 }
 
 impl Change {

@@ -3,9 +3,10 @@
 mod log;
 mod sessions;
 
-use super::{Change, LedgerStep, SessionStore, SqlStore, Store};
+use super::{Change, LedgerStep, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store};
 use crate::rules::horizon::Terms;
 use countersign_shared::clock::Clock;
+use countersign_test_servers::{Postgres, Redis};
 use std::sync::Arc;
 
 /// An empty store, and whatever must live as long as it does.
@@ -21,6 +22,19 @@ async fn sqlite() -> Option<Subject> {
     let dir = tempfile::tempdir().unwrap();
     let store = Arc::new(SqlStore::sqlite(&dir.path().join("db"), Clock::system()).await.unwrap());
     Some(Subject { store: store.clone(), sessions: store, _keep: Box::new(dir) })
+}
+
+async fn postgres() -> Option<Subject> {
+    let server = Postgres::start().await?;
+    let store = Arc::new(SqlStore::postgres(&server.url(), None, Clock::system()).await.unwrap());
+    Some(Subject { store: store.clone(), sessions: store, _keep: Box::new(server) })
+}
+
+async fn redis() -> Option<Subject> {
+    let (server, Subject { store, _keep, .. }) = (Redis::start().await?, sqlite().await?);
+    let link = RedisLink::open(RedisAddress::parse(&server.url(), None, None, None).unwrap()).await.unwrap();
+    let sessions = Arc::new(RedisSessions::new(link, "test:".into(), store.clone(), Clock::system()));
+    Some(Subject { store, sessions, _keep: Box::new((server, _keep)) })
 }
 
 macro_rules! suite {
@@ -59,4 +73,4 @@ macro_rules! suite {
     };
 }
 
-suite!(sqlite);
+suite!(sqlite, postgres, redis);

@@ -2,18 +2,26 @@
 
 mod batch;
 mod connection;
+mod database;
 mod guards;
+mod notices;
 mod rows;
 mod schema;
+mod transfer;
 mod writer;
+
+pub use transfer::copy_sqlite;
 
 use super::{Change, Head, LeaseUpdate, Record, Result, SessionStore, SessionWrite, Store};
 use crate::model::{Entry, Group, Lease, Session, Watcher};
+use crate::shared_read::SharedRead;
 use async_trait::async_trait;
-use connection::{Database, Value};
+use connection::Value;
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::ids::SessionId;
 use countersign_shared::revocation::{Mark, Target, Update};
+use database::Database;
+use secrecy::SecretString;
 use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc, time::Duration};
 use tokio::sync::watch;
 use writer::{Write, Writer};
@@ -24,25 +32,55 @@ const LEASES: usize = 200_000;
 pub struct SqlStore {
     database: Arc<Database>,
     writer: Writer,
+    heads: SharedRead<Result<Head>>,
 }
 
 impl SqlStore {
     /// The caller must keep other processes from writing to the file.
     pub async fn sqlite(path: &Path, clock: Clock) -> anyhow::Result<Self> {
-        let database = Arc::new(Database::sqlite(path, clock)?);
-        schema::migrate(&database).await?;
-        Ok(Self { writer: Writer::start(database.clone()).await?, database })
+        Self::open(Database::sqlite(path, clock)?).await
+    }
+
+    pub async fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
+        Self::open(Database::postgres(url, password, clock)?).await
+    }
+
+    async fn open(database: Database) -> anyhow::Result<Self> {
+        let mut connection = database.connect().await?;
+        schema::migrate(&mut connection).await?;
+        connection.close().await;
+        let database = Arc::new(database);
+        Ok(Self { writer: Writer::start(database.clone()), database, heads: SharedRead::default() })
+    }
+
+    pub async fn has_sessions(&self) -> Result<bool> {
+        let now = self.head().await?.now;
+        Ok(!self
+            .database
+            .rows("SELECT id FROM sessions WHERE expires_at > ? LIMIT 1", &[now.into()], false)
+            .await?
+            .is_empty())
     }
 }
 
 #[async_trait]
 impl Store for SqlStore {
     async fn head(&self) -> Result<Head> {
-        self.writer.head().await
+        let database = &self.database;
+        if !database.is_postgres() {
+            return self.writer.head().await;
+        }
+        let read = || async {
+            let rows = database.rows(database.ledger_query(false), &[], false).await?;
+            let (ledger, now) = database.ledger(&rows).map_err(|error| database.failure(&error))?;
+            Ok(Head { ledger: Arc::new(ledger), now })
+        };
+        // In an outage, nobody queues behind the one who is finding out whether it is over.
+        if database.outage().is_some() { Box::pin(read()).await } else { self.heads.get(read).await }
     }
 
     async fn commit(&self, change: Change) -> Result<u64> {
-        self.writer.submit(Write::Change(change)).await
+        self.writer.submit(Write::Change(Box::new(change))).await
     }
 
     async fn entries(&self, revisions: RangeInclusive<u64>, expired: Option<Time>, limit: usize) -> Result<Vec<Entry>> {

@@ -1,11 +1,11 @@
 //! Many writes in one transaction, with the effect of running them one after another.
 
-use super::connection::{Connection, Database, Value};
+use super::connection::{Connection, Value};
+use super::database::Database;
 use super::{guards::Found, rows, writer::Write};
 use crate::model::{Group, Lease, Watcher};
 use crate::rules::{horizon::MARGIN, ledger::Ledger};
 use crate::store::{Change, LeaseUpdate, LedgerStep, SessionWrite};
-use anyhow::Context;
 use countersign_shared::{clock::Time, ids::SessionId};
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -52,11 +52,11 @@ struct Batch<'a> {
 }
 
 pub async fn apply(connection: &mut Connection, database: &Database, writes: &[Write]) -> anyhow::Result<Applied> {
-    let state = connection.query("SELECT body FROM state", &[]).await?;
-    let before: Ledger = rows::json(state.first().context("the table `state` is empty")?, 0)?;
-    let changes = writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(change) } else { None });
+    let (before, now) = database.ledger(&connection.query(database.ledger_query(true), &[]).await?)?;
+    let changes =
+        writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(&**change) } else { None });
     let found = Found::read(connection, &changes.collect::<Vec<_>>()).await?;
-    let mut batch = Batch { ledger: before.clone(), now: database.clock.now(), found, ..Batch::default() };
+    let mut batch = Batch { ledger: before.clone(), now, found, ..Batch::default() };
 
     let mut outcomes = Vec::with_capacity(writes.len());
     for write in writes {
@@ -73,6 +73,10 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
             *outcome = Outcome::Done(batch.sweep(connection, *leeway).await?);
         }
     }
+    if batch.ledger.redis != before.redis {
+        let all = if connection.is_postgres() { "TRUNCATE sessions" } else { "DELETE FROM sessions" };
+        connection.script(all).await?;
+    }
     let ledger_changed = batch.ledger != before;
     if ledger_changed {
         connection.query("UPDATE state SET body = ?", &[serde_json::to_vec(&batch.ledger)?.into()]).await?;
@@ -85,6 +89,7 @@ impl<'a> Batch<'a> {
     fn holds(&self, change: &Change) -> bool {
         let ledger = match change.ledger {
             Some(LedgerStep::Reconfigure(version)) => version == self.ledger.config_version,
+            Some(LedgerStep::MoveSessions { ref from, .. }) => *from == self.ledger.redis,
             Some(LedgerStep::Adopt(_) | LedgerStep::Leap(_)) | None => true,
         };
         ledger && self.found.allows(change)
@@ -111,6 +116,7 @@ impl<'a> Batch<'a> {
 
         match change.ledger {
             Some(LedgerStep::Reconfigure(_)) => self.ledger.config_version += 1,
+            Some(LedgerStep::MoveSessions { ref to, .. }) => self.ledger.redis.clone_from(to),
             Some(LedgerStep::Adopt(terms)) => self.ledger.horizon.adopt(terms, self.now),
             Some(LedgerStep::Leap(used)) => self.entries.extend(rows::entry_values(&self.ledger.leap(used, self.now))),
             None => {}

@@ -1,7 +1,8 @@
 //! The task that writes. Whatever queues up during one commit shares the next.
 
 use super::batch::{self, Outcome};
-use super::connection::{Connection, Database};
+use super::database::{Database, Options};
+use super::{connection::Connection, notices};
 use crate::model::Watcher;
 use crate::rules::ledger::Ledger;
 use crate::store::{Change, Error, Head, LeaseUpdate, Result};
@@ -18,7 +19,7 @@ const ORDINARY: usize = 8192;
 const URGENT: usize = 65_536;
 
 pub enum Write {
-    Change(Change),
+    Change(Box<Change>),
     Lease(Arc<Watcher>, LeaseUpdate),
     /// Answered with the most rows that it took from one table.
     Sweep(Duration),
@@ -44,23 +45,28 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub async fn start(database: Arc<Database>) -> anyhow::Result<Self> {
+    pub fn start(database: Arc<Database>) -> Self {
         let ((urgent, urgent_jobs), (ordinary, ordinary_jobs)) = (mpsc::channel(URGENT), mpsc::channel(ORDINARY));
         let (signals, stop, task) = (Arc::<Signals>::default(), CancellationToken::new(), TaskTracker::new());
         let committer = Committer { database: database.clone(), signals: signals.clone(), connection: None };
         task.spawn(committer.run(urgent_jobs, ordinary_jobs, stop.clone()));
         task.close();
-        let writer = Self { database, urgent, ordinary, signals, stop, task };
-        writer.head().await?;
-        Ok(writer)
+        if let Options::Postgres(options) = &database.options {
+            let (options, signals) = (options.clone(), signals.clone());
+            tokio::spawn(
+                stop.clone().run_until_cancelled_owned(async move { notices::listen(&options, &signals).await }),
+            );
+        }
+        Self { database, urgent, ordinary, signals, stop, task }
     }
 
+    /// Only for a database that no other process writes to.
     pub async fn head(&self) -> Result<Head> {
         loop {
             if let Some(ledger) = self.signals.committed.load_full() {
                 return Ok(Head { ledger, now: self.database.clock.now() });
             }
-            self.submit(Write::Change(Change::default())).await?;
+            self.submit(Write::Change(Box::default())).await?;
         }
     }
 
@@ -79,6 +85,12 @@ impl Writer {
     pub async fn close(&self) {
         self.stop.cancel();
         self.task.wait().await;
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.stop.cancel();
     }
 }
 
@@ -138,18 +150,38 @@ impl Committer {
 
     async fn commit(&mut self, writes: &[Write]) -> Result<Vec<Outcome>> {
         let (database, kept) = (&self.database, self.connection.take());
+        if let Some(outage) = database.outage() {
+            return Err(outage);
+        }
         // After a failure the connection is dropped, which rolls back.
-        let attempt = database.attempt(async {
-            let mut connection = match kept {
+        let transaction = async {
+            let mut begun = None;
+            // The server may have closed a kept connection while it was idle.
+            if let Some(mut connection) = kept {
+                begun = connection.begin().await.is_ok().then_some(connection);
+            }
+            let mut connection = match begun {
                 Some(connection) => connection,
-                None => database.connect().await?,
+                None => {
+                    let mut connection = database.connect().await?;
+                    connection.begin().await.map(|()| connection)?
+                }
             };
-            connection.begin().await?;
             let applied = batch::apply(&mut connection, database, writes).await?;
-            connection.commit().await?;
-            Ok((connection, applied))
-        });
-        let (connection, applied) = attempt.await.inspect_err(|_| self.signals.committed.store(None))?;
+            if connection.is_postgres() {
+                // Renewals are many, and nobody waits for one.
+                let is_news =
+                    |write: &Write| matches!(write, Write::Lease(_, LeaseUpdate::Ack { .. } | LeaseUpdate::Release));
+                notices::send(&mut connection, applied.ledger_changed, writes.iter().any(is_news)).await?;
+            }
+            connection.commit().await.map(|()| (connection, applied))
+        };
+        let outcome = tokio::time::timeout(database.patience() * 2, transaction).await;
+        let (connection, applied) =
+            outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in time"))).map_err(|error| {
+                self.signals.committed.store(None);
+                database.failure(&error)
+            })?;
         self.connection = Some(connection);
         self.signals.committed.store(Some(Arc::new(applied.ledger)));
         if applied.ledger_changed {

@@ -1,0 +1,130 @@
+//! The connection to Redis. A task watches it, replaces it when it breaks, and follows a Sentinel's failovers.
+
+use super::address::{Finder, RedisAddress, Server};
+use crate::store::{Error, Result};
+use anyhow::ensure;
+use arc_swap::ArcSwap;
+use countersign_shared::clock::Clock;
+use redis::{RedisResult, aio::MultiplexedConnection};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::{sync::Arc, time::Duration};
+use tokio::{sync::Notify, time::timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+const CHECK_EVERY: Duration = Duration::from_millis(500);
+
+struct Shared {
+    server: ArcSwap<Result<Server>>,
+    /// Tells the watching task that a call failed.
+    suspect: Notify,
+    /// The second, in uptime, of the last logged failure.
+    complained: AtomicI64,
+}
+
+pub struct RedisLink {
+    shared: Arc<Shared>,
+    stop: DropGuard,
+    finder: Option<Finder>,
+}
+
+impl RedisLink {
+    /// Connects, and checks that the server will do.
+    pub async fn open(address: RedisAddress) -> anyhow::Result<Self> {
+        // The library takes the process's provider, and panics if it has to choose one.
+        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        let mut finder = Finder::new(address);
+        let mut server = finder.connect(None).await?;
+        let about: redis::InfoDict = redis::cmd("INFO").query_async(&mut server.connection).await?;
+        let fact = |name| about.get::<String>(name).unwrap_or_default();
+        ensure!(
+            fact("cluster_enabled") != "1",
+            "Redis Cluster is not supported; use one master, with Sentinel for failover"
+        );
+        let version: Vec<u32> = fact("redis_version").split('.').map_while(|part| part.parse().ok()).collect();
+        ensure!(version.is_empty() || version[..] >= [6, 2][..], "Redis 6.2 or later is needed");
+        if !matches!(fact("maxmemory_policy").as_str(), "noeviction" | "") {
+            tracing::warn!(
+                "Redis may evict keys, which signs users out and loosens session limits; set maxmemory-policy noeviction"
+            );
+        }
+        let shared =
+            Shared { server: ArcSwap::from_pointee(Ok(server)), suspect: Notify::new(), complained: i64::MIN.into() };
+        Ok(Self { shared: Arc::new(shared), stop: CancellationToken::new().drop_guard(), finder: Some(finder) })
+    }
+
+    pub async fn has(&self, key: &str) -> Result<bool> {
+        self.call(async |connection| redis::cmd("EXISTS").arg(key).query_async(connection).await).await
+    }
+
+    pub async fn mark(&self, marker: &str) -> Result<()> {
+        self.call(async |connection| marking(marker).exec_async(connection).await).await
+    }
+
+    /// Starts the watching task. It also keeps the key `marker` in place, and so notices when the data is lost.
+    pub async fn watch(&mut self, marker: String) -> Result<()> {
+        self.mark(&marker).await?;
+        let mark = marking(&marker);
+        let (Some(mut finder), shared) = (self.finder.take(), self.shared.clone()) else { return Ok(()) };
+        tokio::spawn(self.stop.token().clone().run_until_cancelled_owned(async move {
+            loop {
+                let _ = timeout(CHECK_EVERY, shared.suspect.notified()).await;
+                let current = Result::clone(&shared.server.load()).ok();
+                let mut outcome = finder.connect(current.clone()).await;
+                if let Err(error) = &outcome
+                    && current.is_some()
+                {
+                    // Calls fail at once while a new connection is tried.
+                    shared.server.store(Arc::new(Err(shared.failure(&format!("{error:#}")))));
+                    outcome = finder.connect(None).await;
+                }
+                match &mut outcome {
+                    Ok(server) => {
+                        if mark.query_async(&mut server.connection).await.unwrap_or(false) {
+                            tracing::warn!("Redis has lost its data; the sessions that it held cannot be refreshed");
+                        }
+                    }
+                    Err(_) => finder.move_on(),
+                }
+                shared.server.store(Arc::new(outcome.map_err(|error| shared.failure(&format!("{error:#}")))));
+                // However many calls fail, the server is not asked more often than this.
+                tokio::time::sleep(CHECK_EVERY / 10).await;
+            }
+        }));
+        Ok(())
+    }
+
+    pub fn outage(&self) -> Option<Error> {
+        self.shared.server.load().as_ref().as_ref().err().cloned()
+    }
+
+    pub fn failure(&self, cause: &str) -> Error {
+        self.shared.failure(cause)
+    }
+
+    /// A command is never sent twice, since the first may have been carried out.
+    pub async fn call<T>(&self, command: impl AsyncFnOnce(&mut MultiplexedConnection) -> RedisResult<T>) -> Result<T> {
+        let mut connection = self.shared.server.load().as_ref().as_ref().map_err(Error::clone)?.connection.clone();
+        command(&mut connection).await.map_err(|error| {
+            self.shared.suspect.notify_one();
+            self.failure(&error.to_string())
+        })
+    }
+}
+
+/// Answers true if the key was missing.
+fn marking(marker: &str) -> redis::Cmd {
+    let mut command = redis::cmd("SETNX");
+    command.arg(marker).arg("the sessions of a Countersign authority are here");
+    command
+}
+
+impl Shared {
+    /// Logs the cause, at most once a second.
+    fn failure(&self, cause: &str) -> Error {
+        let second = Clock::system().uptime() / 1000;
+        if self.complained.fetch_max(second, Ordering::Relaxed) < second {
+            tracing::error!(store = "Redis", ?cause, "the store failed");
+        }
+        Error::Failed { store: "Redis", cause: cause.into() }
+    }
+}

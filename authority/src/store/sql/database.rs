@@ -1,0 +1,202 @@
+//! A database: its connections, its clock, and whether it is up.
+//!
+//! Connections are pooled here because sqlx's pool pings each one that comes back, which doubles the cost of a read.
+
+use super::connection::{Connection, Row, Value};
+use super::rows;
+use crate::rules::ledger::Ledger;
+use crate::store::{Error, Result};
+use anyhow::{Context, anyhow, ensure};
+use countersign_shared::clock::{Clock, Time};
+use secrecy::{ExposeSecret, SecretString};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{path::Path, time::Duration};
+use tokio::{sync::Semaphore, time::timeout};
+
+/// Each statement is prepared for a score of row counts.
+const STATEMENTS: usize = 512;
+/// How long a read waits for a connection that other reads are using.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub enum Options {
+    Sqlite(Box<SqliteConnectOptions>),
+    Postgres(Box<PgConnectOptions>),
+}
+
+pub struct Database {
+    pub options: Options,
+    pub clock: Clock,
+    idle: Mutex<Vec<Connection>>,
+    readers: Semaphore,
+    /// Why it cannot be reached, until a read succeeds. Meanwhile calls fail at once, but for one probe at a time.
+    outage: Mutex<Option<Error>>,
+    probe: Semaphore,
+    /// The second, in uptime, of the last logged failure.
+    complained: AtomicI64,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Database {
+    pub fn sqlite(path: &Path, clock: Clock) -> anyhow::Result<Self> {
+        // SQLite gives its side files the mode of this one. An existing file is left unopened, since closing any
+        // descriptor of it would drop this process's locks.
+        if !path.exists() {
+            crate::data_dir::private_file(path).with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .busy_timeout(Duration::from_secs(5))
+            .statement_cache_capacity(STATEMENTS)
+            // A destroyed key must not linger in a free page.
+            .pragma("secure_delete", "on")
+            .pragma("journal_size_limit", "67108864")
+            .disable_statement_logging();
+        Ok(Self::new(Options::Sqlite(Box::new(options)), 4, clock))
+    }
+
+    /// No error quotes the URL, which may hold a password.
+    pub fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
+        const FORM: &str = "--database-url is not a URL like postgres://USER@HOST/DATABASE?sslmode=verify-full";
+        ensure!(url.starts_with("postgres://") || url.starts_with("postgresql://"), FORM);
+        let mut options: PgConnectOptions = url.parse().map_err(|_| anyhow!(FORM))?;
+        if let Some(password) = password {
+            options = options.password(password.expose_secret());
+        }
+        if options.get_application_name().is_none() {
+            options = options.application_name("countersign");
+        }
+        // Poolers refuse start-up parameters that they do not know.
+        let options = options.extra_float_digits(None).statement_cache_capacity(STATEMENTS).disable_statement_logging();
+        Ok(Self::new(Options::Postgres(Box::new(options)), 8, clock))
+    }
+
+    fn new(options: Options, readers: usize, clock: Clock) -> Self {
+        let (readers, probe, complained) = (Semaphore::new(readers), Semaphore::new(1), AtomicI64::new(i64::MIN));
+        Self { options, clock, idle: Mutex::default(), readers, outage: Mutex::default(), probe, complained }
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        matches!(self.options, Options::Postgres(_))
+    }
+
+    pub fn name(&self) -> &'static str {
+        if self.is_postgres() { "PostgreSQL" } else { "SQLite" }
+    }
+
+    /// How long a connection or a read may take. A transaction may take twice that.
+    pub fn patience(&self) -> Duration {
+        Duration::from_secs(if self.is_postgres() { 4 } else { 10 })
+    }
+
+    pub async fn connect(&self) -> anyhow::Result<Connection> {
+        let connecting = async {
+            Ok(match &self.options {
+                Options::Sqlite(options) => Connection::Sqlite(options.connect().await?),
+                Options::Postgres(options) => Connection::Postgres(options.connect().await?),
+            })
+        };
+        timeout(self.patience(), Box::pin(connecting)).await.context("no answer in time")?
+    }
+
+    /// The statement that reads the ledger, for [`Self::ledger`]. A writer's also locks it.
+    pub fn ledger_query(&self, writing: bool) -> &'static str {
+        macro_rules! with_clock {
+            ($rest:literal) => {
+                concat!("SELECT body, (extract(epoch FROM clock_timestamp()) * 1000)::bigint FROM state", $rest)
+            };
+        }
+        match (self.is_postgres(), writing) {
+            (false, _) => "SELECT body FROM state",
+            (true, false) => with_clock!(""),
+            (true, true) => with_clock!(" FOR UPDATE"),
+        }
+    }
+
+    /// The ledger, and the time by the one clock that all replicas share. A frozen clock stands in for that one.
+    pub fn ledger(&self, rows: &[Row]) -> anyhow::Result<(Ledger, Time)> {
+        let row = rows.first().context("the table `state` is empty")?;
+        let now = if self.is_postgres() && !self.clock.is_frozen() { Time(row.int(1)?) } else { self.clock.now() };
+        Ok((rows::json(row, 0)?, now))
+    }
+
+    pub async fn read<T>(&self, sql: &str, values: &[Value], parse: fn(&Row) -> anyhow::Result<T>) -> Result<Vec<T>> {
+        self.rows(sql, values, false)
+            .await?
+            .iter()
+            .map(|row| parse(row).map_err(|error| self.failure(&error)))
+            .collect()
+    }
+
+    /// Like [`Connection::query_many`], for a list of single values.
+    pub async fn read_many<T>(
+        &self,
+        sql: &str,
+        values: &[Value],
+        parse: fn(&Row) -> anyhow::Result<T>,
+    ) -> Result<Vec<T>> {
+        let rows = if values.is_empty() { Vec::new() } else { self.rows(sql, values, true).await? };
+        rows.iter().map(|row| parse(row).map_err(|error| self.failure(&error))).collect()
+    }
+
+    pub async fn rows(&self, sql: &str, values: &[Value], many: bool) -> Result<Vec<Row>> {
+        let _place = timeout(QUEUE_TIMEOUT, self.readers.acquire()).await.map_err(|_| Error::Overloaded)?;
+        let _probe = self.outage().map(|outage| self.probe.try_acquire().map_err(|_| outage)).transpose()?;
+        loop {
+            let idle = lock(&self.idle).pop();
+            let is_new = idle.is_none();
+            let mut connection = match idle {
+                Some(connection) => connection,
+                None => self.connect().await.map_err(|error| self.begin_outage(&error))?,
+            };
+            let read = async {
+                if many { connection.query_many(sql, 1, values).await } else { connection.query(sql, values).await }
+            };
+            // A connection goes back only after a whole, good read.
+            match timeout(self.patience(), read).await {
+                Ok(Ok(rows)) => {
+                    lock(&self.idle).push(connection);
+                    *lock(&self.outage) = None;
+                    return Ok(rows);
+                }
+                Ok(Err(error)) if is_new => return Err(self.failure(&error)),
+                // The server may have restarted since these were last used.
+                Ok(Err(_)) => lock(&self.idle).clear(),
+                Err(_) => return Err(self.begin_outage(&anyhow!("no answer in time"))),
+            }
+        }
+    }
+
+    pub fn outage(&self) -> Option<Error> {
+        lock(&self.outage).clone()
+    }
+
+    fn begin_outage(&self, error: &anyhow::Error) -> Error {
+        let failure = self.failure(error);
+        lock(&self.idle).clear();
+        // Only PostgreSQL is polled, and so only it is sure to be probed.
+        *lock(&self.outage) = self.is_postgres().then(|| failure.clone());
+        failure
+    }
+
+    /// Logs the cause, at most once a second.
+    pub fn failure(&self, error: &anyhow::Error) -> Error {
+        let (cause, second) = (countersign_shared::logging::chain(&**error), Clock::system().uptime() / 1000);
+        if self.complained.fetch_max(second, Ordering::Relaxed) < second {
+            tracing::error!(store = self.name(), ?cause, "the store failed");
+        }
+        Error::Failed { store: self.name(), cause: cause.into() }
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *lock(&self.idle));
+        futures_util::future::join_all(idle.into_iter().map(Connection::close)).await;
+    }
+}
