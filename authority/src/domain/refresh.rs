@@ -82,6 +82,10 @@ impl Core {
             Reason::SessionExpired
                 .because(format!("the session's profile `{}` is no longer configured", session.profile))
         })?;
+        // Such a token rests on the refresh key alone, so only a profile that asks for that risk runs it.
+        if matches!(token, Presented::Stateless(_)) && !profile.stateless {
+            return Err(Reason::SessionExpired.because("the session is stateless, and its profile no longer is"));
+        }
         Ok((session, profile))
     }
 }
