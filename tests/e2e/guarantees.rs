@@ -7,3 +7,4 @@ mod durable;
 mod lineage;
 mod local;
 mod ordered;
+mod rotation;

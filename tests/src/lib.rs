@@ -10,6 +10,8 @@ mod authority;
 mod binaries;
 pub mod http;
 pub mod jwt;
+mod keys;
+pub mod own_key;
 mod process;
 mod proxy;
 mod server;

@@ -1,3 +1,4 @@
+use crate::formats::{ECDH, PROFILES};
 use crate::prelude::*;
 use aws_lc_rs::agreement::{ECDH_P256, PrivateKey};
 use std::collections::HashSet;
@@ -66,6 +67,42 @@ async fn nothing_usable_at_rest_a_copy_of_the_database_holds_no_token_or_key() {
     }
     for jwk in public_keys["keys"].as_array().unwrap() {
         assert!(!holds_private_key(&stored, &jwt::public_point(jwk)), "a signing key is in the database");
+    }
+}
+
+#[tokio::test]
+async fn nothing_usable_at_rest_no_opaque_token_shared_secret_or_decryption_key_is_stored_or_logged() {
+    let mut authority = Authority::builder().config(PROFILES).flag("--log-level", "debug").start().await;
+    let (api, sidecar) = (authority.admin(), Sidecar::start(&authority).await);
+    let (secret, private) = (own_key::Secret::generate(), own_key::P256::generate());
+    api.adopt(&secret.jwk().to_string(), "HS256", AUDIENCE).await;
+    api.adopt(&private.sec1(), ECDH, AUDIENCE).await;
+    let mut secrets = vec![secret.0.to_vec(), private.scalar()];
+    for profile in ["opaque", "stateless-opaque", "jwe-hs256"] {
+        let pair = api.sign_in_with(profile).await;
+        assert_eq!(sidecar.verdict(&pair.access_token).await, Ok(()));
+        api.revoke(Target::Token(pair.access_token.clone())).await.unwrap();
+        // The end of a token, since a JWE's header names its key, and that name is stored.
+        secrets.extend([pair.access_token, pair.refresh_token].map(|token| token[token.len() - 68..].into()));
+    }
+    // What a sidecar is sent includes the keys that the authority made itself.
+    let own = countersign_shared::seal::SecretKey::generate();
+    let hello = pb::Hello { public_key: own.public_key().as_bytes().into(), ..Watcher::hello(None) };
+    let sent = api.keys_sent_to(hello).await.unwrap();
+    secrets.push(own.open(&sent.sealed_opaque_filter).unwrap().to_vec());
+    for key in sent.keys.iter().filter(|key| !key.audience.is_empty()) {
+        let opened = own.open(&key.sealed_secret).unwrap();
+        // In PKCS #8, a P-256 scalar follows 36 bytes of header.
+        secrets.push(if key.algorithm == ECDH { opened[36..68].to_vec() } else { opened.to_vec() });
+    }
+
+    authority.kill().await;
+    let read = |name| std::fs::read(authority.data_dir().join(name)).unwrap();
+    let logs = authority.log() + &sidecar.log();
+    let stored = stretches(&[read("countersign.db"), read("countersign.db-wal"), logs.into()].concat());
+    for (n, secret) in secrets.iter().enumerate() {
+        let parts = stretches(secret);
+        assert!(!parts.is_empty() && parts.is_disjoint(&stored), "secret {n} is in the database or a log");
     }
 }
 

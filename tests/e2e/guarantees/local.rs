@@ -1,3 +1,4 @@
+use crate::formats::PROFILES;
 use crate::prelude::*;
 
 #[tokio::test]
@@ -18,5 +19,16 @@ async fn local_verifying_sends_nothing_and_needs_no_authority() {
     authority.kill().await;
     for pair in rest {
         assert!(sidecar.verify(&pair.access_token, &[]).await.unwrap().valid);
+    }
+}
+
+#[tokio::test]
+async fn local_decrypting_and_checking_a_shared_secret_need_no_authority() {
+    let mut authority = Authority::builder().config(PROFILES).start().await;
+    let (api, sidecar) = (authority.admin(), Sidecar::start(&authority).await);
+    let pairs = join_all(["jwe", "jwe-hs256", "hs256"].map(|profile| api.sign_in_with(profile))).await;
+    authority.kill().await;
+    for pair in pairs {
+        assert_eq!(sidecar.verdict(&pair.access_token).await, Ok(()));
     }
 }
