@@ -212,7 +212,14 @@ impl Input {
     /// A raw payload starts with 64 random bytes, so it is never mistaken for text.
     fn payload(&self) -> anyhow::Result<Vec<u8>> {
         let bytes = self.read(PAYLOAD_BYTES)?;
-        Ok(text::read_from(&bytes[..]).ok().and_then(|text| decode(&text)).unwrap_or(bytes))
+        let text = text::read_from(&bytes[..]).ok();
+        if let Some(payload) = text.as_deref().and_then(decode) {
+            return Ok(payload);
+        }
+        // Random bytes can pass for UTF-16, but not for UTF-16 that is all ASCII.
+        let is_text = text.is_some_and(|text| text.is_ascii() || str::from_utf8(&bytes).is_ok());
+        ensure!(!is_text, "the input is text, but not base64 or hex, so it is not a payload");
+        Ok(bytes)
     }
 }
 
