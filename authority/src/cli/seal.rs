@@ -18,6 +18,10 @@ use zeroize::Zeroizing;
 const PLAINTEXT_BYTES: u64 = 512 * 1024;
 const PAYLOAD_BYTES: u64 = 4 * 1024 * 1024;
 
+/// The top bit of a key's last byte. X25519 ignores it in a secret key and never sets it in a public one, so
+/// `keygen` sets it to tell the two apart.
+const SECRET_MARK: u8 = 0x80;
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Make an X25519 key, and print its public half
@@ -122,7 +126,9 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let service = async || anyhow::Ok(SealServiceClient::new(link.connect().await?));
     match command {
         Command::Keygen { out } => {
-            let key = SecretKey::generate();
+            let mut bytes = Zeroizing::new(*SecretKey::generate().as_bytes());
+            bytes[31] |= SECRET_MARK;
+            let key = SecretKey::from_bytes(&*bytes)?;
             let is_new = create_secret(&out, &Zeroizing::new(hex::encode(key.as_bytes())))?;
             ensure!(is_new, "{} exists; name a new file", out.display());
             output::record(link, &json!({"public_key": hex::encode(key.public_key().as_bytes())}))
@@ -189,9 +195,9 @@ fn read_public_key(argument: &str) -> anyhow::Result<PublicKey> {
     let text = if Path::new(argument).is_file() { text::read(Path::new(argument))? } else { argument.into() };
     // As `keygen` prints it, or alone.
     let key = decode(text.trim().trim_start_matches("public_key")).filter(|key| key.len() == 32);
-    Ok(PublicKey::from_bytes(
-        &key.context("--public-key is neither 32 bytes in hex or base64, nor a file that holds them")?,
-    )?)
+    let key = key.context("--public-key is neither 32 bytes in hex or base64, nor a file that holds them")?;
+    ensure!(key[31] & SECRET_MARK == 0, "--public-key looks like a secret key; give the key that `keygen` printed");
+    Ok(PublicKey::from_bytes(&key)?)
 }
 
 impl Input {
