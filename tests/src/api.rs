@@ -3,12 +3,13 @@
 use crate::{AUDIENCE, PATIENCE};
 use countersign_proto::v1::client_service_client::ClientServiceClient;
 use countersign_proto::v1::key_service_client::KeyServiceClient;
+use countersign_proto::v1::seal_service_client::SealServiceClient;
 use countersign_proto::v1::session_service_client::SessionServiceClient;
 use countersign_proto::v1::token_service_client::TokenServiceClient;
 use countersign_proto::v1::watch_service_client::WatchServiceClient;
 use countersign_proto::v1::{self as pb, revoke_request::Target};
 use countersign_shared::dial::{self, ApiKey, Authorized};
-use countersign_shared::{reason::Reason, wire};
+use countersign_shared::{ids::TokenId, reason::Reason, wire};
 use std::{fmt::Debug, time::Duration};
 use tonic::{Status, transport::Channel};
 use tonic_types::StatusExt;
@@ -29,6 +30,11 @@ pub fn login(subject: &str) -> pb::IssueRequest {
 /// A request's duration field.
 pub fn seconds(seconds: i64) -> Option<prost_types::Duration> {
     Some(prost_types::Duration { seconds, nanos: 0 })
+}
+
+/// A `wait` that only a failing test runs out.
+fn patiently() -> Option<prost_types::Duration> {
+    Some(wire::from_duration(PATIENCE / 2))
 }
 
 /// A request's claims field, from a JSON object.
@@ -76,6 +82,10 @@ impl Api {
         KeyServiceClient::new(self.0.clone())
     }
 
+    pub fn seals(&self) -> SealServiceClient<Authorized> {
+        SealServiceClient::new(self.0.clone())
+    }
+
     pub fn watch(&self) -> WatchServiceClient<Authorized> {
         WatchServiceClient::new(self.0.clone())
     }
@@ -95,7 +105,12 @@ impl Api {
     }
 
     pub async fn refresh(&self, token: &str) -> Result<pb::TokenPair, Status> {
-        let request = pb::RefreshRequest { refresh_token: token.into(), ..Default::default() };
+        self.refresh_with(token, pb::RefreshRequest::default()).await
+    }
+
+    /// Refreshes with the other fields of `details`.
+    pub async fn refresh_with(&self, token: &str, details: pb::RefreshRequest) -> Result<pb::TokenPair, Status> {
+        let request = pb::RefreshRequest { refresh_token: token.into(), ..details };
         Ok(self.tokens().refresh(request).await?.into_inner().tokens.unwrap())
     }
 
@@ -116,6 +131,41 @@ impl Api {
         let response = self.revoke_waiting(target, PATIENCE / 2).await;
         assert!(response.confirmed && response.pending_verifiers.is_empty(), "{response:?}");
         response.revision
+    }
+
+    /// Returns the log's head once every sidecar of the default realm has applied it.
+    pub async fn settle(&self) -> u64 {
+        // Only the first of these calls writes an entry. A repeat waits on the head.
+        self.revoke_confirmed(Target::TokenId(TokenId([0; 16]).to_string())).await
+    }
+
+    /// Returns once every sidecar has confirmed it.
+    pub async fn reinstate(&self, token_id: &str) -> Result<pb::ReinstateResponse, Status> {
+        let request = pb::ReinstateRequest { token_id: token_id.into(), wait: patiently(), ..Default::default() };
+        Ok(self.tokens().reinstate(request).await?.into_inner())
+    }
+
+    /// Returns once every sidecar has confirmed it.
+    pub async fn revoke_others(&self, session_id: &str) -> Result<pb::RevokeOtherSessionsResponse, Status> {
+        let request =
+            pb::RevokeOtherSessionsRequest { session_id: session_id.into(), wait: patiently(), ..Default::default() };
+        Ok(self.sessions().revoke_other_sessions(request).await?.into_inner())
+    }
+
+    /// Returns once every sidecar has confirmed it.
+    pub async fn disable(&self, subject: &str) -> Result<pb::DisableSubjectResponse, Status> {
+        let request = pb::DisableSubjectRequest { subject: subject.into(), wait: patiently(), ..Default::default() };
+        Ok(self.sessions().disable_subject(request).await?.into_inner())
+    }
+
+    pub async fn enable(&self, subject: &str) -> Result<(), Status> {
+        let request = pb::EnableSubjectRequest { subject: subject.into(), ..Default::default() };
+        self.sessions().enable_subject(request).await.map(drop)
+    }
+
+    pub async fn set_claims(&self, session_id: &str, json: serde_json::Value) -> Result<pb::Session, Status> {
+        let request = pb::SetSessionClaimsRequest { session_id: session_id.into(), claims: claims(json) };
+        Ok(self.sessions().set_session_claims(request).await?.into_inner().session.unwrap())
     }
 
     pub async fn introspect(&self, token: &str) -> Result<pb::IntrospectResponse, Status> {
