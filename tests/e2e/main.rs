@@ -18,6 +18,7 @@ mod model;
 mod operation;
 mod policy;
 mod python;
+mod regressions;
 mod revoke;
 mod sessions;
 mod sidecar;
