@@ -20,6 +20,7 @@ mod policy;
 mod python;
 mod regressions;
 mod revoke;
+mod sealing;
 mod sessions;
 mod sidecar;
 mod watch;
