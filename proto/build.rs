@@ -17,6 +17,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .bytes(".countersign.v1.Cursor")
         .bytes(".countersign.v1.Revocation")
+        .btree_map(".countersign.v1.ForeignIssuer")
         .emit_rerun_if_changed(false)
         .compile_fds(compiler.file_descriptor_set())?;
     Ok(())

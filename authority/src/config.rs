@@ -1,5 +1,9 @@
 //! The keys of the configuration file that are not flags.
 
+mod issuer;
+
+pub use issuer::{Issuer, KeySource};
+
 use crate::model::{Algorithm, Purpose};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::settings::{self, File, duration};
@@ -30,6 +34,7 @@ pub struct Config {
     pub sweep_every: Duration,
     pub keys: Keys,
     pub profiles: BTreeMap<String, Profile>,
+    pub issuers: Vec<Issuer>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -98,11 +103,10 @@ fn encrypting<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Algorithm, D
 }
 
 fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
-    let parse = |text: String| {
-        let range = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from));
-        range.map_err(|_| D::Error::custom(format!("{text:?} is not a range; write it like \"10.0.0.0/8\"")))
-    };
-    Vec::deserialize(deserializer)?.into_iter().map(parse).collect()
+    Vec::<String>::deserialize(deserializer)?
+        .iter()
+        .map(|text| settings::parse_network(text).map_err(D::Error::custom))
+        .collect()
 }
 
 impl Profile {
@@ -150,6 +154,7 @@ impl Default for Config {
             sweep_every: MINUTE,
             keys: Keys::default(),
             profiles: BTreeMap::new(),
+            issuers: Vec::new(),
         }
     }
 }
@@ -213,7 +218,13 @@ impl Config {
                 return Err(file.error(&key(name), problem));
             }
         }
+        issuer::check(&config.issuers).map_err(|(key, problem)| file.error(&key, problem))?;
         Ok(config)
+    }
+
+    /// The foreign issuer whose realm this is.
+    pub fn issuer(&self, realm: &str) -> Option<&Issuer> {
+        self.issuers.iter().find(|issuer| issuer.realm == realm)
     }
 
     /// The sets of keys that belong in the JWKS. The others are made when an audience first needs them.

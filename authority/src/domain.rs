@@ -5,6 +5,7 @@ mod clients;
 mod confirm;
 mod introspect;
 mod issue;
+mod issuers;
 mod keys;
 mod mint;
 mod refresh;
@@ -59,6 +60,7 @@ pub struct Core {
     /// Another replica has moved the sessions elsewhere.
     is_outdated: AtomicBool,
     waiters: tokio::sync::Semaphore,
+    feeds: Vec<issuers::Feed>,
     turns: Turns,
     /// Held while the key schedule is tended: keys that have been made but not yet stored.
     spare_keys: tokio::sync::Mutex<HashMap<Purpose, PrivateKey>>,

@@ -7,6 +7,7 @@ pub mod cli;
 mod config;
 mod data_dir;
 mod domain;
+mod fetch;
 mod grpc;
 mod http;
 mod model;

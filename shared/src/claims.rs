@@ -3,6 +3,7 @@
 use crate::limits;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
+use std::borrow::Cow;
 
 /// A JSON object.
 pub type Object = Map<String, Value>;
@@ -67,6 +68,27 @@ fn read_audience<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Strin
         Audience::One(one) => vec![one],
         Audience::Many(many) => many,
     })
+}
+
+/// The claim of this name or, failing that, at this path of names and dots.
+pub fn find<'a>(claims: &'a Object, name: &str) -> Option<&'a Value> {
+    let nested = || name.split_once('.').and_then(|(first, rest)| find(claims.get(first)?.as_object()?, rest));
+    claims.get(name).or_else(nested).filter(|value| !value.is_null())
+}
+
+/// A string, number or boolean as text.
+pub fn scalar(value: &Value) -> Option<Cow<'_, str>> {
+    match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+        _ => None,
+    }
+}
+
+/// Whether a claim is this value, or a list that has it.
+pub fn has_value(claim: &Value, wanted: &str) -> bool {
+    let items = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
+    items.iter().any(|item| scalar(item).is_some_and(|text| text == wanted))
 }
 
 /// Checks the claims that a caller adds. The error completes a sentence that starts with "claims".

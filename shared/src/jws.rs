@@ -100,9 +100,12 @@ pub struct VerifyingKey {
 }
 
 impl VerifyingKey {
-    pub fn hs256(secret: &[u8]) -> Result<Self, String> {
-        let key = DecodingKey::from_secret(secret).map_err(|error| error.to_string())?;
-        Ok(Self { algorithm: "HS256".into(), parsed: Algorithm::HS256, key })
+    pub fn from_secret(algorithm: &str, secret: &[u8]) -> Result<Self, String> {
+        Self::new(algorithm, DecodingKey::from_secret(secret).map_err(|error| error.to_string())?)
+    }
+
+    pub fn algorithm(&self) -> &str {
+        &self.algorithm
     }
 
     /// Whether those who verify with it could also sign.
@@ -111,9 +114,12 @@ impl VerifyingKey {
     }
 
     pub fn from_jwk(algorithm: &str, jwk: &str) -> Result<Self, String> {
-        let parsed = algorithm.parse().map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
         let jwk: Jwk = serde_json::from_str(jwk).map_err(|_| "it is not a JSON Web Key")?;
-        let key = DecodingKey::from_jwk(&jwk).map_err(|error| error.to_string())?;
+        Self::new(algorithm, DecodingKey::from_jwk(&jwk).map_err(|error| error.to_string())?)
+    }
+
+    fn new(algorithm: &str, key: DecodingKey) -> Result<Self, String> {
+        let parsed = algorithm.parse().map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
         (DEFAULT_PROVIDER.verifier_factory)(&parsed, &key).map_err(|error| error.to_string())?;
         Ok(Self { algorithm: algorithm.into(), parsed, key })
     }

@@ -1,5 +1,6 @@
 //! The keys that a verifier trusts, parsed once.
 
+use crate::foreign::Issuer;
 use crate::{jwe::DecryptionKey, jws::VerifyingKey, opaque::Filter, revocation::Target, wire};
 use countersign_proto::v1 as pb;
 use std::{collections::HashMap, time::Duration};
@@ -26,6 +27,7 @@ pub struct KeySet {
     /// Sorted.
     targets: Vec<Target>,
     opaque: Option<Filter>,
+    pub(crate) foreign: Vec<Issuer>,
 }
 
 impl KeySet {
@@ -43,7 +45,9 @@ impl KeySet {
             let secret = || open(&key.sealed_secret).ok_or("its secret cannot be unsealed".to_owned());
             let material = match (&audience, key.algorithm.as_str()) {
                 (None, algorithm) => VerifyingKey::from_jwk(algorithm, &key.jwk).map(Material::Verifying),
-                (Some(_), "HS256") => secret().and_then(|secret| VerifyingKey::hs256(&secret)).map(Material::Verifying),
+                (Some(_), "HS256") => {
+                    secret().and_then(|secret| VerifyingKey::from_secret("HS256", &secret)).map(Material::Verifying)
+                }
                 (Some(_), algorithm) => {
                     secret().and_then(|der| DecryptionKey::from_der(algorithm, &der)).map(Material::Decrypting)
                 }
@@ -56,10 +60,12 @@ impl KeySet {
             }
         }
         let mut targets: Vec<_> = keys.values().map(|key| key.target).collect();
+        let foreign: Vec<_> = set.issuers.iter().map(|issuer| Issuer::new(issuer, &open)).collect();
+        targets.extend(foreign.iter().flat_map(Issuer::key_targets));
         targets.sort_unstable();
         let leeway = set.clock_leeway.and_then(wire::to_duration).unwrap_or_default();
         let opaque = open(&set.sealed_opaque_filter).map(|secret| Filter::new(&secret));
-        Self { issuer: set.issuer.clone(), leeway, keys, targets, opaque }
+        Self { issuer: set.issuer.clone(), leeway, keys, targets, opaque, foreign }
     }
 
     pub fn issuer(&self) -> &str {
@@ -73,6 +79,21 @@ impl KeySet {
     /// Whether the key with this target is still in the set.
     pub fn holds(&self, key: Target) -> bool {
         self.targets.binary_search(&key).is_ok()
+    }
+
+    /// Whether both make the same of any token that they have the key of.
+    pub fn has_same_terms(&self, other: &Self) -> bool {
+        self.issuer == other.issuer
+            && self.foreign.iter().map(|one| &one.terms).eq(other.foreign.iter().map(|one| &one.terms))
+    }
+
+    pub fn has_foreign_issuers(&self) -> bool {
+        !self.foreign.is_empty()
+    }
+
+    /// Whether, since it was last asked, a token of this foreign realm has needed a key that is not here.
+    pub fn take_miss(&self, realm: &str) -> bool {
+        self.foreign.iter().any(|issuer| issuer.terms.realm == realm && issuer.take_miss())
     }
 
     pub fn opaque_filter(&self) -> Option<&Filter> {

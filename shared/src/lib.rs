@@ -1,9 +1,11 @@
 //! Token verification, and the types that Countersign's authority and sidecar share.
 
 pub mod bearer;
+pub mod browser;
 pub mod claims;
 pub mod clock;
 pub mod dial;
+mod foreign;
 pub mod ids;
 pub mod introspection;
 pub mod jwe;
@@ -18,5 +20,6 @@ pub mod revocation;
 pub mod seal;
 pub mod settings;
 pub mod text;
+pub mod tls;
 pub mod verify;
 pub mod wire;

@@ -8,20 +8,20 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use std::os::unix::fs::FileTypeExt;
 use std::sync::Arc;
 use std::{fmt, io, net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
-use tokio_util::{either::Either, sync::CancellationToken};
+use tokio_util::sync::CancellationToken;
 
 mod head_timeout;
+mod stream;
+
+pub use stream::Stream;
 
 /// How long an HTTP/1.1 connection may idle. Longer than proxies keep theirs, so that they close first.
 const IDLE: Duration = Duration::from_secs(15 * 60);
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
-
-/// An accepted connection.
-pub type Stream = Either<TcpStream, UnixStream>;
 
 /// `IP:PORT` or `unix:PATH`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,9 +105,9 @@ impl Listener {
                 let (stream, peer) = listener.accept().await?;
                 // Fails only if the peer has gone already, which the first read will show.
                 let _ = stream.set_nodelay(true);
-                Ok((Either::Left(stream), Some(peer)))
+                Ok((stream.into(), Some(peer)))
             }
-            Socket::Unix(listener) => Ok((Either::Right(listener.accept().await?.0), None)),
+            Socket::Unix(listener) => Ok((listener.accept().await?.0.into(), None)),
         }
     }
 
@@ -149,6 +149,20 @@ impl Drop for Listener {
         if let Address::Unix(path) = &self.address {
             let _ = std::fs::remove_file(path);
         }
+    }
+}
+
+/// Serves one connection of HTTP/1.1 or HTTP/2, whichever the peer speaks.
+pub async fn http<S, B>(mut stream: Stream, service: S, stop: CancellationToken)
+where
+    S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>,
+    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
+    let sniffing = tokio::time::timeout(limits::HEADER_TIMEOUT, stream.starts_with(b"PRI *"));
+    match stop.run_until_cancelled(sniffing).await {
+        Some(Ok(Ok(true))) => Box::pin(http2(stream, service, stop)).await,
+        Some(Ok(Ok(false))) => Box::pin(http1(stream, service, stop)).await,
+        _ => {}
     }
 }
 

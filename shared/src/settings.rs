@@ -150,6 +150,37 @@ pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, 
     .map_err(D::Error::custom)
 }
 
+/// Parses an address range, or one address.
+pub fn parse_network(text: &str) -> Result<ipnet::IpNet, String> {
+    let range = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(ipnet::IpNet::from));
+    range.map_err(|_| format!("{text:?} is not a range; write it like \"10.0.0.0/8\""))
+}
+
+/// A string, number or boolean of the file, or a list of them, as text.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Texts(pub Vec<String>);
+
+impl<'de> Deserialize<'de> for Texts {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = |value: Value| match value {
+            Value::String(text) => Ok(text),
+            Value::Integer(_) | Value::Boolean(_) => Ok(value.to_string()),
+            Value::Table(_) => Err(D::Error::custom("takes a value, not a table; put a name that has dots in quotes")),
+            other => Err(D::Error::custom(format!(
+                "takes a string, a whole number or a boolean, not this {}",
+                other.type_str()
+            ))),
+        };
+        match Value::deserialize(deserializer)? {
+            Value::Array(items) if items.is_empty() => {
+                Err(D::Error::custom("is an empty list; name at least one, or remove the key"))
+            }
+            Value::Array(items) => items.into_iter().map(text).collect::<Result<_, _>>().map(Self),
+            one => text(one).map(|one| Self(vec![one])),
+        }
+    }
+}
+
 /// Parses `0`, `512KiB`, `32MiB` or `1GB` into bytes.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));

@@ -8,9 +8,9 @@ use crate::clock::Time;
 use crate::jwe::{self, Jwe};
 use crate::jws::{Header, Jws, invalid};
 use crate::keyset::{Key, KeySet, Material};
-use crate::limits;
 use crate::reason::{Reason, Refusal};
 use crate::revocation::{Mark, Target};
+use crate::{foreign, limits};
 use std::time::Duration;
 
 /// The `typ` header of an access token (RFC 9068).
@@ -26,7 +26,7 @@ pub fn is_refresh_token(token: &str) -> bool {
     token.starts_with(REFRESH_PREFIX) || (jwe::has_shape(token) && Jwe::parse(token).is_ok_and(is_typed))
 }
 
-/// An access token that is known to come from the authority. It may have expired or been revoked.
+/// An access token that is known to come from the authority, or from an issuer that it trusts. It may have expired or been revoked.
 #[derive(Debug)]
 pub struct VerifiedToken {
     claims: Claims,
@@ -64,6 +64,10 @@ pub fn verify(token: &str, keys: &KeySet) -> Result<VerifiedToken, Refusal> {
 
 fn verify_signed(token: &str, keys: &KeySet, envelope: Option<&Key>) -> Result<VerifiedToken, Refusal> {
     let jws = Jws::parse(token)?;
+    let is_ours = || jws.header.kid.as_deref().is_some_and(|kid| keys.get(kid).is_some());
+    if envelope.is_none() && keys.has_foreign_issuers() && !is_ours() {
+        return foreign::verify(&jws, keys);
+    }
     if !is_media_type(jws.header.typ.as_deref(), ACCESS_TYPE) {
         return Err(invalid("the token's `typ` is not at+jwt, so it is not an access token"));
     }
@@ -81,7 +85,8 @@ fn verify_signed(token: &str, keys: &KeySet, envelope: Option<&Key>) -> Result<V
     Ok(token)
 }
 
-fn is_media_type(member: Option<&str>, expected: &str) -> bool {
+/// `expected` is in lower case, with no `application/`.
+pub(crate) fn is_media_type(member: Option<&str>, expected: &str) -> bool {
     let member = member.unwrap_or_default().to_ascii_lowercase();
     member.strip_prefix("application/").unwrap_or(&member) == expected
 }
@@ -116,21 +121,33 @@ impl VerifiedToken {
         if claims.iss != keys.issuer() {
             return Err(invalid("the token's `iss` is not this authority"));
         }
+        if keys.foreign.iter().any(|issuer| issuer.terms.realm == claims.realm) {
+            return Err(invalid("the token's realm belongs to a foreign issuer"));
+        }
+        Ok(Self::of(claims, payload, under, false))
+    }
+
+    pub(crate) fn of(claims: Claims, payload: Vec<u8>, under: [Option<Target>; 2], is_foreign: bool) -> Self {
         let standing = Standing {
             not_before: Time::from_seconds(claims.nbf.max(claims.iat)),
             expires: Time::from_seconds(claims.exp),
-            stamp: claims.rev,
+            birth: if is_foreign { Birth::IssuedAt(claims.iat) } else { Birth::Stamp(claims.rev) },
             token: Target::token(&claims.realm, &claims.jti),
             session: Target::session(&claims.realm, &claims.sid),
             subject: Target::subject(&claims.realm, &claims.sub),
             keys: under,
         };
-        Ok(Self { claims, payload, standing, symmetric: false })
+        Self { claims, payload, standing, symmetric: false }
     }
 
     /// Whether a verifier of its audience could have made it, as with HS256.
     pub fn is_symmetric(&self) -> bool {
         self.symmetric
+    }
+
+    /// Whether it comes from another issuer. It then has no stamp, and no session of ours.
+    pub fn is_foreign(&self) -> bool {
+        matches!(self.standing.birth, Birth::IssuedAt(_))
     }
 
     pub fn claims(&self) -> &Claims {
@@ -172,12 +189,29 @@ impl VerifiedToken {
 pub struct Standing {
     not_before: Time,
     expires: Time,
-    stamp: u64,
+    birth: Birth,
     token: Target,
     session: Target,
     subject: Target,
     /// The keys that signed and encrypted it.
     keys: [Option<Target>; 2],
+}
+
+/// What places a token before or after an entry for its subject.
+#[derive(Clone, Copy, Debug)]
+enum Birth {
+    Stamp(u64),
+    /// Unix seconds, by another issuer's clock.
+    IssuedAt(i64),
+}
+
+impl Birth {
+    fn precedes(self, mark: Mark) -> bool {
+        match self {
+            Self::Stamp(stamp) => stamp < mark.revision,
+            Self::IssuedAt(time) => time <= mark.written_at.into(),
+        }
+    }
 }
 
 impl Standing {
@@ -199,13 +233,22 @@ impl Standing {
     }
 
     pub fn check_revocation(&self, keys: &KeySet, find: impl Fn(Target) -> Option<Mark>) -> Result<(), Refusal> {
+        self.check_log(find)?;
+        if self.keys.into_iter().flatten().all(|key| keys.holds(key)) {
+            return Ok(());
+        }
+        Err(Reason::TokenRevoked.because("the token's key has been withdrawn"))
+    }
+
+    /// The part of [`Self::check_revocation`] that goes by the log.
+    pub fn check_log(&self, find: impl Fn(Target) -> Option<Mark>) -> Result<(), Refusal> {
         let detail = if find(self.token).is_some() {
             "the token has been revoked"
         } else if find(self.session).is_some() {
             "the token's session has ended"
-        } else if find(self.subject).is_some_and(|mark| self.stamp < mark.revision) {
+        } else if find(self.subject).is_some_and(|mark| self.birth.precedes(mark)) {
             "the token's subject has been signed out everywhere"
-        } else if self.keys.into_iter().flatten().any(|key| !keys.holds(key) || find(key).is_some()) {
+        } else if self.keys.into_iter().flatten().any(|key| find(key).is_some()) {
             "the token's key has been withdrawn"
         } else {
             return Ok(());

@@ -19,6 +19,8 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(5);
 const PRUNE_INTERVAL: Duration = Duration::from_secs(10);
+/// How often the authority may be told that a foreign issuer seems to have a new key.
+const MISS_INTERVAL: Duration = Duration::from_secs(1);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The largest message, which would be the keys of thousands of audiences.
 const MESSAGE_BYTES: usize = 64 << 20;
@@ -107,12 +109,20 @@ impl Link {
 
         let mut prune = tokio::time::interval(PRUNE_INTERVAL);
         prune.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut misses = tokio::time::interval(MISS_INTERVAL);
+        misses.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // While a ping is out, `due` is when to give up on it; otherwise, when to send the next.
         let (mut pinging, mut due, mut answered) = (false, Instant::now(), false);
         loop {
             tokio::select! {
                            () = self.stop.cancelled() => break,
-                           _ = prune.tick() => self.knowledge.prune(),
+                           _ = misses.tick(), if self.knowledge.keys.load().has_foreign_issuers() => {
+                    let keys = self.knowledge.keys.load_full();
+                    for realm in self.options.realm.iter().filter(|realm| keys.take_miss(realm)) {
+                        self.send(&outbox, Message::UnknownKey(pb::UnknownKey { realm: realm.clone() })).await?;
+                    }
+                }
+                _ = prune.tick() => self.knowledge.prune(),
                            () = sleep_until(due) => {
                                ensure!(!pinging, "a ping went unanswered");
                                let ping = self.follower.ping();

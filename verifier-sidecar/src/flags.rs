@@ -1,11 +1,13 @@
 //! The sidecar's settings.
 
+use crate::front::proxy::Target;
 use countersign_shared::{dial, ids, listen::Address, logging::LogFlags, settings};
 use std::{path::PathBuf, time::Duration};
 
 /// Verifies Countersign tokens beside a service, with no call per request.
 ///
 /// Every flag is also COUNTERSIGN_<FLAG> in the environment, and a key in the file of --config.
+/// `countersign-sidecar check` validates that file, and explains its rules.
 #[derive(Clone, Debug, clap::Parser)]
 #[command(name = "countersign-sidecar", version)]
 #[non_exhaustive]
@@ -18,10 +20,18 @@ pub struct Flags {
     /// Where to serve /auth, /healthz and /readyz: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR")]
     pub http_listen: Address,
+    #[command(flatten)]
+    pub(crate) proxy: ProxyFlags,
+    /// Requests under this path need no token; may be repeated
+    #[arg(long, num_args = 1.., value_name = "PREFIX")]
+    pub public_path: Vec<String>,
+    /// Where /auth finds the original request's method and path, so that routes apply to it
+    #[arg(long, value_name = "FROM")]
+    pub(crate) forward_auth: Option<ForwardAuth>,
     /// Threads that serve requests [default: one per core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub workers: Option<u16>,
-    /// A TOML file of these flags
+    /// A TOML file of these flags and of rules. SIGHUP reloads the rules
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     #[command(flatten)]
@@ -31,6 +41,55 @@ pub struct Flags {
 impl Flags {
     pub fn workers(&self) -> usize {
         self.workers.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+    }
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum ForwardAuth {
+    /// X-Forwarded-Method and X-Forwarded-Uri, as Traefik and Caddy send
+    XForwarded,
+    /// X-Original-Method and X-Original-URI, as nginx is set to send
+    XOriginal,
+    /// The request's own method, and its path below /auth, as Envoy's HTTP client sends
+    Path,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct ProxyFlags {
+    /// Be a reverse proxy for this service: http://HOST:PORT or unix:PATH
+    #[arg(long, value_name = "URL")]
+    upstream: Option<Target>,
+    /// Where the proxy listens: IP:PORT or unix:PATH
+    #[arg(long, value_name = "ADDR")]
+    proxy_listen: Option<Address>,
+    /// What the service speaks
+    #[arg(long, default_value = "auto", value_name = "NAME")]
+    pub upstream_protocol: Protocol,
+    /// How long the service may take to begin its answer; at least 1s
+    #[arg(long, default_value = "60s", value_name = "DURATION", value_parser = at_least_a_second)]
+    pub upstream_timeout: Duration,
+    /// Believe the X-Forwarded-* headers of peers in this range; may be repeated
+    #[arg(long, num_args = 1.., value_delimiter = ',', value_name = "CIDR", value_parser = settings::parse_network)]
+    pub trusted_proxy: Vec<ipnet::IpNet>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Protocol {
+    /// HTTP/2 for gRPC, and HTTP/1.1 for the rest
+    Auto,
+    /// HTTP/2 for all but WebSockets
+    Http2,
+}
+
+impl ProxyFlags {
+    /// Where to listen and where to forward, if this is a proxy.
+    pub fn ends(&self) -> anyhow::Result<Option<(&Address, &Target)>> {
+        anyhow::ensure!(
+            self.upstream.is_some() == self.proxy_listen.is_some(),
+            "--upstream and --proxy-listen go together; set both"
+        );
+        anyhow::ensure!(self.upstream.is_some() || self.trusted_proxy.is_empty(), "--trusted-proxy needs --upstream");
+        Ok(self.proxy_listen.as_ref().zip(self.upstream.as_ref()))
     }
 }
 
@@ -51,7 +110,7 @@ pub struct Options {
     #[arg(long, default_value = ids::DEFAULT_REALM, num_args = 1.., value_delimiter = ',', value_name = "NAME", value_parser = realm)]
     pub realm: Vec<String>,
     /// How long to keep serving while cut off from the authority; at least 1s
-    #[arg(long, default_value = "5m", value_name = "DURATION", value_parser = staleness)]
+    #[arg(long, default_value = "5m", value_name = "DURATION", value_parser = at_least_a_second)]
     pub max_staleness: Duration,
     /// Memory for verified tokens; 0 turns the cache off
     #[arg(long, default_value = "32MiB", value_name = "SIZE", value_parser = settings::parse_size)]
@@ -84,7 +143,7 @@ fn realm(text: &str) -> Result<String, String> {
     ids::check_name(text).map(|()| text.into())
 }
 
-fn staleness(text: &str) -> Result<Duration, String> {
+fn at_least_a_second(text: &str) -> Result<Duration, String> {
     Some(settings::parse_duration(text)?)
         .filter(|limit| limit.as_secs() > 0)
         .ok_or_else(|| "must be at least 1s".into())

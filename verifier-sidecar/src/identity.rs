@@ -1,11 +1,14 @@
 //! Who a token speaks for, in the forms that front ends hand on.
 
+use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use countersign_shared::claims::Object;
+use countersign_shared::claims::{self, Object};
+use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::verify::{Standing, VerifiedToken};
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use std::sync::atomic::AtomicU64;
+use serde_json::Value;
+use std::sync::{Arc, atomic::AtomicU64};
 
 /// The headers that carry an identity, in the order of [`Identity::headers`].
 pub(crate) static HEADERS: [HeaderName; 5] = [
@@ -22,10 +25,18 @@ pub struct Identity {
     pub(crate) standing: Standing,
     /// The epoch at which the token was last found unrevoked.
     pub(crate) cleared: AtomicU64,
-    headers: [HeaderValue; 5],
+    pub(crate) headers: [HeaderValue; 5],
+    excerpt: ArcSwapOption<Excerpt>,
     subject: Box<str>,
     scope: Box<str>,
     payload: Box<[u8]>,
+}
+
+/// The claims that one set of rules names, each also as a header.
+#[derive(Debug)]
+pub(crate) struct Excerpt {
+    rules: u64,
+    pub claims: Vec<Option<(Value, HeaderValue)>>,
 }
 
 impl Identity {
@@ -36,6 +47,7 @@ impl Identity {
             cleared: AtomicU64::new(0),
             headers: [&claims.sub, &claims.realm, &claims.sid, &claims.scope, &claims.client_id]
                 .map(|text| header_value(text)),
+            excerpt: ArcSwapOption::empty(),
             subject: claims.sub.as_str().into(),
             scope: claims.scope.as_str().into(),
             payload: token.payload().into(),
@@ -49,6 +61,26 @@ impl Identity {
 
     pub fn has_scope(&self, scope: &str) -> bool {
         self.scope.split_ascii_whitespace().any(|held| held == scope)
+    }
+
+    pub(crate) fn require_scopes(&self, scopes: &[String]) -> Result<(), Refusal> {
+        match scopes.iter().find(|scope| !self.has_scope(scope)) {
+            Some(scope) => Err(Reason::InsufficientScope.because(format!("the token lacks the scope {scope:?}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Worked out once for each set of rules.
+    pub(crate) fn excerpt(&self, rules: u64, names: &[String]) -> Arc<Excerpt> {
+        if let Some(known) = self.excerpt.load_full().filter(|known| known.rules == rules) {
+            return known;
+        }
+        let all = self.claims();
+        let claims =
+            names.iter().map(|name| claims::find(&all, name).map(|claim| (claim.clone(), claim_header(claim))));
+        let excerpt = Arc::new(Excerpt { rules, claims: claims.collect() });
+        self.excerpt.store(Some(excerpt.clone()));
+        excerpt
     }
 
     /// Every claim. Parsed at each call.
@@ -68,14 +100,40 @@ impl Identity {
     }
 }
 
+/// Whether a server could take one name for the other. CGI and its heirs turn all punctuation into `_`.
+pub(crate) fn is_alike(own: &HeaderName, other: &HeaderName) -> bool {
+    is_spelling_of(own.as_str(), other.as_str())
+}
+
+pub(crate) fn is_spelling_of(own: &str, other: &str) -> bool {
+    let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
+    own.len() == other.len() && own.bytes().map(fold).eq(other.bytes().map(fold))
+}
+
+/// A list is joined by commas, with any comma in an item encoded. An object is JSON.
+fn claim_header(claim: &Value) -> HeaderValue {
+    let text = |value: &Value| encode(&claims::scalar(value).unwrap_or_else(|| value.to_string().into()));
+    ascii(match claim {
+        Value::Array(items) => items.iter().map(|item| text(item).replace(',', "%2C")).collect::<Vec<_>>().join(","),
+        one => text(one),
+    })
+}
+
+fn header_value(text: &str) -> HeaderValue {
+    ascii(encode(text))
+}
+
 /// Percent-encodes `%` and whatever HTTP would drop or change: controls, non-ASCII, and spaces at either end.
-pub(crate) fn header_value(text: &str) -> HeaderValue {
+fn encode(text: &str) -> String {
     const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
     let inner = text.trim_matches(' ');
     let leading = text.len() - text.trim_start_matches(' ').len();
     let mut encoded = "%20".repeat(leading);
     encoded.extend(utf8_percent_encode(inner, ENCODED));
-    encoded += &"%20".repeat(text.len() - inner.len() - leading);
+    encoded + &"%20".repeat(text.len() - inner.len() - leading)
+}
+
+fn ascii(encoded: String) -> HeaderValue {
     // Only printable ASCII is left, so this cannot fail.
     HeaderValue::from_maybe_shared(Bytes::from(encoded)).unwrap_or(HeaderValue::from_static(""))
 }

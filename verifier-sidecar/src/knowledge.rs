@@ -66,20 +66,34 @@ impl Knowledge {
 
     /// Checks time, revocation and key withdrawal.
     pub fn check(&self, identity: &Identity, now: Time) -> Result<(), Refusal> {
+        self.check_revocation(identity)?;
+        // Time comes second, since `forgotten_until` is raised before marks are dropped.
+        self.check_time(identity, now)
+    }
+
+    pub fn check_revocation(&self, identity: &Identity) -> Result<(), Refusal> {
         // The epoch is read first, so a change that the look-ups miss also outdates what is stored here.
         let epoch = self.epoch.load(SeqCst);
         if identity.cleared.load(SeqCst) != epoch {
             identity.standing.check_revocation(&self.keys.load(), |target| self.revoked.find(target))?;
             identity.cleared.store(epoch, SeqCst);
         }
-        // Time comes second, since `forgotten_until` is raised before marks are dropped.
+        Ok(())
+    }
+
+    /// Revocation alone, whatever has become of the token's key.
+    pub fn check_log(&self, identity: &Identity) -> Result<(), Refusal> {
+        identity.standing.check_log(|target| self.revoked.find(target))
+    }
+
+    pub fn check_time(&self, identity: &Identity, now: Time) -> Result<(), Refusal> {
         identity.standing.check_time(now, self.leeway(), Time(self.forgotten_until.load(SeqCst)))
     }
 
     pub fn replace_keys(&self, keys: KeySet) {
         self.leeway_millis.store(millis(keys.leeway()).unsigned_abs(), SeqCst);
         let old = self.keys.swap(Arc::new(keys));
-        if old.issuer() != self.keys.load().issuer() {
+        if !old.has_same_terms(&self.keys.load()) {
             self.cache.clear();
         }
         self.epoch.fetch_add(1, SeqCst);

@@ -1,19 +1,27 @@
 //! Verifies Countersign tokens beside a service, with no call per request.
 //!
-//! A [`Feed`] follows the authority and keeps a [`Verifier`] current. [`Sidecar`] puts listeners in front of both.
+//! A [`Feed`] follows the authority and keeps a [`Verifier`] current. A [`Gate`] adds [`Rules`], and is a tower layer:
+//! see `examples/axum.rs`. [`Sidecar`] puts listeners in front of them all.
 
 mod cache;
 mod feed;
 mod flags;
 mod front;
+mod gate;
 mod identity;
 mod knowledge;
+mod live;
 mod resolver;
+mod rules;
 mod sidecar;
 mod verifier;
 
+pub use countersign_shared::clock::Clock;
 pub use feed::Feed;
 pub use flags::{Flags, Options};
+pub use front::layer::Gated;
+pub use gate::Gate;
 pub use identity::Identity;
+pub use rules::Rules;
 pub use sidecar::Sidecar;
 pub use verifier::Verifier;

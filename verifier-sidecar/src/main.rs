@@ -1,27 +1,61 @@
-use clap::{CommandFactory, FromArgMatches};
-use countersign_shared::{clock::Clock, listen, settings, text};
-use countersign_sidecar::{Flags, Sidecar};
-use std::process::ExitCode;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use countersign_shared::{listen, settings, text};
+use countersign_sidecar::{Clock, Flags, Gate, Rules, Sidecar};
+use std::{ffi::OsString, path::PathBuf, process::ExitCode};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-#[derive(serde::Deserialize)]
-#[serde(deny_unknown_fields)]
-struct NoOtherKeys {}
+/// Validates a configuration file, and explains which rule a request meets
+#[derive(Parser)]
+#[command(name = "countersign-sidecar check")]
+struct Check {
+    #[arg(long, env = "COUNTERSIGN_CONFIG", value_name = "FILE")]
+    config: PathBuf,
+    /// The request's method
+    #[arg(long, default_value = "GET")]
+    method: String,
+    /// The request's path
+    path: Option<String>,
+}
 
 fn main() -> ExitCode {
-    run().map_or_else(
-        |error| {
-            eprintln!("error: {}", text::printable(&format!("{error:#}")));
-            ExitCode::FAILURE
+    let args: Vec<_> = std::env::args_os().collect();
+    let outcome = if args.get(1).is_some_and(|first| first == "check") {
+        check(Check::parse_from(&args[1..]))
+    } else {
+        run(args)
+    };
+    outcome.map_or_else(
+        |error| match error.downcast::<clap::Error>() {
+            Ok(usage) => usage.exit(),
+            Err(error) => {
+                eprintln!("error: {}", text::printable(&format!("{error:#}")));
+                ExitCode::FAILURE
+            }
         },
         |()| ExitCode::SUCCESS,
     )
 }
 
-fn run() -> anyhow::Result<()> {
-    let args: Vec<_> = std::env::args_os().collect();
-    let (command, file) = settings::layer(Flags::command(), &args, &settings::environment())?;
-    file.deserialize::<NoOtherKeys>()?;
-    let flags = Flags::from_arg_matches(&command.get_matches_from(args))?;
+fn check(Check { config, method, path }: Check) -> anyhow::Result<()> {
+    let (command, file) =
+        settings::layer(Flags::command(), &["--config".into(), config.clone().into()], &settings::environment())?;
+    let public =
+        command.get_arguments().filter(|flag| flag.get_id() == "public_path").flat_map(clap::Arg::get_default_values);
+    let rules = Rules::from_file(&file, &public.map(|path| path.to_string_lossy().into_owned()).collect::<Vec<_>>())?;
+    let report = path.map_or_else(|| format!("{} is valid", config.display()), |path| rules.explain(&method, &path));
+    report.lines().for_each(|line| println!("{}", text::printable(line)));
+    Ok(())
+}
+
+fn read(args: &[OsString]) -> anyhow::Result<Flags> {
+    let (command, file) = settings::layer(Flags::command(), args, &settings::environment())?;
+    // A misspelt key is a better thing to report than the flag that it leaves unset.
+    Rules::from_file(&file, &[])?;
+    Ok(Flags::from_arg_matches(&command.try_get_matches_from(args)?)?)
+}
+
+fn run(args: Vec<OsString>) -> anyhow::Result<()> {
+    let flags = read(&args)?;
     flags.log.install();
     listen::raise_file_limit();
 
@@ -35,8 +69,26 @@ fn run() -> anyhow::Result<()> {
         }
     };
     runtime.enable_all().build()?.block_on(async {
-        let stop = listen::stop_on_signal()?;
-        Sidecar::start(&flags, Clock::system()).await?.serve(stop).await;
+        let (stop, hangups) = (listen::stop_on_signal()?, signal(SignalKind::hangup())?);
+        let sidecar = Sidecar::start(&flags, Clock::system()).await?;
+        tokio::spawn(reload(hangups, args, flags, sidecar.gate().clone()));
+        sidecar.serve(stop).await;
         Ok(())
     })
+}
+
+async fn reload(mut hangups: Signal, args: Vec<OsString>, running: Flags, gate: Gate) {
+    while hangups.recv().await.is_some() {
+        match read(&args).and_then(|flags| Ok((Rules::load(&flags)?, flags))) {
+            Ok((rules, mut flags)) => {
+                gate.set_rules(rules);
+                tracing::info!("reloaded the rules");
+                flags.public_path.clone_from(&running.public_path);
+                if format!("{flags:?}") != format!("{running:?}") {
+                    tracing::warn!("settings other than the rules have changed; they need a restart");
+                }
+            }
+            Err(error) => tracing::error!(cause = ?format!("{error:#}"), "cannot reload the rules; the old ones stay"),
+        }
+    }
 }

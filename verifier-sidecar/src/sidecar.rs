@@ -1,30 +1,46 @@
 //! The whole sidecar: a feed and its listeners.
 
-use crate::{Feed, Flags, Verifier, front};
-use countersign_shared::clock::Clock;
+use crate::flags::ForwardAuth;
+use crate::front::{self, proxy::Proxy};
+use crate::{Feed, Flags, Gate, Rules, Verifier};
 use countersign_shared::listen::{Address, Listener};
+use countersign_shared::{clock::Clock, limits};
+use std::{sync::Arc, time::Duration};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 /// A sidecar whose ports are bound.
 pub struct Sidecar {
     feed: Feed,
+    gate: Gate,
     grpc: Listener,
     http: Listener,
+    proxy: Option<(Listener, Arc<Proxy>)>,
+    forward_auth: Option<ForwardAuth>,
     routes: Routes,
     stopping: CancellationToken,
 }
 
 impl Sidecar {
     pub async fn start(flags: &Flags, clock: Clock) -> anyhow::Result<Self> {
+        let rules = Rules::load(flags)?;
+        let proxying = flags.proxy.ends()?;
         // Ports first: a sidecar that cannot serve must not leave a lease for Revoke to wait out.
         let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?;
         let http = Listener::bind(&flags.http_listen, "http-listen").await?;
+        let proxy = match proxying {
+            Some((address, target)) => Some((Listener::bind(address, "proxy-listen").await?, target)),
+            None => None,
+        };
         let feed = Feed::start(&flags.options, clock)?;
-        let stopping = CancellationToken::new();
-        let routes = front::grpc::routes(feed.verifier(), &stopping)?;
-        tracing::info!(grpc = %grpc.address(), http = %http.address(), "listening");
-        Ok(Self { feed, grpc, http, routes, stopping })
+        let (gate, stopping) = (Gate::new(feed.verifier().clone(), rules), CancellationToken::new());
+        let proxy = proxy
+            .map(|(listener, target)| (listener, Arc::new(Proxy::new(gate.clone(), target.clone(), &flags.proxy))));
+        let routes = front::grpc::routes(&gate, &stopping)?;
+        let proxy_address = proxy.as_ref().map(|(listener, _)| tracing::field::display(listener.address()));
+        tracing::info!(grpc = %grpc.address(), http = %http.address(), proxy = proxy_address, "listening");
+        Ok(Self { feed, gate, grpc, http, proxy, forward_auth: flags.forward_auth, routes, stopping })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -35,22 +51,56 @@ impl Sidecar {
         self.http.address()
     }
 
+    pub fn proxy_address(&self) -> Option<&Address> {
+        self.proxy.as_ref().map(|(listener, _)| listener.address())
+    }
+
     pub fn verifier(&self) -> &Verifier {
         self.feed.verifier()
     }
 
+    pub fn gate(&self) -> &Gate {
+        &self.gate
+    }
+
     /// Serves until `stop`, lets requests in flight finish, and then gives the lease back.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { feed, grpc, http, routes, stopping } = self;
-        let verifier = feed.verifier();
+        let Self { feed, gate, grpc, http, proxy, forward_auth, routes, stopping } = self;
         tokio::join!(
             grpc.serve(stop.clone(), |stream, _, stop| front::grpc::connection(routes.clone(), stream, stop)),
-            http.serve(stop.clone(), |stream, _, stop| front::http::connection(verifier.clone(), stream, stop)),
+            http.serve(stop.clone(), |stream, _, stop| front::http::connection(
+                gate.clone(),
+                forward_auth,
+                stream,
+                stop
+            )),
+            async {
+                if let Some((listener, proxy)) = proxy {
+                    serve_proxy(listener, proxy, &stop).await;
+                }
+            },
             async {
                 stop.cancelled().await;
                 stopping.cancel();
             }
         );
         feed.close().await;
+    }
+}
+
+async fn serve_proxy(listener: Listener, proxy: Arc<Proxy>, stop: &CancellationToken) {
+    let serving = async {
+        listener.serve(stop.clone(), |stream, peer, stop| proxy.clone().connection(stream, peer, stop)).await;
+        // A WebSocket outlives the connection that it was upgraded from.
+        let closed = async {
+            while !proxy.streams.is_empty() {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
+        let _ = timeout(limits::DRAIN, closed).await;
+    };
+    tokio::select! {
+        () = serving => {}
+        () = proxy.streams.sweep(stop) => {}
     }
 }

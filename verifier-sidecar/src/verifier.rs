@@ -42,9 +42,23 @@ impl Verifier {
         if is_new {
             knowledge.cache.insert(token, &identity);
         }
-        match required_scopes.iter().find(|scope| !identity.has_scope(scope)) {
-            Some(scope) => Err(Reason::InsufficientScope.because(format!("the token lacks the scope {scope:?}"))),
-            None => Ok(identity),
+        identity.require_scopes(required_scopes).map(|()| identity)
+    }
+
+    /// Whether a token that was accepted still would be. For work that outlasts its request, such as a stream.
+    pub fn recheck(&self, identity: &Identity) -> Result<(), Refusal> {
+        self.recheck_for(identity, true, true)
+    }
+
+    pub(crate) fn recheck_for(&self, identity: &Identity, expiry: bool, revocation: bool) -> Result<(), Refusal> {
+        let knowledge = &self.0.knowledge;
+        let now = knowledge.now_if_current()?;
+        match (knowledge.check_time(identity, now), expiry, revocation) {
+            (Err(expired), true, _) => Err(expired),
+            (_, _, false) => Ok(()),
+            (Ok(()), _, true) => knowledge.check_revocation(identity),
+            // Its key is destroyed in due course, which is no revocation.
+            (Err(_), _, true) => knowledge.check_log(identity),
         }
     }
 

@@ -8,7 +8,7 @@ use crate::model::{ANY, Client, ClientKey, Digest, Role};
 use crate::rules::horizon::Terms;
 use crate::rules::schedule;
 use crate::secrets::master::{MasterKey, MasterKeys};
-use crate::secrets::{api_key, keyring};
+use crate::secrets::{api_key, foreign, keyring};
 use crate::settings::Settings;
 use crate::store::{self, Change, LedgerStep, RecordWrite, Store};
 use crate::stores::Stores;
@@ -50,7 +50,8 @@ pub async fn bootstrap(
         store: store.clone(),
         masters: masters.clone(),
         issuer: flags.issuer.clone(),
-        leeway: config.clock_leeway,
+        config: config.clone(),
+        foreign: foreign::read_all(&config.issuers, &flags.issuer)?,
     };
     let core = Core {
         config: config.clone(),
@@ -65,6 +66,7 @@ pub async fn bootstrap(
         is_outdated: false.into(),
         snapshots: snapshot::Cache::default(),
         waiters: tokio::sync::Semaphore::new(super::confirm::WAITERS),
+        feeds: super::issuers::feeds(&config.issuers)?,
         turns: Default::default(),
         spare_keys: Default::default(),
     };

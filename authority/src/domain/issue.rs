@@ -16,6 +16,7 @@ const GROUP_PAGE: usize = 2 * MOST_SESSIONS;
 impl Core {
     pub async fn issue(&self, caller: &Client, mut login: Login) -> Result<TokenPair> {
         caller.require_realm(&login.realm)?;
+        self.require_own_realm(&login.realm)?;
         if login.audience.is_empty() {
             let only = caller.audiences.first().filter(|only| caller.audiences.len() == 1 && *only != ANY);
             let missing = || Reason::InvalidArgument.because("audience must name the service that the token is for");

@@ -57,6 +57,7 @@ impl Core {
     ) -> Result<(Session, &Profile)> {
         let (realm, id) = token.session();
         caller.require_realm(realm)?;
+        self.require_own_realm(realm)?;
         let revoked = || Reason::TokenRevoked.because("the session has been ended");
         let session = match token {
             Presented::Stateless(session) => Session::clone(session),

@@ -1,6 +1,7 @@
 //! What this process keeps in memory of the store: the keys, the clients and the end of the log.
 
 use super::{Result, internal};
+use crate::config::Config;
 use crate::model::{Client, Cursor, Digest, Entry, Keyring};
 use crate::secrets::keys::Keys;
 use crate::secrets::master::{MasterKey, MasterKeys};
@@ -8,10 +9,10 @@ use crate::shared_read::SharedRead;
 use crate::store::{self, Change, LedgerStep, Store};
 use anyhow::anyhow;
 use arc_swap::{ArcSwap, ArcSwapOption};
+use countersign_proto::v1 as pb;
 use countersign_shared::{clock::Time, reason::Refusal};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
 use tokio::sync::watch;
 
 pub const KEYRING: &str = "keyring";
@@ -44,7 +45,9 @@ pub struct Loader {
     pub store: Arc<dyn Store>,
     pub masters: Arc<MasterKeys>,
     pub issuer: String,
-    pub leeway: Duration,
+    pub config: Config,
+    /// The configured issuers, with the keys that are in files.
+    pub foreign: Vec<pb::ForeignIssuer>,
 }
 
 pub struct Replica {
@@ -71,11 +74,13 @@ impl Loader {
     /// Call it after reading the head that is passed.
     async fn load(&self, head: Cursor, config_version: u64, known: Option<&Arc<Keys>>) -> Result<View> {
         let ring = read_keyring(&*self.store).await?.ok_or_else(|| internal(anyhow!("the store has no keys")))?;
-        let keys = match known.filter(|known| known.ring == ring) {
+        let mut foreign = self.foreign.clone();
+        super::issuers::add_fetched(&*self.store, &self.config.issuers, &mut foreign).await?;
+        let keys = match known.filter(|known| known.ring == ring && known.foreign() == foreign) {
             Some(known) => known.clone(),
             None => {
                 let master = self.masters.find(&ring.master).map_err(internal)?;
-                Arc::new(Keys::open(ring, master, &self.issuer, self.leeway).map_err(internal)?)
+                Arc::new(Keys::open(ring, foreign, master, &self.issuer, self.config.clock_leeway).map_err(internal)?)
             }
         };
         let mut clients = Clients::default();

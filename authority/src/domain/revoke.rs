@@ -8,7 +8,7 @@ use countersign_shared::{clock::Time, reason::Reason, revocation::Target, verify
 
 pub enum Revocation {
     Token(String),
-    TokenId(TokenId),
+    TokenId(String),
     Session(SessionId),
     Subject(String),
 }
@@ -31,11 +31,12 @@ impl Core {
                 // A verifier could have made one with another token's id and an earlier expiry.
                 let expires = (!token.is_symmetric()).then(|| Time::from_seconds(claims.exp));
                 let entry = NewEntry::token(Target::token(&claims.realm, &claims.jti), expires);
-                (claims.realm.clone(), "revoked a token", self.write_once(entry).await?)
+                (claims.realm.clone(), "revoked a token", self.revoke_token(&claims.realm, entry).await?)
             }
             Revocation::TokenId(id) => {
-                let entry = NewEntry::token(Target::token(&named, &id.to_string()), None);
-                (named, "revoked a token", self.write_once(entry).await?)
+                let revision =
+                    self.revoke_token(&named, NewEntry::token(self.token_target(&named, &id)?, None)).await?;
+                (named, "revoked a token", revision)
             }
             Revocation::Session(id) => {
                 let revision = self.revoke_session(&named, id).await?;
@@ -43,21 +44,42 @@ impl Core {
             }
             Revocation::Subject(subject) => {
                 // Always written: a login since the last such entry is not covered by it.
-                let entries = vec![NewEntry::subject(Target::subject(&named, &subject))];
-                (named, "revoked a subject", self.store.commit(Change { entries, ..Change::default() }).await?)
+                let entry = NewEntry::subject(Target::subject(&named, &subject));
+                let revision = self.write(&named, entry).await?;
+                (named, "revoked a subject", revision)
             }
         };
         self.announce(caller, done, &realm, revision, notice).await
     }
 
-    pub async fn reinstate(&self, caller: &Client, realm: &str, id: TokenId, notice: &Notice) -> Result<Revoked> {
+    pub async fn reinstate(&self, caller: &Client, realm: &str, id: &str, notice: &Notice) -> Result<Revoked> {
         caller.require_realm(realm)?;
-        let entries = vec![NewEntry::reinstate(Target::token(realm, &id.to_string()))];
-        let revision = self.store.commit(Change { entries, ..Change::default() }).await?;
+        let revision = self.write(realm, NewEntry::reinstate(self.token_target(realm, id)?)).await?;
         self.announce(caller, "reinstated a token", realm, revision, notice).await
     }
 
+    /// A foreign token's id may be anything. One of ours has a form, so a mistake in it can be caught.
+    fn token_target(&self, realm: &str, id: &str) -> Result<Target> {
+        if self.config.issuer(realm).is_some() {
+            return Ok(Target::token(realm, id));
+        }
+        let id: TokenId =
+            id.parse().map_err(|problem| Reason::InvalidArgument.because(format!("token_id {problem}")))?;
+        Ok(Target::token(realm, &id.to_string()))
+    }
+
+    /// Another issuer may use an id again, so its entry is always renewed.
+    async fn revoke_token(&self, realm: &str, entry: NewEntry) -> Result<u64> {
+        if self.config.issuer(realm).is_some() { self.write(realm, entry).await } else { self.write_once(entry).await }
+    }
+
+    async fn write(&self, realm: &str, entry: NewEntry) -> Result<u64> {
+        let entries = vec![self.fit_to_realm(realm, entry).await?];
+        Ok(self.store.commit(Change { entries, ..Change::default() }).await?)
+    }
+
     async fn revoke_session(&self, realm: &str, id: SessionId) -> Result<u64> {
+        self.require_own_realm(realm)?;
         let stored = match self.sessions.session(id).await {
             // Sidecars go on accepting while Redis is down, so revocation must go on too. The log alone is enough.
             Err(_) if self.namespace.is_some() => None,

@@ -25,6 +25,7 @@ impl Core {
         notice: &Notice,
     ) -> Result<Revoked> {
         caller.require_realm(realm)?;
+        self.require_own_realm(realm)?;
         let target = Target::subject(realm, subject);
         let body = serde_json::json!({"realm": realm, "subject": subject, "since": self.clock.now()});
         let (entries, records) = (vec![NewEntry::subject(target)], vec![RecordWrite::put(record(target), &body)]);

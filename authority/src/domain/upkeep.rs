@@ -10,7 +10,7 @@ const POLL: Duration = Duration::from_millis(250);
 impl Core {
     /// Never returns.
     pub async fn upkeep(&self) {
-        tokio::join!(self.follow(), self.sweep(), self.keep_schedule());
+        tokio::join!(self.follow(), self.sweep(), self.keep_schedule(), self.follow_issuers());
     }
 
     async fn follow(&self) {

@@ -120,6 +120,10 @@ impl Feed<'_> {
                 Request::Goodbye(_) => {
                     return Ok(store.update_lease(&self.watcher, LeaseUpdate::Release).await.map(|()| false)?);
                 }
+                Request::UnknownKey(unknown) if self.watcher.realms.contains(&unknown.realm) => {
+                    self.core.want_issuer_keys(&unknown.realm)
+                }
+                Request::UnknownKey(_) => {}
                 Request::Hello(_) => return Err(Reason::InvalidArgument.because("Hello may be sent only once")),
             }
         }
@@ -160,9 +164,9 @@ impl Feed<'_> {
     /// Sends the keys if they have changed. Returns the head that they cover.
     async fn send_keys(&mut self) -> Result<Cursor> {
         let view = self.core.replica.view();
-        let (sent, audiences) = (self.keys.replace(view.keys.clone()), &self.watcher.audiences);
-        if sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &view.keys) && !sent.is_same_for(&view.keys, audiences)) {
-            self.send(Response::Keys(view.keys.sealed_for(audiences, self.public_key).map_err(internal)?)).await?;
+        let (sent, watcher) = (self.keys.replace(view.keys.clone()), &self.watcher);
+        if sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &view.keys) && !sent.is_same_for(&view.keys, watcher)) {
+            self.send(Response::Keys(view.keys.sealed_for(watcher, self.public_key).map_err(internal)?)).await?;
         }
         Ok(view.head)
     }

@@ -43,7 +43,7 @@ impl TokenService for Api {
         let (caller, request) = self.accept(request)?;
         let what = match request.target {
             Some(Target::Token(token)) => Revocation::Token(token),
-            Some(Target::TokenId(id)) => Revocation::TokenId(field::parsed("token_id", id)?),
+            Some(Target::TokenId(id)) => Revocation::TokenId(field::id("token_id", id)?),
             Some(Target::SessionId(id)) => Revocation::Session(field::parsed("session_id", id)?),
             Some(Target::Subject(subject)) => Revocation::Subject(field::id("subject", subject)?),
             None => return Err(field::invalid("one of token, token_id, session_id and subject", "must be set").into()),
@@ -56,8 +56,9 @@ impl TokenService for Api {
     async fn reinstate(&self, request: Request<pb::ReinstateRequest>) -> Reply<pb::ReinstateResponse> {
         let (caller, request) = self.accept(request)?;
         let (realm, notice) = (caller.realm(request.realm)?, field::notice(request.reason, request.wait)?);
-        let id = field::parsed("token_id", request.token_id)?;
-        let Revoked { revision, confirmed, pending } = self.core.reinstate(&caller.client, &realm, id, &notice).await?;
+        let id = field::id("token_id", request.token_id)?;
+        let Revoked { revision, confirmed, pending } =
+            self.core.reinstate(&caller.client, &realm, &id, &notice).await?;
         Ok(Response::new(pb::ReinstateResponse { revision, confirmed, pending_verifiers: pending }))
     }
 

@@ -2,7 +2,7 @@
 
 use super::keyring::{FILTER_LABEL, mac_label};
 use super::{master::MasterKey, refresh_token::MacKeys};
-use crate::model::{Algorithm, Keyring, Purpose, StoredKey};
+use crate::model::{Algorithm, Keyring, Purpose, StoredKey, Watcher};
 use anyhow::Context;
 use countersign_proto::v1 as pb;
 use countersign_shared::{jwe::EncryptionKey, jws, keyset::KeySet, seal, verify::ACCESS_TYPE, wire};
@@ -28,7 +28,13 @@ enum Active {
 }
 
 impl Keys {
-    pub fn open(ring: Keyring, master: &MasterKey, issuer: &str, leeway: Duration) -> anyhow::Result<Self> {
+    pub fn open(
+        ring: Keyring,
+        issuers: Vec<pb::ForeignIssuer>,
+        master: &MasterKey,
+        issuer: &str,
+        leeway: Duration,
+    ) -> anyhow::Result<Self> {
         let macs = ring.macs.iter().map(|key| Ok((key.id, master.unwrap(&mac_label(key.id), &key.secret)?)));
         let macs = MacKeys::new(macs.collect::<anyhow::Result<Vec<_>>>()?)?;
         let (mut active, mut keys, mut jwks) = (HashMap::new(), Vec::new(), Vec::new());
@@ -60,6 +66,7 @@ impl Keys {
             issuer: issuer.into(),
             clock_leeway: Some(wire::from_duration(leeway)),
             keys,
+            issuers,
             sealed_opaque_filter: master.unwrap(FILTER_LABEL, &ring.opaque_filter)?.to_vec(),
         };
         let verifying = KeySet::with_secrets(&unsealed, |secret| Some(Zeroizing::new(secret.into())));
@@ -86,33 +93,44 @@ impl Keys {
         key.encrypt(&[("cty", "JWT"), ("kid", kid)], signed.as_bytes()).map_err(anyhow::Error::msg)
     }
 
-    fn entitled<'a>(&'a self, audiences: &'a [String]) -> impl Iterator<Item = &'a pb::VerificationKey> {
-        self.unsealed.keys.iter().filter(|key| key.audience.is_empty() || audiences.contains(&key.audience))
+    pub fn foreign(&self) -> &[pb::ForeignIssuer] {
+        &self.unsealed.issuers
     }
 
-    /// Whether a watcher of these audiences would be sent the same keys by both.
-    pub fn is_same_for(&self, other: &Self, audiences: &[String]) -> bool {
-        self.entitled(audiences).eq(other.entitled(audiences))
+    fn entitled<'a>(&'a self, watcher: &'a Watcher) -> impl Iterator<Item = &'a pb::VerificationKey> {
+        self.unsealed.keys.iter().filter(|key| key.audience.is_empty() || watcher.audiences.contains(&key.audience))
     }
 
-    /// What a watcher of these audiences is sent. With no key to seal to, it gets no secret.
-    pub fn sealed_for(&self, audiences: &[String], recipient: Option<seal::PublicKey>) -> anyhow::Result<pb::KeySet> {
-        let seal = |secret: &[u8]| match recipient {
-            Some(recipient) if !secret.is_empty() => recipient.seal(secret),
-            _ => Ok(Vec::new()),
+    fn trusted<'a>(&'a self, watcher: &'a Watcher) -> impl Iterator<Item = &'a pb::ForeignIssuer> {
+        self.foreign().iter().filter(|issuer| watcher.realms.contains(&issuer.realm))
+    }
+
+    /// Whether the watcher would be sent the same by both.
+    pub fn is_same_for(&self, other: &Self, watcher: &Watcher) -> bool {
+        self.entitled(watcher).eq(other.entitled(watcher)) && self.trusted(watcher).eq(other.trusted(watcher))
+    }
+
+    /// What a watcher is sent. With no key to seal to, it gets no secret.
+    pub fn sealed_for(&self, watcher: &Watcher, recipient: Option<seal::PublicKey>) -> anyhow::Result<pb::KeySet> {
+        let seal = |secret: &[u8]| recipient.map_or(Ok(Vec::new()), |recipient| recipient.seal(secret));
+        let sealed = |key: &pb::VerificationKey| match key.sealed_secret.as_slice() {
+            [] => Some(Ok(key.clone())),
+            secret => recipient
+                .map(|_| seal(secret).map(|sealed_secret| pb::VerificationKey { sealed_secret, ..key.clone() })),
         };
-        let mut keys = Vec::new();
-        for key in self.entitled(audiences).filter(|key| key.audience.is_empty() || recipient.is_some()) {
-            let (kid, algorithm, jwk, audience) =
-                (key.kid.clone(), key.algorithm.clone(), key.jwk.clone(), key.audience.clone());
-            keys.push(pb::VerificationKey { kid, algorithm, jwk, audience, sealed_secret: seal(&key.sealed_secret)? });
+        let mut issuers = Vec::new();
+        for issuer in self.trusted(watcher) {
+            let serves =
+                issuer.audiences.is_empty() || issuer.audiences.iter().any(|name| watcher.audiences.contains(name));
+            let keys = issuer.keys.iter().filter(|_| serves).filter_map(sealed).collect::<Result<_, _>>()?;
+            issuers.push(pb::ForeignIssuer { keys, ..issuer.clone() });
         }
-        let pb::KeySet { issuer, clock_leeway, sealed_opaque_filter: filter, .. } = &self.unsealed;
         Ok(pb::KeySet {
-            issuer: issuer.clone(),
-            clock_leeway: *clock_leeway,
-            keys,
-            sealed_opaque_filter: seal(filter)?,
+            issuer: self.unsealed.issuer.clone(),
+            clock_leeway: self.unsealed.clock_leeway,
+            keys: self.entitled(watcher).filter_map(sealed).collect::<Result<_, _>>()?,
+            sealed_opaque_filter: seal(&self.unsealed.sealed_opaque_filter)?,
+            issuers,
         })
     }
 }

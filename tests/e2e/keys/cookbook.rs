@@ -31,7 +31,7 @@ fn the_signatures_verify_and_do_not_once_altered() {
     let ed25519_key = jwt::patched(ed25519["input"]["key"].clone(), json!({"d": null}));
     for (example, key) in [
         (rsa, VerifyingKey::from_jwk("RS256", &rsa_key.to_string())),
-        (hmac, VerifyingKey::hs256(&jwt::decode(text(&secret, "/k")))),
+        (hmac, VerifyingKey::from_secret("HS256", &jwt::decode(text(&secret, "/k")))),
         (ed25519, VerifyingKey::from_jwk("EdDSA", &ed25519_key.to_string())),
     ] {
         let (token, key) = (text(&example, "/output/compact"), key.unwrap());

@@ -3,10 +3,20 @@
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
-pub fn no_token() -> Refusal {
-    Reason::Unauthorized.because("the request has no bearer token")
+fn has_type(headers: &HeaderMap, start: &str) -> bool {
+    let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..start.len()));
+    kind.is_some_and(|kind| kind.eq_ignore_ascii_case(start.as_bytes()))
+}
+
+/// Whether a request is a gRPC call, and so is refused with a gRPC status.
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    has_type(headers, "application/grpc")
+}
+
+pub fn is_grpc_web(headers: &HeaderMap) -> bool {
+    has_type(headers, "application/grpc-web")
 }
 
 pub fn reply(refusal: &Refusal) -> Response<Bytes> {

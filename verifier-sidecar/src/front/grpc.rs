@@ -1,21 +1,26 @@
-//! `VerifierService`, with gRPC health and reflection.
+//! `VerifierService` and Envoy's `Authorization`, with gRPC health and reflection.
 
-use crate::Verifier;
+use crate::{Gate, Verifier};
 use countersign_proto::v1::{self as pb, verifier_service_server as service};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{self, Reason};
 use countersign_shared::{introspection, limits, wire};
+use envoy_types::pb::envoy::service::auth::v3::authorization_server::AuthorizationServer;
 use hyper::{body::Incoming, service::service_fn};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, service::Routes};
 use tower::ServiceExt;
 
-pub fn routes(verifier: &Verifier, stop: &CancellationToken) -> anyhow::Result<Routes> {
+/// A check carries the request's headers and, if Envoy is set to send it, some of its body.
+const CHECK_BYTES: usize = 4 << 20;
+
+pub fn routes(gate: &Gate, stop: &CancellationToken) -> anyhow::Result<Routes> {
+    let verifier = gate.verifier.clone();
     let verify = service::VerifierServiceServer::new(verifier.clone()).max_decoding_message_size(limits::REQUEST_BYTES);
-    let verifier = verifier.clone();
-    let ready = move || verifier.check_current().is_ok();
-    Ok(introspection::add(Routes::new(verify), &[service::SERVICE_NAME], ready, stop)?)
+    let routes =
+        Routes::new(verify).add_service(AuthorizationServer::new(gate.clone()).max_decoding_message_size(CHECK_BYTES));
+    Ok(introspection::add(routes, &[service::SERVICE_NAME], move || verifier.check_current().is_ok(), stop)?)
 }
 
 pub async fn connection(routes: Routes, stream: Stream, stop: CancellationToken) {

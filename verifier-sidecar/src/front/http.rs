@@ -1,31 +1,33 @@
 //! `/auth`, `/healthz` and `/readyz`.
 
 use super::denial;
-use crate::Verifier;
+use crate::{Gate, flags::ForwardAuth, gate::Pass};
 use bytes::Bytes;
 use countersign_shared::listen::{self, Stream};
-use countersign_shared::{bearer, reason::Refusal, text};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header::CONTENT_TYPE};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::text;
+use http::header::{CONNECTION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
 use std::convert::Infallible;
 use tokio_util::sync::CancellationToken;
 
-pub async fn connection(verifier: Verifier, stream: Stream, stop: CancellationToken) {
-    let verifier = &verifier;
+pub async fn connection(gate: Gate, from: Option<ForwardAuth>, stream: Stream, stop: CancellationToken) {
+    let gate = &gate;
     let service =
-        service_fn(|request| async move { Ok::<_, Infallible>(route(verifier, request).await.map(Full::new)) });
+        service_fn(|request| async move { Ok::<_, Infallible>(route(gate, from, request).await.map(Full::new)) });
     listen::http1(stream, service, stop).await;
 }
 
-async fn route(verifier: &Verifier, request: Request<Incoming>) -> Response<Bytes> {
+async fn route(gate: &Gate, from: Option<ForwardAuth>, request: Request<Incoming>) -> Response<Bytes> {
     let (head, _) = request.into_parts();
     match head.uri.path() {
         path if path == "/auth" || path.starts_with("/auth/") => {
-            auth(verifier, head.headers).await.unwrap_or_else(|refusal| denial::reply(&refusal))
+            auth(gate, from, head).await.unwrap_or_else(|refusal| denial::reply(&refusal))
         }
         "/healthz" => plain(StatusCode::OK, "ok"),
-        "/readyz" => match verifier.readiness() {
+        "/readyz" => match gate.verifier.readiness() {
             Ok(()) => plain(StatusCode::OK, "ready"),
             Err(missing) => plain(StatusCode::SERVICE_UNAVAILABLE, &text::printable(&missing)),
         },
@@ -33,19 +35,54 @@ async fn route(verifier: &Verifier, request: Request<Incoming>) -> Response<Byte
     }
 }
 
-async fn auth(verifier: &Verifier, mut headers: HeaderMap) -> Result<Response<Bytes>, Refusal> {
-    let identity = match bearer::from_headers(&headers) {
-        Ok(Some(token)) => verifier.decide(token, &[]).await?,
-        other => return Err(verifier.check_current().and(other).err().unwrap_or_else(denial::no_token)),
-    };
+async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: Parts) -> Result<Response<Bytes>, Refusal> {
+    let (method, target) = original(from, &head)?;
+    let pass = gate.admit(method, target, &head.headers).await.map_err(|refusal| match refusal.reason {
+        // nginx would turn a 400 into a 500.
+        Reason::InvalidArgument if refusal.detail.starts_with("the path") => Reason::Forbidden.because(refusal.detail),
+        _ => refusal,
+    })?;
+    check_no_impostor(&pass, &head.headers)?;
     // The request's map becomes the reply's, which saves allocating one.
+    let mut headers = head.headers;
     headers.clear();
-    for (name, value) in identity.headers() {
-        headers.insert(name, value.clone());
+    for (name, value) in pass.headers() {
+        // Sent even when empty, as some proxies keep the client's header if the reply has none.
+        headers.insert(name, value.cloned().unwrap_or(HeaderValue::from_static("")));
     }
     let mut response = Response::new(Bytes::new());
     *response.headers_mut() = headers;
     Ok(response)
+}
+
+/// The method and path of the request that the proxy is asking about. Only the configured pair of headers is read,
+/// since each proxy passes the other pair straight from the client.
+fn original(from: Option<ForwardAuth>, head: &Parts) -> Result<(&str, Option<&[u8]>), Refusal> {
+    let (method, uri) = match from {
+        None => return Ok((head.method.as_str(), None)),
+        Some(ForwardAuth::Path) => return Ok((head.method.as_str(), head.uri.path().as_bytes().get("/auth".len()..))),
+        Some(ForwardAuth::XForwarded) => ("x-forwarded-method", "x-forwarded-uri"),
+        Some(ForwardAuth::XOriginal) => ("x-original-method", "x-original-uri"),
+    };
+    let only = |name| {
+        let mut values = head.headers.get_all(name).into_iter();
+        let missing =
+            || Reason::Forbidden.because(format!("the proxy must send one {name} header, as --forward-auth says"));
+        values.next().filter(|_| values.next().is_none()).ok_or_else(missing)
+    };
+    Ok((only(method)?.to_str().unwrap_or_default(), Some(only(uri)?.as_bytes())))
+}
+
+/// A reply can replace a client's header. It cannot remove another spelling of it, or keep `Connection` from having
+/// ours dropped.
+fn check_no_impostor(pass: &Pass, headers: &HeaderMap) -> Result<(), Refusal> {
+    let is_own = |name: &[u8]| pass.rules.own_headers().any(|own| name.eq_ignore_ascii_case(own.as_ref()));
+    let mut hops =
+        headers.get_all(CONNECTION).into_iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    if pass.impostors(headers).all(|name| is_own(name.as_ref())) && !hops.any(|name| is_own(name.trim_ascii())) {
+        return Ok(());
+    }
+    Err(Reason::Forbidden.because("the request imitates an identity header, or names one in Connection"))
 }
 
 fn plain(status: StatusCode, line: &str) -> Response<Bytes> {

@@ -1,0 +1,167 @@
+//! `[[issuers]]`: the other issuers whose tokens are trusted.
+
+use super::DAY;
+use countersign_proto::v1 as pb;
+use countersign_shared::settings::{Texts, duration};
+use countersign_shared::{ids, wire};
+use serde::Deserialize;
+use std::{collections::BTreeMap, net::IpAddr, path::Path, path::PathBuf, time::Duration};
+
+const MOST_ISSUERS: usize = 256;
+const PUBLIC: &[&str] = &["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"];
+const SECRET: &[&str] = &["HS256", "HS384", "HS512"];
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Issuer {
+    pub realm: String,
+    #[serde(default)]
+    pub iss: String,
+    pub algorithms: Vec<String>,
+    #[serde(deserialize_with = "duration")]
+    pub max_token_lifetime: Duration,
+    jwks_url: Option<String>,
+    public_key_file: Option<PathBuf>,
+    secret_file: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(default = "five_minutes", deserialize_with = "duration")]
+    pub fetch_every: Duration,
+    #[serde(default)]
+    allow_http: bool,
+    #[serde(default)]
+    pub allow_short_secret: bool,
+    #[serde(default)]
+    pub allow_missing: Vec<String>,
+    #[serde(default)]
+    audiences: Vec<String>,
+    #[serde(default)]
+    claim_names: BTreeMap<String, String>,
+    #[serde(default)]
+    access_typ: String,
+    #[serde(default)]
+    access_claims: BTreeMap<String, Texts>,
+    #[serde(default)]
+    refresh_claims: BTreeMap<String, Texts>,
+}
+
+fn five_minutes() -> Duration {
+    Duration::from_secs(300)
+}
+
+pub enum KeySource<'a> {
+    Url(&'a str),
+    PublicKeys(&'a Path),
+    Secret(&'a Path),
+}
+
+/// The error is a key of the file, and what is wrong with it.
+pub fn check(issuers: &[Issuer]) -> Result<(), (String, String)> {
+    if issuers.len() > MOST_ISSUERS {
+        return Err(("issuers".into(), format!("may have at most {MOST_ISSUERS} entries")));
+    }
+    for (at, issuer) in issuers.iter().enumerate() {
+        issuer.check(&issuers[..at]).map_err(|(key, problem)| (format!("issuers[{at}].{key}"), problem))?;
+    }
+    Ok(())
+}
+
+impl Issuer {
+    pub fn source(&self) -> KeySource<'_> {
+        match (&self.public_key_file, &self.secret_file) {
+            (Some(path), _) => KeySource::PublicKeys(path),
+            (_, Some(path)) => KeySource::Secret(path),
+            _ => KeySource::Url(self.jwks_url.as_deref().unwrap_or_default()),
+        }
+    }
+
+    pub fn may_lack(&self, name: &str) -> bool {
+        self.allow_missing.iter().any(|allowed| allowed == name)
+    }
+
+    /// What sidecars are sent, but for the keys.
+    pub fn terms(&self) -> pb::ForeignIssuer {
+        let values = |claims: &BTreeMap<String, Texts>| {
+            claims.iter().map(|(name, value)| (name.clone(), value.0.concat())).collect()
+        };
+        pb::ForeignIssuer {
+            realm: self.realm.clone(),
+            issuer: self.iss.clone(),
+            max_token_lifetime: Some(wire::from_duration(self.max_token_lifetime)),
+            allow_missing: self.allow_missing.clone(),
+            audiences: self.audiences.clone(),
+            claim_names: self.claim_names.clone(),
+            access_typ: self.access_typ.to_ascii_lowercase().trim_start_matches("application/").into(),
+            access_claims: values(&self.access_claims),
+            refresh_claims: values(&self.refresh_claims),
+            keys: Vec::new(),
+        }
+    }
+
+    fn check(&self, earlier: &[Self]) -> Result<(), (&'static str, String)> {
+        let require = |holds: bool, key, problem: &str| if holds { Ok(()) } else { Err((key, problem.to_owned())) };
+        let among = |key, names: Vec<&String>, choices: &[&str]| {
+            require(
+                names.iter().all(|name| choices.contains(&name.as_str())),
+                key,
+                &format!("may hold only {}", choices.join(", ")),
+            )
+        };
+        ids::check_name(&self.realm).map_err(|problem| ("realm", problem))?;
+        let is_taken = self.realm == ids::DEFAULT_REALM || earlier.iter().any(|other| other.realm == self.realm);
+        require(!is_taken, "realm", "must be this issuer's alone, and not `default`")?;
+        require(
+            !self.iss.is_empty() || self.may_lack("iss"),
+            "iss",
+            "must be set, unless `allow_missing` has \"iss\"",
+        )?;
+        require(
+            self.iss.is_empty() || earlier.iter().all(|other| other.iss != self.iss),
+            "iss",
+            "is another entry's too",
+        )?;
+
+        let sources = [self.jwks_url.is_some(), self.public_key_file.is_some(), self.secret_file.is_some()];
+        require(
+            sources.iter().filter(|set| **set).count() == 1,
+            "jwks_url",
+            "set exactly one of this, `public_key_file` and `secret_file`",
+        )?;
+        require(!self.algorithms.is_empty(), "algorithms", "must name at least one")?;
+        among(
+            "algorithms",
+            self.algorithms.iter().collect(),
+            if self.secret_file.is_some() { SECRET } else { PUBLIC },
+        )?;
+        require(!self.allow_short_secret || self.secret_file.is_some(), "allow_short_secret", "needs `secret_file`")?;
+        if let Some(url) = &self.jwks_url {
+            let url = url.parse::<http::Uri>().unwrap_or_default();
+            let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
+            let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
+            let is_safe = url.scheme_str() == Some("https")
+                || (url.scheme_str() == Some("http") && (is_local || self.allow_http));
+            require(is_safe, "jwks_url", "must be an https URL; off loopback, http needs `allow_http = true`")?;
+            require(
+                (Duration::from_secs(1)..=DAY).contains(&self.fetch_every),
+                "fetch_every",
+                "must be from 1s to 1d",
+            )?;
+        } else {
+            let is_unset = self.ca_file.is_none() && !self.allow_http && self.fetch_every == five_minutes();
+            require(is_unset, "jwks_url", "must be set for `ca_file`, `allow_http` or `fetch_every` to mean anything")?;
+        }
+
+        let lifetimes = Duration::from_secs(1)..=3660 * DAY;
+        require(lifetimes.contains(&self.max_token_lifetime), "max_token_lifetime", "must be from 1s to 3660d")?;
+        among("allow_missing", self.allow_missing.iter().collect(), &["kid", "jti", "aud", "iss", "iat"])?;
+        require(
+            !self.may_lack("aud") || !self.audiences.is_empty(),
+            "audiences",
+            "must say whom a token with no `aud` is for",
+        )?;
+        among("claim_names", self.claim_names.keys().collect(), &["sub", "jti", "scope", "client_id"])?;
+        for (key, claims) in [("access_claims", &self.access_claims), ("refresh_claims", &self.refresh_claims)] {
+            require(claims.values().all(|value| value.0.len() == 1), key, "takes one value for each claim")?;
+        }
+        Ok(())
+    }
+}

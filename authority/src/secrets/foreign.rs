@@ -1,0 +1,136 @@
+//! Other issuers' keys, from a JWKS or a file, each bound to an algorithm that its issuer is allowed.
+
+use crate::config::{Issuer, KeySource};
+use anyhow::{Context, bail, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use countersign_proto::v1 as pb;
+use countersign_shared::{jws, text};
+use p256::{elliptic_curve::sec1::ToSec1Point, pkcs8::DecodePublicKey};
+use secrecy::ExposeSecret;
+use serde_json::{Value, json};
+
+const MOST_KEYS: usize = 256;
+
+/// The issuers' terms, with the keys that are in files. Secrets are in the clear.
+pub fn read_all(issuers: &[Issuer], own_issuer: &str) -> anyhow::Result<Vec<pb::ForeignIssuer>> {
+    let mut all: Vec<pb::ForeignIssuer> = Vec::new();
+    for issuer in issuers {
+        let realm = &issuer.realm;
+        ensure!(issuer.iss != own_issuer, "the issuer `{realm}` has this authority's own `iss`; give --issuer another");
+        let keys = from_file(issuer).with_context(|| format!("cannot load the keys of the issuer `{realm}`"))?;
+        let is_ours = |other: &pb::VerificationKey| {
+            keys.iter().any(|key| (&key.jwk, &key.sealed_secret) == (&other.jwk, &other.sealed_secret))
+        };
+        let twin =
+            all.iter().zip(issuers).find(|(other, terms)| terms.may_lack("iss") && other.keys.iter().any(is_ours));
+        if let Some((twin, _)) = twin.filter(|_| issuer.may_lack("iss")) {
+            bail!(
+                "the issuers `{}` and `{realm}` share a key and may both lack `iss`, so their tokens cannot be told apart",
+                twin.realm
+            );
+        }
+        all.push(pb::ForeignIssuer { keys, ..issuer.terms() });
+    }
+    Ok(all)
+}
+
+fn from_file(issuer: &Issuer) -> anyhow::Result<Vec<pb::VerificationKey>> {
+    match issuer.source() {
+        KeySource::Url(_) => Ok(Vec::new()),
+        KeySource::PublicKeys(path) => {
+            let text = text::read(path)?;
+            let document = if text.contains("-----BEGIN ") {
+                from_pem(&text)
+            } else {
+                serde_json::from_str(&text).context("it is neither PEM nor JSON")
+            };
+            document
+                .and_then(|document| usable(&document, &issuer.algorithms))
+                .with_context(|| path.display().to_string())
+        }
+        KeySource::Secret(path) => {
+            let text = secrecy::SecretString::from(text::read(path)?);
+            // A secret that is not text comes as a JSON Web Key.
+            let jwk: Value = serde_json::from_str(text.expose_secret()).unwrap_or_default();
+            let secret = match jwk["k"].as_str() {
+                Some(encoded) => jws::decode(encoded.trim_end_matches('=')).context("its `k` is not base64url")?,
+                None => text::read_secret(path)?.expose_secret().into(),
+            };
+            ensure!(
+                secret.len() >= 32 || (issuer.allow_short_secret && !secret.is_empty()),
+                "{} holds under 32 bytes, which can be guessed from any token; set `allow_short_secret = true` to trust it",
+                path.display()
+            );
+            let key = |algorithm: &String| {
+                jws::VerifyingKey::from_secret(algorithm, &secret).map_err(anyhow::Error::msg)?;
+                Ok(pb::VerificationKey {
+                    algorithm: algorithm.clone(),
+                    sealed_secret: secret.clone(),
+                    ..Default::default()
+                })
+            };
+            issuer.algorithms.iter().map(key).collect()
+        }
+    }
+}
+
+/// The signing keys of a JWKS, or of one JWK. An error if there is none.
+pub fn usable(document: &Value, algorithms: &[String]) -> anyhow::Result<Vec<pb::VerificationKey>> {
+    let listed = document["keys"].as_array().map_or(std::slice::from_ref(document), Vec::as_slice);
+    ensure!(listed.len() <= MOST_KEYS, "it has {} keys; the limit is {MOST_KEYS}", listed.len());
+    let mut keys = Vec::new();
+    for jwk in listed.iter().filter(|jwk| jwk["use"].is_null() || jwk["use"] == "sig") {
+        let (suited, members): (&[&str], &[&str]) = match (jwk["kty"].as_str(), jwk["crv"].as_str()) {
+            (Some("RSA"), _) => (&["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"], &["kty", "n", "e"]),
+            (Some("EC"), Some("P-256")) => (&["ES256"], &["kty", "crv", "x", "y"]),
+            (Some("EC"), Some("P-384")) => (&["ES384"], &["kty", "crv", "x", "y"]),
+            (Some("OKP"), Some("Ed25519")) => (&["EdDSA"], &["kty", "crv", "x"]),
+            _ => continue,
+        };
+        // Only the public members, so that nothing private is passed on if an issuer publishes it by mistake.
+        let bare = Value::from_iter(
+            members.iter().map(|name| (*name, jwk[name].as_str().unwrap_or_default().trim_end_matches('='))),
+        );
+        let is_short =
+            jwk["kty"] == "RSA" && bare["n"].as_str().and_then(jws::decode).is_none_or(|modulus| modulus.len() < 256);
+        let is_allowed = |algorithm: &&String| {
+            suited.contains(&algorithm.as_str()) && (jwk["alg"].is_null() || jwk["alg"] == **algorithm)
+        };
+        for algorithm in algorithms.iter().filter(is_allowed) {
+            let (kid, jwk) = (jwk["kid"].as_str().unwrap_or_default().into(), bare.to_string());
+            if !is_short && jws::VerifyingKey::from_jwk(algorithm, &jwk).is_ok() {
+                keys.push(pb::VerificationKey { kid, algorithm: algorithm.clone(), jwk, ..Default::default() });
+            }
+        }
+    }
+    ensure!(!keys.is_empty(), "it has no signing key for {}; an RSA key needs 2048 bits", algorithms.join(" or "));
+    // So that a server that shuffles its keys does not seem to change them.
+    keys.sort_by(|a, b| (&a.kid, &a.jwk).cmp(&(&b.kid, &b.jwk)));
+    Ok(keys)
+}
+
+/// Public keys in PEM, as a JWKS.
+fn from_pem(text: &str) -> anyhow::Result<Value> {
+    let mut keys = Vec::new();
+    for (label, body) in text.split("-----BEGIN ").skip(1).filter_map(|block| block.split_once("-----")) {
+        ensure!(
+            label.ends_with("PUBLIC KEY"),
+            "it holds more than public keys; extract one with `openssl pkey -pubout` or `openssl x509 -pubkey -noout`"
+        );
+        let body: String = body.split("-----END ").next().unwrap_or_default().split_whitespace().collect();
+        let der = STANDARD.decode(body).ok().context("its PEM body is not base64")?;
+        keys.push(if let Ok(key) = p256::PublicKey::from_public_key_der(&der) {
+            let point = key.to_sec1_point(false);
+            let (x, y) = point.as_bytes()[1..].split_at(32);
+            json!({"kty": "EC", "crv": "P-256", "x": jws::encode(x), "y": jws::encode(y)})
+        } else if let Ok(key) = ed25519_dalek::VerifyingKey::from_public_key_der(&der) {
+            json!({"kty": "OKP", "crv": "Ed25519", "x": jws::encode(key)})
+        } else if let Ok(key) = aws_lc_rs::rsa::PublicKey::from_der(&der) {
+            let (n, e) = (key.modulus(), key.exponent());
+            json!({"kty": "RSA", "n": jws::encode(n.big_endian_without_leading_zero()), "e": jws::encode(e.big_endian_without_leading_zero())})
+        } else {
+            bail!("a key in it is damaged, or is not RSA, P-256 or Ed25519; give another kind as a JSON Web Key");
+        });
+    }
+    Ok(json!({"keys": keys}))
+}

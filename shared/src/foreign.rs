@@ -1,0 +1,189 @@
+//! Tokens of other issuers. `ForeignIssuer` in `watch.proto` gives the terms.
+
+use crate::claims::{self, Claims, Object};
+use crate::jws::{self, Jws, VerifyingKey, invalid};
+use crate::verify::{VerifiedToken, is_media_type};
+use crate::{ids, keyset::KeySet, reason::Refusal, revocation::Target};
+use aws_lc_rs::digest::{SHA256, digest};
+use countersign_proto::v1 as pb;
+use serde_json::Value;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use zeroize::Zeroizing;
+
+/// The most signatures checked for one issuer, when a token does not say which key it is under.
+const TRIES: usize = 8;
+
+pub struct Issuer {
+    /// Without its keys.
+    pub terms: pb::ForeignIssuer,
+    keys: Vec<Key>,
+    missed: AtomicBool,
+}
+
+struct Key {
+    kid: String,
+    /// Of the key itself, since an issuer may give a new key an old `kid`.
+    target: Target,
+    verifying: VerifyingKey,
+}
+
+fn hash(bytes: &[u8]) -> String {
+    jws::encode(digest(&SHA256, bytes))
+}
+
+/// The issuer is chosen by the unverified `iss`, and then only its own keys are tried.
+pub fn verify(jws: &Jws, keys: &KeySet) -> Result<VerifiedToken, Refusal> {
+    let claims: Object = serde_json::from_slice(&jws.unverified_payload()?)
+        .map_err(|_| invalid("the token's claims are not a JSON object"))?;
+    let mut refusal = match claims.get("iss") {
+        Some(iss) if iss == keys.issuer() => {
+            invalid("the token's key is unknown, has been withdrawn, or is another audience's")
+        }
+        Some(_) => invalid("the token's `iss` is not an issuer that is trusted here"),
+        None => invalid("the token has no `iss`"),
+    };
+    let may_have_issued = |issuer: &&Issuer| match claims.get("iss") {
+        Some(iss) => !issuer.terms.issuer.is_empty() && *iss == issuer.terms.issuer,
+        None => issuer.may_lack("iss"),
+    };
+    for issuer in keys.foreign.iter().filter(may_have_issued) {
+        match issuer.signer(jws) {
+            Ok(key) => return issuer.read(jws, claims, key),
+            Err(failure) => refusal = failure,
+        }
+    }
+    Err(refusal)
+}
+
+impl Issuer {
+    pub fn new(sent: &pb::ForeignIssuer, open: impl Fn(&[u8]) -> Option<Zeroizing<Vec<u8>>>) -> Self {
+        let mut keys = Vec::new();
+        for key in &sent.keys {
+            let secret = key.jwk.is_empty().then(|| open(&key.sealed_secret).unwrap_or_default());
+            let (material, verifying) = match &secret {
+                Some(secret) if secret.is_empty() => continue,
+                Some(secret) => (hash(secret), VerifyingKey::from_secret(&key.algorithm, secret)),
+                None => (hash(key.jwk.as_bytes()), VerifyingKey::from_jwk(&key.algorithm, &key.jwk)),
+            };
+            let target = Target::key(&format!("{} {} {material}", sent.realm, key.algorithm));
+            match verifying {
+                Ok(verifying) => keys.push(Key { kid: key.kid.clone(), target, verifying }),
+                Err(problem) => tracing::warn!(realm = sent.realm, kid = ?key.kid, problem, "a key cannot be used"),
+            }
+        }
+        Self { terms: pb::ForeignIssuer { keys: Vec::new(), ..sent.clone() }, keys, missed: AtomicBool::new(false) }
+    }
+
+    pub fn key_targets(&self) -> impl Iterator<Item = Target> {
+        self.keys.iter().map(|key| key.target)
+    }
+
+    pub fn take_miss(&self) -> bool {
+        self.missed.swap(false, Relaxed)
+    }
+
+    fn may_lack(&self, name: &str) -> bool {
+        self.terms.allow_missing.iter().any(|allowed| allowed == name)
+    }
+
+    fn lacks(&self, name: &str) -> Result<(), Refusal> {
+        if self.may_lack(name) {
+            Ok(())
+        } else {
+            Err(invalid(format!("the token has no `{name}`, which its issuer's must have")))
+        }
+    }
+
+    fn signer(&self, jws: &Jws) -> Result<Target, Refusal> {
+        let kid = jws.header.kid.as_deref();
+        if kid.is_none() {
+            self.lacks("kid")?;
+        }
+        let named = self.keys.iter().filter(|key| key.kid.is_empty() || kid.is_none_or(|kid| key.kid == kid));
+        let mut refusal = None;
+        for key in named.filter(|key| key.verifying.algorithm() == jws.header.alg).take(TRIES) {
+            match jws.verify(&key.verifying) {
+                Ok(_) => return Ok(key.target),
+                Err(failure) => refusal = Some(failure),
+            }
+        }
+        // A wrong signature counts too: the issuer may have a new key under the old name, or under none.
+        self.missed.store(true, Relaxed);
+        Err(refusal.unwrap_or_else(|| invalid("the token's issuer has no known key of that `kid` and `alg`")))
+    }
+
+    /// Turns an authentic token's claims into ours.
+    fn read(&self, jws: &Jws, mut all: Object, key: Target) -> Result<VerifiedToken, Refusal> {
+        let terms = &self.terms;
+        let has = |(name, value): (&String, &String)| {
+            claims::find(&all, name).is_some_and(|claim| claims::has_value(claim, value))
+        };
+        let has_typ = terms.access_typ.is_empty() || is_media_type(jws.header.typ.as_deref(), &terms.access_typ);
+        if !has_typ || !terms.access_claims.iter().all(has) || terms.refresh_claims.iter().any(has) {
+            return Err(invalid("the token is not one of its issuer's access tokens"));
+        }
+
+        let time = |name: &str| match all.get(name) {
+            None => Ok(None),
+            Some(value) => value
+                .as_f64()
+                .map(|seconds| Some(seconds as i64))
+                .ok_or_else(|| invalid(format!("the token's `{name}` is not a number"))),
+        };
+        let longest = terms.max_token_lifetime.map_or(0, |longest| longest.seconds);
+        let exp = time("exp")?.ok_or_else(|| invalid("the token has no `exp`"))?;
+        let iat = time("iat")?.map_or_else(|| self.lacks("iat").map(|()| exp.saturating_sub(longest)), Ok)?;
+        // A revocation is kept only this long.
+        if exp.saturating_sub(iat) > longest {
+            return Err(invalid("the token lives longer than its issuer's max_token_lifetime"));
+        }
+
+        let mapped = |ours: &str| claims::find(&all, terms.claim_names.get(ours).map_or(ours, String::as_str));
+        let id = |ours: &str| {
+            let Some(claim) = mapped(ours) else { return Ok(None) };
+            let text = claims::scalar(claim).unwrap_or_default();
+            ids::check_id(&text)
+                .map(|()| Some(text.into_owned()))
+                .map_err(|problem| invalid(format!("the token's `{ours}` {problem}")))
+        };
+        let texts = |claim: &Value| {
+            let items = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
+            items.iter().filter_map(Value::as_str).map(String::from).collect::<Vec<_>>()
+        };
+        let mut aud =
+            all.get("aud").map_or_else(|| self.lacks("aud").map(|()| terms.audiences.clone()), |aud| Ok(texts(aud)))?;
+        aud.retain(|audience| terms.audiences.is_empty() || terms.audiences.contains(audience));
+        // Not of the signature: whoever holds an ECDSA one can make a second.
+        let by_hash = || self.lacks("jti").map(|()| format!("sha256:{}", hash(jws.signed.as_bytes())));
+        let own = Claims {
+            iss: terms.issuer.clone(),
+            sub: id("sub")?.ok_or_else(|| invalid("the token has no claim that names its subject"))?,
+            aud,
+            exp,
+            iat,
+            nbf: time("nbf")?.unwrap_or(iat),
+            jti: id("jti")?.map_or_else(by_hash, Ok)?,
+            client_id: id("client_id").unwrap_or_default().unwrap_or_default(),
+            scope: mapped("scope").map(texts).unwrap_or_default().join(" "),
+            sid: id("sid").unwrap_or_default().unwrap_or_default(),
+            rev: 0,
+            realm: terms.realm.clone(),
+            device_id: String::new(),
+        };
+        // Whoever reads the claims sees what was judged, and never a realm of the issuer's choosing.
+        for (name, value) in [
+            ("sub", &own.sub),
+            ("jti", &own.jti),
+            ("realm", &own.realm),
+            ("scope", &own.scope),
+            ("client_id", &own.client_id),
+        ] {
+            if value.is_empty() {
+                all.remove(name)
+            } else {
+                all.insert(name.into(), value.as_str().into())
+            };
+        }
+        Ok(VerifiedToken::of(own, Value::from(all).to_string().into(), [Some(key), None], true))
+    }
+}

@@ -1,0 +1,67 @@
+//! The gate as a tower layer, for axum and tonic.
+
+use super::denial;
+use crate::Gate;
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use std::task::{Context, Poll};
+use tower::{Layer, Service};
+
+/// A service behind a [`Gate`]. A request that has a token reaches it with the identity headers, and with an
+/// `Arc<Identity>` among its extensions.
+#[derive(Clone)]
+pub struct Gated<S> {
+    gate: Gate,
+    inner: S,
+}
+
+/// Rules go by the path as this layer sees it, so put it outside any router that strips a prefix.
+impl<S> Layer<S> for Gate {
+    type Service = Gated<S>;
+
+    fn layer(&self, inner: S) -> Gated<S> {
+        Gated { gate: self.clone(), inner }
+    }
+}
+
+impl<S: tonic::server::NamedService> tonic::server::NamedService for Gated<S> {
+    const NAME: &'static str = S::NAME;
+}
+
+impl<S, In, Out> Service<Request<In>> for Gated<S>
+where
+    S: Service<Request<In>, Response = Response<Out>, Future: Send> + Clone + Send + 'static,
+    In: Send + 'static,
+    Out: Default,
+{
+    type Response = Response<Out>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Response<Out>, S::Error>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<In>) -> Self::Future {
+        // The one that was polled is the one that is ready.
+        let spare = self.clone();
+        let Self { gate, mut inner } = std::mem::replace(self, spare);
+        Box::pin(async move {
+            let (mut head, body) = request.into_parts();
+            match gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await {
+                Ok(pass) => {
+                    pass.stamp(&mut head.headers);
+                    pass.identity.map(|identity| head.extensions.insert(identity));
+                }
+                Err(refusal) if denial::is_grpc(&head.headers) => return Ok(tonic::Status::from(refusal).into_http()),
+                Err(refusal) => {
+                    // The body's type is the service's own, so it stays empty. The headers say why.
+                    let mut response = denial::reply(&refusal).map(|_| Out::default());
+                    response.headers_mut().remove(http::header::CONTENT_TYPE);
+                    return Ok(response);
+                }
+            }
+            inner.call(Request::from_parts(head, body)).await
+        })
+    }
+}

@@ -1,0 +1,135 @@
+//! The reverse proxy.
+
+mod body;
+mod headers;
+mod upstream;
+mod websocket;
+
+pub use upstream::Target;
+use upstream::Upstream;
+
+use super::denial;
+use crate::live::{Streams, Terms};
+use crate::{Gate, flags::ProxyFlags};
+use body::{Reply, Sent};
+use countersign_shared::listen::{self, Stream};
+use countersign_shared::reason::{Reason, Refusal};
+use http::header::CONTENT_TYPE;
+use http::{Method, Request, Response, StatusCode};
+use hyper::{body::Incoming, service::service_fn};
+use ipnet::IpNet;
+use std::{convert::Infallible, net::SocketAddr, sync::Arc};
+use tokio_util::sync::CancellationToken;
+
+pub struct Proxy {
+    gate: Gate,
+    upstream: Upstream,
+    trusted: Vec<IpNet>,
+    pub streams: Arc<Streams>,
+}
+
+enum Failure {
+    Refused(Refusal),
+    Upstream(upstream::Error),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl Proxy {
+    pub fn new(gate: Gate, target: Target, flags: &ProxyFlags) -> Self {
+        let (upstream, trusted) = (Upstream::new(target, flags), flags.trusted_proxy.clone());
+        Self { streams: Streams::new(gate.verifier.clone()), gate, upstream, trusted }
+    }
+
+    pub async fn connection(self: Arc<Self>, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
+        let peer = headers::Peer::new(peer, &self.trusted);
+        let shared = Arc::new((self, peer));
+        let service = service_fn(move |request: Request<Incoming>| {
+            let shared = shared.clone();
+            async move {
+                let is_grpc = denial::is_grpc(request.headers());
+                let outcome = shared.0.forward(request, &shared.1, is_grpc).await;
+                Ok::<_, Infallible>(outcome.unwrap_or_else(|failure| failure.reply(is_grpc)))
+            }
+        });
+        listen::http(stream, service, stop).await;
+    }
+
+    async fn forward(
+        &self,
+        mut request: Request<Incoming>,
+        peer: &headers::Peer,
+        is_grpc: bool,
+    ) -> Result<Response<Reply>, Failure> {
+        if request.method() == Method::CONNECT {
+            return Err(Reason::InvalidArgument.because("CONNECT is not forwarded").into());
+        }
+        let upgrade = headers::is_websocket(&request).then(|| hyper::upgrade::on(&mut request));
+        let (mut head, body) = request.into_parts();
+        // Before the decision, so that the service gets the very headers that were judged.
+        headers::prepare_request(&mut head, &body, peer, upgrade.is_some())?;
+        let pass = self.gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await?;
+        pass.stamp(&mut head.headers);
+        let terms = Terms::from(pass);
+
+        // A gRPC stream may send for a long time before it is answered.
+        let call = if is_grpc { Some(Arc::new(self.streams.leash(&terms, true)?)) } else { None };
+        let sending =
+            self.upstream.send(Request::from_parts(head, Sent::new(body, call.clone())), is_grpc, upgrade.is_some());
+        let (mut response, loan) = match &call {
+            Some(leash) => tokio::select! {
+                biased;
+                refusal = leash.cut() => return Err(refusal.into()),
+                sent = sending => leash.check().map(|()| sent)?,
+            },
+            None => sending.await,
+        }
+        .map_err(Failure::Upstream)?;
+
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            let client = upgrade.ok_or(Failure::Upstream(upstream::Error::Failed))?;
+            let leash = self.streams.leash(&terms, false)?;
+            leash.check()?;
+            tokio::spawn(websocket::tunnel(client, hyper::upgrade::on(&mut response), leash));
+            headers::prepare_response(response.headers_mut(), true);
+            return Ok(response.map(|_| Reply::own(Default::default())));
+        }
+        let (mut head, body) = response.into_parts();
+        headers::prepare_response(&mut head.headers, false);
+        // The client's version, and not the service's, says how the reply is framed.
+        head.version = Default::default();
+        let kind = head.headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        let leash = match call {
+            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => {
+                Some(Arc::new(self.streams.leash(&terms, false)?))
+            }
+            call => call,
+        };
+        Ok(Response::from_parts(head, Reply::forwarded(body, loan, leash, is_grpc)))
+    }
+}
+
+impl Failure {
+    fn reply(self, is_grpc: bool) -> Response<Reply> {
+        let (refusal, status) = match self {
+            Self::Refused(refusal) => (refusal, None),
+            Self::Upstream(upstream::Error::Failed) => (
+                Reason::Unavailable.because("the service cannot be reached, or gave no valid answer"),
+                Some(StatusCode::BAD_GATEWAY),
+            ),
+            Self::Upstream(upstream::Error::Late) => {
+                (Reason::Unavailable.because("the service did not answer in time"), Some(StatusCode::GATEWAY_TIMEOUT))
+            }
+        };
+        if is_grpc {
+            return tonic::Status::from(refusal).into_http::<bytes::Bytes>().map(Reply::own);
+        }
+        let mut response = denial::reply(&refusal).map(Reply::own);
+        *response.status_mut() = status.unwrap_or(response.status());
+        response
+    }
+}

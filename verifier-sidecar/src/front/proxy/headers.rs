@@ -1,0 +1,137 @@
+//! The headers that belong to one hop, and those that say where a request came from.
+
+use countersign_shared::reason::{Reason, Refusal};
+use http::header::{self, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version, request::Parts};
+use hyper::body::{Body, Incoming};
+use ipnet::IpNet;
+use std::net::SocketAddr;
+
+static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+
+/// The other end of a connection.
+pub struct Peer {
+    address: Option<HeaderValue>,
+    /// Whether it is a proxy whose account of the client is believed.
+    is_trusted: bool,
+}
+
+impl Peer {
+    /// One with no address is on a Unix socket, and so is a program of this machine's that was let in.
+    pub fn new(address: Option<SocketAddr>, trusted: &[IpNet]) -> Self {
+        let ip = address.map(|address| address.ip().to_canonical());
+        let is_trusted = ip.is_none_or(|ip| trusted.iter().any(|range| range.contains(&ip)));
+        Self { address: ip.and_then(|ip| ip.to_string().try_into().ok()), is_trusted }
+    }
+}
+
+fn words<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+}
+
+fn has_word(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
+    words(headers, name).any(|given| given.eq_ignore_ascii_case(word.as_bytes()))
+}
+
+/// No other upgrade is passed on: over h2c, for one, requests would go by unchecked.
+pub fn is_websocket(request: &Request<Incoming>) -> bool {
+    let headers = request.headers();
+    has_word(headers, &UPGRADE, "websocket")
+        && has_word(headers, &CONNECTION, "upgrade")
+        && (request.method(), request.version()) == (&Method::GET, Version::HTTP_11)
+}
+
+/// Removes the headers of the last hop, and those that `also` picks.
+fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+    let is_hop = |name: &str| {
+        matches!(
+            name,
+            "connection"
+                | "keep-alive"
+                | "proxy-connection"
+                | "te"
+                | "transfer-encoding"
+                | "upgrade"
+                | "http2-settings"
+        ) || matches!(name, "proxy-authenticate" | "proxy-authorization")
+    };
+    let mut doomed: Vec<_> =
+        headers.keys().filter(|name| is_hop(name.as_str()) || also(name.as_str())).cloned().collect();
+    if doomed.is_empty() {
+        return;
+    }
+    doomed.extend(words(headers, &CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()));
+    // A length that came with chunks is not the body's.
+    doomed.extend(headers.contains_key(TRANSFER_ENCODING).then_some(CONTENT_LENGTH));
+    doomed.into_iter().for_each(|name| drop(headers.remove(name)));
+}
+
+fn ask_for_websocket(headers: &mut HeaderMap) {
+    headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+/// The values of a repeated header, as one.
+fn joined<'a>(values: impl IntoIterator<Item = &'a HeaderValue>, separator: &[u8]) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(&values.into_iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(separator)).ok()
+}
+
+/// Leaves the request as HTTP/1.1 would carry it.
+pub fn prepare_request(head: &mut Parts, body: &Incoming, peer: &Peer, is_websocket: bool) -> Result<(), Refusal> {
+    let headers = &mut head.headers;
+    if headers.get_all(HOST).iter().nth(1).is_some() {
+        return Err(Reason::InvalidArgument.because("the request has two Host headers"));
+    }
+    let host = head.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next()?.try_into().ok());
+    let (host, takes_trailers) = (host.or_else(|| headers.get(HOST).cloned()), has_word(headers, &TE, "trailers"));
+    let is_hearsay = |name: &str| {
+        let starts =
+            |prefix: &str| name.get(..prefix.len()).is_some_and(|start| crate::identity::is_spelling_of(prefix, start));
+        name == "forwarded" || starts("x-forwarded-") || starts("x-real-ip")
+    };
+    // The server has answered `Expect` by the time that the body is read.
+    strip(headers, |name| name == header::EXPECT || (!peer.is_trusted && is_hearsay(name)));
+    headers.try_reserve(16).map_err(|_| Reason::InvalidArgument.because("the request has too many headers"))?;
+
+    if let Some(address) = &peer.address {
+        let chain =
+            headers.contains_key(&FOR).then(|| joined(headers.get_all(&FOR).iter().chain([address]), b", ")).flatten();
+        headers.insert(&FOR, chain.unwrap_or_else(|| address.clone()));
+    }
+    headers.entry(&PROTO).or_insert(HeaderValue::from_static("http"));
+    if let Some(host) = host {
+        headers.entry(&FORWARDED_HOST).or_insert_with(|| host.clone());
+        headers.insert(HOST, host);
+    }
+    if headers.get_all(COOKIE).iter().nth(1).is_some() {
+        joined(headers.get_all(COOKIE), b"; ").map(|cookies| headers.insert(COOKIE, cookies));
+    }
+    if takes_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    // Otherwise the body of a GET would be dropped.
+    if body.size_hint().exact().is_none() {
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    if is_websocket {
+        ask_for_websocket(headers);
+    }
+    if let Some(target) = head.uri.authority().and(head.uri.path_and_query()) {
+        head.uri = target.clone().into();
+    }
+    head.version = Version::HTTP_11;
+    Ok(())
+}
+
+pub fn prepare_response(headers: &mut HeaderMap, is_websocket: bool) {
+    strip(headers, |_| false);
+    if is_websocket {
+        ask_for_websocket(headers);
+    }
+}

@@ -1,0 +1,238 @@
+//! The service, and the pooled connections to it.
+//!
+//! hyper-util's pool goes by each request's authority. Here that is the client's choice, and must reach the service.
+
+use super::body::Sent;
+use crate::flags::{Protocol, ProxyFlags};
+use countersign_shared::{clock::Clock, limits, listen::Address, listen::Stream, logging};
+use http::header::{HOST, TRANSFER_ENCODING};
+use http::{HeaderValue, Request, Response, Uri, Version};
+use hyper::body::{Body, Incoming};
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::{path::PathBuf, pin::pin, str::FromStr, time::Duration};
+use tokio::time::timeout;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Idle HTTP/1.1 connections.
+const MOST_IDLE: usize = 1024;
+/// Streams on one HTTP/2 connection: the least that servers commonly allow.
+const STREAMS: usize = 100;
+
+/// Where the service listens.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Target {
+    /// `HOST:PORT`.
+    Tcp(String),
+    Unix(PathBuf),
+}
+
+impl FromStr for Target {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORM: &str = "must be like http://127.0.0.1:8080 or unix:/run/service.sock: plain HTTP, with no path";
+        if let Ok(Address::Unix(path)) = text.parse() {
+            return Ok(Self::Unix(path));
+        }
+        let url: Uri = text.parse().map_err(|_| FORM)?;
+        let is_plain = matches!(url.scheme_str(), None | Some("http"))
+            && matches!(url.path(), "" | "/")
+            && !text.contains(['@', '?']);
+        let host = url.host().filter(|_| is_plain).ok_or(FORM)?;
+        Ok(Self::Tcp(format!("{host}:{}", url.port_u16().unwrap_or(80))))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Error {
+    Failed,
+    Late,
+}
+
+type Idle = Mutex<Vec<http1::SendRequest<Sent>>>;
+
+pub struct Upstream {
+    target: Target,
+    protocol: Protocol,
+    timeout: Duration,
+    idle: Arc<Idle>,
+    /// Each is shared by the streams that are open on it.
+    multiplexed: tokio::sync::Mutex<Vec<Arc<http2::SendRequest<Sent>>>>,
+    /// The second, in uptime, of the last logged failure.
+    complained: AtomicI64,
+}
+
+/// A connection, for as long as a response is read from it.
+pub enum Loan {
+    Whole(Option<(http1::SendRequest<Sent>, Arc<Idle>)>),
+    Shared { _connection: Arc<http2::SendRequest<Sent>> },
+}
+
+impl Loan {
+    /// Says that the response has been read to its end, so that the connection can serve another.
+    pub fn finish(&mut self) {
+        let Self::Whole(loan) = self else { return };
+        let Some((mut sender, idle)) = loan.take() else { return };
+        let keep = move |sender| {
+            let mut idle = idle.lock().unwrap_or_else(PoisonError::into_inner);
+            if idle.len() < MOST_IDLE {
+                idle.push(sender);
+            }
+        };
+        if sender.is_ready() {
+            return keep(sender);
+        }
+        tokio::spawn(async move { sender.ready().await.map(|()| keep(sender)) });
+    }
+}
+
+impl Upstream {
+    pub fn new(target: Target, flags: &ProxyFlags) -> Self {
+        let (protocol, timeout, complained) =
+            (flags.upstream_protocol, flags.upstream_timeout, AtomicI64::new(i64::MIN));
+        Self { target, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complained }
+    }
+
+    pub async fn send(
+        &self,
+        mut request: Request<Sent>,
+        is_grpc: bool,
+        is_websocket: bool,
+    ) -> Result<(Response<Incoming>, Loan), Error> {
+        request.headers_mut().entry(HOST).or_insert(HeaderValue::from_static("localhost"));
+        // gRPC-Web is carried by either version.
+        let needs_http2 = is_grpc && !super::denial::is_grpc_web(request.headers());
+        let progress = request.body().progress.clone();
+        let mut sending = pin!(async {
+            match self.protocol {
+                Protocol::Auto if needs_http2 => Box::pin(self.send_http2(request)).await,
+                Protocol::Http2 if !is_websocket => Box::pin(self.send_http2(request)).await,
+                _ => self.send_http1(request).await,
+            }
+        });
+        let mut frames = 0;
+        loop {
+            match timeout(self.timeout, &mut sending).await {
+                Ok(outcome) => return outcome,
+                // A gRPC call has its caller's deadline, and a stream of it may rightly be silent.
+                Err(_) if is_grpc => {}
+                Err(_) => {
+                    let before =
+                        std::mem::replace(&mut frames, progress.as_ref().map_or(0, |frames| frames.load(Relaxed)));
+                    if frames == before {
+                        return Err(self.complain("no answer within --upstream-timeout", Error::Late));
+                    }
+                }
+            }
+        }
+    }
+
+    async fn send_http1(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, Loan), Error> {
+        loop {
+            let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
+            let is_reused = idle.is_some();
+            let mut sender = match idle {
+                Some(sender) => sender,
+                None => Box::pin(self.connect_http1()).await?,
+            };
+            // The service may close an idle connection just as it is used. A request that is safe to repeat then is.
+            let may_repeat = is_reused && request.method().is_safe() && request.body().is_end_stream();
+            let copy = may_repeat.then(|| (request.method().clone(), request.uri().clone(), request.headers().clone()));
+            let mut failure = match sender.try_send_request(request).await {
+                Ok(response) => return Ok((response, Loan::Whole(Some((sender, self.idle.clone()))))),
+                Err(failure) => failure,
+            };
+            request = match (failure.take_message(), copy) {
+                (Some(unsent), _) if is_reused => unsent,
+                (_, Some((method, uri, headers))) if !failure.error().is_parse() => {
+                    // Were the request itself the cause, it would otherwise be tried on every one of them.
+                    self.idle.lock().unwrap_or_else(PoisonError::into_inner).clear();
+                    let mut again = Request::new(Sent::default());
+                    (*again.method_mut(), *again.uri_mut(), *again.headers_mut()) = (method, uri, headers);
+                    again
+                }
+                _ => return Err(self.failed(failure.error())),
+            };
+        }
+    }
+
+    async fn connect_http1(&self) -> Result<http1::SendRequest<Sent>, Error> {
+        let mut builder = http1::Builder::new();
+        builder.max_buf_size(2 * limits::HEADER_BYTES).writev(false);
+        let (sender, connection) =
+            builder.handshake(self.connect().await?).await.map_err(|error| self.failed(&error))?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(sender)
+    }
+
+    async fn send_http2(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, Loan), Error> {
+        request.headers_mut().remove(TRANSFER_ENCODING);
+        let host = request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
+        let mut parts = request.uri().clone().into_parts();
+        (parts.scheme, parts.authority) =
+            (Some(http::uri::Scheme::HTTP), host.or(Some(http::uri::Authority::from_static("localhost"))));
+        (*request.uri_mut(), *request.version_mut()) =
+            (Uri::from_parts(parts).map_err(|error| self.failed(&error))?, Version::HTTP_2);
+        let mut is_first = true;
+        loop {
+            let connection = timeout(CONNECT_TIMEOUT * 2, self.multiplexed()).await.map_err(|_| Error::Late)??;
+            match http2::SendRequest::clone(&connection).try_send_request(request).await {
+                Ok(response) => return Ok((response, Loan::Shared { _connection: connection })),
+                Err(mut failure) => match failure.take_message().filter(|_| std::mem::take(&mut is_first)) {
+                    Some(unsent) => request = unsent,
+                    None => return Err(self.failed(failure.error())),
+                },
+            }
+        }
+    }
+
+    /// A connection that has room for another stream.
+    async fn multiplexed(&self) -> Result<Arc<http2::SendRequest<Sent>>, Error> {
+        let mut all = self.multiplexed.lock().await;
+        all.retain(|connection| !connection.is_closed());
+        if let Some(connection) = all.iter().find(|connection| Arc::strong_count(connection) <= STREAMS) {
+            return Ok(connection.clone());
+        }
+        let mut builder = http2::Builder::new(TokioExecutor::new());
+        // The connection's window is that of all its streams, so one whose reader is slow holds up no other.
+        builder
+            .timer(TokioTimer::new())
+            .initial_stream_window_size(1 << 18)
+            .initial_connection_window_size((STREAMS as u32) << 18);
+        let (sender, connection) =
+            builder.handshake(self.connect().await?).await.map_err(|error| self.failed(&error))?;
+        tokio::spawn(connection);
+        let connection = Arc::new(sender);
+        all.push(connection.clone());
+        Ok(connection)
+    }
+
+    async fn connect(&self) -> Result<TokioIo<Stream>, Error> {
+        let connecting = async {
+            match &self.target {
+                Target::Tcp(address) => Stream::connect_tcp(address.as_str()).await,
+                Target::Unix(path) => Stream::connect(&Address::Unix(path.clone())).await,
+            }
+        };
+        let connected = timeout(CONNECT_TIMEOUT, connecting)
+            .await
+            .map_err(|_| self.complain("no connection in 5 s", Error::Late))?;
+        connected.map(TokioIo::new).map_err(|error| self.failed(&error))
+    }
+
+    fn failed(&self, error: &dyn std::error::Error) -> Error {
+        self.complain(&logging::chain(error), Error::Failed)
+    }
+
+    /// Logs the cause, at most once a second.
+    fn complain(&self, cause: &str, error: Error) -> Error {
+        let second = Clock::system().uptime() / 1000;
+        if self.complained.fetch_max(second, Relaxed) < second {
+            tracing::warn!(?cause, "a request to the service failed");
+        }
+        error
+    }
+}

@@ -1,0 +1,143 @@
+//! The rules and the verifier together: the decision on a whole request.
+
+mod credentials;
+
+use crate::rules::{Access, Rules, Ruling};
+use crate::{Identity, Verifier, identity, identity::Excerpt};
+use arc_swap::{ArcSwap, Guard};
+use countersign_shared::claims;
+use countersign_shared::reason::{Reason, Refusal};
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use std::sync::Arc;
+
+/// Headers by which frameworks let a request name another method than its own.
+static OVERRIDES: [HeaderName; 3] = [
+    HeaderName::from_static("x-http-method-override"),
+    HeaderName::from_static("x-http-method"),
+    HeaderName::from_static("x-method-override"),
+];
+
+/// Decides on requests. It is also a tower layer. Cheap to clone.
+#[derive(Clone)]
+pub struct Gate {
+    pub(crate) verifier: Verifier,
+    rules: Arc<ArcSwap<Rules>>,
+}
+
+/// A request that may go on.
+pub(crate) struct Pass {
+    pub rules: Guard<Arc<Rules>>,
+    pub identity: Option<Arc<Identity>>,
+    excerpt: Option<Arc<Excerpt>>,
+    pub close_at_expiry: bool,
+    pub close_at_revocation: bool,
+}
+
+impl Gate {
+    pub fn new(verifier: Verifier, rules: Rules) -> Self {
+        Self { verifier, rules: Arc::new(ArcSwap::from_pointee(rules)) }
+    }
+
+    /// Applies to the requests that come after it, here and in every clone.
+    pub fn set_rules(&self, rules: Rules) {
+        self.rules.store(Arc::new(rules));
+    }
+
+    /// `target` is the path and query, if the front end knows them.
+    pub(crate) async fn admit(
+        &self,
+        method: &str,
+        target: Option<&[u8]>,
+        headers: &HeaderMap,
+    ) -> Result<Pass, Refusal> {
+        let rules = self.rules.load();
+        let overrides = || {
+            OVERRIDES
+                .iter()
+                .flat_map(|name| headers.get_all(name))
+                .flat_map(|value| value.to_str().unwrap_or_default().split(','))
+        };
+        let ruling = match target {
+            _ if !rules.has_routes() => Ok(Ruling::default()),
+            Some(target) => rules.ruling([method].into_iter().chain(overrides().map(str::trim)), target),
+            None if rules.has_demands() => {
+                Err(Reason::Forbidden.because("routes need the original request's path; set --forward-auth"))
+            }
+            None => Ok(Ruling::default()),
+        };
+        let is_preflight = method == "OPTIONS"
+            && headers.contains_key(ORIGIN)
+            && headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+            && overrides().next().is_none();
+        let token = ruling.and_then(|ruling| match ruling.access {
+            _ if is_preflight => Ok(None),
+            Access::Public => Ok(None),
+            access => match credentials::find(method, headers, &rules)? {
+                None if access == Access::Protected => {
+                    Err(Reason::Unauthorized.because("the request has no bearer token"))
+                }
+                token => Ok(token.map(|token| (token, ruling.routes))),
+            },
+        });
+        let Ok(Some((token, routes))) = token else {
+            // A sidecar that is not current says so to everyone.
+            self.verifier.check_current().and(token.map(drop))?;
+            return Ok(Pass {
+                rules,
+                identity: None,
+                excerpt: None,
+                close_at_expiry: false,
+                close_at_revocation: false,
+            });
+        };
+
+        let identity = self.verifier.decide(token, &[]).await?;
+        let excerpt = (!rules.claims.is_empty()).then(|| identity.excerpt(rules.serial, &rules.claims));
+        for route in &routes {
+            identity.require_scopes(&route.scopes)?;
+            for (at, values) in &route.claims {
+                let claim = excerpt.as_ref().and_then(|excerpt| excerpt.claims[*at].as_ref());
+                if !claim.is_some_and(|(claim, _)| values.iter().any(|value| claims::has_value(claim, value))) {
+                    return Err(Reason::Forbidden
+                        .because(format!("the token's `{}` does not allow this request", rules.claims[*at])));
+                }
+            }
+        }
+        let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
+        let close_at_revocation = routes.is_empty() || routes.iter().any(|route| route.close_at_revocation);
+        Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry, close_at_revocation })
+    }
+}
+
+impl Pass {
+    /// Every header that carries identity, with its value if it has one for this request.
+    pub fn headers(&self) -> impl Iterator<Item = (&HeaderName, Option<&HeaderValue>)> {
+        let own = identity::HEADERS
+            .iter()
+            .enumerate()
+            .map(|(at, name)| (name, self.identity.as_ref().map(|identity| &identity.headers[at])));
+        let chosen = self.rules.claim_headers.iter().map(|(name, at)| {
+            (name, self.excerpt.as_ref().and_then(|excerpt| excerpt.claims[*at].as_ref()).map(|(_, value)| value))
+        });
+        own.chain(chosen)
+    }
+
+    /// The request's headers that a service could take for one of those.
+    pub fn impostors<'a>(&'a self, headers: &'a HeaderMap) -> impl Iterator<Item = &'a HeaderName> {
+        headers.keys().filter(|name| self.rules.own_headers().any(|own| identity::is_alike(own, name)))
+    }
+
+    /// Makes ours the only identity in a request.
+    pub fn stamp(&self, headers: &mut HeaderMap) {
+        for name in self.impostors(headers).cloned().collect::<Vec<_>>() {
+            headers.remove(name);
+        }
+        for (name, value) in self.headers() {
+            if let Some(value) = value {
+                // Fails only for a request with tens of thousands of headers, which then has no identity.
+                let _ = headers.try_insert(name, value.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Open streams, which end with their tokens.
+//!
+//! A stream asks [`Leash::check`] about each piece that it has read, before passing it on. The feed applies an entry
+//! before it acks it, so nothing that is read after a confirmation is forwarded. A sweep wakes the idle ones.
+
+use crate::{Identity, Verifier, gate::Pass};
+use countersign_shared::limits;
+use countersign_shared::reason::{Reason, Refusal};
+use futures_util::task::AtomicWaker;
+use slab::Slab;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+const SWEEP_EVERY: Duration = Duration::from_millis(250);
+const MOST_STREAMS: usize = 65_536;
+
+pub struct Streams {
+    verifier: Verifier,
+    open: Mutex<Slab<Arc<Stream>>>,
+}
+
+struct Stream {
+    identity: Option<Arc<Identity>>,
+    close_at_expiry: bool,
+    close_at_revocation: bool,
+    /// It may be a call that will finish by itself, so a drain gives it time.
+    may_finish: bool,
+    cut: OnceLock<Refusal>,
+    /// For the request's direction, and the response's.
+    wakers: [AtomicWaker; 2],
+}
+
+#[derive(Clone, Copy)]
+pub enum Direction {
+    Up,
+    Down,
+}
+
+/// What a request was let in with, in case it turns out to be a stream.
+pub struct Terms {
+    identity: Option<Arc<Identity>>,
+    close_at_expiry: bool,
+    close_at_revocation: bool,
+}
+
+impl From<Pass> for Terms {
+    fn from(pass: Pass) -> Self {
+        Self {
+            identity: pass.identity,
+            close_at_expiry: pass.close_at_expiry,
+            close_at_revocation: pass.close_at_revocation,
+        }
+    }
+}
+
+/// Ties one stream to its token, until it is dropped.
+pub struct Leash {
+    streams: Arc<Streams>,
+    stream: Arc<Stream>,
+    place: usize,
+}
+
+impl Streams {
+    pub fn new(verifier: Verifier) -> Arc<Self> {
+        Arc::new(Self { verifier, open: Mutex::default() })
+    }
+
+    fn open(&self) -> MutexGuard<'_, Slab<Arc<Stream>>> {
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn leash(self: &Arc<Self>, terms: &Terms, may_finish: bool) -> Result<Leash, Refusal> {
+        let Terms { ref identity, close_at_expiry, close_at_revocation } = *terms;
+        let (identity, cut, wakers) = (identity.clone(), OnceLock::new(), Default::default());
+        let stream = Arc::new(Stream { identity, close_at_expiry, close_at_revocation, may_finish, cut, wakers });
+        let mut open = self.open();
+        if open.len() >= MOST_STREAMS {
+            return Err(Reason::Overloaded.because("the sidecar has as many open streams as it can take"));
+        }
+        Ok(Leash { place: open.insert(stream.clone()), streams: self.clone(), stream })
+    }
+
+    /// Sweeps until `stop`, and then until the streams have ended or the drain is over.
+    pub async fn sweep(&self, stop: &CancellationToken) {
+        while stop.run_until_cancelled(sleep(SWEEP_EVERY)).await.is_some() {
+            self.each(|stream| drop(self.check(stream)));
+        }
+        let started = Instant::now();
+        while started.elapsed() < limits::DRAIN {
+            let is_late = started.elapsed() > limits::DRAIN / 2;
+            self.each(|stream| match stream.may_finish && !is_late {
+                true => drop(self.check(stream)),
+                false => drop(stream.end(Reason::Unavailable.because("the sidecar is stopping"))),
+            });
+            sleep(SWEEP_EVERY / 10).await;
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.open().is_empty()
+    }
+
+    /// On a copy, so that no new stream waits for it.
+    fn each(&self, visit: impl Fn(&Stream)) {
+        let all: Vec<_> = self.open().iter().map(|(_, stream)| stream.clone()).collect();
+        all.iter().for_each(|stream| visit(stream));
+    }
+
+    fn check(&self, stream: &Stream) -> Result<(), Refusal> {
+        if let Some(refusal) = stream.cut.get() {
+            return Err(refusal.clone());
+        }
+        let Some(identity) = &stream.identity else { return Ok(()) };
+        self.verifier
+            .recheck_for(identity, stream.close_at_expiry, stream.close_at_revocation)
+            .map_err(|refusal| stream.end(refusal))
+    }
+}
+
+impl Stream {
+    fn end(&self, refusal: Refusal) -> Refusal {
+        let refusal = self.cut.get_or_init(|| refusal).clone();
+        self.wakers.iter().for_each(AtomicWaker::wake);
+        refusal
+    }
+}
+
+impl Leash {
+    /// Once it has failed, it always does.
+    pub fn check(&self) -> Result<(), Refusal> {
+        self.streams.check(&self.stream)
+    }
+
+    /// Like [`Self::check`], and wakes the task when the stream is cut. One task may wait in each direction.
+    pub fn poll_cut(&self, direction: Direction, cx: &Context<'_>) -> Poll<Refusal> {
+        self.stream.wakers[direction as usize].register(cx.waker());
+        self.check().map_or_else(Poll::Ready, |()| Poll::Pending)
+    }
+
+    pub async fn cut(&self) -> Refusal {
+        std::future::poll_fn(|cx| self.poll_cut(Direction::Down, cx)).await
+    }
+}
+
+impl Drop for Leash {
+    fn drop(&mut self) {
+        self.streams.open().try_remove(self.place);
+    }
+}

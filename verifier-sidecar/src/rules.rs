@@ -1,0 +1,148 @@
+//! Which requests need a token, and what it must say. Every way in goes by these.
+
+mod file;
+mod path;
+#[cfg(test)]
+mod tests;
+
+use countersign_shared::reason::{Reason, Refusal};
+use http::HeaderName;
+use serde::Deserialize;
+use std::fmt;
+
+/// A set of rules. The default one protects everything, and asks for nothing but a good token.
+#[derive(Debug, Default)]
+pub struct Rules {
+    /// Tells it from every other set that has claims, so that what is worked out from them can be cached.
+    pub(crate) serial: u64,
+    /// The most specific first.
+    routes: Vec<Route>,
+    pub(crate) token_cookie: Option<String>,
+    pub(crate) trusted_origins: Vec<String>,
+    /// The claims that routes or headers name.
+    pub(crate) claims: Vec<String>,
+    /// Each with its place in `claims`.
+    pub(crate) claim_headers: Vec<(HeaderName, usize)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Access {
+    Public,
+    Optional,
+    #[default]
+    Protected,
+}
+
+#[derive(Debug)]
+pub(crate) struct Route {
+    /// Decoded, with no slash at the end.
+    prefix: String,
+    exact: bool,
+    /// Empty means all.
+    methods: Vec<String>,
+    access: Access,
+    pub scopes: Vec<String>,
+    /// A claim's place in `Rules::claims`, and the values of which it must have one.
+    pub claims: Vec<(usize, Vec<String>)>,
+    pub close_at_expiry: bool,
+    pub close_at_revocation: bool,
+}
+
+/// What the rules ask of one request.
+#[derive(Debug, Default)]
+pub(crate) struct Ruling<'a> {
+    pub access: Access,
+    /// All must be met. There are several only if the request could be read in several ways.
+    pub routes: Vec<&'a Route>,
+}
+
+impl Route {
+    fn takes(&self, method: &str, path: &[u8], is_same: fn(&[u8], &[u8]) -> bool) -> bool {
+        let is_named =
+            |name: &String| name.eq_ignore_ascii_case(method) || (name == "GET" && method.eq_ignore_ascii_case("HEAD"));
+        (self.methods.is_empty() || self.methods.iter().any(is_named))
+            && path::after(path, &self.prefix, is_same).is_some_and(|rest| !self.exact || rest.len() <= 1)
+    }
+}
+
+impl Rules {
+    pub(crate) fn has_routes(&self) -> bool {
+        !self.routes.is_empty()
+    }
+
+    /// Whether some route asks for more than a good token.
+    pub(crate) fn has_demands(&self) -> bool {
+        self.routes.iter().any(|route| !route.scopes.is_empty() || !route.claims.is_empty())
+    }
+
+    /// `methods` are the request's own, and any that it asks a server to use instead.
+    pub(crate) fn ruling<'a>(
+        &self,
+        methods: impl Iterator<Item = &'a str>,
+        target: &[u8],
+    ) -> Result<Ruling<'_>, Refusal> {
+        if self.routes.is_empty() {
+            return Ok(Ruling::default());
+        }
+        let reading =
+            path::read(target).map_err(|problem| Reason::InvalidArgument.because(format!("the path {problem}")))?;
+        let mut ruling = Ruling { access: Access::Public, routes: Vec::new() };
+        for method in methods {
+            let mut is_settled = false;
+            // Routes that only a forgiving server would take it for count too, down to the one that it plainly meets.
+            for route in
+                self.routes.iter().filter(|route| route.takes(method, &reading.loose, <[u8]>::eq_ignore_ascii_case))
+            {
+                ruling.access = ruling.access.max(route.access);
+                ruling.routes.push(route);
+                is_settled = reading.plain.as_ref().is_some_and(|plain| route.takes(method, plain, <[u8]>::eq));
+                if is_settled {
+                    break;
+                }
+            }
+            if !is_settled {
+                ruling.access = Access::Protected;
+            }
+        }
+        Ok(ruling)
+    }
+
+    /// Says, for a person, what a request meets.
+    pub fn explain(&self, method: &str, target: &str) -> String {
+        let ruling = match self.ruling([method].into_iter(), target.as_bytes()) {
+            Ok(ruling) => ruling,
+            Err(refusal) => return format!("refused: {}", refusal.detail),
+        };
+        let mut lines = vec![match ruling.access {
+            Access::Public => "public: it needs no token, and gets no identity".to_owned(),
+            Access::Optional => "optional: it needs no token, but one that it brings must be good".into(),
+            Access::Protected => "protected: it needs a good token".into(),
+        }];
+        for route in &ruling.routes {
+            let scopes = route.scopes.iter().map(|scope| format!(", needs the scope {scope}"));
+            let claims = route
+                .claims
+                .iter()
+                .map(|(at, values)| format!(", needs `{}` to be {}", self.claims[*at], values.join(" or ")));
+            lines.push(format!("meets the route {route}{}", scopes.chain(claims).collect::<String>()));
+        }
+        match ruling.routes.iter().map(|route| route.access).max() {
+            None => lines.push("meets no route, so the default holds".into()),
+            Some(access) if access < ruling.access || ruling.routes.len() > 1 => {
+                lines.push("servers may read this path in different ways, so it must satisfy every reading".into());
+            }
+            Some(_) => {}
+        }
+        lines.join("\n")
+    }
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let methods = if self.methods.is_empty() { "any method".into() } else { self.methods.join(", ") };
+        let (path, exact) =
+            (if self.prefix.is_empty() { "/" } else { &self.prefix }, if self.exact { "exactly, " } else { "" });
+        write!(f, "{path} ({exact}{methods}): {}", format!("{:?}", self.access).to_lowercase())
+    }
+}

@@ -1,0 +1,180 @@
+//! Rules as the configuration file has them.
+
+use super::{Access, Route, Rules, path};
+use crate::{Flags, identity};
+use clap::CommandFactory;
+use countersign_shared::ids;
+use countersign_shared::settings::{self, Error, File, Texts};
+use http::{HeaderName, Method};
+use serde::Deserialize;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const MOST_ROUTES: usize = 10_000;
+const MOST_HEADERS: usize = 64;
+/// Headers that say how a request is carried, or that the proxy sets.
+const TRANSPORT: &[&str] = &[
+    "host",
+    "connection",
+    "content-length",
+    "content-type",
+    "transfer-encoding",
+    "te",
+    "trailer",
+    "upgrade",
+    "keep-alive",
+    "expect",
+    "authorization",
+    "cookie",
+    "forwarded",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-proto",
+];
+
+static SERIALS: AtomicU64 = AtomicU64::new(1);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    token_cookie: Option<String>,
+    #[serde(default)]
+    trusted_origins: Vec<String>,
+    #[serde(default)]
+    claim_headers: BTreeMap<String, String>,
+    #[serde(default)]
+    routes: Vec<WrittenRoute>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenRoute {
+    path: String,
+    #[serde(default)]
+    exact: bool,
+    methods: Option<Texts>,
+    #[serde(default)]
+    access: Access,
+    scopes: Option<Texts>,
+    #[serde(default)]
+    claims: BTreeMap<String, Texts>,
+    close_at_expiry: Option<bool>,
+    close_at_revocation: Option<bool>,
+}
+
+impl Rules {
+    /// From text like the configuration file's, without the keys that are flags.
+    pub fn from_toml(text: &str) -> Result<Self, Error> {
+        Self::from_file(&File::parse("the rules".as_ref(), text)?, &[])
+    }
+
+    /// From the file of `--config`, and `--public-path`.
+    pub fn load(flags: &Flags) -> Result<Self, Error> {
+        let args: Vec<_> = flags.config.iter().flat_map(|path| ["--config".into(), path.into()]).collect();
+        Self::from_file(&settings::layer(Flags::command(), &args, &HashMap::new())?.1, &flags.public_path)
+    }
+
+    /// From the keys that [`settings::layer`] left, and the prefixes of `--public-path`.
+    pub fn from_file(file: &File, public: &[String]) -> Result<Self, Error> {
+        let Written { token_cookie, trusted_origins, claim_headers, routes } = file.deserialize()?;
+        if token_cookie.as_deref().is_some_and(|name| name.parse::<HeaderName>().is_err()) {
+            return Err(file.error("token_cookie", "must be a cookie's name, like \"access_token\""));
+        }
+        let is_origin = |text: &String| {
+            text.split_once("://").is_some_and(|(_, host)| !host.is_empty() && !host.contains(['/', '*']))
+        };
+        if !trusted_origins.iter().all(is_origin) || (token_cookie.is_none() && !trusted_origins.is_empty()) {
+            return Err(
+                file.error("trusted_origins", "needs `token_cookie`, and origins like \"https://app.example.com\"")
+            );
+        }
+        if routes.len() > MOST_ROUTES || claim_headers.len() > MOST_HEADERS {
+            return Err(
+                file.error("routes", format!("there may be {MOST_ROUTES} routes and {MOST_HEADERS} claim_headers"))
+            );
+        }
+        let mut rules =
+            Self { serial: SERIALS.fetch_add(1, Relaxed), token_cookie, trusted_origins, ..Self::default() };
+        for (header, claim) in claim_headers {
+            let name = header.parse::<HeaderName>().ok().filter(|name| {
+                !TRANSPORT.contains(&name.as_str()) && !rules.own_headers().any(|own| identity::is_alike(own, name))
+            });
+            let problem = "must be a header's name that has no other use; write `\"x-auth-role\" = \"role\"`";
+            let name = name.ok_or_else(|| file.error(&format!("claim_headers.{header}"), problem))?;
+            let place = rules.claim_place(claim);
+            rules.claim_headers.push((name, place));
+        }
+        for (at, route) in routes.into_iter().enumerate() {
+            rules.add(route).map_err(|(key, problem)| file.error(&format!("routes[{at}].{key}"), problem))?;
+        }
+        for path in public {
+            let route = WrittenRoute { path: path.clone(), access: Access::Public, ..WrittenRoute::default() };
+            rules.add(route).map_err(|(_, problem)| Error(format!("--public-path {path:?} {problem}")))?;
+        }
+        // Of those alike, one for HEAD itself comes before one that has it through GET.
+        rules.routes.sort_by_key(|route| {
+            let has_head = route.methods.iter().any(|method| method == "HEAD");
+            std::cmp::Reverse((route.prefix.len(), route.exact, !route.methods.is_empty(), has_head))
+        });
+        Ok(rules)
+    }
+
+    /// Every header that carries identity, and so may come only from us.
+    pub(crate) fn own_headers(&self) -> impl Iterator<Item = &HeaderName> {
+        identity::HEADERS.iter().chain(self.claim_headers.iter().map(|(name, _)| name))
+    }
+
+    fn claim_place(&mut self, name: String) -> usize {
+        self.claims.iter().position(|known| *known == name).unwrap_or_else(|| {
+            self.claims.push(name);
+            self.claims.len() - 1
+        })
+    }
+
+    fn add(&mut self, written: WrittenRoute) -> Result<(), (&'static str, String)> {
+        let plain = path::read(written.path.as_bytes()).map_err(|problem| ("path", problem.into()))?.plain;
+        let plain = plain.filter(|_| !written.path.contains(['?', '*']));
+        let plain = plain
+            .ok_or(("path", "must be a plain prefix like \"/admin\", with no wildcard, query, `;` or `//`".into()))?;
+        let prefix = String::from_utf8_lossy(&plain).trim_end_matches('/').to_owned();
+        let methods: Vec<_> =
+            written.methods.iter().flat_map(|all| &all.0).map(|method| method.to_ascii_uppercase()).collect();
+        if methods.iter().any(|method| method.contains('*') || method.parse::<Method>().is_err()) {
+            return Err(("methods", "must be a list like [\"GET\", \"POST\"]; leave it out for all".into()));
+        }
+        let scopes = written.scopes.map(|all| all.0).unwrap_or_default();
+        scopes.iter().try_for_each(|scope| ids::check_scope(scope)).map_err(|problem| ("scopes", problem))?;
+        if written.access != Access::Protected && !(scopes.is_empty() && written.claims.is_empty()) {
+            return Err(("access", "must be \"protected\" for `scopes` or `claims` to keep anyone out".into()));
+        }
+        if written.access == Access::Public && written.close_at_expiry.or(written.close_at_revocation).is_some() {
+            return Err(("access", "is \"public\", so there is no token to close a stream with".into()));
+        }
+        let overlaps = |other: &Route| match methods.is_empty() {
+            true => other.methods.is_empty(),
+            false => other.methods.iter().any(|method| methods.contains(method)),
+        };
+        if self
+            .routes
+            .iter()
+            .any(|other| other.prefix.eq_ignore_ascii_case(&prefix) && other.exact == written.exact && overlaps(other))
+        {
+            return Err(("path", "has a route for the same method already; keep one".into()));
+        }
+        let claims = written.claims.into_iter().map(|(name, values)| (self.claim_place(name), values.0)).collect();
+        let (close_at_expiry, close_at_revocation) =
+            (written.close_at_expiry != Some(false), written.close_at_revocation != Some(false));
+        let (exact, access) = (written.exact, written.access);
+        self.routes.push(Route {
+            prefix,
+            exact,
+            methods,
+            access,
+            scopes,
+            claims,
+            close_at_expiry,
+            close_at_revocation,
+        });
+        Ok(())
+    }
+}

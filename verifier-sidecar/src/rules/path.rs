@@ -1,0 +1,81 @@
+//! What a request's path could mean to a server.
+//!
+//! The path is forwarded as it came, and servers read odd ones differently. So it is read here in two ways: as every
+//! server would, and as the most forgiving one would.
+
+use percent_encoding::percent_decode;
+use std::borrow::Cow;
+
+/// How many times over a server might decode.
+const DECODINGS: usize = 3;
+
+#[derive(Debug, PartialEq)]
+pub struct Reading<'a> {
+    /// Decoded. `None` if servers would disagree on its segments.
+    pub plain: Option<Cow<'a, [u8]>>,
+    /// Decoded until it stays the same, with `\` as `/`, and without empty segments or `;parameters`.
+    pub loose: Cow<'a, [u8]>,
+}
+
+/// Reads a path, which may have a query. The error completes a sentence that starts with "the path".
+pub fn read(target: &[u8]) -> Result<Reading<'_>, &'static str> {
+    let path = target.split(|&byte| byte == b'?').next().unwrap_or_default();
+    if !path.starts_with(b"/") {
+        return Err("does not start with `/`");
+    }
+    let is_simple = |byte: &u8| byte.is_ascii_graphic() && !b"%;#\\".contains(byte);
+    if path.iter().all(is_simple) && !path.windows(2).any(|pair| pair == b"//" || pair == b"/.") {
+        return Ok(Reading { plain: Some(path.into()), loose: path.into() });
+    }
+
+    let mut loose = Vec::with_capacity(path.len());
+    for segment in path.split(|&byte| byte == b'/') {
+        let decoded = decode_fully(segment).ok_or("is percent-encoded too many times over")?;
+        let (is_slash, is_cut) = (|byte: &u8| b"/\\".contains(byte), |byte: &u8| b";?#\0".contains(byte));
+        // What is left would depend on whether a server splits or cuts first.
+        if decoded.iter().skip_while(|byte| !is_cut(byte)).any(is_slash) {
+            return Err("has both an encoded slash and a `;` in one segment");
+        }
+        for part in decoded.split(is_slash) {
+            let name = part.split(is_cut).next().unwrap_or_default().trim_ascii();
+            if name == b"." || name == b".." {
+                return Err("has a `.` or `..` segment");
+            }
+            if !name.is_empty() {
+                loose.push(b'/');
+                loose.extend(name);
+            }
+        }
+        // A server that ends the path here sees only what came before.
+        if decoded.iter().any(|byte| b"#\0".contains(byte)) && (segment.contains(&b'#') || decoded.contains(&0)) {
+            return Err("has a `#` or a NUL");
+        }
+    }
+    let once: Vec<u8> = percent_decode(path).collect();
+    let hides_a_name = path.windows(3).filter(|three| three[0] == b'%').any(|three| {
+        percent_decode(three).next().is_some_and(|byte| byte.is_ascii_alphanumeric() || b"/-._".contains(&byte))
+    });
+    let is_plain = !hides_a_name && once.strip_suffix(b"/").unwrap_or(&once) == loose && str::from_utf8(&once).is_ok();
+    let is_plain = is_plain
+        && !once.iter().any(u8::is_ascii_control)
+        && !path.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"%u"));
+    Ok(Reading { plain: is_plain.then_some(once.into()), loose: loose.into() })
+}
+
+fn decode_fully(segment: &[u8]) -> Option<Vec<u8>> {
+    let mut text = segment.to_vec();
+    for _ in 0..=DECODINGS {
+        let decoded: Vec<u8> = percent_decode(&text).collect();
+        if decoded == text {
+            return Some(text);
+        }
+        text = decoded;
+    }
+    None
+}
+
+/// What follows `prefix` in `path`, if the prefix is whole segments of it. The root is the empty prefix.
+pub fn after<'a>(path: &'a [u8], prefix: &str, is_same: fn(&[u8], &[u8]) -> bool) -> Option<&'a [u8]> {
+    let (start, rest) = path.split_at_checked(prefix.len())?;
+    (is_same(start, prefix.as_bytes()) && rest.first().is_none_or(|&byte| byte == b'/')).then_some(rest)
+}

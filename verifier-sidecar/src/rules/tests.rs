@@ -1,0 +1,94 @@
+use super::*;
+use percent_encoding::percent_decode_str;
+use proptest::{prelude::*, test_runner::RngSeed};
+
+fn rules() -> Rules {
+    let text = r#"routes = [
+        { path = "/public", access = "public" },
+        { path = "/public/admin", scopes = "inner" },
+        { path = "/admin", scopes = "admin" },
+        { path = "/admin/docs", methods = "get", access = "optional" },
+        { path = "/", exact = true, access = "public" },
+    ]"#;
+    Rules::from_toml(text).unwrap()
+}
+
+/// The access and the scopes that a request needs, or `None` if it is refused outright.
+fn needs(rules: &Rules, method: &str, path: &str) -> Option<(Access, String)> {
+    let ruling = rules.ruling([method].into_iter(), path.as_bytes()).ok()?;
+    Some((ruling.access, ruling.routes.iter().flat_map(|route| route.scopes.clone()).collect::<Vec<_>>().join(" ")))
+}
+
+#[test]
+fn the_longest_prefix_of_whole_segments_decides() {
+    use Access::*;
+    let rules = rules();
+    for (method, path, access, scopes) in [
+        ("GET", "/", Public, ""),
+        ("GET", "/other", Protected, ""),
+        ("PUT", "/public/a%20b/%C4%8D/.well-known/?q=/../admin", Public, ""),
+        ("GET", "/publicity", Protected, ""),
+        ("GET", "/Public", Protected, ""),
+        ("GET", "/%70ublic", Protected, ""),
+        ("GET", "/public//a", Protected, ""),
+        ("GET", "/public/a%2fb", Protected, ""),
+        ("GET", "/public/ADMIN", Protected, "inner"),
+        ("GET", "//admin;v=1/a", Protected, "admin"),
+        ("HEAD", "/admin/docs/a", Optional, ""),
+        ("POST", "/admin/docs/a", Protected, "admin"),
+    ] {
+        assert_eq!(needs(&rules, method, path), Some((access, scopes.into())), "{method} {path}");
+    }
+    for path in
+        ["/public/../admin", "/public/%2e%2E/admin", "/public/..;/admin", "/public/%252e%252e%255cadmin", "public"]
+    {
+        assert_eq!(needs(&rules, "GET", path), None, "{path}");
+    }
+}
+
+/// The segments that a server with these habits would route by.
+fn routed(path: &str, [decodings, cuts_first, cuts_last, backslash, merges, folds]: [u8; 6]) -> Vec<String> {
+    let cut =
+        |text: &str| text.split('/').map(|segment| segment.split(';').next().unwrap()).collect::<Vec<_>>().join("/");
+    let mut text = if cuts_first % 2 == 1 { cut(path) } else { path.into() };
+    for _ in 0..decodings % 3 {
+        text = percent_decode_str(&text).decode_utf8_lossy().into_owned();
+    }
+    text = if backslash % 2 == 1 { text.replace('\\', "/") } else { text };
+    text = if cuts_last % 2 == 1 { cut(&text) } else { text };
+    text = if folds % 2 == 1 { text.to_lowercase() } else { text };
+    let mut segments = Vec::new();
+    for segment in text.split('/').skip(1) {
+        match segment {
+            ".." => drop(segments.pop()),
+            "." => {}
+            "" if merges % 2 == 1 => {}
+            name => segments.push(name.to_owned()),
+        }
+    }
+    segments
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 4000, failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn no_server_routes_a_request_to_more_than_it_was_checked_for(
+        start in "/(public/|admin/)?",
+        parts in prop::collection::vec(prop::sample::select(vec![
+            "/", "/", "/", "public", "admin", "Admin", "%61dmin", "a", ".", "..", "%2e", "%2f", "%252f", "%5c", "\\", ";", "%3b", "%25",
+        ]), 0..6),
+        habits: [u8; 6],
+    ) {
+        static RULES: std::sync::LazyLock<Rules> = std::sync::LazyLock::new(rules);
+        let path = start + &parts.concat();
+        let Some((access, scopes)) = needs(&RULES, "POST", &path) else { return Ok(()) };
+        let segments = routed(&path, habits);
+        match segments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+            ["public", "admin", ..] => prop_assert!(scopes.contains("inner"), "{path}"),
+            ["admin", ..] => prop_assert!(scopes.contains("admin"), "{path}"),
+            ["public", ..] | [] | [""] => {}
+            _ => prop_assert_eq!(access, Access::Protected, "{}", path),
+        }
+    }
+}
