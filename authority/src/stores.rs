@@ -99,7 +99,7 @@ async fn settle_sessions(
         let new = redis.map(|(address, _)| RedisHome {
             prefix: flags.redis.redis_prefix.clone().unwrap_or_else(|| "countersign:".into()),
             // A new one for each stay in Redis, so that the sessions of an earlier stay do not come back.
-            epoch: old.as_ref().map_or_else(|| hex::encode(ids::random::<4>()), |old| old.epoch.clone()),
+            epoch: hex::encode(ids::random::<4>()),
             place: address.place(),
         });
         let is_same = match (&old, &new, redis) {
