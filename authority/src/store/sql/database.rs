@@ -20,6 +20,20 @@ use tokio::{sync::Semaphore, time::timeout};
 const STATEMENTS: usize = 512;
 /// How long a read waits for a connection that other reads are using.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
+const URL_PARAMETERS: &[&str] = &[
+    "sslmode",
+    "sslrootcert",
+    "sslcert",
+    "sslkey",
+    "host",
+    "hostaddr",
+    "port",
+    "dbname",
+    "user",
+    "password",
+    "application_name",
+    "options",
+];
 
 pub enum Options {
     Sqlite(Box<SqliteConnectOptions>),
@@ -66,6 +80,14 @@ impl Database {
     pub fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
         const FORM: &str = "--database-url is not a URL like postgres://USER@HOST/DATABASE?sslmode=verify-full";
         ensure!(url.starts_with("postgres://") || url.starts_with("postgresql://"), FORM);
+        // The library would ignore any other, be it a misspelt `sslmode`, and log its value, be it a password.
+        let query = url.split_once('?').map_or("", |(_, query)| query);
+        let mut names = query.split('&').filter_map(|pair| pair.split('=').next().filter(|_| !pair.is_empty()));
+        ensure!(
+            names.all(|name| URL_PARAMETERS.contains(&name)),
+            "--database-url has a parameter that is not one of {}",
+            URL_PARAMETERS.join(", ")
+        );
         let mut options: PgConnectOptions = url.parse().map_err(|_| anyhow!(FORM))?;
         if let Some(password) = password {
             options = options.password(password.expose_secret());
