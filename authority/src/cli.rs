@@ -49,7 +49,7 @@ pub fn main() -> ExitCode {
     run().unwrap_or_else(|error| {
         let text = match error.downcast_ref::<tonic::Status>() {
             Some(status) => status.message().into(),
-            None => format!("{error:#}"),
+            None => countersign_shared::logging::chain(&*error),
         };
         eprintln!("error: {}", text::printable(&text));
         ExitCode::FAILURE
