@@ -19,6 +19,7 @@ mod operation;
 mod policy;
 mod python;
 mod regressions;
+mod replicas;
 mod revoke;
 mod sealing;
 mod sessions;

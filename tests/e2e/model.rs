@@ -34,3 +34,15 @@ pub async fn agrees_with_the_model(builder: AuthorityBuilder) {
 async fn random_logins_refreshes_revocations_and_clock_moves_agree_with_the_model() {
     agrees_with_the_model(Authority::builder()).await;
 }
+
+#[tokio::test]
+async fn postgres_agrees_with_the_model() {
+    let Some(stores) = Stores::postgres().await else { return };
+    agrees_with_the_model(stores.authority()).await;
+}
+
+#[tokio::test]
+async fn redis_agrees_with_the_model() {
+    let Some(stores) = Stores::with_redis().await else { return };
+    agrees_with_the_model(stores.authority()).await;
+}

@@ -99,6 +99,16 @@ impl Authority {
         self.write("countersign.toml", toml);
     }
 
+    /// Replaces the flags that its builder added, for the next start.
+    pub fn set_flags(&mut self, flags: &[&str]) {
+        self.extra_args = flags.iter().map(Into::into).collect();
+    }
+
+    /// What a start that must fail prints.
+    pub async fn refusal_to_start(&self) -> String {
+        run(&mut self.command()).await.failure()
+    }
+
     fn args(&self) -> Vec<OsString> {
         let mut args = self.listen_args();
         args.extend(["--issuer".into(), ISSUER.into(), "--data-dir".into(), self.data_dir().into()]);
