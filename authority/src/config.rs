@@ -111,7 +111,7 @@ fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D:
 
 impl Profile {
     /// The keys that its access tokens for this audience need: one that signs, then perhaps one that encrypts.
-    pub fn purposes(&self, audience: &str) -> impl Iterator<Item = Purpose> {
+    pub fn purposes(&self, audience: &str, realm: &str) -> impl Iterator<Item = Purpose> {
         let count = match self.format {
             Format::Opaque => 0,
             Format::Jws => 1,
@@ -120,7 +120,7 @@ impl Profile {
         [self.algorithm, self.encryption]
             .into_iter()
             .take(count)
-            .map(move |algorithm| Purpose::new(algorithm, audience))
+            .map(move |algorithm| Purpose::new(algorithm, audience, realm))
     }
 
     /// A key that is set to no effect, and why it has none.
@@ -229,7 +229,7 @@ impl Config {
 
     /// The sets of keys that belong in the JWKS. The others are made when an audience first needs them.
     pub fn public_purposes(&self) -> BTreeSet<Purpose> {
-        let all = self.profiles.values().flat_map(|profile| profile.purposes(""));
+        let all = self.profiles.values().flat_map(|profile| profile.purposes("", ""));
         all.filter(|purpose| !purpose.algorithm.is_secret()).collect()
     }
 

@@ -79,8 +79,9 @@ impl Core {
     async fn moment(&self) -> Result<Moment> {
         let now = self.clock.now();
         let head = self.store.head().await?;
-        if head.ledger.redis.as_ref().map(RedisHome::namespace) != self.namespace {
-            self.is_outdated.store(true, Ordering::Relaxed);
+        let is_outdated = head.ledger.redis.as_ref().map(RedisHome::namespace) != self.namespace;
+        self.is_outdated.store(is_outdated, Ordering::Relaxed);
+        if is_outdated {
             return Err(outdated());
         }
         let mut view = self.replica.view();
@@ -119,7 +120,14 @@ impl Core {
     /// Why this replica is not ready, if it is not.
     pub fn troubles(&self) -> Vec<Refusal> {
         let moved = self.is_outdated.load(Ordering::Relaxed).then(outdated);
-        [self.replica.trouble(), self.sessions.outage().map(Into::into), moved].into_iter().flatten().collect()
+        [
+            self.replica.trouble().or_else(|| self.store.write_failure().map(Into::into)),
+            self.sessions.outage().map(Into::into),
+            moved,
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
     }
 
     pub async fn close(&self) {

@@ -89,6 +89,9 @@ pub trait Store: Send + Sync {
     /// Entries in order, leaving out those whose tokens all expire by `expired`.
     async fn entries(&self, revisions: RangeInclusive<u64>, expired: Option<Time>, limit: usize) -> Result<Vec<Entry>>;
 
+    /// The first entry whose tokens do not all expire by `expired`.
+    async fn first_in_force(&self, expired: Time) -> Result<Option<u64>>;
+
     /// The revocations in force for these targets.
     async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>>;
 
@@ -104,6 +107,9 @@ pub trait Store: Send + Sync {
 
     /// Deletes a batch of expired rows, and returns whether more may be left.
     async fn sweep(&self, leeway: Duration) -> Result<bool>;
+
+    /// Why the latest commit failed, if it did.
+    fn write_failure(&self) -> Option<Error>;
 
     /// Hints that the ledger may have changed. Hints can be lost.
     fn ledger_changes(&self) -> watch::Receiver<()>;

@@ -15,6 +15,8 @@ pub struct Stores {
     pub sessions: Arc<dyn SessionStore>,
     /// Starts the sessions' keys, if they are in Redis.
     pub namespace: Option<String>,
+    /// The database is not last time's, so sidecars may hold leases that it does not know.
+    pub is_switched: bool,
 }
 
 pub async fn postgres(flags: &DatabaseFlags, clock: Clock) -> anyhow::Result<Option<SqlStore>> {
@@ -60,17 +62,22 @@ pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::R
         );
     }
 
+    let is_switched = if flags.database.database_url.is_some() {
+        if was_postgres { is_empty } else { had_sqlite }
+    } else {
+        was_postgres
+    };
     let sql = Arc::new(sql);
     let Some(address) = address else {
         settle_sessions(&sql, None, flags).await?;
-        return Ok(Stores { store: sql.clone(), sessions: sql, namespace: None });
+        return Ok(Stores { store: sql.clone(), sessions: sql, namespace: None, is_switched });
     };
     let mut link =
         RedisLink::open(address.clone()).await.with_context(|| format!("cannot use Redis at {}", address.place()))?;
     let home = settle_sessions(&sql, Some((&address, &link)), flags).await?.context("the sessions have no home")?;
     link.watch(home.marker()).await?;
     let sessions = Arc::new(RedisSessions::new(link, home.namespace(), sql.clone(), clock.clone()));
-    Ok(Stores { store: sql, sessions, namespace: Some(home.namespace()) })
+    Ok(Stores { store: sql, sessions, namespace: Some(home.namespace()), is_switched })
 }
 
 fn redis_address(flags: &ServeFlags) -> anyhow::Result<Option<RedisAddress>> {

@@ -10,6 +10,8 @@ pub(crate) struct Key {
     pub target: Target,
     /// The one audience that its tokens may name, unless the key is public.
     pub audience: Option<String>,
+    /// The one realm that they may name, if those who verify could also sign.
+    pub realm: Option<String>,
     pub material: Material,
 }
 
@@ -42,6 +44,7 @@ impl KeySet {
         let mut keys = HashMap::new();
         for key in &set.keys {
             let audience = Some(key.audience.clone()).filter(|audience| !audience.is_empty());
+            let realm = Some(key.realm.clone()).filter(|realm| !realm.is_empty());
             let secret = || open(&key.sealed_secret).ok_or("its secret cannot be unsealed".to_owned());
             let material = match (&audience, key.algorithm.as_str()) {
                 (None, algorithm) => VerifyingKey::from_jwk(algorithm, &key.jwk).map(Material::Verifying),
@@ -54,7 +57,7 @@ impl KeySet {
             };
             match material {
                 Ok(material) => {
-                    drop(keys.insert(key.kid.clone(), Key { target: Target::key(&key.kid), audience, material }))
+                    drop(keys.insert(key.kid.clone(), Key { target: Target::key(&key.kid), audience, realm, material }))
                 }
                 Err(problem) => tracing::warn!(kid = ?key.kid, problem, "a key cannot be used"),
             }

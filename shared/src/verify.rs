@@ -81,6 +81,9 @@ fn verify_signed(token: &str, keys: &KeySet, envelope: Option<&Key>) -> Result<V
     if audiences.any(|audience| token.claims.aud != std::slice::from_ref(audience)) {
         return Err(invalid("the token's `aud` is not the one audience of its key"));
     }
+    if key.realm.as_ref().is_some_and(|realm| *realm != token.claims.realm) {
+        return Err(invalid("the token's `realm` is not that of its key"));
+    }
     token.symmetric = verifying.is_symmetric();
     Ok(token)
 }

@@ -23,7 +23,8 @@ impl Api {
 
     /// Asks for a rotation, which may stay pending.
     pub async fn rotate(&self, algorithm: &str, audience: &str) -> Result<Vec<pb::Key>, Status> {
-        let request = pb::RotateKeyRequest { algorithm: algorithm.into(), audience: audience.into() };
+        let request =
+            pb::RotateKeyRequest { algorithm: algorithm.into(), audience: audience.into(), realm: String::new() };
         Ok(self.keys().rotate_key(request).await?.into_inner().keys)
     }
 
@@ -47,7 +48,12 @@ impl Api {
     }
 
     pub async fn import(&self, key: &str, algorithm: &str, audience: &str) -> Result<pb::Key, Status> {
-        let request = pb::ImportKeyRequest { key: key.into(), algorithm: algorithm.into(), audience: audience.into() };
+        let request = pb::ImportKeyRequest {
+            key: key.into(),
+            algorithm: algorithm.into(),
+            audience: audience.into(),
+            realm: String::new(),
+        };
         Ok(self.keys().import_key(request).await?.into_inner().key.unwrap())
     }
 

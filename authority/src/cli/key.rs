@@ -45,6 +45,9 @@ pub struct Set {
     /// For the last three, which have keys for each audience
     #[arg(long, value_name = "NAME")]
     audience: Option<String>,
+    /// For HS256, which also has keys for each realm [default: default]
+    #[arg(long, value_name = "NAME")]
+    realm: Option<String>,
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
@@ -57,10 +60,11 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let reply = KeyServiceClient::new(link.anonymous(None).await?).get_jwks(pb::GetJwksRequest {}).await?;
             output::json(&serde_json::from_str(&reply.into_inner().jwks)?)
         }
-        Command::Rotate(Set { algorithm, audience }) => {
+        Command::Rotate(Set { algorithm, audience, realm }) => {
             let request = pb::RotateKeyRequest {
                 algorithm: algorithm.unwrap_or_default(),
                 audience: audience.unwrap_or_default(),
+                realm: realm.unwrap_or_default(),
             };
             table(link, service(None).await?.rotate_key(request).await?.into_inner().keys)
         }
@@ -72,7 +76,10 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         Command::Import { file, set } => {
             let key = if file == Path::new("-") { text::read_from(std::io::stdin())? } else { text::read(&file)? };
             let (algorithm, audience) = (set.algorithm.unwrap_or_default(), set.audience.unwrap_or_default());
-            let reply = service(None).await?.import_key(pb::ImportKeyRequest { key, algorithm, audience }).await?;
+            let reply = service(None)
+                .await?
+                .import_key(pb::ImportKeyRequest { key, algorithm, audience, realm: set.realm.unwrap_or_default() })
+                .await?;
             output::record(link, &describe(reply.into_inner().key.unwrap_or_default()))
         }
         Command::RotateRefresh => {
@@ -83,7 +90,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
 }
 
 fn table(link: &Link, keys: Vec<pb::Key>) -> anyhow::Result<ExitCode> {
-    let columns = ["kid", "algorithm", "audience", "state", "activated_at", "destroy_at", "pending_reason"];
+    let columns = ["kid", "algorithm", "audience", "realm", "state", "activated_at", "destroy_at", "pending_reason"];
     output::table(link, &json!({"keys": keys.into_iter().map(describe).collect::<Vec<_>>()}), "keys", &columns)
 }
 
@@ -92,6 +99,7 @@ fn describe(key: pb::Key) -> Value {
         "kid": key.kid,
         "algorithm": key.algorithm,
         "audience": key.audience,
+        "realm": key.realm,
         "state": key.state().as_str_name().trim_start_matches("KEY_STATE_").to_lowercase(),
         "pending_reason": key.pending_reason,
         "created_at": output::time(key.created_at),

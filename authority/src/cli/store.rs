@@ -68,6 +68,10 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    OsString::from_iter([path.as_os_str(), suffix.as_ref()]).into()
+}
+
 pub async fn backup(flags: Backup) -> anyhow::Result<ExitCode> {
     let (dir, out) = (existing(&flags.data_dir)?, &flags.out);
     ensure!(!out.exists(), "{} exists; name a new file", out.display());
@@ -120,17 +124,20 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
         leap(SqlStore::sqlite(&staged, Clock::system()).await?).await
     };
     let until = prepared.await.with_context(|| format!("cannot restore {}", backup.display()))?;
-    let beside = |path: &Path, suffix: &str| PathBuf::from(OsString::from_iter([path.as_os_str(), suffix.as_ref()]));
     ensure!(!beside(&staged, "-wal").exists(), "SQLite did not close the restored store cleanly");
     File::open(&staged)?.sync_all()?;
 
-    if live.exists() {
-        let aside = beside(&live, &format!(".before-restore-{}", Clock::system().now().0));
-        fs::hard_link(&live, &aside).or_else(|_| fs::copy(&live, &aside).map(drop))?;
-        if beside(&live, "-wal").exists() {
-            fs::rename(beside(&live, "-wal"), beside(&aside, "-wal"))?;
+    let aside = live.exists().then(|| beside(&live, &format!(".before-restore-{}", Clock::system().now().0)));
+    if let Some(aside) = &aside {
+        // Opening and closing folds the WAL into the main file, which is then whole by itself. A store that cannot be
+        // opened cannot be started on either.
+        if let Ok(store) = SqlStore::sqlite(&live, Clock::system()).await {
+            store.close().await;
         }
-        output::print(format!("The store as it was is now {}.\n", aside.display()))?;
+        fs::hard_link(&live, aside).or_else(|_| fs::copy(&live, aside).map(drop))?;
+        if beside(&live, "-wal").exists() {
+            fs::rename(beside(&live, "-wal"), beside(aside, "-wal"))?;
+        }
     }
     // Side files of another database would damage this one.
     for suffix in ["-wal", "-shm"] {
@@ -138,6 +145,9 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
     }
     fs::rename(&staged, &live)?;
     File::open(folder_of(&live))?.sync_all()?;
+    if let Some(aside) = aside {
+        output::print(format!("The store as it was is now {}.\n", aside.display()))?;
+    }
     Ok(until)
 }
 
@@ -158,6 +168,8 @@ pub async fn migrate(flags: Migrate) -> anyhow::Result<ExitCode> {
     dir.set_uses_postgres(true)?;
     let until = target.head().await?.ledger.unconfirmed_until;
     tokio::join!(source.close(), target.close());
+    // Started again, it would bring back whatever is revoked from now on.
+    fs::rename(dir.database(), beside(&dir.database(), ".migrated"))?;
     output::print(format!(
         "Copied. Start the authority with --database-url and the same master key. No revocation is confirmed before {until}.\n"
     ))

@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 pub async fn bootstrap(
     settings: &Settings,
     dir: &DataDir,
-    Stores { store, sessions, namespace }: Stores,
+    Stores { store, sessions, namespace, is_switched }: Stores,
     clock: Clock,
 ) -> anyhow::Result<Core> {
     let Settings { flags, config } = settings;
@@ -71,6 +71,9 @@ pub async fn bootstrap(
         spare_keys: Default::default(),
     };
     core.issuing_moment().await?;
+    if is_switched {
+        core.store.commit(Change { ledger: Some(LedgerStep::Leap(0)), ..Change::default() }).await?;
+    }
     core.edit_keys(|ring| {
         if ring.master != masters.primary.fingerprint() {
             tracing::info!("encrypting the keys under the new master key");

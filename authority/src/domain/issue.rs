@@ -13,6 +13,9 @@ use zeroize::Zeroizing;
 /// The most members of a group that one attempt reads.
 const GROUP_PAGE: usize = 2 * MOST_SESSIONS;
 
+/// The most displaced sessions that a new one names. A login ends more only after a limit was lowered.
+const MOST_NAMED: usize = 8;
+
 impl Core {
     pub async fn issue(&self, caller: &Client, mut login: Login) -> Result<TokenPair> {
         caller.require_realm(&login.realm)?;
@@ -33,7 +36,7 @@ impl Core {
         let moment = self.issuing_moment().await?;
         self.require_enabled(subject).await?;
         let secret = Zeroizing::new(ids::random());
-        let session = Session {
+        let mut session = Session {
             id: SessionId(uuid::Uuid::now_v7().into_bytes()),
             owner: caller.name.clone(),
             stamp: moment.head.ledger.head.revision,
@@ -43,6 +46,8 @@ impl Core {
         };
         let (pair, mut change) = self.mint(&session, &secret, profile, &moment).await?;
         self.make_room(&session, profile, login.replace_existing, &mut change).await?;
+        let ended = change.sessions.iter().filter(|write| matches!(write, SessionWrite::Remove(_)));
+        session.displaced = ended.map(|write| write.session().id).take(MOST_NAMED).collect();
         change.sessions.extend((!session.stateless).then_some(SessionWrite::Insert(session)));
         self.apply(change).await?;
         Ok(pair)
@@ -65,6 +70,12 @@ impl Core {
         }
         let (live, dead) = self.split_live(members.into_values().collect(), new.created_at).await?;
         let displaced = admission::displaced(new, live, profile, replace_existing)?;
+
+        // A login that was signed out while it ran must not end one that came after. It starts again, stamped anew.
+        if displaced.iter().any(|old| old.stamp > new.stamp) && new.is_revoked(&self.store.marks(&new.targets()).await?)
+        {
+            return Err(store::Error::Conflict.into());
+        }
 
         // A group too large to read, as after a limit was lowered, is first cut down in steps of its own.
         let mut step = Change::default();

@@ -4,7 +4,7 @@ use super::{Core, Notice, Result, Revoked, internal};
 use crate::model::{ANY, Algorithm, Client, Demand, NewEntry, Purpose, StoredKey};
 use crate::rules::schedule;
 use crate::secrets::{keyring, private_key::PrivateKey};
-use countersign_shared::reason::Reason;
+use countersign_shared::{ids::DEFAULT_REALM, reason::Reason};
 use std::time::Duration;
 
 /// Secrets of refresh tokens that are in use at once.
@@ -67,20 +67,26 @@ impl Core {
         caller: &Client,
         algorithm: Option<Algorithm>,
         audience: Option<&str>,
+        realm: Option<&str>,
     ) -> Result<Vec<KeyReport>> {
         require_root(caller)?;
+        let named = algorithm.filter(|algorithm| algorithm.is_secret() == audience.is_some());
+        let realm = realm.or((named == Some(Algorithm::Hs256)).then_some(DEFAULT_REALM));
         let matches = |purpose: &Purpose| {
             algorithm.is_none_or(|named| purpose.algorithm == named)
                 && audience.is_none_or(|named| purpose.audience == named)
+                && realm.is_none_or(|named| purpose.realm == named)
         };
-        let named = algorithm.filter(|algorithm| algorithm.is_secret() == audience.is_some());
         self.edit_keys(|ring| {
             if let Some(algorithm) = named {
-                schedule::ensure(ring, &Purpose::new(algorithm, audience.unwrap_or_default()))?;
+                schedule::ensure(
+                    ring,
+                    &Purpose::new(algorithm, audience.unwrap_or_default(), realm.unwrap_or_default()),
+                )?;
             }
             let sets = ring.sets.iter_mut().filter(|set| matches(&set.purpose));
             match sets.map(|set| set.demand = set.demand.max(Demand::Soon)).count() {
-                0 => Err(Reason::NotFound.because("no set of keys has that algorithm and audience")),
+                0 => Err(Reason::NotFound.because("no set of keys has that algorithm, audience and realm")),
                 _ => Ok(Vec::new()),
             }
         })

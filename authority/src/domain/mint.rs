@@ -45,7 +45,7 @@ impl Core {
     ) -> Result<(TokenPair, Change)> {
         let (keys, expires) = (&moment.view.keys, refresh::access_expiry(session, profile, moment.now));
         let audience = session.audience.first().map_or("", String::as_str);
-        for purpose in profile.purposes(audience) {
+        for purpose in profile.purposes(audience, &session.realm) {
             if purpose.algorithm.is_secret() && session.audience.len() > 1 {
                 let algorithm = purpose.algorithm.as_str();
                 let problem = format!("audience must name just one service, since {algorithm} has a key for each");
@@ -74,7 +74,7 @@ impl Core {
         let payload =
             serde_json::to_vec(&Payload { own, custom: &session.claims }).map_err(|error| internal(error.into()))?;
         let mut change = Change::default();
-        let mut purposes = profile.purposes(audience);
+        let mut purposes = profile.purposes(audience, &session.realm);
         let access_token = match purposes.next() {
             Some(signing) => keys.sign(&signing, &payload).and_then(|signed| match purposes.next() {
                 Some(encrypting) => keys.encrypt(&encrypting, &signed),

@@ -6,7 +6,7 @@ use crate::model::{Client, Session};
 use crate::rules::anomaly;
 use crate::rules::refresh::{self, Attempt, Plan};
 use crate::secrets::refresh_token::Presented;
-use crate::store::{Change, SessionWrite};
+use crate::store::{self, Change, SessionWrite};
 use countersign_shared::{reason::Reason, revocation::Target};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -22,12 +22,16 @@ impl Core {
                 // With no row to compare it to, every token of the session counts as the current one.
                 Presented::Stateless(session) => (session.generation, &[0; 32]),
             };
-            let attempt = Attempt { raced: raced.load(Relaxed), ..attempt.clone() };
+            let attempt = Attempt { raced: raced.load(Relaxed), at: moment.head.now, ..attempt.clone() };
             if let Some(what) = anomaly::find(&session, &attempt.origin, &profile.trusted_networks) {
                 let (from, to, policy) = (session.origin.ip, attempt.origin.ip, profile.on_anomaly);
                 tracing::warn!(session = %session.id, changed = what, ?from, ?to, ?policy, "an anomaly in a refresh");
             }
             let (pair, change) = match refresh::decide(&session, generation, &attempt, profile, moment.now)? {
+                // It was rotated under a key that is newer than this view.
+                Plan::Repeat if session.mac_key > moment.view.keys.macs.newest() => {
+                    return Err(store::Error::Conflict.into());
+                }
                 Plan::Repeat => self.mint(&session, secret, profile, &moment).await?,
                 Plan::Advance(mut next) => {
                     raced.store(true, Relaxed);

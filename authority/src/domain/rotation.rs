@@ -53,7 +53,7 @@ impl Core {
             sessions_end: ledger.horizon.sessions_until(now),
             unconfirmed_until: ledger.unconfirmed_until,
             leases: if is_due { self.store.leases_behind(view.head.revision).await? } else { Vec::new() },
-            jwks_max_age: settings.jwks_max_age,
+            caches_end: ledger.horizon.caches_until(now).max(now + settings.jwks_max_age),
             rotate_every: settings.rotate_every,
         };
         Ok((view, facts))

@@ -44,7 +44,7 @@ impl Core {
         }
         *cached = None;
         let expired = self.store.head().await?.ledger.forgotten_until;
-        let (mut chunks, mut from) = (Vec::new(), 0);
+        let (mut chunks, mut from) = (Vec::new(), self.store.first_in_force(expired).await?.unwrap_or(u64::MAX));
         loop {
             let entries = self.store.entries(from..=head.revision, Some(expired), CHUNK).await?;
             let Some(last) = entries.last() else { break };

@@ -1,6 +1,7 @@
 //! What the authority does when nobody is calling.
 
 use super::Core;
+use crate::store::{Change, LedgerStep};
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -18,6 +19,10 @@ impl Core {
         loop {
             // A failure is logged by the store, and shown by `/readyz`.
             let _ = self.replica.sync().await;
+            if self.store.write_failure().is_some() && self.replica.trouble().is_none() {
+                // A replica that is not ready gets no calls, so it must find out by itself when it can write again.
+                let _ = self.store.commit(Change { ledger: Some(LedgerStep::Probe), ..Change::default() }).await;
+            }
             self.snapshots.tidy();
             let _ = timeout(POLL, changes.changed()).await;
         }

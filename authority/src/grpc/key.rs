@@ -22,7 +22,8 @@ impl KeyService for Api {
         let (caller, request) = self.accept(request)?;
         let algorithm = field::optional("algorithm", request.algorithm, field::parsed)?;
         let audience = field::optional("audience", request.audience, field::id)?;
-        let keys = self.core.rotate_keys(&caller.client, algorithm, audience.as_deref()).await?;
+        let realm = field::optional("realm", request.realm, field::name)?;
+        let keys = self.core.rotate_keys(&caller.client, algorithm, audience.as_deref(), realm.as_deref()).await?;
         Ok(Response::new(pb::RotateKeyResponse { keys: keys.into_iter().map(Into::into).collect() }))
     }
 
@@ -46,7 +47,11 @@ impl KeyService for Api {
             }
             (_, audience) => Ok(audience.unwrap_or_default()),
         }?;
-        let report = self.core.import_key(&caller.client, &key, &Purpose::new(algorithm, &audience)).await?;
+        if algorithm != Algorithm::Hs256 && !request.realm.is_empty() {
+            return Err(field::invalid("realm", format!("must be empty, since {name} keys serve them all")).into());
+        }
+        let purpose = Purpose::new(algorithm, &audience, &caller.realm(request.realm)?);
+        let report = self.core.import_key(&caller.client, &key, &purpose).await?;
         Ok(Response::new(pb::ImportKeyResponse { key: report.map(Into::into) }))
     }
 
@@ -71,6 +76,7 @@ impl From<KeyReport> for pb::Key {
             kid: key.kid,
             algorithm: purpose.algorithm.as_str().into(),
             audience: purpose.audience,
+            realm: purpose.realm,
             state: state.into(),
             pending_reason,
             created_at: Some(key.created_at.into()),

@@ -34,7 +34,7 @@ impl TokenService for Api {
     async fn refresh(&self, request: Request<pb::RefreshRequest>) -> Reply<pb::RefreshResponse> {
         let (caller, request) = self.accept(request)?;
         let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
-        let attempt = Attempt { origin, step_up_done: request.step_up_done, raced: false };
+        let attempt = Attempt { origin, step_up_done: request.step_up_done, ..Attempt::default() };
         let pair = self.core.refresh(&caller.client, &request.refresh_token, &attempt).await?;
         Ok(Response::new(pb::RefreshResponse { tokens: Some(pair.into()) }))
     }

@@ -71,20 +71,28 @@ pub struct Purpose {
     pub algorithm: Algorithm,
     /// Empty unless the algorithm is secret.
     pub audience: String,
+    /// Empty unless it is HS256, with which one realm's sidecars could otherwise sign for another.
+    pub realm: String,
 }
 
 impl Purpose {
-    /// The audience counts only if the algorithm is secret.
-    pub fn new(algorithm: Algorithm, audience: &str) -> Self {
-        Self { algorithm, audience: if algorithm.is_secret() { audience.into() } else { String::new() } }
+    /// The audience and the realm count only where the algorithm has keys for each.
+    pub fn new(algorithm: Algorithm, audience: &str, realm: &str) -> Self {
+        let when = |applies: bool, name: &str| if applies { name.into() } else { String::new() };
+        Self {
+            algorithm,
+            audience: when(algorithm.is_secret(), audience),
+            realm: when(algorithm == Algorithm::Hs256, realm),
+        }
     }
 }
 
 impl fmt::Display for Purpose {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.audience.as_str() {
-            "" => f.write_str(self.algorithm.as_str()),
-            audience => write!(f, "{} for {audience:?}", self.algorithm.as_str()),
+        match (self.algorithm.as_str(), self.audience.as_str(), self.realm.as_str()) {
+            (algorithm, "", _) => f.write_str(algorithm),
+            (algorithm, audience, "") => write!(f, "{algorithm} for {audience:?}"),
+            (algorithm, audience, realm) => write!(f, "{algorithm} for {audience:?} in `{realm}`"),
         }
     }
 }

@@ -96,6 +96,12 @@ pub struct Watcher {
 }
 
 impl Watcher {
+    /// Whether it is sent the keys of this audience and realm. Empty stands for all.
+    pub fn serves(&self, audience: &str, realm: &str) -> bool {
+        let among = |names: &[String], name: &str| name.is_empty() || names.iter().any(|known| known == name);
+        among(&self.audiences, audience) && among(&self.realms, realm)
+    }
+
     /// Includes the client, so that one client cannot ack for another's sidecar or give its lease back.
     pub fn lease_id(&self) -> Vec<u8> {
         [&self.process.0, self.client.as_bytes()].concat()

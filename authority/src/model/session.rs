@@ -33,6 +33,9 @@ pub struct Session {
     /// Whether it keeps other subjects off its device.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub exclusive: bool,
+    /// Until its first refresh, the sessions that its login ended. In Redis they are beside it for a moment.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub displaced: Vec<SessionId>,
     /// The log's revision at login.
     pub stamp: u64,
     pub secret: Digest,
@@ -44,6 +47,8 @@ pub struct Session {
     pub refresh_ttl: u64,
     pub created_at: Time,
     pub refreshed_at: Time,
+    /// The latest refresh by the database's clock, which times the grace window.
+    pub rotated_at: Time,
     pub expires_at: Time,
     pub ends_at: Time,
 }

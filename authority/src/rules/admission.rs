@@ -29,13 +29,15 @@ pub fn displaced(
 ) -> Result<Vec<Session>, Refusal> {
     let device = &new.origin.device_id;
     let (mut ended, mut counted) = (Vec::new(), Vec::new());
+    let leaving: Vec<_> = live.iter().flat_map(|session| session.displaced.iter().copied()).collect();
     for old in live {
         let shares_device = !device.is_empty() && old.origin.device_id == *device;
         if old.subject != new.subject {
             if shares_device && (old.exclusive || new.exclusive) {
                 return Err(Reason::DeviceOccupied.because("another subject is signed in on this device"));
             }
-        } else if shares_device {
+        // One that another login is ending takes no place. It is ended here too, in case that login fails.
+        } else if shares_device || leaving.contains(&old.id) {
             ended.push(old);
         } else if old.profile == new.profile {
             counted.push(old);

@@ -19,6 +19,7 @@ pub struct Terms {
     pub access: i64,
     pub session: i64,
     pub lease: i64,
+    pub jwks: i64,
 }
 
 impl Terms {
@@ -29,6 +30,7 @@ impl Terms {
                 profiles().map(|profile| profile.access_ttl.min(profile.max_lifetime)).max().unwrap_or_default(),
             ),
             session: millis(profiles().map(|profile| profile.max_lifetime).max().unwrap_or_default()),
+            jwks: millis(config.keys.jwks_max_age),
             lease: millis(with_margin(config.max_verifier_staleness)),
         }
     }
@@ -54,7 +56,7 @@ impl Horizon {
     }
 
     pub fn adopt(&mut self, terms: Terms, now: Time) {
-        let reach = |Terms { access, session, lease }| access.max(session).max(lease);
+        let reach = |Terms { access, session, lease, jwks }| access.max(session).max(lease).max(jwks);
         let earlier = self.0.iter().filter(|used| used.terms == terms).map(|used| used.until).max();
         self.0
             .retain(|used| used.terms != terms && now - MARGIN < Time(used.until.0.saturating_add(reach(used.terms))));
@@ -74,6 +76,11 @@ impl Horizon {
     /// The latest end of any session begun up to `now`.
     pub fn sessions_until(&self, now: Time) -> Time {
         self.latest(now, |terms| terms.session) + MARGIN
+    }
+
+    /// When every JWKS served up to `now` has left the caches.
+    pub fn caches_until(&self, now: Time) -> Time {
+        self.latest(now, |terms| terms.jwks)
     }
 
     /// The longest that a lease could be, under any terms on record.
@@ -103,7 +110,7 @@ mod tests {
             for (pause, access) in steps {
                 now = Time(now.0 + pause);
                 prop_assert!(horizon.tokens_until(now) >= last_expiry);
-                let terms = Terms { access, session: access * 2, lease: 1 };
+                let terms = Terms { access, session: access * 2, lease: 1, jwks: 1 };
                 if !horizon.permits(terms, now) {
                     horizon.adopt(terms, now);
                 }
@@ -116,7 +123,7 @@ mod tests {
 
     #[test]
     fn a_lowered_lifetime_takes_effect_once_the_old_tokens_are_gone() {
-        let terms = |access| Terms { access, session: access, lease: 1 };
+        let terms = |access| Terms { access, session: access, lease: 1, jwks: 1 };
         let mut horizon = Horizon::default();
         horizon.adopt(terms(86_400_000), Time(0));
         let later = Time(2 * 86_400_000);

@@ -16,6 +16,8 @@ pub struct Ledger {
     /// Until this time a sidecar may hold a lease that the store has lost.
     pub unconfirmed_until: Time,
     pub horizon: Horizon,
+    /// Counts test writes. SQLite would skip one that changed no byte.
+    pub probes: u64,
     /// `None` while sessions are kept in the SQL database.
     pub redis: Option<RedisHome>,
     /// Keys the second half of each tag, so that a watcher cannot make up a place in this log.

@@ -25,7 +25,9 @@ fn end(session: &Session, profile: &Profile) -> Time {
 /// The `exp` of an access token issued now.
 pub fn access_expiry(session: &Session, profile: &Profile, now: Time) -> Time {
     let ttl = Duration::from_secs(session.access_ttl.min(profile.access_ttl.as_secs()));
-    end(session, profile).min(Time::from_seconds(now.seconds()) + ttl)
+    // Once a session has idled out, nothing would find it to end its tokens.
+    let idle_end = Time::from_seconds((session.expires_at + Duration::from_millis(999)).seconds());
+    end(session, profile).min(idle_end).min(Time::from_seconds(now.seconds()) + ttl)
 }
 
 pub fn check_unexpired(session: &Session, profile: &Profile, now: Time) -> Result<(), Refusal> {
@@ -46,6 +48,8 @@ pub struct Attempt {
     pub step_up_done: bool,
     /// This call saw the token as the current one, and lost the race to advance it.
     pub raced: bool,
+    /// By the database's clock, on which replicas agree.
+    pub at: Time,
 }
 
 /// Decides on an authentic token of the session. An error changes nothing.
@@ -59,7 +63,7 @@ pub fn decide(
     let origin = &attempt.origin;
     check_unexpired(session, profile, now)?;
     // A racing call may have read the clock before the winner did; `since` then gives zero.
-    let in_time = attempt.raced || now.since(session.refreshed_at) < profile.refresh_grace;
+    let in_time = attempt.raced || attempt.at.since(session.rotated_at) < profile.refresh_grace;
     let is_retry = generation + 1 == session.generation && in_time;
     if generation < session.generation && !is_retry {
         return Ok(Plan::End(
@@ -90,7 +94,7 @@ pub fn decide(
     next.version += 1;
     // A generation ahead of the store's shows that the store was rolled back.
     next.generation = generation + 1;
-    next.refreshed_at = now;
+    (next.refreshed_at, next.rotated_at, next.displaced) = (now, attempt.at, Vec::new());
     next.ends_at = end(session, profile);
     next.expires_at = next.ends_at.min(now + Duration::from_secs(session.refresh_ttl).min(profile.refresh_ttl));
     anomaly::follow(&mut next, origin, &profile.trusted_networks);
@@ -116,7 +120,7 @@ mod tests {
             for (behind, pause) in steps {
                 now = Time(now.0 + pause);
                 let Some(generation) = session.generation.checked_sub(behind) else { continue };
-                match decide(&session, generation, &Attempt::default(), &profile, now).unwrap() {
+                match decide(&session, generation, &Attempt { at: now, ..Attempt::default() }, &profile, now).unwrap() {
                     Plan::Advance(next) => {
                         prop_assert_eq!((behind, next.generation), (0, generation + 1));
                         (session, rotated) = (*next, now);
@@ -140,7 +144,13 @@ mod tests {
         let profile = Profile::default();
         let session = Session { generation: 1, ..begin(Login::default(), &profile, Time(0)) };
         assert_eq!(
-            decide(&session, 0, &Attempt { raced: true, ..Attempt::default() }, &profile, Time(60_000)),
+            decide(
+                &session,
+                0,
+                &Attempt { raced: true, at: Time(60_000), ..Attempt::default() },
+                &profile,
+                Time(60_000)
+            ),
             Ok(Plan::Repeat)
         );
     }

@@ -22,7 +22,8 @@ pub struct Facts {
     /// Until this time there may be sidecars whose leases are unknown.
     pub unconfirmed_until: Time,
     pub leases: Vec<Lease>,
-    pub jwks_max_age: Duration,
+    /// When every JWKS that has been served so far has expired.
+    pub caches_end: Time,
     /// Zero means never.
     pub rotate_every: Duration,
 }
@@ -62,8 +63,7 @@ pub fn obstacle(set: &Succession, facts: &Facts) -> Option<String> {
     if set.retired.len() >= MOST_RETIRED {
         return Some(format!("{MOST_RETIRED} retired keys of its set still have live tokens"));
     }
-    let needs_it =
-        |lease: &&Lease| set.purpose.audience.is_empty() || lease.watcher.audiences.contains(&set.purpose.audience);
+    let needs_it = |lease: &&Lease| lease.watcher.serves(&set.purpose.audience, &set.purpose.realm);
     let behind = facts.leases.iter().filter(needs_it).filter(|lease| lease.acked < published.revision);
     let names: Vec<_> = behind.map(|lease| lease.watcher.name.as_str()).take(10).collect();
     (!names.is_empty()).then(|| format!("these sidecars do not have it yet: {names:?}"))
@@ -86,7 +86,7 @@ pub fn advance(ring: &mut Keyring, facts: &Facts, fresh: &HashMap<Purpose, Store
         // These two are set in a later commit than the change that they date.
         set.retired.retain_mut(|key| facts.now < *key.destroy_at.get_or_insert(facts.tokens_end));
         if let Some(next) = &mut set.next {
-            let cached_until = if set.purpose.algorithm.is_secret() { Time(0) } else { facts.now + facts.jwks_max_age };
+            let cached_until = if set.purpose.algorithm.is_secret() { Time(0) } else { facts.caches_end };
             next.published.get_or_insert(Publication { revision: facts.revision, cached_until });
         }
         let Some(fresh) = fresh.get(&set.purpose) else { continue };
@@ -108,7 +108,7 @@ pub fn activate(set: &mut Succession, now: Time) {
 /// The set for a purpose, which is added if there is none.
 pub fn ensure<'a>(ring: &'a mut Keyring, purpose: &Purpose) -> Result<&'a mut Succession, Refusal> {
     let at = ring.sets.iter().position(|set| set.purpose == *purpose).unwrap_or(ring.sets.len());
-    if at == MOST_SETS {
+    if at == ring.sets.len() && at >= MOST_SETS && purpose.algorithm.is_secret() {
         return Err(
             Reason::FailedPrecondition.because(format!("there are {MOST_SETS} sets of keys, which is the limit"))
         );

@@ -39,7 +39,7 @@ impl Keys {
         let macs = MacKeys::new(macs.collect::<anyhow::Result<Vec<_>>>()?)?;
         let (mut active, mut keys, mut jwks) = (HashMap::new(), Vec::new(), Vec::new());
         for set in &ring.sets {
-            let Purpose { algorithm, audience } = &set.purpose;
+            let Purpose { algorithm, audience, realm } = &set.purpose;
             if let Some(key) = &set.active {
                 active.insert(set.purpose.clone(), Active::new(*algorithm, key, master)?);
             }
@@ -49,6 +49,7 @@ impl Keys {
                     kid,
                     algorithm: name.into(),
                     audience: audience.clone(),
+                    realm: realm.clone(),
                     ..Default::default()
                 };
                 if algorithm.is_secret() {
@@ -98,7 +99,7 @@ impl Keys {
     }
 
     fn entitled<'a>(&'a self, watcher: &'a Watcher) -> impl Iterator<Item = &'a pb::VerificationKey> {
-        self.unsealed.keys.iter().filter(|key| key.audience.is_empty() || watcher.audiences.contains(&key.audience))
+        self.unsealed.keys.iter().filter(|key| watcher.serves(&key.audience, &key.realm))
     }
 
     fn trusted<'a>(&'a self, watcher: &'a Watcher) -> impl Iterator<Item = &'a pb::ForeignIssuer> {

@@ -73,6 +73,8 @@ pub enum LedgerStep {
     /// Raises `config_version`. Conflicts unless it is still this.
     Reconfigure(u64),
     Adopt(Terms),
+    /// Changes nothing that matters, to see whether writing works.
+    Probe,
     /// Recovers from lost commits. The head ends up beyond this revision, which is known to have been used.
     Leap(u64),
     /// Says where sessions live; `None` is the SQL database, which loses those that it has. Conflicts unless `from` holds.
@@ -86,7 +88,7 @@ impl Change {
     /// Whether it goes ahead of logins and refreshes when the store is busy.
     pub fn is_urgent(&self) -> bool {
         let only_removes = self.sessions.iter().all(|write| matches!(write, SessionWrite::Remove(_)));
-        only_removes && (!self.entries.is_empty() || self.ledger.is_some())
+        only_removes && (self.records.is_empty() || !self.entries.is_empty() || self.ledger.is_some())
     }
 
     /// Ends a session, its access tokens included.

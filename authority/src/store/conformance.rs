@@ -16,7 +16,7 @@ pub struct Subject {
     _keep: Box<dyn Send + Sync>,
 }
 
-const TERMS: Terms = Terms { access: 900_000, session: 86_400_000, lease: 60_000 };
+const TERMS: Terms = Terms { access: 900_000, session: 86_400_000, lease: 60_000, jwks: 0 };
 
 async fn sqlite() -> Option<Subject> {
     let dir = tempfile::tempdir().unwrap();

@@ -20,7 +20,7 @@ use connection::Value;
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::ids::SessionId;
 use countersign_shared::revocation::{Mark, Target, Update};
-use database::Database;
+use database::{Database, Read};
 use secrecy::SecretString;
 use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc, time::Duration};
 use tokio::sync::watch;
@@ -57,7 +57,7 @@ impl SqlStore {
         let now = self.head().await?.now;
         Ok(!self
             .database
-            .rows("SELECT id FROM sessions WHERE expires_at > ? LIMIT 1", &[now.into()], false)
+            .rows("SELECT id FROM sessions WHERE expires_at > ? LIMIT 1", &[now.into()], Read::Plain)
             .await?
             .is_empty())
     }
@@ -71,7 +71,7 @@ impl Store for SqlStore {
             return self.writer.head().await;
         }
         let read = || async {
-            let rows = database.rows(database.ledger_query(false), &[], false).await?;
+            let rows = database.rows(database.ledger_query(false), &[], Read::Urgent).await?;
             let (ledger, now) = database.ledger(&rows).map_err(|error| database.failure(&error))?;
             Ok(Head { ledger: Arc::new(ledger), now })
         };
@@ -89,14 +89,27 @@ impl Store for SqlStore {
         let sql = format!("SELECT {} FROM log WHERE {filter} ORDER BY revision LIMIT ?", rows::ENTRY);
         let values =
             [(*revisions.start()).into(), (*revisions.end()).into(), expired.unwrap_or(Time(-1)).into(), limit.into()];
-        self.database.read(&sql, &values, rows::entry).await
+        self.database
+            .read_as(if expired.is_none() { Read::Urgent } else { Read::Plain }, &sql, &values, rows::entry)
+            .await
+    }
+
+    async fn first_in_force(&self, expired: Time) -> Result<Option<u64>> {
+        // Here `+ 0` keeps the planner off the primary key, where entries that are kept only for sessions come first.
+        let sql = "SELECT COALESCE(MIN(revision + 0), -1) FROM log WHERE tokens_until > ?";
+        Ok(self
+            .database
+            .read(sql, &[expired.into()], |row| row.int(0))
+            .await?
+            .pop()
+            .and_then(|first| first.try_into().ok()))
     }
 
     async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>> {
         let latest = "SELECT MAX(revision) FROM log WHERE target IN ({}) GROUP BY target";
         let sql = format!("SELECT {} FROM log WHERE revision IN ({latest})", rows::ENTRY);
         let targets: Vec<Value> = targets.iter().map(|target| (*target).into()).collect();
-        let entries = self.database.read_many(&sql, &targets, rows::entry).await?;
+        let entries = self.database.read_as(Read::List, &sql, &targets, rows::entry).await?;
         let mark = |entry: Entry| match Update::from_wire(&entry.revocation()) {
             Ok(Some(Update::Revoke(target, mark))) => Some((target, mark)),
             Ok(_) => None,
@@ -130,12 +143,19 @@ impl Store for SqlStore {
         // The clock is read first, so a lease can only seem to last longer than it does.
         let now = self.head().await?.now;
         let sql = "SELECT acked, expires_at, body FROM leases WHERE acked < ? AND expires_at > ? LIMIT ?";
-        let leases = self.database.read(sql, &[revision.into(), now.into(), LEASES.into()], rows::lease).await?;
+        let leases = self
+            .database
+            .read_as(Read::Urgent, sql, &[revision.into(), now.into(), LEASES.into()], rows::lease)
+            .await?;
         if leases.len() == LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
     }
 
     async fn sweep(&self, leeway: Duration) -> Result<bool> {
         Ok(self.writer.submit(Write::Sweep(leeway)).await? >= batch::SWEEP_ROWS)
+    }
+
+    fn write_failure(&self) -> Option<super::Error> {
+        self.writer.signals.failure.load().as_deref().cloned()
     }
 
     fn ledger_changes(&self) -> watch::Receiver<()> {

@@ -124,3 +124,16 @@ async fn a_new_audiences_key_reaches_its_sidecars_before_its_first_token() {
         assert_eq!(verdicts, [Ok(()); 8], "{profile}");
     }
 }
+
+#[tokio::test]
+async fn one_realms_hs256_secret_vouches_for_no_other_realm() {
+    let authority = Authority::builder().config(PROFILES).start().await;
+    let (api, secret) = (authority.admin(), Secret::generate());
+    let sidecar = Sidecar::builder(&authority).flag("--realm", "default,other").start().await;
+    api.adopt(&secret.jwk().to_string(), "HS256", AUDIENCE).await;
+    for (realm, expected) in [("default", Ok(())), ("other", Err(Reason::InvalidToken))] {
+        let signed = api.issue(pb::IssueRequest { realm: realm.into(), ..login("ann") }).await.unwrap().access_token;
+        let token = secret.sign(&jwt::payload(&signed));
+        assert_eq!([sidecar.verdict(&token).await, api.verdict(&token).await], [expected; 2], "{realm}");
+    }
+}

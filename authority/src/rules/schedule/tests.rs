@@ -35,11 +35,11 @@ proptest! {
             0..150,
         ),
     ) {
-        let purpose = Purpose::new(Algorithm::Es256, "");
+        let purpose = Purpose::new(Algorithm::Es256, "", "");
         let mut ring = ring(&purpose);
         let watcher = Watcher { process: Default::default(), client: "c".into(), name: "n".into(), realms: vec![], audiences: vec![] };
         let leases = vec![Lease { watcher, acked: 0, expires_at: Time::MAX }];
-        let mut facts = Facts { leases, jwks_max_age: MAX_AGE, rotate_every: TOKEN_LIFE * 2, ..Facts::default() };
+        let mut facts = Facts { leases, rotate_every: TOKEN_LIFE * 2, ..Facts::default() };
         let (mut added, mut last_signed) = (HashMap::new(), HashMap::new());
         for (step, number) in steps.into_iter().zip(1..) {
             match step {
@@ -47,7 +47,7 @@ proptest! {
                 Step::Rotate => ring.sets[0].demand = Demand::Soon,
                 Step::Ack => facts.leases[0].acked = facts.revision,
                 Step::Tend => {
-                    facts.tokens_end = facts.now + TOKEN_LIFE;
+                    (facts.tokens_end, facts.caches_end) = (facts.now + TOKEN_LIFE, facts.now + MAX_AGE);
                     let fresh = wanted(&ring, &facts).into_iter().map(|purpose| (purpose, key(number, facts.now))).collect();
                     let before = ring.clone();
                     advance(&mut ring, &facts, &fresh);
@@ -70,8 +70,8 @@ proptest! {
 
 #[test]
 fn revoking_both_the_active_key_and_the_next_leaves_no_wait_for_a_third() {
-    let purpose = Purpose::new(Algorithm::Es256, "");
-    let (mut ring, facts) = (ring(&purpose), Facts { jwks_max_age: MAX_AGE, ..Facts::default() });
+    let purpose = Purpose::new(Algorithm::Es256, "", "");
+    let (mut ring, facts) = (ring(&purpose), Facts { caches_end: Time(0) + MAX_AGE, ..Facts::default() });
     ring.sets[0].next = Some(key(1, Time(0)));
     assert!(revoke(&mut ring, "0", Time(0)) && revoke(&mut ring, "1", Time(0)) && !revoke(&mut ring, "1", Time(0)));
     for number in [2, 3] {

@@ -61,6 +61,10 @@ pub async fn a_sweep_takes_only_what_has_expired_and_says_what_it_forgot(Subject
     assert!(!store.sweep(Duration::from_secs(50)).await.unwrap());
     assert_eq!(store.head().await.unwrap().ledger.forgotten_until, past);
     assert_eq!(store.records("a/", "", 10).await.unwrap().len(), 1);
+    assert_eq!(
+        (store.first_in_force(past).await.unwrap(), store.first_in_force(Time::MAX).await.unwrap()),
+        (Some(2), None)
+    );
     let in_force = store.entries(0..=9, Some(past), 9).await.unwrap();
     assert_eq!(in_force.iter().map(|entry| entry.target).collect::<Vec<_>>(), [target(2)]);
 }

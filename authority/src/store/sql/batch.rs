@@ -90,7 +90,7 @@ impl<'a> Batch<'a> {
         let ledger = match change.ledger {
             Some(LedgerStep::Reconfigure(version)) => version == self.ledger.config_version,
             Some(LedgerStep::MoveSessions { ref from, .. }) => *from == self.ledger.redis,
-            Some(LedgerStep::Adopt(_) | LedgerStep::Leap(_)) | None => true,
+            Some(LedgerStep::Adopt(_) | LedgerStep::Leap(_) | LedgerStep::Probe) | None => true,
         };
         ledger && self.found.allows(change)
     }
@@ -117,6 +117,7 @@ impl<'a> Batch<'a> {
         match change.ledger {
             Some(LedgerStep::Reconfigure(_)) => self.ledger.config_version += 1,
             Some(LedgerStep::MoveSessions { ref to, .. }) => self.ledger.redis.clone_from(to),
+            Some(LedgerStep::Probe) => self.ledger.probes += 1,
             Some(LedgerStep::Adopt(terms)) => self.ledger.horizon.adopt(terms, self.now),
             Some(LedgerStep::Leap(used)) => self.entries.extend(rows::entry_values(&self.ledger.leap(used, self.now))),
             None => {}

@@ -40,11 +40,21 @@ pub enum Options {
     Postgres(Box<PgConnectOptions>),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Read {
+    Plain,
+    /// As [`Connection::query_many`], for a list of single values.
+    List,
+    /// Of the head, the log or the leases. Pings and confirmations need these, so they do not queue behind logins.
+    Urgent,
+}
+
 pub struct Database {
     pub options: Options,
     pub clock: Clock,
     idle: Mutex<Vec<Connection>>,
     readers: Semaphore,
+    urgent_readers: Semaphore,
     /// Why it cannot be reached, until a read succeeds. Meanwhile calls fail at once, but for one probe at a time.
     outage: Mutex<Option<Error>>,
     probe: Semaphore,
@@ -97,12 +107,21 @@ impl Database {
         }
         // Poolers refuse start-up parameters that they do not know.
         let options = options.extra_float_digits(None).statement_cache_capacity(STATEMENTS).disable_statement_logging();
-        Ok(Self::new(Options::Postgres(Box::new(options)), 8, clock))
+        Ok(Self::new(Options::Postgres(Box::new(options)), 6, clock))
     }
 
     fn new(options: Options, readers: usize, clock: Clock) -> Self {
         let (readers, probe, complained) = (Semaphore::new(readers), Semaphore::new(1), AtomicI64::new(i64::MIN));
-        Self { options, clock, idle: Mutex::default(), readers, outage: Mutex::default(), probe, complained }
+        Self {
+            options,
+            clock,
+            idle: Mutex::default(),
+            readers,
+            urgent_readers: Semaphore::new(2),
+            outage: Mutex::default(),
+            probe,
+            complained,
+        }
     }
 
     pub fn is_postgres(&self) -> bool {
@@ -150,26 +169,26 @@ impl Database {
     }
 
     pub async fn read<T>(&self, sql: &str, values: &[Value], parse: fn(&Row) -> anyhow::Result<T>) -> Result<Vec<T>> {
-        self.rows(sql, values, false)
-            .await?
-            .iter()
-            .map(|row| parse(row).map_err(|error| self.failure(&error)))
-            .collect()
+        self.read_as(Read::Plain, sql, values, parse).await
     }
 
-    /// Like [`Connection::query_many`], for a list of single values.
-    pub async fn read_many<T>(
+    pub async fn read_as<T>(
         &self,
+        kind: Read,
         sql: &str,
         values: &[Value],
         parse: fn(&Row) -> anyhow::Result<T>,
     ) -> Result<Vec<T>> {
-        let rows = if values.is_empty() { Vec::new() } else { self.rows(sql, values, true).await? };
-        rows.iter().map(|row| parse(row).map_err(|error| self.failure(&error))).collect()
+        self.rows(sql, values, kind).await?.iter().map(|row| parse(row).map_err(|error| self.failure(&error))).collect()
     }
 
-    pub async fn rows(&self, sql: &str, values: &[Value], many: bool) -> Result<Vec<Row>> {
-        let _place = timeout(QUEUE_TIMEOUT, self.readers.acquire()).await.map_err(|_| Error::Overloaded)?;
+    pub async fn rows(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
+        let many = kind == Read::List;
+        if many && values.is_empty() {
+            return Ok(Vec::new());
+        }
+        let readers = if kind == Read::Urgent { &self.urgent_readers } else { &self.readers };
+        let _place = timeout(QUEUE_TIMEOUT, readers.acquire()).await.map_err(|_| Error::Overloaded)?;
         let _probe = self.outage().map(|outage| self.probe.try_acquire().map_err(|_| outage)).transpose()?;
         loop {
             let idle = lock(&self.idle).pop();

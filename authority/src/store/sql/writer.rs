@@ -33,6 +33,8 @@ pub struct Signals {
     pub leases: watch::Sender<()>,
     /// With one writer in all the world, its last commit is the head. `None` after a commit whose fate is unknown.
     committed: ArcSwapOption<Ledger>,
+    /// Why writing last failed, until something has been written.
+    pub failure: ArcSwapOption<Error>,
 }
 
 pub struct Writer {
@@ -180,10 +182,15 @@ impl Committer {
         let (connection, applied) =
             outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in time"))).map_err(|error| {
                 self.signals.committed.store(None);
-                database.failure(&error)
+                let failure = database.failure(&error);
+                self.signals.failure.store(Some(Arc::new(failure.clone())));
+                failure
             })?;
         self.connection = Some(connection);
         self.signals.committed.store(Some(Arc::new(applied.ledger)));
+        if applied.ledger_changed || applied.leases_changed {
+            self.signals.failure.store(None);
+        }
         if applied.ledger_changed {
             self.signals.ledger.send_replace(());
         }
