@@ -1,8 +1,12 @@
 //! The keys of the configuration file that are not flags.
 
+mod accounts;
 mod issuer;
+mod rates;
 
+pub use accounts::{Accounts, Mail, Passwords};
 pub use issuer::{Issuer, KeySource};
+pub use rates::{Rate, RateLimits};
 
 use crate::model::{Algorithm, Purpose};
 use countersign_shared::reason::{Reason, Refusal};
@@ -35,6 +39,10 @@ pub struct Config {
     pub keys: Keys,
     pub profiles: BTreeMap<String, Profile>,
     pub issuers: Vec<Issuer>,
+    #[serde(deserialize_with = "networks")]
+    pub trusted_proxies: Vec<IpNet>,
+    pub rate_limits: RateLimits,
+    pub accounts: Accounts,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -155,6 +163,9 @@ impl Default for Config {
             keys: Keys::default(),
             profiles: BTreeMap::new(),
             issuers: Vec::new(),
+            trusted_proxies: Vec::new(),
+            rate_limits: RateLimits::default(),
+            accounts: Accounts::default(),
         }
     }
 }
@@ -219,6 +230,7 @@ impl Config {
             }
         }
         issuer::check(&config.issuers).map_err(|(key, problem)| file.error(&key, problem))?;
+        config.accounts.check(&config).map_err(|(key, problem)| file.error(&format!("accounts.{key}"), problem))?;
         Ok(config)
     }
 

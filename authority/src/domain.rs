@@ -30,6 +30,7 @@ pub use vault::{Content, SealedValue};
 pub use watch::Hello;
 
 use crate::config::Config;
+use crate::limiter::Limiter;
 use crate::model::{Purpose, RedisHome};
 use crate::rules::horizon::{MARGIN, Terms};
 use crate::secrets::private_key::PrivateKey;
@@ -37,9 +38,11 @@ use crate::store::{self, Change, Head, LedgerStep, SessionStore, Store};
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::reason::{Reason, Refusal};
 use replica::{Replica, View};
-use retry::{ATTEMPTS, Turns, retrying};
+pub use retry::retrying;
+use retry::{ATTEMPTS, Turns};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{collections::HashMap, sync::Arc};
+pub use subjects::{disabling, enabling};
 use tokio_util::sync::CancellationToken;
 
 pub type Result<T> = std::result::Result<T, Refusal>;
@@ -52,7 +55,8 @@ pub struct Core {
     pub stopping: CancellationToken,
     issuer: String,
     terms: Terms,
-    store: Arc<dyn Store>,
+    pub store: Arc<dyn Store>,
+    pub limiter: Limiter,
     sessions: Arc<dyn SessionStore>,
     /// Where this replica keeps sessions in Redis, if it does.
     namespace: Option<String>,
@@ -61,7 +65,7 @@ pub struct Core {
     is_outdated: AtomicBool,
     waiters: tokio::sync::Semaphore,
     feeds: Vec<issuers::Feed>,
-    turns: Turns,
+    pub turns: Turns,
     /// Held while the key schedule is tended: keys that have been made but not yet stored.
     spare_keys: tokio::sync::Mutex<HashMap<Purpose, PrivateKey>>,
 }
@@ -140,7 +144,7 @@ fn outdated() -> Refusal {
 }
 
 /// Logs a fault of ours, and tells the caller nothing of it.
-fn internal(error: anyhow::Error) -> Refusal {
+pub fn internal(error: anyhow::Error) -> Refusal {
     tracing::error!(cause = ?format!("{error:#}"), "an internal error");
     Reason::Internal.because("the authority failed; its log has the cause")
 }

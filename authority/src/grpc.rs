@@ -1,7 +1,9 @@
 //! The gRPC services. Handlers only convert: wire values become checked domain values here.
 
+mod account;
 mod client;
-mod field;
+mod directory;
+pub mod field;
 mod gate;
 mod key;
 mod seal;
@@ -11,10 +13,11 @@ mod watch;
 
 pub use gate::Gate;
 
-use crate::domain::Core;
+use crate::{accounts::Accounts, domain::Core};
 use countersign_proto::v1::{
-    client_service_server as clients, key_service_server as keys, seal_service_server as seals,
-    session_service_server as sessions, token_service_server as tokens, watch_service_server as watches,
+    account_service_server as users, client_service_server as clients, directory_service_server as directories,
+    key_service_server as keys, seal_service_server as seals, session_service_server as sessions,
+    token_service_server as tokens, watch_service_server as watches,
 };
 use countersign_shared::{introspection, limits::REQUEST_BYTES};
 use std::sync::Arc;
@@ -26,6 +29,7 @@ type Reply<T> = Result<Response<T>, Status>;
 #[derive(Clone)]
 struct Api {
     core: Arc<Core>,
+    accounts: Option<Arc<Accounts>>,
     watchers: Arc<Semaphore>,
 }
 
@@ -36,15 +40,19 @@ const SERVICES: &[&str] = &[
     clients::SERVICE_NAME,
     watches::SERVICE_NAME,
     seals::SERVICE_NAME,
+    users::SERVICE_NAME,
+    directories::SERVICE_NAME,
 ];
 
-pub fn service(core: &Arc<Core>) -> anyhow::Result<Gate> {
-    let api = Api { core: core.clone(), watchers: Arc::new(Semaphore::new(watch::MOST_WATCHERS)) };
+pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Result<Gate> {
+    let api = Api { core: core.clone(), accounts, watchers: Arc::new(Semaphore::new(watch::MOST_WATCHERS)) };
     let routes = Routes::new(tokens::TokenServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(sessions::SessionServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(keys::KeyServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(clients::ClientServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(seals::SealServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(users::AccountServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(directories::DirectoryServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
     let ready = move || api.core.troubles().is_empty();
     Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.stopping)?))

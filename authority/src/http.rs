@@ -1,19 +1,28 @@
-//! The HTTP port: the JWKS, and probes.
+//! The HTTP port: the JWKS, probes, and the account routes.
 
-use crate::domain::Core;
+mod account;
+mod cookies;
+mod edge;
+mod failure;
+
+pub use edge::Peer;
+
+use crate::{accounts::Accounts, domain::Core};
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE};
 use axum::{Router, response::IntoResponse, routing::get};
 use std::sync::Arc;
 
-pub fn router(core: Arc<Core>) -> Router {
+pub fn router(core: Arc<Core>, accounts: Option<Arc<Accounts>>) -> Router {
     Router::new()
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .fallback(async || (StatusCode::NOT_FOUND, "not found; gRPC is served on the other port\n"))
-        .with_state(core)
+        .with_state(core.clone())
+        .merge(accounts.map(account::router).unwrap_or_default())
+        .layer(axum::middleware::from_fn_with_state(Arc::new(edge::Edge::new(&core.config)), edge::guard))
 }
 
 async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {

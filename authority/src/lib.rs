@@ -3,6 +3,7 @@
 //! A request goes one way: `grpc` and `http` convert it, `domain` reads the state and asks `rules` for a plan, and
 //! `store` applies the plan atomically or reports a conflict.
 
+mod accounts;
 pub mod cli;
 mod config;
 mod data_dir;
@@ -10,6 +11,7 @@ mod domain;
 mod fetch;
 mod grpc;
 mod http;
+mod limiter;
 mod model;
 mod rules;
 mod secrets;

@@ -132,6 +132,12 @@ pub trait SessionStore: Send + Sync {
     /// Like [`Store::commit`], for a change that writes sessions. The revision counts only if it has entries.
     async fn apply(&self, change: Change) -> Result<u64>;
 
+    /// Adds `cost` to a debt that all replicas share and that time pays off, unless it would pass `most`. Returns by
+    /// how much it would, all in microseconds. `None` if this store keeps no debts, or cannot be reached.
+    async fn owe(&self, _key: &[u8], _cost: i64, _most: i64) -> Option<i64> {
+        None
+    }
+
     /// Why calls would fail now, if it is a store apart and knows that they would.
     fn outage(&self) -> Option<Error> {
         None

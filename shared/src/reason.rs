@@ -42,6 +42,11 @@ reasons! {
     SessionLimit "SESSION_LIMIT" FailedPrecondition,
     SubjectDisabled "SUBJECT_DISABLED" PermissionDenied,
     StepUpRequired "STEP_UP_REQUIRED" Unauthenticated,
+    InvalidCredentials "INVALID_CREDENTIALS" Unauthenticated,
+    EmailNotVerified "EMAIL_NOT_VERIFIED" PermissionDenied,
+    UserExists "USER_EXISTS" AlreadyExists,
+    WeakPassword "WEAK_PASSWORD" InvalidArgument,
+    RateLimited "RATE_LIMITED" ResourceExhausted,
     InsufficientScope "INSUFFICIENT_SCOPE" PermissionDenied,
     Unauthorized "UNAUTHORIZED" Unauthenticated,
     Forbidden "FORBIDDEN" PermissionDenied,
@@ -58,7 +63,7 @@ reasons! {
 
 impl Reason {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { reason: self, detail: detail.into() }
+        Refusal { reason: self, detail: detail.into(), retry_after: None }
     }
 
     /// The inverse of [`Self::as_str`].
@@ -81,14 +86,20 @@ impl fmt::Display for Reason {
 /// A reason with a sentence for people. The sentence reaches callers, so it holds no secret or internal error.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{reason}: {detail}")]
+#[non_exhaustive]
 pub struct Refusal {
     pub reason: Reason,
     pub detail: Cow<'static, str>,
+    /// Seconds until the same call could succeed, if that is known.
+    pub retry_after: Option<u32>,
 }
 
 impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
-        let details = ErrorDetails::with_error_info(refusal.reason.as_str(), "countersign", HashMap::new());
+        let mut details = ErrorDetails::with_error_info(refusal.reason.as_str(), "countersign", HashMap::new());
+        if let Some(seconds) = refusal.retry_after {
+            details.set_retry_info(Some(std::time::Duration::from_secs(seconds.into())));
+        }
         Self::with_error_details(refusal.reason.code(), refusal.to_string(), details)
     }
 }

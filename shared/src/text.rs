@@ -27,15 +27,24 @@ fn shown(path: &Path) -> String {
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. Line ends come out as `\n`.
 pub fn read(path: &Path) -> Result<String, ReadError> {
-    std::fs::File::open(path).and_then(read_from).map_err(|cause| ReadError { path: path.into(), cause })
+    read_up_to(path, FILE_BYTES)
+}
+
+/// Like [`read`], for a file that may be larger. `most` is a whole number of MiB.
+pub fn read_up_to(path: &Path, most: u64) -> Result<String, ReadError> {
+    std::fs::File::open(path).and_then(|file| take(file, most)).map_err(|cause| ReadError { path: path.into(), cause })
 }
 
 /// Like [`read`], from a stream.
 pub fn read_from(source: impl Read) -> io::Result<String> {
+    take(source, FILE_BYTES)
+}
+
+fn take(source: impl Read, most: u64) -> io::Result<String> {
     let mut bytes = Zeroizing::new(Vec::new());
-    source.take(FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > FILE_BYTES {
-        return Err(io::Error::other("it is larger than 4 MiB"));
+    source.take(most + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > most {
+        return Err(io::Error::other(format!("it is larger than {} MiB", most >> 20)));
     }
     decode(&bytes).map_err(io::Error::other)
 }

@@ -44,7 +44,7 @@ pub struct Flags {
     log: LogFlags,
 }
 
-pub async fn run(flags: Flags, config: Config) -> anyhow::Result<ExitCode> {
+pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
     flags.log.install();
     listen::raise_file_limit();
     let stop = listen::stop_on_signal()?;
@@ -62,6 +62,7 @@ pub async fn run(flags: Flags, config: Config) -> anyhow::Result<ExitCode> {
         Address::Tcp(address) if address.port() != 0 => format!("http://{address}"),
         _ => "http://localhost".into(),
     };
+    config.accounts.turn_on_for_trying(&issuer);
     let serve = [
         ("--data-dir", dir.into_os_string()),
         ("--issuer", issuer.into()),
@@ -147,6 +148,7 @@ Countersign is running. Ctrl-C stops it.
 
 authority gRPC  {grpc}
 authority JWKS  {http}/.well-known/jwks.json
+account routes  {http}/api/auth/register and others; their mail is printed here
 sidecar gRPC    {sidecar_grpc}
 sidecar HTTP    {sidecar_http}/auth
 admin API key   {key_file}

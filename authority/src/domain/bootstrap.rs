@@ -4,6 +4,7 @@ use super::replica::{self, CLIENTS, KEYRING, Loader, Replica};
 use super::{Core, snapshot};
 use crate::config::Config;
 use crate::data_dir::{DataDir, create_secret};
+use crate::limiter::Limiter;
 use crate::model::{ANY, Client, ClientKey, Digest, Role};
 use crate::rules::horizon::Terms;
 use crate::rules::schedule;
@@ -55,6 +56,7 @@ pub async fn bootstrap(
     };
     let core = Core {
         config: config.clone(),
+        limiter: Limiter::new(sessions.clone(), clock.clone()),
         clock,
         replica: Replica::new(loader).await?,
         stopping: CancellationToken::new(),

@@ -28,7 +28,7 @@ pub struct Revoked {
 
 impl Core {
     /// Logs what the caller did at this revision, and waits as it asked.
-    pub(super) async fn announce(
+    pub async fn announce(
         &self,
         caller: &Client,
         what: &str,

@@ -39,13 +39,38 @@ impl Core {
         let mut session = Session {
             id: SessionId(uuid::Uuid::now_v7().into_bytes()),
             owner: caller.name.clone(),
-            stamp: moment.head.ledger.head.revision,
+            stamp: login.stamp.unwrap_or(moment.head.ledger.head.revision),
             secret: Digest::of(&*secret),
             mac_key: moment.view.keys.macs.newest(),
             ..login::begin(login.clone(), profile, moment.now)
         };
+        let signed_out = || Reason::TokenRevoked.because("the user was signed out meanwhile; sign in again");
+        if login.stamp.is_some() && session.is_revoked(&self.store.marks(&[subject]).await?) {
+            return Err(signed_out());
+        }
+        let mut replaced = None;
+        if let Some(id) = login.replaces {
+            let old = self
+                .live_session(caller, id)
+                .await
+                .map_err(|refusal| if refusal.reason == Reason::NotFound { signed_out() } else { refusal })?;
+            (session.ends_at, session.expires_at) =
+                (session.ends_at.min(old.ends_at), session.expires_at.min(old.ends_at));
+            (session.displaced, replaced) = (vec![id], Some(old));
+        }
         let (pair, mut change) = self.mint(&session, &secret, profile, &moment).await?;
+        if let Some(most) = login.longest_token.filter(|most| pair.access_token.len() > *most) {
+            let (length, advice) =
+                (pair.access_token.len(), "name fewer audiences, or use a profile with opaque tokens");
+            return Err(Reason::FailedPrecondition
+                .because(format!("the access token would be {length} bytes, and a cookie holds {most}; {advice}")));
+        }
         self.make_room(&session, profile, login.replace_existing, &mut change).await?;
+        if let Some(old) = replaced {
+            // The update makes it conflict with anything else that has changed or ended the session since it was read.
+            change.sessions.push(SessionWrite::Update(Session { version: old.version + 1, ..old.clone() }));
+            change.end_session(old);
+        }
         let ended = change.sessions.iter().filter(|write| matches!(write, SessionWrite::Remove(_)));
         session.displaced = ended.map(|write| write.session().id).take(MOST_NAMED).collect();
         change.sessions.extend((!session.stateless).then_some(SessionWrite::Insert(session)));
@@ -68,6 +93,7 @@ impl Core {
             change.groups.push((group, page.iter().map(|session| session.id).collect()));
             members.extend(page.into_iter().map(|session| (session.id, session)));
         }
+        members.retain(|id, _| !new.displaced.contains(id));
         let (live, dead) = self.split_live(members.into_values().collect(), new.created_at).await?;
         let displaced = admission::displaced(new, live, profile, replace_existing)?;
 

@@ -77,7 +77,7 @@ impl Core {
         .await
     }
 
-    async fn live_session(&self, caller: &Client, id: SessionId) -> Result<Session> {
+    pub async fn live_session(&self, caller: &Client, id: SessionId) -> Result<Session> {
         let stored = self.sessions.session(id).await?.filter(|session| caller.has_realm(&session.realm));
         let (mut live, _) = self.split_live(Vec::from_iter(stored), self.clock.now()).await?;
         live.pop().ok_or_else(|| Reason::NotFound.because("no live session has that id; a stateless one is not stored"))

@@ -3,14 +3,26 @@
 use super::{Core, Notice, Result, Revoked};
 use crate::model::{Client, NewEntry};
 use crate::store::{Change, RecordWrite};
-use countersign_shared::{reason::Reason, revocation::Target};
+use countersign_shared::{clock::Time, reason::Reason, revocation::Target};
 
 fn record(subject: Target) -> String {
     format!("disabled/{}", hex::encode(subject.0))
 }
 
+/// The write that disables a subject, for a change that also logs it.
+pub fn disabling(realm: &str, subject: &str, now: Time) -> RecordWrite {
+    RecordWrite::put(
+        record(Target::subject(realm, subject)),
+        &serde_json::json!({"realm": realm, "subject": subject, "since": now}),
+    )
+}
+
+pub fn enabling(subject: Target) -> RecordWrite {
+    RecordWrite::delete(record(subject))
+}
+
 impl Core {
-    pub(super) async fn require_enabled(&self, subject: Target) -> Result<()> {
+    pub async fn require_enabled(&self, subject: Target) -> Result<()> {
         match self.store.record(&record(subject)).await? {
             Some(_) => Err(Reason::SubjectDisabled.because("the subject is disabled")),
             None => Ok(()),
@@ -27,15 +39,14 @@ impl Core {
         caller.require_realm(realm)?;
         self.require_own_realm(realm)?;
         let target = Target::subject(realm, subject);
-        let body = serde_json::json!({"realm": realm, "subject": subject, "since": self.clock.now()});
-        let (entries, records) = (vec![NewEntry::subject(target)], vec![RecordWrite::put(record(target), &body)]);
+        let (entries, records) = (vec![NewEntry::subject(target)], vec![disabling(realm, subject, self.clock.now())]);
         let revision = self.store.commit(Change { entries, records, ..Change::default() }).await?;
         self.announce(caller, "disabled a subject", realm, revision, notice).await
     }
 
     pub async fn enable_subject(&self, caller: &Client, realm: &str, subject: &str) -> Result<()> {
         caller.require_realm(realm)?;
-        let records = vec![RecordWrite::delete(record(Target::subject(realm, subject)))];
+        let records = vec![enabling(Target::subject(realm, subject))];
         self.store.commit(Change { records, ..Change::default() }).await?;
         tracing::info!(realm, by = caller.name, "enabled a subject");
         Ok(())

@@ -104,6 +104,13 @@ impl Core {
         .await
     }
 
+    /// The writes that delete the subject's key and values.
+    pub async fn vault_removal(&self, subject: Target) -> Result<Vec<RecordWrite>> {
+        let (vault, version) = self.vault(subject).await?;
+        let values = vault.values.keys().map(|name| RecordWrite::delete(value(subject, name)));
+        Ok(values.chain([RecordWrite { expects: Some(version), ..RecordWrite::delete(index(subject)) }]).collect())
+    }
+
     async fn edit_vault<T>(
         &self,
         subject: Target,

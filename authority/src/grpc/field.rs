@@ -3,7 +3,7 @@
 use crate::{domain::Notice, model::Origin};
 use countersign_shared::claims::{self, Object};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{ids, wire};
+use countersign_shared::{ids, seal, wire};
 use std::{fmt::Display, net::IpAddr, str::FromStr, time::Duration};
 
 type Result<T> = std::result::Result<T, Refusal>;
@@ -76,6 +76,18 @@ pub fn notice(reason: String, wait: Option<prost_types::Duration>) -> Result<Not
         Some(long) if long > super::gate::LONGEST_WAIT => Err(invalid("wait", "must be at most an hour")),
         wait => Ok(Notice { reason, deadline: wait.map(|wait| tokio::time::Instant::now() + wait) }),
     }
+}
+
+pub fn page_size(asked: i32) -> Result<usize> {
+    match asked {
+        ..0 => Err(invalid("page_size", "must not be negative")),
+        0 => Ok(100),
+        size => Ok(size.min(1000) as usize),
+    }
+}
+
+pub fn public_key(bytes: &[u8]) -> Result<seal::PublicKey> {
+    seal::PublicKey::from_bytes(bytes).map_err(|error| invalid("public_key", format!("is refused: {error}")))
 }
 
 pub fn claims(value: Option<prost_types::Struct>) -> Result<Object> {

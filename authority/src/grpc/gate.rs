@@ -23,6 +23,8 @@ enum Lane {
     Ordinary,
     /// Revocations, which may wait.
     Urgent,
+    /// Calls that may queue for a password hash.
+    Accounts,
     /// The opening of Watch streams.
     Watch,
 }
@@ -51,6 +53,11 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "SealService/SetPublicKey" | "SealService/Seal" | "SealService/PutSealedValue" => (&[Issuer], Ordinary),
         "SealService/ListSealedValues" | "SealService/GetSealedValue" => (&[Issuer], Ordinary),
         "SealService/DeleteSealedValue" => (&[Issuer], Ordinary),
+        "DirectoryService/SetUserDisabled" | "DirectoryService/DeleteUser" => (&[Admin], Urgent),
+        "DirectoryService/SetMember" | "DirectoryService/RemoveMember" => (&[Admin], Urgent),
+        "DirectoryService/DeleteOrganization" => (&[Admin], Urgent),
+        _ if method.starts_with("DirectoryService/") => (&[Admin], Ordinary),
+        _ if method.starts_with("AccountService/") => (&[Issuer], Accounts),
         _ => return None,
     })
 }
@@ -93,7 +100,7 @@ pub struct Gate(Arc<Inner>);
 struct Inner {
     core: Arc<Core>,
     routes: Routes,
-    lanes: [Semaphore; 4],
+    lanes: [Semaphore; 5],
 }
 
 impl Gate {

@@ -18,7 +18,7 @@ fn bounded(name: &str, bytes: Vec<u8>, most: usize) -> Result<Vec<u8>, Refusal> 
     }
 }
 
-fn describe((name, value): (String, SealedValue)) -> pb::SealedValue {
+pub fn describe((name, value): (String, SealedValue)) -> pb::SealedValue {
     pb::SealedValue {
         name,
         size: value.size as u32,
@@ -31,8 +31,7 @@ fn describe((name, value): (String, SealedValue)) -> pb::SealedValue {
 impl SealService for Api {
     async fn set_public_key(&self, request: Request<pb::SetPublicKeyRequest>) -> Reply<pb::SetPublicKeyResponse> {
         let (caller, request) = self.accept(request)?;
-        let key = seal::PublicKey::from_bytes(&request.public_key);
-        let key = key.map_err(|error| field::invalid("public_key", format!("is refused: {error}")))?;
+        let key = field::public_key(&request.public_key)?;
         self.core.set_public_key(subject(&caller, request.realm, request.subject)?, key).await?;
         Ok(Response::new(pb::SetPublicKeyResponse {}))
     }

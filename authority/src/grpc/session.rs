@@ -18,11 +18,7 @@ impl SessionService for Api {
             (None, Some(device)) => Group::Device(device),
             (None, None) => return Err(field::invalid("subject or device_id", "must be set").into()),
         };
-        let size = match request.page_size {
-            ..0 => return Err(field::invalid("page_size", "must not be negative").into()),
-            0 => 100,
-            size => size.min(1000) as usize,
-        };
+        let size = field::page_size(request.page_size)?;
         let after = field::optional("page_token", request.page_token, field::parsed)
             .map_err(|_| field::invalid("page_token", "must be the next_page_token of an earlier reply"))?;
         let (sessions, next) = self.core.list_sessions(&group, after, size).await?;

@@ -27,6 +27,7 @@ impl TokenService for Api {
             access_ttl: field::lifetime("access_ttl", request.access_ttl)?,
             refresh_ttl: field::lifetime("refresh_ttl", request.refresh_ttl)?,
             replace_existing: request.replace_existing,
+            ..Login::default()
         };
         Ok(Response::new(pb::IssueResponse { tokens: Some(self.core.issue(&caller.client, login).await?.into()) }))
     }

@@ -6,7 +6,6 @@ use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_se
 use countersign_shared::ids::{ProcessId, Tag};
 use countersign_shared::limits::HEADER_TIMEOUT;
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::seal;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
@@ -81,7 +80,6 @@ fn introduce(caller: &Caller, hello: pb::Hello) -> Result<Hello, Refusal> {
     let cursor =
         hello.cursor.and_then(|cursor| Some(Cursor { revision: cursor.revision, tag: Tag::from_slice(&cursor.tag)? }));
     let max_staleness = max_staleness.ok_or_else(|| field::invalid("max_staleness", "must be set"))?;
-    let public_key = (!hello.public_key.is_empty()).then(|| seal::PublicKey::from_bytes(&hello.public_key)).transpose();
-    let public_key = public_key.map_err(|error| field::invalid("public_key", format!("is refused: {error}")))?;
+    let public_key = (!hello.public_key.is_empty()).then(|| field::public_key(&hello.public_key)).transpose()?;
     Ok(Hello { watcher, max_staleness, cursor, public_key })
 }

@@ -2,7 +2,7 @@
 
 use crate::config::Profile;
 use crate::model::{Origin, Session};
-use countersign_shared::{claims::Object, clock::Time};
+use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
 use std::time::Duration;
 
 /// A request to start a session, checked and with its defaults filled in.
@@ -19,6 +19,12 @@ pub struct Login {
     pub access_ttl: Option<Duration>,
     pub refresh_ttl: Option<Duration>,
     pub replace_existing: bool,
+    /// The log's revision from before the caller checked the user, if the caller is in this process.
+    pub stamp: Option<u64>,
+    /// The most bytes that its access token may have, if it must fit in a cookie.
+    pub longest_token: Option<usize>,
+    /// A session that this one continues. It ends, and this one lasts no longer than it would have.
+    pub replaces: Option<SessionId>,
 }
 
 /// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and secrets are left unset.

@@ -21,6 +21,7 @@ use std::{sync::Arc, sync::LazyLock, time::Duration};
 const RESERVATION: Duration = Duration::from_secs(30);
 
 static APPLY: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis/apply.lua")));
+static OWE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis/owe.lua")));
 static GROUP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis/group.lua")));
 
 pub struct RedisSessions {
@@ -184,6 +185,12 @@ impl SessionStore for RedisSessions {
             Ok(false) if self.log.marks(&reserved).await?.is_empty() => Err(Error::Conflict),
             outcome => outcome.map(|_| revision),
         }
+    }
+
+    async fn owe(&self, key: &[u8], cost: i64, most: i64) -> Option<i64> {
+        let mut call = OWE.key(format!("{}r:{}", self.namespace, hex::encode(key)));
+        call.arg(cost).arg(most);
+        self.link.call(async |connection| call.invoke_async(connection).await).await.ok()
     }
 
     fn outage(&self) -> Option<Error> {

@@ -1,0 +1,107 @@
+//! Links that are mailed: to reset a password, and to verify an address.
+//!
+//! A link's token is `csl_` and base64url of 32 random bytes and the user's id. The user's record keeps its hash.
+
+use super::user::{self, Link};
+use super::{Accounts, User, mail::Kind};
+use crate::domain::Result;
+use crate::limiter::{self, charge};
+use crate::model::{Digest, Origin};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{ids, jws};
+use std::{sync::Arc, time::Duration};
+
+const PREFIX: &str = "csl_";
+const LIFE: Duration = Duration::from_secs(3600);
+/// Links of one kind that work at once, so that asking again does not spoil one that is on its way.
+const OUTSTANDING: usize = 8;
+
+fn bad_link() -> Refusal {
+    Reason::InvalidToken.because("the link is wrong, has been used, or is over an hour old; ask for another")
+}
+
+impl Accounts {
+    pub async fn request_reset(self: &Arc<Self>, email: &str, origin: &Origin) -> Result<()> {
+        self.mail_link(Kind::Reset, email, origin).await
+    }
+
+    pub async fn request_verification(self: &Arc<Self>, email: &str, origin: &Origin) -> Result<()> {
+        self.mail_link(Kind::Verification, email, origin).await
+    }
+
+    /// Answers before it looks the address up, so that neither the answer nor its time depends on that.
+    pub(super) async fn mail_link(self: &Arc<Self>, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
+        let mailer =
+            self.mailer.as_ref().ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))?;
+        let (email, config) = (user::email(email)?, &self.core.config);
+        let by_address = origin.ip.and_then(|ip| charge!(config, mails_per_address, limiter::party(ip)));
+        self.core.limiter.take(&[by_address, charge!(config, mails_per_account, email)]).await?;
+        let place = mailer.queue.clone().try_acquire_owned().map_err(|_| crate::store::Error::Overloaded)?;
+        let accounts = self.clone();
+        tokio::spawn(async move {
+            if let Err(error) = accounts.send_link(kind, &email).await {
+                tracing::error!(cause = ?format!("{error:#}"), "a mail was not sent");
+            }
+            drop(place);
+        });
+        Ok(())
+    }
+
+    async fn send_link(&self, kind: Kind, email: &str) -> anyhow::Result<()> {
+        let is_due = |user: &User| match kind {
+            Kind::Reset => user.email_verified || !self.settings.require_verified_email,
+            Kind::Verification => !user.email_verified,
+        };
+        let user = self.by_email(email).await?.map(|stored| stored.user).filter(is_due);
+        let (Some(user), Some(mailer)) = (user, &self.mailer) else { return Ok(()) };
+        let token = format!("{PREFIX}{}", jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat()));
+        let link = Link { digest: Digest::of(token.as_bytes()), expires_at: self.core.clock.now() + LIFE };
+        self.edit(&user.id, |user, _| {
+            let links = if kind == Kind::Reset { &mut user.resets } else { &mut user.verifications };
+            links.push(link.clone());
+            links.drain(..links.len().saturating_sub(OUTSTANDING));
+            Ok(())
+        })
+        .await?;
+        mailer.send(kind, email, &token).await
+    }
+
+    fn check_link(&self, links: &[Link], token: &str) -> Result<()> {
+        let works = |link: &Link| link.digest.matches(token.as_bytes()) && self.core.clock.now() < link.expires_at;
+        if links.iter().any(works) { Ok(()) } else { Err(bad_link()) }
+    }
+
+    /// The user that a token claims to be for.
+    async fn addressee(&self, token: &str) -> Result<User> {
+        let bytes =
+            token.strip_prefix(PREFIX).filter(|text| text.len() <= 512).and_then(jws::decode).unwrap_or_default();
+        let id = bytes.get(32..).and_then(|id| str::from_utf8(id).ok()).ok_or_else(bad_link)?;
+        Ok(self.by_id(id).await?.ok_or_else(bad_link)?.user)
+    }
+
+    pub async fn reset_password(&self, token: &str, password: &str) -> Result<()> {
+        let user = self.addressee(token).await?;
+        // Once now, so that only the holder of a link costs a hash, and again in the write that uses it up.
+        self.check_link(&user.resets, token)?;
+        let hash = self.new_password(password, &user.email).await?;
+        let reset = self.edit(&user.id, |user, change| {
+            self.check_link(&user.resets, token)?;
+            user.email_verified = true;
+            self.set_password(user, &hash, change);
+            Ok(())
+        });
+        let (_, revision) = reset.await?;
+        self.settle("reset a password", revision).await;
+        Ok(())
+    }
+
+    pub async fn verify_email(&self, token: &str) -> Result<()> {
+        let id = self.addressee(token).await?.id;
+        let verified = self.edit(&id, |user, _| {
+            self.check_link(&user.verifications, token)?;
+            (user.email_verified, user.verifications) = (true, Vec::new());
+            Ok(())
+        });
+        verified.await.map(drop)
+    }
+}

@@ -1,0 +1,247 @@
+//! Beginning, changing and ending an account's sessions.
+
+use super::hashing::{Check, Password};
+use super::{Accounts, OWNER, User, mail::Kind, user};
+use crate::domain::{Notice, Result, Revocation, TokenPair};
+use crate::limiter::{self, charge};
+use crate::model::{Group, Origin, Session};
+use crate::rules::{login::Login, refresh::Attempt};
+use countersign_shared::{claims::Object, ids::SessionId, reason::Reason, verify};
+use std::{sync::Arc, time::Duration};
+use tokio::time::{Instant, sleep_until};
+
+/// How long a sign-out waits, so that the user's very next request is refused.
+const SIGN_OUT_WAIT: Duration = Duration::from_secs(2);
+const KNOWN_ADDRESSES: usize = 8;
+/// What a browser is sure to keep of a cookie's name and value.
+const COOKIE_BYTES: usize = 4096 - "access_token=".len();
+
+/// The holder of a good token from an account's login.
+pub struct SignedIn {
+    pub user: User,
+    pub session: Session,
+    /// The log's revision from before any of this was checked.
+    stamp: u64,
+}
+
+impl Accounts {
+    async fn stamp(&self) -> Result<u64> {
+        Ok(self.core.store.head().await?.ledger.head.revision)
+    }
+
+    /// There are no tokens if the address must be verified first.
+    pub async fn register(
+        self: &Arc<Self>,
+        email: &str,
+        password: &str,
+        name: &str,
+        origin: Origin,
+    ) -> Result<(User, Option<TokenPair>)> {
+        if !self.settings.open_registration {
+            return Err(Reason::Forbidden.because("registration is closed"));
+        }
+        let address = origin.ip.map(limiter::party);
+        self.core
+            .limiter
+            .take(&[address.as_ref().and_then(|party| charge!(self.core.config, registrations_per_address, party))])
+            .await?;
+        let (stamp, mut user) = (self.stamp().await?, self.new_user(email, Some(password), name).await?);
+        user.known_addresses.extend(address);
+        self.insert(&user, Vec::new()).await?;
+        if self.mailer.is_some() {
+            // The account stands even if the mail cannot be queued; the user can ask for another.
+            let _ = self.mail_link(Kind::Verification, &user.email, &origin).await;
+        }
+        if self.settings.require_verified_email {
+            return Ok((user, None));
+        }
+        let pair = self.begin(&user, stamp, origin, None).await?;
+        Ok((user, Some(pair)))
+    }
+
+    pub(super) async fn new_user(&self, email: &str, password: Option<&str>, name: &str) -> Result<User> {
+        let (email, name) = (user::email(email)?, user::name(name)?);
+        let password_hash = match password {
+            Some(password) => self.new_password(password, &email).await?,
+            None => String::new(),
+        };
+        Ok(User {
+            id: user::new_id(),
+            email,
+            name,
+            password_hash,
+            created_at: self.core.clock.now(),
+            ..User::default()
+        })
+    }
+
+    pub async fn login(&self, email: &str, password: &str, origin: Origin) -> Result<(User, TokenPair)> {
+        // Before the hash is read, so that a change of password that races with this login is logged above it.
+        let (started, stamp, email) = (Instant::now(), self.stamp().await?, user::email(email)?);
+        let found = self.by_email(&email).await?.map(|stored| stored.user);
+        let (user, new_hash) = self.check_password(&email, found, password, &origin, started).await?;
+        if self.settings.require_verified_email && !user.email_verified {
+            return Err(
+                Reason::EmailNotVerified.because("the address must be verified first; follow the link in the mail")
+            );
+        }
+        let new_address = origin.ip.map(limiter::party).filter(|address| !user.known_addresses.contains(address));
+        let pair = self.begin(&user, stamp, origin, None).await?;
+        if new_hash.is_some() || new_address.is_some() {
+            let noted = self.edit(&user.id, |stored, _| {
+                if let Some(hash) = new_hash.as_ref().filter(|_| stored.password_hash == user.password_hash) {
+                    stored.password_hash.clone_from(hash);
+                }
+                stored.known_addresses.extend(new_address.clone());
+                stored.known_addresses.drain(..stored.known_addresses.len().saturating_sub(KNOWN_ADDRESSES));
+                Ok(())
+            });
+            // The next login tries again.
+            let _ = noted.await;
+        }
+        Ok((user, pair))
+    }
+
+    /// Returns the user, and a new hash if the stored one is outdated. A failure looks the same with no user.
+    async fn check_password(
+        &self,
+        email: &str,
+        user: Option<User>,
+        password: &str,
+        origin: &Origin,
+        started: Instant,
+    ) -> Result<(User, Option<String>)> {
+        let (config, password, address) = (&self.core.config, Password::new(password)?, origin.ip.map(limiter::party));
+        let is_known =
+            user.as_ref().zip(address.as_ref()).is_some_and(|(user, address)| user.known_addresses.contains(address));
+        // Taken first and given back on success, so that guesses made at once are all counted.
+        let charges = [
+            charge!(config, failed_logins_per_account_and_address, email, address.as_deref().unwrap_or_default()),
+            address.as_ref().and_then(|address| charge!(config, failed_logins_per_address, address)),
+            charge!(config, failed_logins_per_account, email).filter(|_| !is_known),
+        ];
+        self.core.limiter.take(&charges).await?;
+        let hash = user.as_ref().map(|user| user.password_hash.clone()).unwrap_or_default();
+        let outcome = match (self.hasher.run(move || password.check(&hash)).await, user) {
+            (Ok(Check::Right), Some(user)) => Ok((user, None)),
+            (Ok(Check::Outdated(hash)), Some(user)) => Ok((user, Some(hash))),
+            (Err(overloaded), _) => Err(overloaded),
+            (Ok(_), _) => {
+                // Imported hashes take other times than ours, which would show that the address has an account.
+                sleep_until(started + self.settings.failure_delay).await;
+                return Err(Reason::InvalidCredentials.because("the address or the password is wrong"));
+            }
+        };
+        self.core.limiter.give_back(&charges).await;
+        outcome
+    }
+
+    /// `switch` is the session to replace, and the organization to enter.
+    async fn begin(
+        &self,
+        user: &User,
+        stamp: u64,
+        origin: Origin,
+        switch: Option<(SessionId, &str)>,
+    ) -> Result<TokenPair> {
+        let mut claims = Object::new();
+        if self.settings.email_in_token {
+            claims.insert("email".into(), user.email.as_str().into());
+        }
+        if let Some((_, organization)) = switch.filter(|(_, organization)| !organization.is_empty()) {
+            let outsider = || Reason::Forbidden.because("the user is not a member of that organization");
+            claims.insert("organization_id".into(), organization.into());
+            claims.insert("role".into(), user.roles.get(organization).ok_or_else(outsider)?.as_str().into());
+        }
+        let login = Login {
+            realm: self.settings.realm.clone(),
+            subject: user.id.clone(),
+            audience: self.settings.audience.clone(),
+            claims,
+            profile: self.settings.profile.clone(),
+            client_id: "accounts".into(),
+            origin,
+            stamp: Some(stamp),
+            replaces: switch.map(|(session, _)| session),
+            longest_token: self.settings.cookies.then_some(COOKIE_BYTES),
+            ..Login::default()
+        };
+        self.core.issue(&self.owner, login).await
+    }
+
+    pub async fn refresh(&self, token: &str, origin: Origin) -> Result<TokenPair> {
+        self.core.refresh(&self.owner, token, &Attempt { origin, ..Attempt::default() }).await
+    }
+
+    pub async fn signed_in(&self, access_token: &str) -> Result<SignedIn> {
+        if verify::is_refresh_token(access_token) {
+            return Err(Reason::InvalidToken.because("this is a refresh token; send the access token"));
+        }
+        self.holder(access_token).await
+    }
+
+    /// Takes either of a session's tokens.
+    async fn holder(&self, token: &str) -> Result<SignedIn> {
+        let (stamp, claims) = (self.stamp().await?, self.core.introspect(&self.owner, token).await?);
+        let other = || Reason::InvalidToken.because("the token does not come from a live login to an account");
+        let id = claims.get("sid").and_then(|sid| sid.as_str()?.parse().ok()).ok_or_else(other)?;
+        let session = self
+            .core
+            .live_session(&self.owner, id)
+            .await
+            .map_err(|refusal| if refusal.reason == Reason::NotFound { other() } else { refusal })?;
+        let is_ours = session.owner == OWNER && claims.get("sub").is_some_and(|subject| *subject == session.subject);
+        let user = self.by_id(&session.subject).await?.filter(|_| is_ours).ok_or_else(other)?.user;
+        Ok(SignedIn { user, session, stamp })
+    }
+
+    /// Returns whether the sidecars have confirmed it.
+    pub async fn logout(&self, token: &str, all: bool) -> Result<bool> {
+        let SignedIn { user, session, .. } = self.holder(token).await?;
+        self.revoke(if all { Revocation::Subject(user.id) } else { Revocation::Session(session.id) }).await
+    }
+
+    pub async fn end_session(&self, me: &SignedIn, id: SessionId) -> Result<bool> {
+        match self.core.live_session(&self.owner, id).await {
+            Ok(session) if session.subject == me.user.id => self.revoke(Revocation::Session(id)).await,
+            Err(refusal) if refusal.reason != Reason::NotFound => Err(refusal),
+            _ => Err(Reason::NotFound.because("the user has no live session of that id")),
+        }
+    }
+
+    async fn revoke(&self, what: Revocation) -> Result<bool> {
+        Ok(self.core.revoke(&self.owner, self.settings.realm.clone(), what, &brief("signed out")).await?.confirmed)
+    }
+
+    /// Lets the sidecars catch up with a revision, if that is quick.
+    pub(super) async fn settle(&self, what: &str, revision: u64) {
+        let _ = self.core.announce(&self.owner, what, &self.settings.realm, revision, &brief("")).await;
+    }
+
+    pub async fn sessions(&self, me: &SignedIn, after: Option<SessionId>) -> Result<(Vec<Session>, Option<SessionId>)> {
+        self.core.list_sessions(&Group::Subject(self.target(&me.user.id)), after, 1000).await
+    }
+
+    pub async fn switch_organization(&self, me: &SignedIn, organization: &str) -> Result<TokenPair> {
+        self.begin(&me.user, me.stamp, me.session.origin.clone(), Some((me.session.id, organization))).await
+    }
+
+    pub async fn change_password(&self, me: &SignedIn, current: &str, new: &str, origin: Origin) -> Result<TokenPair> {
+        self.check_password(&me.user.email, Some(me.user.clone()), current, &origin, Instant::now()).await?;
+        let hash = self.new_password(new, &me.user.email).await?;
+        let changed = self.edit(&me.user.id, |user, change| {
+            if user.password_hash != me.user.password_hash {
+                return Err(Reason::InvalidCredentials.because("the password was changed meanwhile"));
+            }
+            self.set_password(user, &hash, change);
+            Ok(())
+        });
+        let (user, revision) = changed.await?;
+        self.settle("changed a password", revision).await;
+        self.begin(&user, revision, Origin { device_id: me.session.origin.device_id.clone(), ..origin }, None).await
+    }
+}
+
+fn brief(reason: &str) -> Notice {
+    Notice { reason: reason.into(), deadline: Some(Instant::now() + SIGN_OUT_WAIT) }
+}
