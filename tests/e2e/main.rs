@@ -7,6 +7,7 @@ mod cli;
 mod clients;
 mod config;
 mod dev;
+mod faults;
 mod field_cases;
 mod formats;
 mod guarantees;

@@ -9,6 +9,7 @@ mod api;
 mod authority;
 mod binaries;
 mod certificates;
+pub mod faults;
 pub mod http;
 pub mod jwt;
 mod keys;

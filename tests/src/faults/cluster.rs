@@ -1,0 +1,176 @@
+//! Three replicas, three sidecars, their stores, and the links between them.
+
+use super::client::Client;
+use super::history::Event;
+use super::schedule::{Fault, Round};
+use super::sentinel::RedisGroup;
+use super::{LIMITS, Sessions};
+use crate::{Authority, Postgres, Process, Proxy, Sidecar, SidecarBuilder, Signal, eventually, jwt};
+use countersign_shared::ids;
+use futures_util::future::join_all;
+use tempfile::NamedTempFile;
+
+/// How many replicas there are, and how many sidecars.
+pub const SIZE: usize = 3;
+
+pub struct Cluster {
+    pub admin_key: String,
+    pub sidecars: Vec<Sidecar>,
+    pub replicas: Vec<Replica>,
+    /// By sidecar, then by replica.
+    links: Vec<Vec<Proxy>>,
+    redis: Option<RedisGroup>,
+    postgres: Postgres,
+    _master_key: NamedTempFile,
+}
+
+pub struct Replica {
+    process: Process,
+    pub authority: Authority,
+    database_link: Proxy,
+}
+
+impl Replica {
+    /// Starts it again if a store was too slow for it, as a supervisor would. Any other failure fails the test.
+    async fn launch(authority: &Authority) -> Process {
+        let mut process = Process::spawn(&mut authority.command());
+        eventually("a replica to listen", async || {
+            if process.has_exited() {
+                let log = process.stderr();
+                let was_slow = ["no answer in time", "timed out", "timeout"].iter().any(|cause| log.contains(cause));
+                assert!(was_slow, "a replica did not start");
+                process = Process::spawn(&mut authority.command());
+            }
+            process.stderr().contains("listening grpc=")
+        })
+        .await;
+        process
+    }
+}
+
+impl Cluster {
+    /// The replicas start together, on an empty database.
+    pub async fn start(sessions: Sessions) -> Option<Self> {
+        let postgres = Postgres::start().await?;
+        let redis = if sessions == Sessions::Redis { Some(RedisGroup::start().await?) } else { None };
+        let (admin_key, master_key) =
+            (format!("csk_{}", jwt::encode(ids::random::<32>())), NamedTempFile::new().unwrap());
+        std::fs::write(&master_key, hex::encode(ids::random::<32>())).unwrap();
+
+        let grace = LIMITS.refresh_grace.as_millis();
+        let mut builder = Authority::builder()
+            .flag("--master-key-file", master_key.path())
+            .config(format!("[profiles.default]\naccess_ttl = \"24h\"\nrefresh_grace = \"{grace}ms\""));
+        if let Some(redis) = &redis {
+            builder = builder.flag("--redis-url", redis.url());
+        }
+        let replicas = join_all((0..SIZE).map(async |_| {
+            let database_link = Proxy::to(postgres.address()).await;
+            let authority = builder.clone().flag("--database-url", Postgres::url_via(database_link.address())).build();
+            // Whichever comes first makes this the admin's key.
+            std::fs::create_dir(authority.data_dir()).unwrap();
+            std::fs::write(authority.admin_key_file(), &admin_key).unwrap();
+            Replica { process: Replica::launch(&authority).await, authority, database_link }
+        }))
+        .await;
+
+        let (mut links, mut sidecars) = (Vec::new(), Vec::new());
+        for number in 0..SIZE {
+            let own = join_all(replicas.iter().map(|replica| Proxy::to(replica.authority.grpc()))).await;
+            let sidecar = SidecarBuilder::new("", &admin_key)
+                .via(own.iter().map(Proxy::url))
+                .flag("--name", format!("sidecar-{number}"))
+                .flag("--max-staleness", format!("{}ms", LIMITS.max_staleness.as_millis()));
+            sidecars.push(sidecar.spawn().await);
+            links.push(own);
+        }
+        let cluster = Self { admin_key, sidecars, replicas, links, redis, postgres, _master_key: master_key };
+        cluster.ready().await;
+        Some(cluster)
+    }
+
+    pub async fn ready(&self) {
+        for replica in &self.replicas {
+            replica.authority.ready().await;
+        }
+        for sidecar in &self.sidecars {
+            sidecar.ready().await;
+        }
+    }
+
+    /// Brings a round's faults about, holds them, and ends them. Only what it killed is started again.
+    pub async fn suffer(&mut self, round: &Round, client: &Client) {
+        let (start, mut blackouts) = (client.now(), Vec::new());
+        for &(fault, target) in &round.faults {
+            self.inflict(fault, target, round).await;
+            match fault {
+                Fault::BlackHoleSidecar => blackouts.push((target, client.now())),
+                Fault::CrashPostgres => blackouts.extend((0..SIZE).map(|sidecar| (sidecar, client.now()))),
+                _ => {}
+            }
+        }
+        tokio::join!(tokio::time::sleep(round.hold), self.lose_sessions(round, client));
+        for (sidecar, start) in blackouts {
+            // However the clients are scheduled, one call comes this late in the blackout.
+            if round.faults.contains(&(Fault::BlackHoleSidecar, sidecar)) {
+                client.verify(sidecar, client.access_token(client.sessions() - 1, 0)).await;
+            }
+            client.record(start, Event::Blackout { sidecar });
+        }
+        self.mend(round).await;
+        round.faults.iter().for_each(|&(fault, target)| client.record(start, Event::Fault { fault, target }));
+    }
+
+    async fn inflict(&mut self, fault: Fault, target: usize, round: &Round) {
+        let replica = &mut self.replicas[target];
+        match fault {
+            Fault::KillReplica => {
+                replica.process.signal(Signal::KILL);
+                replica.process.finish().await;
+            }
+            Fault::FreezeReplica => replica.process.freeze(),
+            Fault::KillSidecar => self.sidecars[target].kill().await,
+            Fault::FreezeSidecar => self.sidecars[target].freeze(),
+            Fault::CrashPostgres => self.postgres.crash(),
+            Fault::BlackHoleSidecar => self.links[target].iter().for_each(Proxy::black_hole),
+            Fault::BlackHoleReplica => self.links.iter().for_each(|links| links[target].black_hole()),
+            Fault::BlackHoleDatabase => replica.database_link.black_hole(),
+            Fault::DelaySidecar => self.links[target].iter().for_each(|link| link.delay(round.delay)),
+            Fault::DelayDatabase => replica.database_link.delay(round.delay / 10),
+            // They take time of their own, while the others are in force.
+            Fault::EmptyRedis | Fault::FailOverRedis => {}
+        }
+    }
+
+    async fn lose_sessions(&mut self, round: &Round, client: &Client) {
+        let Some(redis) = &mut self.redis else { return };
+        for &(fault, variant) in &round.faults {
+            let start = client.now();
+            match fault {
+                Fault::EmptyRedis => redis.empty().await,
+                Fault::FailOverRedis => redis.fail_over(variant == 0).await,
+                _ => continue,
+            }
+            client.record(start, Event::RedisLoss);
+        }
+    }
+
+    async fn mend(&mut self, round: &Round) {
+        self.links.iter().flatten().for_each(Proxy::heal);
+        self.replicas.iter().for_each(|replica| replica.database_link.heal());
+        for &(fault, target) in &round.faults {
+            match fault {
+                Fault::FreezeReplica => self.replicas[target].process.signal(Signal::CONT),
+                Fault::FreezeSidecar => self.sidecars[target].thaw(),
+                Fault::KillSidecar => self.sidecars[target].respawn().await,
+                Fault::CrashPostgres => self.postgres.restart().await,
+                _ => {}
+            }
+        }
+        // Last, since a replica does not start without its stores.
+        for &(_, target) in round.faults.iter().filter(|(fault, _)| *fault == Fault::KillReplica) {
+            let replica = &mut self.replicas[target];
+            replica.process = Replica::launch(&replica.authority).await;
+        }
+    }
+}
