@@ -17,6 +17,8 @@ use tokio::time::{Instant, sleep};
 /// The least time between two fetches from one issuer, by one replica.
 const COOL_DOWN: Duration = Duration::from_secs(5);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// The longest that an issuer's `exp` can make an entry last.
+const FARTHEST: Duration = Duration::from_secs(50 * 366 * 86_400);
 
 /// An issuer whose keys are at a URL.
 pub struct Feed {
@@ -133,7 +135,10 @@ impl Core {
     /// In a foreign realm, makes an entry last as long as that issuer's tokens can.
     pub(super) async fn fit_to_realm(&self, realm: &str, entry: NewEntry) -> Result<NewEntry> {
         let Some(issuer) = self.config.issuer(realm) else { return Ok(entry) };
-        let until = Some(self.store.head().await?.now + issuer.max_token_lifetime + self.config.clock_leeway + MARGIN);
+        let now = self.store.head().await?.now;
+        let by_terms = now + issuer.max_token_lifetime + self.config.clock_leeway + MARGIN;
+        // A token that expires later than that is refused now, but will be good towards its end.
+        let until = entry.tokens_until.map(|expires| expires.min(now + FARTHEST)).max(Some(by_terms));
         Ok(NewEntry { tokens_until: until, sessions_until: until, ..entry })
     }
 }
