@@ -54,6 +54,16 @@ fn from_file(issuer: &Issuer) -> anyhow::Result<Vec<pb::VerificationKey>> {
             let jwk: Value = serde_json::from_str(text.expose_secret()).unwrap_or_default();
             let secret = match jwk["k"].as_str() {
                 Some(encoded) => jws::decode(encoded.trim_end_matches('=')).context("its `k` is not base64url")?,
+                // Anyone could sign with a public key's text.
+                None if jwk["kty"].is_string()
+                    || jwk["keys"].is_array()
+                    || text.expose_secret().contains("-----BEGIN ") =>
+                {
+                    bail!(
+                        "{} is neither a secret nor one `oct` JSON Web Key; a public key goes in `public_key_file`",
+                        path.display()
+                    )
+                }
                 None => text::read_secret(path)?.expose_secret().into(),
             };
             ensure!(
