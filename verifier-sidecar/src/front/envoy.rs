@@ -42,6 +42,8 @@ fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
     for (name, value) in joined.chain(raw) {
         let name = match name.as_str() {
             ":authority" => HOST,
+            // Envoy passes on the client's, which must not say which origin is ours.
+            "x-forwarded-host" => continue,
             pseudo if pseudo.starts_with(':') => continue,
             name => HeaderName::from_bytes(name.as_bytes()).map_err(|_| malformed())?,
         };
