@@ -2,7 +2,7 @@
 # Sourced by the scripts that test, lint and measure: installs what they need, and says so.
 
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/countersign
-# Debian packages are unpacked here for a user who may not install them.
+# Debian packages are unpacked here when they may not, or should not, be installed.
 unpacked=$cache/debian
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -19,6 +19,15 @@ need_command() {
     has "$1" || use_unpacked
     has "$1" && return
     install_package "$2"
+    has "$1" || fail "$1 is still missing; install $2 and run this again"
+}
+
+# need_server COMMAND PACKAGE: only unpacks the package, since installing it would start a server on port 80.
+need_server() {
+    has "$1" || use_unpacked
+    has "$1" && return
+    has apt-get || fail "put $1 on the PATH, and run this again"
+    unpack_package "$2"
     has "$1" || fail "$1 is still missing; install $2 and run this again"
 }
 
@@ -66,7 +75,7 @@ install_package() {
 }
 
 unpack_package() {
-    say "Not root: unpacking the Debian package $1 into $unpacked"
+    say "Unpacking the Debian package $1 into $unpacked"
     local state=$cache/apt archive
     local apt=(apt-get -qq -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o Debug::NoLocking=1)
     mkdir -p "$state/lists/partial" "$state/archives/partial" "$unpacked"
@@ -117,4 +126,15 @@ make_venv() {
     fi
     "$venv/bin/python" "${pip[@]}" install --quiet --disable-pip-version-check "${@/#/--requirement=}" >&2
     touch "$venv/complete"
+}
+
+# Fills tests/node/node_modules.
+need_node_packages() {
+    need_command node nodejs
+    need_command npm npm
+    local lock=tests/node/package-lock.json installed=tests/node/node_modules/.installed
+    cmp -s "$lock" "$installed" && return
+    say "Installing the Node packages of tests/node"
+    (cd tests/node && npm ci --silent --prefer-offline >&2)
+    cp "$lock" "$installed"
 }

@@ -2,7 +2,7 @@
 
 use crate::command;
 use countersign_test_servers::skip;
-use std::{env, process::Command};
+use std::{env, path::Path, process::Command};
 
 /// The interpreter that has the packages of `tests/python`.
 pub fn python() -> Option<Command> {
@@ -12,4 +12,16 @@ pub fn python() -> Option<Command> {
 /// A program on the `PATH`.
 pub fn find(name: &str) -> Option<Command> {
     countersign_test_servers::find(name).map(command).or_else(|| skip(name))
+}
+
+/// A program of `tests/gateways/requirements.txt`, or else one on the `PATH`.
+pub fn gateway(name: &str) -> Option<Command> {
+    let installed = env::var_os("COUNTERSIGN_TEST_GATEWAYS").map(|dir| Path::new(&dir).join(name));
+    installed.filter(|program| program.is_file()).map(command).or_else(|| find(name))
+}
+
+/// Node, if the packages of `tests/node` are installed.
+pub fn node_with_packages() -> Option<Command> {
+    let packages = Path::new(env!("CARGO_MANIFEST_DIR")).join("node/node_modules");
+    if packages.is_dir() { find("node") } else { skip("the packages of tests/node") }
 }

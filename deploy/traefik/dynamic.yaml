@@ -1,0 +1,25 @@
+# A service on port 8000, with the sidecar asked about every request.
+
+http:
+  routers:
+    service:
+      rule: PathPrefix(`/`)
+      # A middleware that changes the path or the method must come before this one.
+      middlewares: [countersign]
+      service: service
+
+  middlewares:
+    countersign:
+      forwardAuth:
+        address: http://127.0.0.1:7411/auth
+        # Otherwise whoever Traefik trusts could name another method and path than it asks for.
+        trustForwardHeader: false
+        # Drops the client's headers that match, and copies the sidecar's. It must match all claim_headers too.
+        authResponseHeadersRegex: ^X-Auth-
+        maxResponseBodySize: 65536
+
+  services:
+    service:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:8000

@@ -1,0 +1,102 @@
+//! Tokens from other issuers.
+
+mod fetching;
+mod files;
+mod provider;
+mod revoking;
+mod terms;
+
+use crate::prelude::*;
+use countersign_shared::clock::Clock;
+use tempfile::TempDir;
+
+const INVALID: Verdict = Err(Reason::InvalidToken);
+const REVOKED: Verdict = Err(Reason::TokenRevoked);
+
+/// An issuer with one ES256 key, whose `iss` and `kid` come from its realm.
+struct Foreign {
+    realm: &'static str,
+    signer: jwt::Signer,
+    clock: Clock,
+    dir: TempDir,
+}
+
+impl Foreign {
+    fn new(realm: &'static str, clock: &Clock) -> Self {
+        Self { realm, signer: jwt::Signer::generate(), clock: clock.clone(), dir: TempDir::new().unwrap() }
+    }
+
+    fn jwk(&self) -> Value {
+        jwt::patched(self.signer.jwk(), json!({"kid": self.realm}))
+    }
+
+    /// Its `[[issuers]]` table, but for where the keys are.
+    fn table(&self, more: &str) -> String {
+        let terms = "algorithms = ['ES256']\nmax_token_lifetime = '1h'";
+        format!("[[issuers]]\nrealm = '{0}'\niss = 'https://{0}.test'\n{terms}\n{more}\n", self.realm)
+    }
+
+    /// Its `[[issuers]]` table, with its key in a file.
+    fn entry(&self, more: &str) -> String {
+        self.table(&format!("public_key_file = {}\n{more}", self.file(self.jwk().to_string())))
+    }
+
+    /// Writes its key file, and returns the path in quotes.
+    fn file(&self, contents: impl AsRef<[u8]>) -> String {
+        let path = self.dir.path().join("key");
+        std::fs::write(&path, contents).unwrap();
+        format!("'{}'", path.display())
+    }
+
+    fn now(&self) -> i64 {
+        self.clock.now().seconds()
+    }
+
+    /// The claims of a good token for ann, with these changes.
+    fn claims(&self, changes: Value) -> Value {
+        let (iss, now, jti) = (format!("https://{}.test", self.realm), self.now(), fastrand::u64(..).to_string());
+        let claims = json!({"iss": iss, "sub": "ann", "aud": AUDIENCE, "iat": now, "exp": now + 3600, "jti": jti});
+        jwt::patched(claims, changes)
+    }
+
+    fn token(&self, changes: Value) -> String {
+        self.token_with(json!({}), changes)
+    }
+
+    fn token_with(&self, header: Value, changes: Value) -> String {
+        self.signer.sign(&jwt::patched(json!({"alg": "ES256", "kid": self.realm}), header), &self.claims(changes))
+    }
+}
+
+/// An authority, and a sidecar for some realms.
+struct Rig {
+    sidecar: Sidecar,
+    authority: Authority,
+}
+
+impl Rig {
+    async fn start(config: &str, realms: &str, clock: &Clock) -> Self {
+        let authority = Authority::builder().config(config).clock(clock).start().await;
+        Self { sidecar: Sidecar::builder(&authority).flag("--realm", realms).clock(clock).start().await, authority }
+    }
+
+    /// The real programs.
+    async fn launch(config: &str, realms: &str) -> Self {
+        let authority = Authority::builder().config(config).start().await;
+        Self { sidecar: Sidecar::builder(&authority).flag("--realm", realms).start().await, authority }
+    }
+
+    /// What the sidecar and `Introspect` both say.
+    async fn verdict(&self, token: &str) -> Verdict {
+        let verdict = self.sidecar.verdict(token).await;
+        assert_eq!(self.authority.admin().verdict(token).await, verdict, "Introspect and the sidecar disagree");
+        verdict
+    }
+
+    /// Returns once it is confirmed.
+    async fn revoke(&self, realm: &str, target: Target) {
+        let request =
+            pb::RevokeRequest { target: Some(target), realm: realm.into(), wait: seconds(30), ..Default::default() };
+        assert!(self.authority.admin().tokens().revoke(request).await.unwrap().into_inner().confirmed);
+    }
+}
