@@ -122,3 +122,24 @@ async fn an_issuer_that_starts_late_is_picked_up_and_a_key_replaced_under_its_ki
     rig.sidecar.comes_to(Ok(()), &new.token(json!({}))).await;
     assert!(rig.sidecar.verdict(&token).await.is_err(), "the cache outlived the key");
 }
+
+#[tokio::test]
+async fn keys_come_over_https_only_from_a_server_that_ca_file_vouches_for() {
+    let (Some(certificates), Some(mut openssl)) = (Certificates::make().await, tools::find("openssl")) else { return };
+    let [trusted, doubted] = ["trusted", "doubted"].map(|realm| Foreign::new(realm, &Clock::system()));
+    let body = document(&[trusted.jwk(), doubted.jwk()]).into_body();
+    let answer = format!("HTTP/1.0 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    std::fs::write(certificates.path("jwks"), answer).unwrap();
+    let port = Port::claim();
+    let args = format!("s_server -HTTP -cert server.pem -key server.key -accept {}", port.address());
+    let _server = Process::spawn(openssl.current_dir(certificates.path("")).args(args.split(' ')));
+
+    let entry = |issuer: &Foreign, ca| {
+        let (address, ca) = (port.address(), certificates.path(ca));
+        issuer.table(&format!("jwks_url = 'https://{address}/jwks'\nfetch_every = '1s'\nca_file = '{}'", ca.display()))
+    };
+    let rig = Rig::launch(&(entry(&trusted, "ca.pem") + &entry(&doubted, "other-ca.pem")), "trusted,doubted").await;
+    rig.sidecar.comes_to(Ok(()), &trusted.token(json!({}))).await;
+    eventually("the log to name the cause", async || rig.authority.log().contains("certificate")).await;
+    assert_eq!(rig.verdict(&doubted.token(json!({}))).await, INVALID);
+}
