@@ -42,7 +42,8 @@ impl FromStr for Target {
             && matches!(url.path(), "" | "/")
             && !text.contains(['@', '?']);
         let host = url.host().filter(|_| is_plain).ok_or(FORM)?;
-        Ok(Self::Tcp(format!("{host}:{}", url.port_u16().unwrap_or(80))))
+        let has_port = url.authority().is_some_and(|authority| authority.as_str() != host);
+        Ok(Self::Tcp(format!("{host}:{}", if has_port { url.port_u16().ok_or(FORM)? } else { 80 })))
     }
 }
 
