@@ -6,9 +6,9 @@ use bytes::Bytes;
 use countersign_shared::reason::Refusal;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
+use tokio::time::Instant;
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -17,8 +17,20 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub struct Sent {
     body: Option<Incoming>,
     leash: Option<Arc<Leash>>,
-    /// Counts its frames, so that a long upload is not taken for a slow service.
-    pub progress: Option<Arc<AtomicU64>>,
+    pub upload: Option<Arc<Upload>>,
+}
+
+/// The proxy's hold on a request's body, once that has been handed to a connection.
+#[derive(Default)]
+pub struct Upload {
+    moved: Mutex<Option<Instant>>,
+}
+
+impl Upload {
+    /// When a frame last passed, so that a long upload is not taken for a slow service.
+    pub fn moved(&self) -> Option<Instant> {
+        *self.moved.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl Sent {
@@ -26,7 +38,7 @@ impl Sent {
         if body.is_end_stream() {
             Self::default()
         } else {
-            Self { body: Some(body), leash, progress: Some(Arc::default()) }
+            Self { body: Some(body), leash, upload: Some(Arc::default()) }
         }
     }
 }
@@ -42,7 +54,9 @@ impl Body for Sent {
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let frame = ready!(polled);
-        self.progress.as_ref().map(|frames| frames.fetch_add(1, Relaxed));
+        if let Some(upload) = &self.upload {
+            *upload.moved.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
+        }
         // Trailers could carry identity headers past the check of the head.
         Poll::Ready(
             frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)).map(|frame| frame.map_err(Into::into)),

@@ -106,7 +106,7 @@ impl Upstream {
         request.headers_mut().entry(HOST).or_insert(HeaderValue::from_static("localhost"));
         // gRPC-Web is carried by either version.
         let needs_http2 = is_grpc && !super::denial::is_grpc_web(request.headers());
-        let progress = request.body().progress.clone();
+        let upload = request.body().upload.clone();
         let mut sending = pin!(async {
             match self.protocol {
                 Protocol::Auto if needs_http2 => Box::pin(self.send_http2(request)).await,
@@ -114,16 +114,16 @@ impl Upstream {
                 _ => self.send_http1(request).await,
             }
         });
-        let mut frames = 0;
+        let mut patience = self.timeout;
         loop {
-            match timeout(self.timeout, &mut sending).await {
+            match timeout(patience, &mut sending).await {
                 Ok(outcome) => return outcome,
                 // A gRPC call has its caller's deadline, and a stream of it may rightly be silent.
                 Err(_) if is_grpc => {}
                 Err(_) => {
-                    let before =
-                        std::mem::replace(&mut frames, progress.as_ref().map_or(0, |frames| frames.load(Relaxed)));
-                    if frames == before {
+                    let moved = upload.as_ref().and_then(|upload| upload.moved());
+                    patience = moved.map_or(Duration::ZERO, |moved| self.timeout.saturating_sub(moved.elapsed()));
+                    if patience.is_zero() {
                         return Err(self.complain("no answer within --upstream-timeout", Error::Late));
                     }
                 }
