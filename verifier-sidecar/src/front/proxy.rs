@@ -76,10 +76,16 @@ impl Proxy {
         pass.stamp(&mut head.headers);
         let terms = Terms::from(pass);
 
+        let body = Sent::new(body);
+        let upload = body.upload.clone();
+        let tie = |may_finish| {
+            let leash = Arc::new(self.streams.leash(&terms, may_finish)?);
+            upload.iter().for_each(|upload| upload.tie(&leash));
+            Ok::<_, Refusal>(leash)
+        };
         // A gRPC stream may send for a long time before it is answered.
-        let call = if is_grpc { Some(Arc::new(self.streams.leash(&terms, true)?)) } else { None };
-        let sending =
-            self.upstream.send(Request::from_parts(head, Sent::new(body, call.clone())), is_grpc, upgrade.is_some());
+        let call = if is_grpc { Some(tie(true)?) } else { None };
+        let sending = self.upstream.send(Request::from_parts(head, body), is_grpc, upgrade.is_some());
         let (mut response, loan) = match &call {
             Some(leash) => tokio::select! {
                 biased;
@@ -104,9 +110,7 @@ impl Proxy {
         head.version = Default::default();
         let kind = head.headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
         let leash = match call {
-            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => {
-                Some(Arc::new(self.streams.leash(&terms, false)?))
-            }
+            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => Some(tie(false)?),
             call => call,
         };
         Ok(Response::from_parts(head, Reply::forwarded(body, loan, leash, is_grpc)))

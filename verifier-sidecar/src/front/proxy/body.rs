@@ -4,9 +4,10 @@ use super::upstream::Loan;
 use crate::live::{Direction, Leash};
 use bytes::Bytes;
 use countersign_shared::reason::Refusal;
+use futures_util::task::AtomicWaker;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::task::{Context, Poll, ready};
 use tokio::time::Instant;
 
@@ -16,7 +17,6 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 #[derive(Default)]
 pub struct Sent {
     body: Option<Incoming>,
-    leash: Option<Arc<Leash>>,
     pub upload: Option<Arc<Upload>>,
 }
 
@@ -24,9 +24,18 @@ pub struct Sent {
 #[derive(Default)]
 pub struct Upload {
     moved: Mutex<Option<Instant>>,
+    leash: OnceLock<Arc<Leash>>,
+    /// The task that waits for the next frame.
+    reader: AtomicWaker,
 }
 
 impl Upload {
+    /// Ends the body with a stream. Only the response shows that a request opened an event stream.
+    pub fn tie(&self, leash: &Arc<Leash>) {
+        self.leash.get_or_init(|| leash.clone());
+        self.reader.wake();
+    }
+
     /// When a frame last passed, so that a long upload is not taken for a slow service.
     pub fn moved(&self) -> Option<Instant> {
         *self.moved.lock().unwrap_or_else(PoisonError::into_inner)
@@ -34,12 +43,8 @@ impl Upload {
 }
 
 impl Sent {
-    pub fn new(body: Incoming, leash: Option<Arc<Leash>>) -> Self {
-        if body.is_end_stream() {
-            Self::default()
-        } else {
-            Self { body: Some(body), leash, upload: Some(Arc::default()) }
-        }
+    pub fn new(body: Incoming) -> Self {
+        if body.is_end_stream() { Self::default() } else { Self { body: Some(body), upload: Some(Arc::default()) } }
     }
 }
 
@@ -48,15 +53,14 @@ impl Body for Sent {
     type Error = BoxError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Some(body) = &mut self.body else { return Poll::Ready(None) };
+        let Self { body: Some(body), upload: Some(upload) } = &mut *self else { return Poll::Ready(None) };
         let polled = Pin::new(body).poll_frame(cx);
-        if let Some(Poll::Ready(refusal)) = self.leash.as_ref().map(|leash| leash.poll_cut(Direction::Up, cx)) {
+        upload.reader.register(cx.waker());
+        if let Some(Poll::Ready(refusal)) = upload.leash.get().map(|leash| leash.poll_cut(Direction::Up, cx)) {
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let frame = ready!(polled);
-        if let Some(upload) = &self.upload {
-            *upload.moved.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
-        }
+        *upload.moved.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
         // Trailers could carry identity headers past the check of the head.
         Poll::Ready(
             frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)).map(|frame| frame.map_err(Into::into)),
