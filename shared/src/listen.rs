@@ -156,7 +156,7 @@ impl Drop for Listener {
 pub async fn http<S, B>(mut stream: Stream, service: S, stop: CancellationToken)
 where
     S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>,
-    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+    B: Body<Data: Send, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
     let sniffing = tokio::time::timeout(limits::HEADER_TIMEOUT, stream.starts_with(b"PRI *"));
     match stop.run_until_cancelled(sniffing).await {
@@ -170,7 +170,7 @@ where
 pub async fn http1<S, B>(stream: Stream, service: S, stop: CancellationToken)
 where
     S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>>,
-    B: Body<Error: Into<BoxError>> + 'static,
+    B: Body<Error: Into<BoxError>> + Unpin + 'static,
 {
     let (stream, activity) = head_timeout::watch(stream);
     let service = hyper::service::service_fn(|request| activity.serving(service.call(request)));

@@ -3,6 +3,8 @@
 //! hyper's own timeout sets a timer for every request, and counts an idle keep-alive connection as a slow one.
 //! This looks at two counters once a second instead.
 
+use hyper::Response;
+use hyper::body::{Body, Frame, SizeHint};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -21,6 +23,8 @@ pub struct Activity {
     answered: AtomicU64,
     writes: AtomicU64,
     serving: AtomicBool,
+    /// A response's body is open, so what arrives may be the rest of its request.
+    responding: AtomicBool,
 }
 
 pub struct Watched<S> {
@@ -35,11 +39,15 @@ pub fn watch<S>(stream: S) -> (Watched<S>, Arc<Activity>) {
 
 impl Activity {
     /// Holds the clock while `response` is being made.
-    pub async fn serving<F: Future>(&self, response: F) -> F::Output {
+    pub async fn serving<B, E>(
+        self: &Arc<Self>,
+        response: impl Future<Output = Result<Response<B>, E>>,
+    ) -> Result<Response<Responding<B>>, E> {
         self.serving.store(true, Relaxed);
         let response = response.await;
         self.serving.store(false, Relaxed);
-        response
+        self.responding.store(response.is_ok(), Relaxed);
+        Ok(response?.map(|body| Responding { body, activity: self.clone() }))
     }
 
     /// Resolves when a head has taken longer than `head`, or nothing has been written for `idle`.
@@ -53,7 +61,8 @@ impl Activity {
                 continue;
             }
             quiet += TICK;
-            if writes == 0 || self.read.load(Relaxed) != self.answered.load(Relaxed) {
+            let has_read = self.read.load(Relaxed) != self.answered.load(Relaxed);
+            if writes == 0 || (has_read && !self.responding.load(Relaxed)) {
                 in_head += TICK;
             }
         }
@@ -111,5 +120,34 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+/// A response's body, which says when it is over.
+pub struct Responding<B> {
+    body: B,
+    activity: Arc<Activity>,
+}
+
+impl<B: Body + Unpin> Body for Responding<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl<B> Drop for Responding<B> {
+    fn drop(&mut self) {
+        self.activity.responding.store(false, Relaxed);
     }
 }
