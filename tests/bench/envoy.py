@@ -11,11 +11,11 @@ Config = dict[str, object]
 ANY_PORT = {"socket_address": {"address": "127.0.0.1", "port_value": 0}}
 
 
-def start(rig: Rig, jwks: str, cache_entries: int) -> web.HttpServer:
-    """Answers 200 itself to a request with a good token. With no entries it has no cache."""
+def start(rig: Rig, jwks: str, cache_entries: int, upstream: str | None = None) -> web.HttpServer:
+    """Forwards a request with a good token, or with no upstream answers 200 itself. With no entries it has no cache."""
     home = rig.directory("envoy")
     config, admin_file = home / "envoy.json", home / "admin"
-    config.write_text(json.dumps(_bootstrap(_jwt_authn(jwks, cache_entries))))
+    config.write_text(json.dumps(_bootstrap(_jwt_authn(jwks, cache_entries), upstream)))
     admin_file.touch()
     flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
     process = rig.start("envoy", rig.cores.server, ["envoy", "-c", config, "--admin-address-path", admin_file, *flags])
@@ -50,8 +50,16 @@ def _jwt_authn(jwks: str, cache_entries: int) -> Config:
     return _filter("http.jwt_authn", "JwtAuthentication", {"providers": {"countersign": provider}, "rules": [rule]})
 
 
-def _bootstrap(jwt_authn: Config) -> Config:
-    route = {"match": {"prefix": "/"}, "direct_response": {"status": 200}}
+def _cluster(upstream: str) -> Config:
+    host, _, port = upstream.partition(":")
+    endpoint = {"endpoint": {"address": {"socket_address": {"address": host, "port_value": int(port)}}}}
+    assignment = {"cluster_name": "service", "endpoints": [{"lb_endpoints": [endpoint]}]}
+    return {"name": "service", "load_assignment": assignment}
+
+
+def _bootstrap(jwt_authn: Config, upstream: str | None) -> Config:
+    forward: Config = {"route": {"cluster": "service", "timeout": "0s"}}
+    route = {"match": {"prefix": "/"}, **(forward if upstream else {"direct_response": {"status": 200}})}
     router = _filter("http.router", "Router", {"dynamic_stats": False, "suppress_envoy_headers": True})
     http: Config = {
         "stat_prefix": "bench",
@@ -68,5 +76,8 @@ def _bootstrap(jwt_authn: Config) -> Config:
     return {
         "admin": {"address": ANY_PORT},
         "stats_config": {"stats_matcher": {"reject_all": True}},
-        "static_resources": {"listeners": [{"name": "bench", "address": ANY_PORT, "filter_chains": [chain]}]},
+        "static_resources": {
+            "listeners": [{"name": "bench", "address": ANY_PORT, "filter_chains": [chain]}],
+            "clusters": [_cluster(upstream)] if upstream else [],
+        },
     }

@@ -2,7 +2,7 @@
 
 import re
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import grpc
@@ -69,6 +69,14 @@ def start_sidecar(rig: Rig, authority: Authority, *more_flags: str) -> web.HttpS
     process = rig.start("countersign-sidecar", rig.cores.server, [rig.bin_dir / "countersign-sidecar", *flags])
     _, address = _addresses_when_ready(process)
     return web.HttpServer("Countersign", process, address, process.resident_mib())
+
+
+def start_proxy(rig: Rig, authority: Authority, upstream: str) -> web.HttpServer:
+    sidecar = start_sidecar(rig, authority, "--upstream", f"http://{upstream}", "--proxy-listen", "127.0.0.1:0")
+    found = sidecar.process.wait_for(
+        "name its port", lambda: re.search(r" proxy=(\S+)", sidecar.process.log.read_text())
+    )
+    return replace(sidecar, address=found[1])
 
 
 def _addresses_when_ready(process: Process) -> tuple[str, str]:

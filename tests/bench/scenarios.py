@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import envoy, ours, wrk
+from . import envoy, nginx, ours, wrk
 from .rig import Rig
 from .rounds import Contender
 
@@ -25,8 +25,21 @@ def auth_cached(rig: Rig) -> list[Contender]:
     return [wrk.contender(rig, server, "/auth", tokens) for server in servers]
 
 
+def proxy(rig: Rig) -> list[Contender]:
+    authority, service = ours.start_authority(rig, rig.cores.load), nginx.start(rig)
+    tokens = authority.issue(TOKENS)
+    servers = [
+        ours.start_proxy(rig, authority, service),
+        envoy.start(rig, authority.jwks(), cache_entries=2 * TOKENS, upstream=service),
+    ]
+    return [wrk.contender(rig, server, "/", tokens, nginx.BODY) for server in servers]
+
+
 SCENARIOS = {
     "auth-cached": Scenario(
         f"/auth with {TOKENS:,} ES256 tokens seen before, beside Envoy's jwt_authn with its cache on", auth_cached
+    ),
+    "proxy": Scenario(
+        f"proxying to nginx with {TOKENS:,} ES256 tokens seen before, beside Envoy with jwt_authn and its cache", proxy
     ),
 }

@@ -30,8 +30,7 @@ def get(address: str, path: str) -> str | None:
         return None
 
 
-def status_for(connection: HTTPConnection, path: str, token: str | None) -> int:
+def reply_to(connection: HTTPConnection, path: str, token: str | None) -> tuple[int, str]:
     connection.request("GET", path, headers={"Authorization": f"Bearer {token}"} if token else {})
     reply = connection.getresponse()
-    reply.read()
-    return reply.status
+    return reply.status, reply.read().decode()
