@@ -22,6 +22,11 @@ pub fn sidecar_command() -> Command {
     command(&BUILT["countersign-sidecar"])
 }
 
+/// One of the examples, with no arguments yet.
+pub fn example_command(name: &str) -> Command {
+    command(&BUILT[name])
+}
+
 /// Any program, run from the repository's root. The developer's settings and HTTP proxies do not reach it.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
@@ -47,7 +52,7 @@ fn build() -> HashMap<String, PathBuf> {
 
     let mut cargo = command(std::env::var_os("CARGO").unwrap_or_else(|| env!("CARGO").into()));
     remove_variables(&mut cargo, SET_BY_CARGO);
-    cargo.args(["build", "--workspace", "--bins", "--message-format=json-render-diagnostics"]);
+    cargo.args(["build", "--workspace", "--bins", "--examples", "--message-format=json-render-diagnostics"]);
     cargo.arg("--profile").arg(if profile == "debug" { OsStr::new("dev") } else { profile });
     cargo.arg("--target-dir").arg(profile_dir.parent().unwrap());
     let output = cargo.output().expect("cargo runs");

@@ -7,9 +7,11 @@
 
 mod api;
 mod authority;
+pub mod backend;
 mod binaries;
 mod certificates;
 pub mod faults;
+mod fronted;
 mod gateway;
 pub mod http;
 pub mod jwt;
@@ -28,9 +30,10 @@ mod watcher;
 
 pub use api::{Api, Verdict, channel, claims, login, refusal, seconds};
 pub use authority::{Authority, AuthorityBuilder, ISSUER};
-pub use binaries::{authority_command, command, sidecar_command};
+pub use binaries::{authority_command, command, example_command, sidecar_command};
 pub use certificates::Certificates;
 pub use countersign_test_servers::{Port, Postgres, Redis};
+pub use fronted::{Fronted, Socket};
 pub use gateway::{Gateway, GatewayKind};
 pub use mock::Mock;
 pub use process::{Output, Process, run};

@@ -53,8 +53,17 @@ impl Process {
 
     /// Its resident memory, in KiB.
     pub fn memory(&self) -> u64 {
+        self.kib("VmRSS:")
+    }
+
+    /// The most memory that it has had resident.
+    pub fn peak_mib(&self) -> u64 {
+        self.kib("VmHWM:") / 1024
+    }
+
+    fn kib(&self, label: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        let size = status.lines().find_map(|line| line.strip_prefix(label)?.strip_suffix("kB"));
         size.unwrap().trim().parse().unwrap()
     }
 
