@@ -7,16 +7,46 @@ use crate::{Identity, Verifier, identity, identity::Excerpt};
 use arc_swap::{ArcSwap, Guard};
 use countersign_shared::claims;
 use countersign_shared::reason::{Reason, Refusal};
-use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use std::sync::Arc;
 
-/// Headers by which frameworks let a request name another method than its own.
-static OVERRIDES: [HeaderName; 3] = [
-    HeaderName::from_static("x-http-method-override"),
-    HeaderName::from_static("x-http-method"),
-    HeaderName::from_static("x-method-override"),
-];
+/// Headers by which frameworks let a request name another method than its own, or another path.
+const OTHER_METHOD: &[&str] = &["x-http-method-override", "x-http-method", "x-method-override"];
+const OTHER_PATH: &[&str] = &["x-original-url", "x-rewrite-url"];
+
+/// The values of these headers, however they are spelt.
+fn values<'a>(headers: &'a HeaderMap, names: &'a [&str]) -> impl Iterator<Item = &'a str> {
+    let named =
+        headers.iter().filter(|(given, _)| names.iter().any(|name| identity::is_spelling_of(name, given.as_str())));
+    named.map(|(_, value)| value.to_str().unwrap_or_default())
+}
+
+/// A browser's preflight has no body. With one it could be a call to a server that ignores the method, as gRPC's do.
+fn is_preflight(method: &str, headers: &HeaderMap) -> bool {
+    method == "OPTIONS"
+        && [ORIGIN, ACCESS_CONTROL_REQUEST_METHOD].iter().all(|name| headers.contains_key(name))
+        && ![CONTENT_TYPE, TRANSFER_ENCODING].iter().any(|name| headers.contains_key(name))
+        && headers.get_all(CONTENT_LENGTH).iter().all(|length| length == "0")
+        && values(headers, OTHER_METHOD).next().is_none()
+}
+
+/// What the rules ask of every request that this one could be taken for.
+fn ruling<'a>(rules: &'a Rules, method: &str, target: &[u8], headers: &HeaderMap) -> Result<Ruling<'a>, Refusal> {
+    let methods =
+        || [method].into_iter().chain(values(headers, OTHER_METHOD).flat_map(|all| all.split(',')).map(str::trim));
+    let mut ruling = rules.ruling(methods(), target)?;
+    for url in values(headers, OTHER_PATH) {
+        let after_host = url
+            .split_once("://")
+            .filter(|_| !url.starts_with('/'))
+            .map(|(_, rest)| rest.find('/').map_or("/", |at| &rest[at..]));
+        let other = rules.ruling(methods(), after_host.unwrap_or(url).as_bytes())?;
+        ruling.access = ruling.access.max(other.access);
+        ruling.routes.extend(other.routes);
+    }
+    Ok(ruling)
+}
 
 /// Decides on requests. It is also a tower layer. Cheap to clone.
 #[derive(Clone)]
@@ -31,7 +61,6 @@ pub(crate) struct Pass {
     pub identity: Option<Arc<Identity>>,
     excerpt: Option<Arc<Excerpt>>,
     pub close_at_expiry: bool,
-    pub close_at_revocation: bool,
 }
 
 impl Gate {
@@ -52,26 +81,16 @@ impl Gate {
         headers: &HeaderMap,
     ) -> Result<Pass, Refusal> {
         let rules = self.rules.load();
-        let overrides = || {
-            OVERRIDES
-                .iter()
-                .flat_map(|name| headers.get_all(name))
-                .flat_map(|value| value.to_str().unwrap_or_default().split(','))
-        };
         let ruling = match target {
             _ if !rules.has_routes() => Ok(Ruling::default()),
-            Some(target) => rules.ruling([method].into_iter().chain(overrides().map(str::trim)), target),
+            Some(target) => ruling(&rules, method, target, headers),
             None if rules.has_demands() => {
                 Err(Reason::Forbidden.because("routes need the original request's path; set --forward-auth"))
             }
             None => Ok(Ruling::default()),
         };
-        let is_preflight = method == "OPTIONS"
-            && headers.contains_key(ORIGIN)
-            && headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
-            && overrides().next().is_none();
         let token = ruling.and_then(|ruling| match ruling.access {
-            _ if is_preflight => Ok(None),
+            _ if is_preflight(method, headers) => Ok(None),
             Access::Public => Ok(None),
             access => match credentials::find(method, headers, &rules)? {
                 None if access == Access::Protected => {
@@ -83,13 +102,7 @@ impl Gate {
         let Ok(Some((token, routes))) = token else {
             // A sidecar that is not current says so to everyone.
             self.verifier.check_current().and(token.map(drop))?;
-            return Ok(Pass {
-                rules,
-                identity: None,
-                excerpt: None,
-                close_at_expiry: false,
-                close_at_revocation: false,
-            });
+            return Ok(Pass { rules, identity: None, excerpt: None, close_at_expiry: false });
         };
 
         let identity = self.verifier.decide(token, &[]).await?;
@@ -105,8 +118,7 @@ impl Gate {
             }
         }
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
-        let close_at_revocation = routes.is_empty() || routes.iter().any(|route| route.close_at_revocation);
-        Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry, close_at_revocation })
+        Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry })
     }
 }
 

@@ -25,7 +25,6 @@ pub struct Streams {
 struct Stream {
     identity: Option<Arc<Identity>>,
     close_at_expiry: bool,
-    close_at_revocation: bool,
     /// It may be a call that will finish by itself, so a drain gives it time.
     may_finish: bool,
     cut: OnceLock<Refusal>,
@@ -43,16 +42,11 @@ pub enum Direction {
 pub struct Terms {
     identity: Option<Arc<Identity>>,
     close_at_expiry: bool,
-    close_at_revocation: bool,
 }
 
 impl From<Pass> for Terms {
     fn from(pass: Pass) -> Self {
-        Self {
-            identity: pass.identity,
-            close_at_expiry: pass.close_at_expiry,
-            close_at_revocation: pass.close_at_revocation,
-        }
+        Self { identity: pass.identity, close_at_expiry: pass.close_at_expiry }
     }
 }
 
@@ -73,9 +67,9 @@ impl Streams {
     }
 
     pub fn leash(self: &Arc<Self>, terms: &Terms, may_finish: bool) -> Result<Leash, Refusal> {
-        let Terms { ref identity, close_at_expiry, close_at_revocation } = *terms;
+        let Terms { ref identity, close_at_expiry } = *terms;
         let (identity, cut, wakers) = (identity.clone(), OnceLock::new(), Default::default());
-        let stream = Arc::new(Stream { identity, close_at_expiry, close_at_revocation, may_finish, cut, wakers });
+        let stream = Arc::new(Stream { identity, close_at_expiry, may_finish, cut, wakers });
         let mut open = self.open();
         if open.len() >= MOST_STREAMS {
             return Err(Reason::Overloaded.because("the sidecar has as many open streams as it can take"));
@@ -114,9 +108,7 @@ impl Streams {
             return Err(refusal.clone());
         }
         let Some(identity) = &stream.identity else { return Ok(()) };
-        self.verifier
-            .recheck_for(identity, stream.close_at_expiry, stream.close_at_revocation)
-            .map_err(|refusal| stream.end(refusal))
+        self.verifier.recheck_for(identity, stream.close_at_expiry).map_err(|refusal| stream.end(refusal))
     }
 }
 

@@ -46,7 +46,6 @@ pub(crate) struct Route {
     /// A claim's place in `Rules::claims`, and the values of which it must have one.
     pub claims: Vec<(usize, Vec<String>)>,
     pub close_at_expiry: bool,
-    pub close_at_revocation: bool,
 }
 
 /// What the rules ask of one request.

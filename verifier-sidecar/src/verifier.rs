@@ -47,18 +47,17 @@ impl Verifier {
 
     /// Whether a token that was accepted still would be. For work that outlasts its request, such as a stream.
     pub fn recheck(&self, identity: &Identity) -> Result<(), Refusal> {
-        self.recheck_for(identity, true, true)
+        self.recheck_for(identity, true)
     }
 
-    pub(crate) fn recheck_for(&self, identity: &Identity, expiry: bool, revocation: bool) -> Result<(), Refusal> {
+    pub(crate) fn recheck_for(&self, identity: &Identity, expiry: bool) -> Result<(), Refusal> {
         let knowledge = &self.0.knowledge;
         let now = knowledge.now_if_current()?;
-        match (knowledge.check_time(identity, now), expiry, revocation) {
-            (Err(expired), true, _) => Err(expired),
-            (_, _, false) => Ok(()),
-            (Ok(()), _, true) => knowledge.check_revocation(identity),
+        match knowledge.check_time(identity, now) {
+            Ok(()) => knowledge.check_revocation(identity),
+            Err(expired) if expiry => Err(expired),
             // Its key is destroyed in due course, which is no revocation.
-            (Err(_), _, true) => knowledge.check_log(identity),
+            Err(_) => knowledge.check_log(identity),
         }
     }
 

@@ -35,7 +35,7 @@ impl Accounts {
             self.mailer.as_ref().ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))?;
         let (email, config) = (user::email(email)?, &self.core.config);
         let by_address = origin.ip.and_then(|ip| charge!(config, mails_per_address, limiter::party(ip)));
-        self.core.limiter.take(&[by_address, charge!(config, mails_per_account, email)]).await?;
+        self.core.limiter.take(&[by_address, charge!(config, mails_per_account, email, [kind as u8])]).await?;
         let place = mailer.queue.clone().try_acquire_owned().map_err(|_| crate::store::Error::Overloaded)?;
         let accounts = self.clone();
         tokio::spawn(async move {
@@ -79,14 +79,19 @@ impl Accounts {
         Ok(self.by_id(id).await?.ok_or_else(bad_link)?.user)
     }
 
-    pub async fn reset_password(&self, token: &str, password: &str) -> Result<()> {
+    pub async fn reset_password(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
         let user = self.addressee(token).await?;
         // Once now, so that only the holder of a link costs a hash, and again in the write that uses it up.
         self.check_link(&user.resets, token)?;
         let hash = self.new_password(password, &user.email).await?;
         let reset = self.edit(&user.id, |user, change| {
             self.check_link(&user.resets, token)?;
-            user.email_verified = true;
+            // Whoever registered an address that was never verified may not be its owner.
+            if !std::mem::replace(&mut user.email_verified, true) {
+                user.known_addresses.clear();
+            }
+            // So that a stranger's failed logins do not keep the owner out after a reset.
+            user.remember(origin.ip.map(limiter::party));
             self.set_password(user, &hash, change);
             Ok(())
         });

@@ -12,7 +12,6 @@ use tokio::time::{Instant, sleep_until};
 
 /// How long a sign-out waits, so that the user's very next request is refused.
 const SIGN_OUT_WAIT: Duration = Duration::from_secs(2);
-const KNOWN_ADDRESSES: usize = 8;
 /// What a browser is sure to keep of a cookie's name and value.
 const COOKIE_BYTES: usize = 4096 - "access_token=".len();
 
@@ -77,9 +76,9 @@ impl Accounts {
 
     pub async fn login(&self, email: &str, password: &str, origin: Origin) -> Result<(User, TokenPair)> {
         // Before the hash is read, so that a change of password that races with this login is logged above it.
-        let (started, stamp, email) = (Instant::now(), self.stamp().await?, user::email(email)?);
+        let (stamp, email) = (self.stamp().await?, user::email(email)?);
         let found = self.by_email(&email).await?.map(|stored| stored.user);
-        let (user, new_hash) = self.check_password(&email, found, password, &origin, started).await?;
+        let (user, new_hash) = self.check_password(&email, found, password, &origin).await?;
         if self.settings.require_verified_email && !user.email_verified {
             return Err(
                 Reason::EmailNotVerified.because("the address must be verified first; follow the link in the mail")
@@ -92,8 +91,7 @@ impl Accounts {
                 if let Some(hash) = new_hash.as_ref().filter(|_| stored.password_hash == user.password_hash) {
                     stored.password_hash.clone_from(hash);
                 }
-                stored.known_addresses.extend(new_address.clone());
-                stored.known_addresses.drain(..stored.known_addresses.len().saturating_sub(KNOWN_ADDRESSES));
+                stored.remember(new_address.clone());
                 Ok(())
             });
             // The next login tries again.
@@ -109,24 +107,23 @@ impl Accounts {
         user: Option<User>,
         password: &str,
         origin: &Origin,
-        started: Instant,
     ) -> Result<(User, Option<String>)> {
         let (config, password, address) = (&self.core.config, Password::new(password)?, origin.ip.map(limiter::party));
         let is_known =
             user.as_ref().zip(address.as_ref()).is_some_and(|(user, address)| user.known_addresses.contains(address));
         // Taken first and given back on success, so that guesses made at once are all counted.
         let charges = [
-            charge!(config, failed_logins_per_account_and_address, email, address.as_deref().unwrap_or_default()),
+            address.as_ref().and_then(|address| charge!(config, failed_logins_per_account_and_address, email, address)),
             address.as_ref().and_then(|address| charge!(config, failed_logins_per_address, address)),
             charge!(config, failed_logins_per_account, email).filter(|_| !is_known),
         ];
         self.core.limiter.take(&charges).await?;
         let hash = user.as_ref().map(|user| user.password_hash.clone()).unwrap_or_default();
-        let outcome = match (self.hasher.run(move || password.check(&hash)).await, user) {
-            (Ok(Check::Right), Some(user)) => Ok((user, None)),
-            (Ok(Check::Outdated(hash)), Some(user)) => Ok((user, Some(hash))),
+        let outcome = match (self.hasher.run(move || (Instant::now(), password.check(&hash))).await, user) {
+            (Ok((_, Check::Right)), Some(user)) => Ok((user, None)),
+            (Ok((_, Check::Outdated(hash))), Some(user)) => Ok((user, Some(hash))),
             (Err(overloaded), _) => Err(overloaded),
-            (Ok(_), _) => {
+            (Ok((started, _)), _) => {
                 // Imported hashes take other times than ours, which would show that the address has an account.
                 sleep_until(started + self.settings.failure_delay).await;
                 return Err(Reason::InvalidCredentials.because("the address or the password is wrong"));
@@ -227,7 +224,7 @@ impl Accounts {
     }
 
     pub async fn change_password(&self, me: &SignedIn, current: &str, new: &str, origin: Origin) -> Result<TokenPair> {
-        self.check_password(&me.user.email, Some(me.user.clone()), current, &origin, Instant::now()).await?;
+        self.check_password(&me.user.email, Some(me.user.clone()), current, &origin).await?;
         let hash = self.new_password(new, &me.user.email).await?;
         let changed = self.edit(&me.user.id, |user, change| {
             if user.password_hash != me.user.password_hash {

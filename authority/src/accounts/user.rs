@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use unicode_normalization::UnicodeNormalization;
 
 pub const USERS: &str = "user/";
+const KNOWN_ADDRESSES: usize = 8;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct User {
@@ -32,6 +33,14 @@ pub struct User {
 pub struct Link {
     pub digest: Digest,
     pub expires_at: Time,
+}
+
+impl User {
+    pub fn remember(&mut self, address: Option<String>) {
+        let new = address.filter(|address| !self.known_addresses.contains(address));
+        self.known_addresses.extend(new);
+        self.known_addresses.drain(..self.known_addresses.len().saturating_sub(KNOWN_ADDRESSES));
+    }
 }
 
 pub fn key(id: &str) -> String {

@@ -120,6 +120,17 @@ impl Issuer {
             "is another entry's too",
         )?;
 
+        // Files can be compared at the start, but a URL may come to serve another issuer's key.
+        let is_anonymous = |issuer: &Self| issuer.may_lack("iss") && issuer.secret_file.is_none();
+        let could_share = |other: &Self| {
+            is_anonymous(self) && is_anonymous(other) && (self.jwks_url.is_some() || other.jwks_url.is_some())
+        };
+        require(
+            !earlier.iter().any(could_share),
+            "allow_missing",
+            "may have \"iss\" in two entries with public keys only if neither has a `jwks_url`",
+        )?;
+
         let sources = [self.jwks_url.is_some(), self.public_key_file.is_some(), self.secret_file.is_some()];
         require(
             sources.iter().filter(|set| **set).count() == 1,

@@ -125,7 +125,7 @@ impl AccountService for Api {
 
     async fn reset_password(&self, request: Request<pb::ResetPasswordRequest>) -> Reply<pb::ResetPasswordResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        accounts.reset_password(&request.token, &request.new_password).await?;
+        accounts.reset_password(&request.token, &request.new_password, &origin(request.origin)?).await?;
         Ok(Response::new(pb::ResetPasswordResponse {}))
     }
 

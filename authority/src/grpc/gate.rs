@@ -56,6 +56,7 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "DirectoryService/SetUserDisabled" | "DirectoryService/DeleteUser" => (&[Admin], Urgent),
         "DirectoryService/SetMember" | "DirectoryService/RemoveMember" => (&[Admin], Urgent),
         "DirectoryService/DeleteOrganization" => (&[Admin], Urgent),
+        "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
         _ if method.starts_with("DirectoryService/") => (&[Admin], Ordinary),
         _ if method.starts_with("AccountService/") => (&[Issuer], Accounts),
         _ => return None,

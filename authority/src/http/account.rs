@@ -181,7 +181,7 @@ async fn logout(call: Call) -> Reply {
         .map_or(Some(false), Value::as_bool)
         .ok_or_else(|| field::invalid("all", "must be true or false"))?;
     let mut outcome = Err(no_token());
-    for token in [call.access_token()?, call.refresh_token()?].into_iter().flatten() {
+    for token in [call.access_token().unwrap_or_default(), call.refresh_token()?].into_iter().flatten() {
         if outcome.is_err() {
             outcome = call.accounts.logout(token, all).await;
         }
@@ -236,7 +236,7 @@ async fn forgot_password(call: Call) -> Reply {
 }
 
 async fn reset_password(call: Call) -> Reply {
-    call.accounts.reset_password(call.text("token")?, call.text("newPassword")?).await?;
+    call.accounts.reset_password(call.text("token")?, call.text("newPassword")?, &call.origin()?).await?;
     ok(json!({}))
 }
 

@@ -30,7 +30,8 @@ pub struct Sender(pub Option<IpAddr>);
 pub struct Edge {
     proxies: Vec<IpNet>,
     origins: Vec<String>,
-    places: Semaphore,
+    /// For refreshes and logouts, and for the rest: a flood of logins keeps nobody from either.
+    places: [Semaphore; 2],
 }
 
 impl Edge {
@@ -38,7 +39,7 @@ impl Edge {
         Self {
             proxies: config.trusted_proxies.clone(),
             origins: config.accounts.allowed_origins.clone(),
-            places: Semaphore::new(IN_FLIGHT),
+            places: [IN_FLIGHT; 2].map(Semaphore::new),
         }
     }
 
@@ -65,7 +66,6 @@ impl Edge {
         if request.method() == Method::GET && !request.uri().path().starts_with("/api/") {
             return Ok(next.run(request).await);
         }
-        let _place = self.places.try_acquire().map_err(|_| Failure(crate::store::Error::Overloaded.into()))?;
         if browser::is_foreign_write(request.method().as_str(), request.headers(), &self.origins) {
             return Err(Reason::Forbidden.because("this origin is not in `accounts.allowed_origins`").into());
         }
@@ -73,6 +73,9 @@ impl Edge {
         let body = to_bytes(body, BODY_BYTES)
             .await
             .map_err(|_| Reason::InvalidArgument.because("the body is cut short, or over 64 KiB"))?;
+        // Only now, so that a peer that never finishes its body holds no place.
+        let lane = usize::from(matches!(head.uri.path(), "/api/auth/refresh" | "/api/auth/logout"));
+        let _place = self.places[lane].try_acquire().map_err(|_| Failure(crate::store::Error::Overloaded.into()))?;
         Ok(next.run(Request::from_parts(head, Body::from(body))).await)
     }
 }

@@ -70,5 +70,9 @@ async fn a_cors_preflight_passes_with_no_identity_and_any_other_options_needs_a_
     for headers in [&[][..], &[origin], &[asks], &[origin, asks, ("x-http-method-override", "DELETE")]] {
         ways.expect(401, "OPTIONS /admin", "", headers).await;
     }
+    for other in [("content-type", "text/plain"), ("X_HTTP_Method_Override", "DELETE")] {
+        ways.expect(401, "OPTIONS /admin", "", &[origin, asks, other]).await;
+    }
+    ways.expect(401, "GET /public", "", &[("x-original-url", "/admin")]).await;
     ways.expect(401, "GET /admin", "", &[origin, asks]).await;
 }

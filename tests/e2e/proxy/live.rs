@@ -12,7 +12,6 @@ use tokio_tungstenite::tungstenite::Message;
 const ROUTES: &str = "routes = [
     { path = '/public', access = 'public' },
     { path = '/past-expiry', close_at_expiry = false },
-    { path = '/past-revocation', close_at_revocation = false },
 ]";
 
 /// Its token is good for 60 s and the 30 s of leeway, well within the 5 minutes of staleness.
@@ -111,14 +110,14 @@ async fn a_stream_kept_long_past_expiry_is_closed_with_its_session() {
 }
 
 #[tokio::test]
-async fn a_route_may_keep_streams_past_revocation_and_still_close_them_at_expiry() {
-    let (clock, authority, _link, proxy, token) = on_a_clock().await;
-    let mut streams = Live::open_each(&proxy, "/past-revocation/held", &token).await;
-    authority.admin().revoke_confirmed(Target::Token(token.clone())).await;
-    assert_eq!(proxy.get("/past-revocation", &token).await.verdict(), Err(Reason::TokenRevoked));
-    assert_all_carry(&mut streams).await;
-    clock.advance(2 * MINUTE);
-    assert_all_closed(streams, Reason::TokenExpired).await;
+async fn a_grpc_stream_whose_client_did_not_call_it_one_still_ends_with_its_token() {
+    let (authority, proxy, token) = start("").await;
+    let (_feed, body) = pipe();
+    let answer = async { proxy.backend.next_call().await.answer(200, &[("content-type", "application/grpc")], body) };
+    let (response, _) = tokio::join!(proxy.send(Fronted::request(H2, "POST", "/held", &token), full("")), answer);
+    authority.admin().revoke_confirmed(Target::Token(token)).await;
+    let ended = in_time("the stream to end", http_body_util::BodyExt::collect(response.into_body())).await.unwrap();
+    assert_eq!(ended.trailers().unwrap()["grpc-status"], "16");
 }
 
 #[tokio::test]

@@ -22,7 +22,11 @@ impl auth::authorization_server::Authorization for Gate {
         let request = request.into_inner().attributes.and_then(|attributes| attributes.request?.http);
         let answer = async {
             let request = request.ok_or_else(|| Reason::Forbidden.because("only HTTP requests can be checked"))?;
-            let headers = headers_of(&request)?;
+            let mut headers = headers_of(&request)?;
+            // A request that has a body is no preflight.
+            if request.size > 0 || !request.body.is_empty() || !request.raw_body.is_empty() {
+                headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
+            }
             self.admit(&request.method, Some(request.path.as_bytes()), &headers)
                 .await
                 .map(|pass| allow(&pass, &headers))

@@ -31,7 +31,7 @@ impl<S: tonic::server::NamedService> tonic::server::NamedService for Gated<S> {
 impl<S, In, Out> Service<Request<In>> for Gated<S>
 where
     S: Service<Request<In>, Response = Response<Out>, Future: Send> + Clone + Send + 'static,
-    In: Send + 'static,
+    In: hyper::body::Body + Send + 'static,
     Out: Default,
 {
     type Response = Response<Out>;
@@ -48,6 +48,10 @@ where
         let Self { gate, mut inner } = std::mem::replace(self, spare);
         Box::pin(async move {
             let (mut head, body) = request.into_parts();
+            // Over HTTP/2 a body needs no header, and a request that has one is no preflight.
+            if head.method == http::Method::OPTIONS && !body.is_end_stream() {
+                head.headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
+            }
             match gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await {
                 Ok(pass) => {
                     pass.stamp(&mut head.headers);

@@ -109,7 +109,10 @@ impl Proxy {
         // The client's version, and not the service's, says how the reply is framed.
         head.version = Default::default();
         let kind = head.headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        // Some servers take a call whose client did not say that it is one.
+        let is_grpc = is_grpc || denial::is_grpc(&head.headers);
         let leash = match call {
+            None if is_grpc => Some(tie(true)?),
             None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => Some(tie(false)?),
             call => call,
         };

@@ -59,7 +59,6 @@ struct WrittenRoute {
     #[serde(default)]
     claims: BTreeMap<String, Texts>,
     close_at_expiry: Option<bool>,
-    close_at_revocation: Option<bool>,
 }
 
 impl Rules {
@@ -147,7 +146,7 @@ impl Rules {
         if written.access != Access::Protected && !(scopes.is_empty() && written.claims.is_empty()) {
             return Err(("access", "must be \"protected\" for `scopes` or `claims` to keep anyone out".into()));
         }
-        if written.access == Access::Public && written.close_at_expiry.or(written.close_at_revocation).is_some() {
+        if written.access == Access::Public && written.close_at_expiry.is_some() {
             return Err(("access", "is \"public\", so there is no token to close a stream with".into()));
         }
         let overlaps = |other: &Route| match methods.is_empty() {
@@ -162,19 +161,9 @@ impl Rules {
             return Err(("path", "has a route for the same method already; keep one".into()));
         }
         let claims = written.claims.into_iter().map(|(name, values)| (self.claim_place(name), values.0)).collect();
-        let (close_at_expiry, close_at_revocation) =
-            (written.close_at_expiry != Some(false), written.close_at_revocation != Some(false));
+        let close_at_expiry = written.close_at_expiry != Some(false);
         let (exact, access) = (written.exact, written.access);
-        self.routes.push(Route {
-            prefix,
-            exact,
-            methods,
-            access,
-            scopes,
-            claims,
-            close_at_expiry,
-            close_at_revocation,
-        });
+        self.routes.push(Route { prefix, exact, methods, access, scopes, claims, close_at_expiry });
         Ok(())
     }
 }
