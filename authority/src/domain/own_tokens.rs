@@ -1,0 +1,59 @@
+//! Tokens that a service client gets for itself. They have a realm apart, so that no client passes for a user.
+
+use super::{Core, Result, TokenPair, retrying};
+use crate::config::{CLIENTS_REALM, DEFAULT_PROFILE};
+use crate::model::{ANY, Client, Role, Session};
+use crate::rules::login::{self, Login};
+use countersign_shared::{ids::SessionId, reason::Reason};
+
+impl Client {
+    /// The client as it stands towards its own tokens.
+    pub fn as_holder(&self) -> Self {
+        Self { realm: CLIENTS_REALM.into(), audiences: [ANY.into()].into(), ..self.clone() }
+    }
+}
+
+impl Core {
+    /// Only the pair's access token is of use. With no audience named, the token has all of the client's.
+    pub async fn own_token(
+        &self,
+        caller: &Client,
+        mut audience: Vec<String>,
+        scopes: Vec<String>,
+    ) -> Result<TokenPair> {
+        if !caller.has_role(Role::Service) {
+            return Err(Reason::Forbidden.because(format!("the client `{}` lacks the role service", caller.name)));
+        }
+        if let Some(scope) =
+            scopes.iter().find(|scope| !caller.has_role(Role::Admin) && !caller.scopes.contains(*scope))
+        {
+            return Err(
+                Reason::InsufficientScope.because(format!("the client `{}` lacks the scope {scope}", caller.name))
+            );
+        }
+        if audience.is_empty() && !caller.has_audience(ANY) {
+            audience.extend(caller.audiences.iter().cloned());
+        }
+        if audience.is_empty() {
+            return Err(Reason::InvalidArgument.because("audience must name the service that the token is for"));
+        }
+        caller.require_audiences(&audience)?;
+        self.limit_issue(caller, None, None).await?;
+        let profile = self.config.profile(CLIENTS_REALM).or_else(|_| self.config.profile(DEFAULT_PROFILE))?;
+        let (realm, subject) = (CLIENTS_REALM.into(), caller.name.clone());
+        let login = Login { realm, client_id: subject.clone(), subject, audience, scopes, ..Login::default() };
+        retrying(|| async {
+            // Its deletion is logged either above this stamp, or before this view.
+            let moment = self.issuing_moment().await?;
+            if moment.view.clients.by_name.get(&caller.name).is_none_or(|known| known.created_at != caller.created_at) {
+                return Err(Reason::Unauthorized.because("the client has been deleted"));
+            }
+            let (id, stamp) = (SessionId::random(), moment.head.ledger.head.revision);
+            let session = Session { id, stamp, stateless: true, ..login::begin(login.clone(), profile, moment.now) };
+            self.require_enabled(session.subject_target()).await?;
+            let (pair, change) = self.mint(&session, &[0; 32], profile, &moment).await?;
+            self.apply(change).await.map(|()| pair)
+        })
+        .await
+    }
+}
