@@ -61,7 +61,7 @@ impl Accounts {
             realm: settings.realm.clone(),
             audiences: settings.audience.iter().cloned().collect(),
             created_at: core.clock.now(),
-            keys: Vec::new(),
+            ..Client::default()
         };
         let (hasher, policy) = (hashing::Hasher::start()?, Arc::new(policy::Policy::new(&settings.passwords)?));
         let mailer = settings.mail.as_ref().map(mail::Mailer::new).transpose()?;

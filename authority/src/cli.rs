@@ -25,6 +25,10 @@ use std::{ffi::OsString, process::ExitCode};
 enum Command {
     Dev(dev::Flags),
     Serve(Box<ServeFlags>),
+    /// Print shell completions
+    Completions {
+        shell: clap_complete::Shell,
+    },
     Backup(store::Backup),
     Restore(store::Restore),
     Migrate(store::Migrate),
@@ -72,6 +76,11 @@ fn run() -> anyhow::Result<ExitCode> {
         match command {
             Command::Dev(flags) => dev::run(flags, Config::from_file(&file)?).await,
             Command::Serve(flags) => serve(Settings { flags: *flags, config: Config::from_file(&file)? }).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Command::command(), "countersign", &mut script);
+                output::print(script)
+            }
             Command::Backup(flags) => store::backup(flags).await,
             Command::Restore(flags) => store::restore(flags).await,
             Command::Migrate(flags) => store::migrate(flags).await,

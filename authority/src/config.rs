@@ -18,6 +18,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 pub const DEFAULT_PROFILE: &str = "default";
+/// The realm of service clients' own tokens. A profile of this name, if there is one, shapes them.
+pub const CLIENTS_REALM: &str = "clients";
 
 /// The highest `max_sessions`: each login reads that many.
 pub const MOST_SESSIONS: usize = 1000;

@@ -7,7 +7,9 @@ mod introspect;
 mod issue;
 mod issuers;
 mod keys;
+mod limits;
 mod mint;
+mod own_tokens;
 mod refresh;
 mod replica;
 mod retry;
@@ -53,7 +55,7 @@ pub struct Core {
     pub replica: Replica,
     /// Ends the calls that would otherwise outlast a drain.
     pub stopping: CancellationToken,
-    issuer: String,
+    pub issuer: String,
     terms: Terms,
     pub store: Arc<dyn Store>,
     pub limiter: Limiter,

@@ -1,9 +1,10 @@
-//! The HTTP port: the JWKS, probes, and the account routes.
+//! The HTTP port: the JWKS, probes, OAuth, and the account routes.
 
 mod account;
 mod cookies;
 mod edge;
 mod failure;
+mod oauth;
 
 pub use edge::Peer;
 
@@ -19,6 +20,7 @@ pub fn router(core: Arc<Core>, accounts: Option<Arc<Accounts>>) -> Router {
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
+        .merge(oauth::router())
         .fallback(async || (StatusCode::NOT_FOUND, "not found; gRPC is served on the other port\n"))
         .with_state(core.clone())
         .merge(accounts.map(account::router).unwrap_or_default())

@@ -5,7 +5,7 @@ mod keyring;
 mod log;
 mod session;
 
-pub use client::{ANY, Client, ClientKey, Role};
+pub use client::{ANY, Client, ClientKey, Credential, Role};
 pub use keyring::{Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession};
 pub use log::{Cursor, Entry, Lease, NewEntry, Watcher};
 pub use session::{Group, Origin, RedisHome, Session};

@@ -4,8 +4,8 @@ use crate::accounts::Accounts;
 use crate::data_dir::DataDir;
 use crate::domain::{self, Core};
 use crate::{Settings, grpc, http, stores};
-use countersign_shared::clock::Clock;
 use countersign_shared::listen::{self, Address, Listener};
+use countersign_shared::{clock::Clock, text};
 use hyper::body::Incoming;
 use hyper_util::service::TowerToHyperService;
 use std::sync::Arc;
@@ -27,8 +27,27 @@ impl Authority {
         let flags = &settings.flags;
         let dir = DataDir::open(&flags.data_dir)?;
         let lock = stores::lock(flags, &dir)?;
-        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?;
-        let http = Listener::bind(&flags.http_listen, "http-listen").await?;
+        let tls = |client_ca, protocols| flags.tls.server(client_ca, protocols).map_err(anyhow::Error::msg);
+        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen")
+            .await?
+            .with_tls(tls(flags.tls_client_ca_file.as_deref(), &["h2"])?);
+        let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(None, &["http/1.1"])?);
+        if let Some(exposed) =
+            [&grpc, &http].into_iter().find(|listener| listener.is_exposed() && !flags.allow_plaintext)
+        {
+            anyhow::bail!(
+                "{} is off loopback, and would carry keys and tokens in the clear; set --tls-cert-file and --tls-key-file, \
+                 or --allow-plaintext if a mesh provides TLS",
+                exposed.address()
+            );
+        }
+        let named = [&flags.master_key_file, &flags.fallback_master_key_file, &flags.tls.tls_key_file];
+        let passwords = [
+            &flags.database.database_password_file,
+            &flags.redis.redis_password_file,
+            &flags.redis.redis_sentinel_password_file,
+        ];
+        text::warn_if_exposed(named.into_iter().chain(passwords).flatten().chain(&[dir.master_key(), dir.admin_key()]));
         let stores = stores::open(flags, &dir, &clock).await?;
         let core = Arc::new(domain::bootstrap(settings, &dir, stores, clock).await?);
         if let Err(error) = dir.set_uses_postgres(flags.database.database_url.is_some()) {
@@ -51,16 +70,19 @@ impl Authority {
     /// Serves until `stop`, lets calls in flight finish, and closes the store.
     pub async fn serve(self, stop: CancellationToken) {
         let Self { core, gate, router, grpc, http, _lock } = self;
-        let routed = |address| {
+        let routed = |address, is_tls| {
             TowerToHyperService::new(router.clone().map_request(move |mut request: ::http::Request<Incoming>| {
-                request.extensions_mut().insert(http::Peer { address });
+                request.extensions_mut().insert(http::Peer { address, is_tls });
                 request
             }))
         };
         let serving = async {
             tokio::join!(
-                grpc.serve(stop.clone(), |stream, _, stop| gate.clone().connection(stream, stop)),
-                http.serve(stop.clone(), |stream, peer, stop| listen::http1(stream, routed(peer), stop)),
+                grpc.serve(stop.clone(), |stream, peer, stop| gate.clone().connection(stream, peer, stop)),
+                http.serve(stop.clone(), |stream, peer, stop| {
+                    let service = routed(peer, stream.is_tls());
+                    listen::http1(stream, service, stop)
+                }),
                 async {
                     stop.cancelled().await;
                     core.stopping.cancel();

@@ -2,7 +2,7 @@
 
 use crate::config::Config;
 use clap::{CommandFactory, FromArgMatches};
-use countersign_shared::{ids, listen::Address, logging::LogFlags, settings};
+use countersign_shared::{ids, listen::Address, logging::LogFlags, settings, tls};
 use std::{collections::HashMap, ffi::OsString, path::PathBuf};
 
 /// Runs the authority.
@@ -29,6 +29,14 @@ pub struct ServeFlags {
     /// A second master key, while changing it. Keys found under this one are encrypted again under the first
     #[arg(long, value_name = "FILE")]
     pub fallback_master_key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub tls: tls::ServerFlags,
+    /// PEM certificates that sign clients' certificates, which then identify them on the gRPC port
+    #[arg(long, value_name = "FILE")]
+    pub tls_client_ca_file: Option<PathBuf>,
+    /// Listen off loopback with no TLS, because a mesh provides it
+    #[arg(long)]
+    pub allow_plaintext: bool,
     #[command(flatten)]
     pub database: DatabaseFlags,
     #[command(flatten)]

@@ -1,6 +1,6 @@
 //! Listeners for both programs: bounded connections, header timeouts, and draining.
 
-use crate::limits;
+use crate::{limits, tls};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::{Request, Response, service::Service};
@@ -63,6 +63,7 @@ enum Socket {
 pub struct Listener {
     socket: Socket,
     address: Address,
+    tls: Option<Arc<tls::Server>>,
 }
 
 impl Listener {
@@ -80,7 +81,7 @@ impl Listener {
                 socket.set_reuseaddr(true)?;
                 socket.bind(*address)?;
                 let listener = socket.listen(4096)?;
-                Ok(Self { address: Address::Tcp(listener.local_addr()?), socket: Socket::Tcp(listener) })
+                Ok(Self { address: Address::Tcp(listener.local_addr()?), socket: Socket::Tcp(listener), tls: None })
             }
             Address::Unix(path) => {
                 // A killed process leaves its socket behind. Anything else at the path is not ours to remove.
@@ -89,9 +90,21 @@ impl Listener {
                 if is_socket && UnixStream::connect(path).await.is_err_and(refused) {
                     std::fs::remove_file(path)?;
                 }
-                Ok(Self { socket: Socket::Unix(UnixListener::bind(path)?), address: address.clone() })
+                Ok(Self { socket: Socket::Unix(UnixListener::bind(path)?), address: address.clone(), tls: None })
             }
         }
+    }
+
+    /// A Unix socket stays as it is.
+    pub fn with_tls(mut self, tls: Option<Arc<tls::Server>>) -> Self {
+        self.tls = tls;
+        self
+    }
+
+    /// Whether what it carries could be read on a network.
+    pub fn is_exposed(&self) -> bool {
+        self.tls.is_none()
+            && matches!(self.address, Address::Tcp(address) if !address.ip().to_canonical().is_loopback())
     }
 
     /// The address in use, with the real port if 0 was asked for.
@@ -105,7 +118,9 @@ impl Listener {
                 let (stream, peer) = listener.accept().await?;
                 // Fails only if the peer has gone already, which the first read will show.
                 let _ = stream.set_nodelay(true);
-                Ok((stream.into(), Some(peer)))
+                let mut stream = Stream::from(stream);
+                stream.handshake.clone_from(&self.tls);
+                Ok((stream, Some(peer)))
             }
             Socket::Unix(listener) => Ok((listener.accept().await?.0.into(), None)),
         }
@@ -153,11 +168,12 @@ impl Drop for Listener {
 }
 
 /// Serves one connection of HTTP/1.1 or HTTP/2, whichever the peer speaks.
-pub async fn http<S, B>(mut stream: Stream, service: S, stop: CancellationToken)
+pub async fn http<S, B>(stream: Stream, service: S, stop: CancellationToken)
 where
     S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>,
     B: Body<Data: Send, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
+    let Some(mut stream) = stream.establish(&stop).await else { return };
     let sniffing = tokio::time::timeout(limits::HEADER_TIMEOUT, stream.starts_with(b"PRI *"));
     match stop.run_until_cancelled(sniffing).await {
         Some(Ok(Ok(true))) => Box::pin(http2(stream, service, stop)).await,
@@ -172,6 +188,7 @@ where
     S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>>,
     B: Body<Error: Into<BoxError>> + Unpin + 'static,
 {
+    let Some(stream) = stream.establish(&stop).await else { return };
     let (stream, activity) = head_timeout::watch(stream);
     let service = hyper::service::service_fn(|request| activity.serving(service.call(request)));
     let mut builder = http1::Builder::new();
@@ -192,6 +209,7 @@ where
     S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>,
     B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
 {
+    let Some(stream) = stream.establish(&stop).await else { return };
     let (stream, activity) = head_timeout::watch(stream);
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder

@@ -60,6 +60,16 @@ pub fn read_secret(path: &Path) -> Result<SecretString, ReadError> {
     Err(ReadError { path: path.into(), cause: io::Error::other(problem) })
 }
 
+/// Warns of each of these secret files that any user of the machine can read.
+pub fn warn_if_exposed<'a>(files: impl IntoIterator<Item = &'a PathBuf>) {
+    use std::os::unix::fs::PermissionsExt;
+    for file in files {
+        if file.metadata().is_ok_and(|about| about.permissions().mode() & 0o004 != 0) {
+            tracing::warn!(?file, "others can read this secret; restrict it with `chmod o-r`");
+        }
+    }
+}
+
 fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,

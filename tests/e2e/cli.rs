@@ -165,3 +165,11 @@ async fn a_failure_goes_to_standard_error_and_says_what_is_wrong() {
     authority.stop().await;
     assert!(cli(&authority, "client list").await.failure().contains(&authority.url()));
 }
+
+#[tokio::test]
+async fn both_programs_print_shell_completions_and_their_version() {
+    for (program, flag) in [(authority_command as fn() -> _, "--data-dir"), (sidecar_command, "--max-staleness")] {
+        assert!(run(program().args(["completions", "bash"])).await.success().contains(flag));
+        assert!(run(program().arg("--version")).await.success().contains(env!("CARGO_PKG_VERSION")));
+    }
+}

@@ -19,16 +19,19 @@ mod issuers;
 mod keys;
 mod limits;
 mod model;
+mod oauth;
 mod operation;
 mod policy;
 mod proxy;
 mod python;
+mod rate_limits;
 mod regressions;
 mod replicas;
 mod revoke;
 mod sealing;
 mod sessions;
 mod sidecar;
+mod tls;
 mod watch;
 
 /// What nearly every test needs.

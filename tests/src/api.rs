@@ -202,6 +202,7 @@ impl Api {
             roles: vec![role.into()],
             realm: realm.into(),
             audiences: audiences.iter().map(ToString::to_string).collect(),
+            ..Default::default()
         };
         Ok(self.clients().create_client(request).await?.into_inner().api_key)
     }

@@ -5,8 +5,7 @@ mod follower;
 use crate::{Options, Verifier, cache::Cache, knowledge::Knowledge};
 use anyhow::{Context, anyhow, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_client::WatchServiceClient};
-use countersign_shared::dial::{self, ApiKey};
-use countersign_shared::{clock::Clock, ids::ProcessId, logging, wire};
+use countersign_shared::{clock::Clock, ids::ProcessId, logging, text, wire};
 use follower::{Follower, Progress};
 use std::{sync::Arc, time::Duration};
 use tokio::sync::{mpsc, oneshot};
@@ -37,7 +36,13 @@ impl Feed {
     /// Returns at once; the verifier becomes ready when the authority has answered.
     pub fn start(options: &Options, clock: Clock) -> anyhow::Result<Self> {
         ensure!(!options.authority.is_empty(), "no authority is named");
-        ApiKey::read(&options.api_key_file)?;
+        options.link.api_key(options.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
+        options
+            .authority
+            .iter()
+            .try_for_each(|url| options.link.endpoint(url).map(drop))
+            .map_err(anyhow::Error::msg)?;
+        text::warn_if_exposed(options.api_key_file.iter().chain(&options.link.client_key_file));
         let knowledge = Arc::new(Knowledge::new(clock, Cache::new(options.cache_size)));
         let verifier = Verifier::new(knowledge.clone(), options);
         let (stop, (done, stopped)) = (CancellationToken::new(), oneshot::channel());
@@ -164,8 +169,8 @@ impl Link {
     }
 
     async fn open(&self, url: &str) -> anyhow::Result<(Sender, Streaming<pb::WatchResponse>)> {
-        let key = ApiKey::read(&self.options.api_key_file)?;
-        let endpoint = dial::endpoint(url).map_err(anyhow::Error::msg)?;
+        let key = self.options.link.api_key(self.options.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
+        let endpoint = self.options.link.endpoint(url).map_err(anyhow::Error::msg)?;
         let channel = endpoint.connect().await.map_err(|error| anyhow!(logging::chain(&error)))?;
         let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let hello = pb::Hello {

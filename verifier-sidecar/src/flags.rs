@@ -8,6 +8,7 @@ use std::{path::PathBuf, time::Duration};
 ///
 /// Every flag is also COUNTERSIGN_<FLAG> in the environment, and a key in the file of --config.
 /// `countersign-sidecar check` validates that file, and explains its rules.
+/// `countersign-sidecar completions SHELL` prints shell completions.
 #[derive(Clone, Debug, clap::Parser)]
 #[command(name = "countersign-sidecar", version)]
 #[non_exhaustive]
@@ -28,6 +29,8 @@ pub struct Flags {
     /// Where /auth finds the original request's method and path, so that routes apply to it
     #[arg(long, value_name = "FROM")]
     pub(crate) forward_auth: Option<ForwardAuth>,
+    #[command(flatten)]
+    pub tls: countersign_shared::tls::ServerFlags,
     /// Threads that serve requests [default: one per core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub workers: Option<u16>,
@@ -102,7 +105,9 @@ pub struct Options {
     pub authority: Vec<String>,
     /// A file with the API key of a client that has the verifier role; read again at each reconnect
     #[arg(long, value_name = "FILE")]
-    pub api_key_file: PathBuf,
+    pub api_key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub link: dial::LinkFlags,
     /// Accept tokens meant for any of these audiences
     #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "NAME", value_parser = audience)]
     pub audience: Vec<String>,
@@ -125,7 +130,8 @@ impl Options {
     pub fn new(authority: impl Into<String>, api_key_file: impl Into<PathBuf>, audience: impl Into<String>) -> Self {
         Self {
             authority: vec![authority.into()],
-            api_key_file: api_key_file.into(),
+            api_key_file: Some(api_key_file.into()),
+            link: dial::LinkFlags::default(),
             audience: vec![audience.into()],
             realm: vec![ids::DEFAULT_REALM.into()],
             max_staleness: Duration::from_secs(300),

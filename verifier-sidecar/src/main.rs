@@ -17,12 +17,26 @@ struct Check {
     path: Option<String>,
 }
 
+/// Prints shell completions
+#[derive(Parser)]
+#[command(name = "countersign-sidecar completions")]
+struct Completions {
+    shell: clap_complete::Shell,
+}
+
+fn complete(Completions { shell }: Completions) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    let mut command = Flags::command().subcommand(Check::command().name("check"));
+    clap_complete::generate(shell, &mut command, "countersign-sidecar", &mut script);
+    Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+}
+
 fn main() -> ExitCode {
     let args: Vec<_> = std::env::args_os().collect();
-    let outcome = if args.get(1).is_some_and(|first| first == "check") {
-        check(Check::parse_from(&args[1..]))
-    } else {
-        run(args)
+    let outcome = match args.get(1).and_then(|first| first.to_str()) {
+        Some("check") => check(Check::parse_from(&args[1..])),
+        Some("completions") => complete(Completions::parse_from(&args[1..])),
+        _ => run(args),
     };
     outcome.map_or_else(
         |error| match error.downcast::<clap::Error>() {

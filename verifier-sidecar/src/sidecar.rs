@@ -4,7 +4,7 @@ use crate::flags::ForwardAuth;
 use crate::front::{self, proxy::Proxy};
 use crate::{Feed, Flags, Gate, Rules, Verifier};
 use countersign_shared::listen::{Address, Listener};
-use countersign_shared::{clock::Clock, limits};
+use countersign_shared::{clock::Clock, limits, text};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -26,11 +26,15 @@ impl Sidecar {
     pub async fn start(flags: &Flags, clock: Clock) -> anyhow::Result<Self> {
         let rules = Rules::load(flags)?;
         let proxying = flags.proxy.ends()?;
+        let tls = |protocols| flags.tls.server(None, protocols).map_err(anyhow::Error::msg);
+        text::warn_if_exposed(&flags.tls.tls_key_file);
         // Ports first: a sidecar that cannot serve must not leave a lease for Revoke to wait out.
-        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?;
-        let http = Listener::bind(&flags.http_listen, "http-listen").await?;
+        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?.with_tls(tls(&["h2"])?);
+        let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(&["http/1.1"])?);
         let proxy = match proxying {
-            Some((address, target)) => Some((Listener::bind(address, "proxy-listen").await?, target)),
+            Some((address, target)) => {
+                Some((Listener::bind(address, "proxy-listen").await?.with_tls(tls(&["h2", "http/1.1"])?), target))
+            }
             None => None,
         };
         let feed = Feed::start(&flags.options, clock)?;

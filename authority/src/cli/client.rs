@@ -26,6 +26,12 @@ pub enum Command {
         /// Its realm, or * for all [default: the caller's]
         #[arg(long, value_name = "NAME")]
         realm: Option<String>,
+        /// With the service role, a scope that its own tokens may have; may be repeated
+        #[arg(long)]
+        scope: Vec<String>,
+        /// A DNS name or URI by which its TLS certificate identifies it; may be repeated
+        #[arg(long, value_name = "SAN")]
+        certificate_name: Vec<String>,
         #[command(flatten)]
         out: KeyOut,
     },
@@ -49,6 +55,7 @@ pub enum Role {
     Issuer,
     Verifier,
     Admin,
+    Service,
 }
 
 #[derive(clap::Args)]
@@ -61,16 +68,23 @@ pub struct KeyOut {
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let mut service = ClientServiceClient::new(link.connect().await?).max_decoding_message_size(REPLY_BYTES);
     match command {
-        Command::Create { name, role, audience, realm, out } => {
+        Command::Create { name, role, audience, realm, scope, certificate_name, out } => {
             out.check()?;
             let number = |role| match role {
                 Role::Issuer => pb::Role::Issuer as i32,
                 Role::Verifier => pb::Role::Verifier as i32,
+                Role::Service => pb::Role::Service as i32,
                 Role::Admin => pb::Role::Admin as i32,
             };
             let roles = role.into_iter().map(number).collect();
-            let request =
-                pb::CreateClientRequest { name, roles, realm: realm.unwrap_or_default(), audiences: audience };
+            let request = pb::CreateClientRequest {
+                name,
+                roles,
+                realm: realm.unwrap_or_default(),
+                audiences: audience,
+                scopes: scope,
+                certificate_names: certificate_name,
+            };
             let reply = service.create_client(request).await?.into_inner();
             out.deliver(link, reply.client, reply.api_key)
         }
@@ -130,6 +144,8 @@ fn describe(client: pb::Client) -> Value {
         "roles": roles,
         "realm": client.realm,
         "audiences": client.audiences,
+        "scopes": client.scopes,
+        "certificate_names": client.certificate_names,
         "created_at": output::time(client.created_at),
         "overlap_ends_at": output::time(client.overlap_ends_at),
     })

@@ -90,7 +90,7 @@ pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
         let sidecar = Sidecar::start(&sidecar_flags, Clock::system()).await.map_err(|error| {
             anyhow::anyhow!("{}", format!("{error:#}").replace("another with --", "another with --sidecar-"))
         })?;
-        let (admin, _) = core.authenticate(text::read_secret(&key_file)?.expose_secret().as_bytes()).await?;
+        let (admin, _) = core.authenticate(text::read_secret(&key_file)?.expose_secret().as_bytes(), None).await?;
         let login = Login {
             realm: DEFAULT_REALM.into(),
             subject: "user-1".into(),

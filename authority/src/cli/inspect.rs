@@ -34,7 +34,11 @@ pub async fn run(flags: Flags, link: &Link) -> anyhow::Result<ExitCode> {
     };
     let (header, mut claims) = (part(0), part(1));
     let is_secret = header["alg"] == "HS256" || jwe::has_shape(&token) || token.starts_with(opaque::PREFIX);
-    let (flaw, unchecked) = if link.api_key_file.is_some() || is_secret || verify::is_refresh_token(&token) {
+    let (flaw, unchecked) = if link.api_key_file.is_some()
+        || link.security.client_cert_file.is_some()
+        || is_secret
+        || verify::is_refresh_token(&token)
+    {
         let request = pb::IntrospectRequest { token: token.clone() };
         let reply = TokenServiceClient::new(link.connect().await?).introspect(request).await?.into_inner();
         if reply.active {

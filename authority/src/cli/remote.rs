@@ -1,7 +1,7 @@
 //! How commands reach the authority.
 
 use anyhow::{Context, anyhow};
-use countersign_shared::dial::{self, ApiKey, Authorized};
+use countersign_shared::dial::{self, Authorized};
 use countersign_shared::{logging, settings, text, wire};
 use std::{path::PathBuf, time::Duration};
 use tonic::transport::Channel;
@@ -26,6 +26,8 @@ pub struct Link {
     /// A file with an API key, such as admin.key in the authority's data directory
     #[arg(long, global = true, value_name = "FILE")]
     pub api_key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub security: dial::LinkFlags,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     pub json: bool,
@@ -62,27 +64,29 @@ impl Link {
 
     /// For a call that asks the authority to wait.
     pub async fn connect_waiting(&self, wait: Option<Duration>) -> anyhow::Result<Authorized> {
-        let path = self.api_key_file.as_deref();
-        let key = ApiKey::read(path.context("this needs an API key; name its file with --api-key-file")?)?;
+        let key = self.security.api_key(self.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
         Ok(key.on(self.anonymous(wait).await?))
     }
 
     pub async fn anonymous(&self, wait: Option<Duration>) -> anyhow::Result<Channel> {
         let mut failure = anyhow!("no authority is named");
         for url in &self.authority {
-            match channel(url, "the authority", wait).await {
+            match self.channel(url, "the authority", wait).await {
                 Ok(channel) => return Ok(channel),
                 Err(error) => failure = error,
             }
         }
         Err(failure)
     }
-}
 
-pub async fn channel(url: &str, whom: &str, wait: Option<Duration>) -> anyhow::Result<Channel> {
-    let endpoint =
-        dial::endpoint(url).map_err(anyhow::Error::msg)?.timeout(TIMEOUT.saturating_add(wait.unwrap_or_default()));
-    endpoint.connect().await.map_err(|error| anyhow!("cannot reach {whom} at {url}: {}", logging::chain(&error)))
+    pub async fn channel(&self, url: &str, whom: &str, wait: Option<Duration>) -> anyhow::Result<Channel> {
+        let endpoint = self
+            .security
+            .endpoint(url)
+            .map_err(anyhow::Error::msg)?
+            .timeout(TIMEOUT.saturating_add(wait.unwrap_or_default()));
+        endpoint.connect().await.map_err(|error| anyhow!("cannot reach {whom} at {url}: {}", logging::chain(&error)))
+    }
 }
 
 /// A token from the command line or, for `-`, from standard input, which keeps it out of the process list.

@@ -169,7 +169,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         }
         Command::Verify { token, sidecar, scope } => {
             let request = pb::VerifyRequest { token: remote::token(&token)?, required_scopes: scope };
-            let mut sidecar = VerifierServiceClient::new(remote::channel(&sidecar, "the sidecar", None).await?);
+            let mut sidecar = VerifierServiceClient::new(link.channel(&sidecar, "the sidecar", None).await?);
             let pb::VerifyResponse { valid, reason, claims, detail } = sidecar.verify(request).await?.into_inner();
             let shown = json!({"valid": valid, "reason": reason, "detail": detail, "claims": output::claims(claims)});
             output::verdict(valid, output::record(link, &shown))

@@ -158,7 +158,11 @@ impl Accounts {
             "require_verified_email",
             "needs `[accounts.mail]`",
         )?;
-        require(config.issuer(&self.realm).is_none(), "realm", "belongs to a foreign issuer; choose another")?;
+        require(
+            config.issuer(&self.realm).is_none() && self.realm != super::CLIENTS_REALM,
+            "realm",
+            "belongs to a foreign issuer or to service clients; choose another",
+        )?;
         let profile = config.profile(&self.profile).map_err(|refusal| ("profile", refusal.detail.into_owned()))?;
         require(!profile.stateless, "profile", "must name a profile that is not stateless")?;
         require(

@@ -107,8 +107,9 @@ impl Issuer {
             )
         };
         ids::check_name(&self.realm).map_err(|problem| ("realm", problem))?;
-        let is_taken = self.realm == ids::DEFAULT_REALM || earlier.iter().any(|other| other.realm == self.realm);
-        require(!is_taken, "realm", "must be this issuer's alone, and not `default`")?;
+        let is_taken = [ids::DEFAULT_REALM, super::CLIENTS_REALM].contains(&&*self.realm)
+            || earlier.iter().any(|other| other.realm == self.realm);
+        require(!is_taken, "realm", "must be this issuer's alone, and not `default` or `clients`")?;
         require(
             !self.iss.is_empty() || self.may_lack("iss"),
             "iss",

@@ -35,6 +35,13 @@ impl<'de> Deserialize<'de> for Rate {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RateLimits {
+    pub issues_per_client: Rate,
+    pub issues_per_subject: Rate,
+    pub issues_per_address: Rate,
+    pub refreshes_per_client: Rate,
+    pub refreshes_per_subject: Rate,
+    pub refreshes_per_address: Rate,
+    pub failed_authentications_per_address: Rate,
     pub failed_logins_per_account_and_address: Rate,
     pub failed_logins_per_account: Rate,
     pub failed_logins_per_address: Rate,
@@ -46,6 +53,13 @@ pub struct RateLimits {
 impl Default for RateLimits {
     fn default() -> Self {
         Self {
+            issues_per_client: Rate::new(3_000_000, 60),
+            issues_per_subject: Rate::new(6_000, 60),
+            issues_per_address: Rate::new(30_000, 60),
+            refreshes_per_client: Rate::new(3_000_000, 60),
+            refreshes_per_subject: Rate::new(12_000, 60),
+            refreshes_per_address: Rate::new(60_000, 60),
+            failed_authentications_per_address: Rate::new(600, 60),
             failed_logins_per_account_and_address: Rate::new(10, 300),
             failed_logins_per_account: Rate::new(50, 900),
             failed_logins_per_address: Rate::new(200, 600),

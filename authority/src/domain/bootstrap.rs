@@ -112,6 +112,7 @@ async fn first_start(
         audiences: [ANY.into()].into(),
         created_at: clock.now(),
         keys: vec![ClientKey { digest: Digest::of(key), expires_at: None }],
+        ..Client::default()
     };
     let records = vec![
         RecordWrite::put(KEYRING, &keyring::first(config.public_purposes(), master, clock.now())?),

@@ -2,12 +2,13 @@
 
 use super::replica::{CLIENTS, View};
 use super::{Core, Result, retrying};
-use crate::model::{Client, ClientKey, Digest, Role};
+use crate::config::CLIENTS_REALM;
+use crate::model::{Client, ClientKey, Credential, Digest, NewEntry, Role};
 use crate::secrets::api_key;
 use crate::store::{Change, LedgerStep, RecordWrite};
-use countersign_shared::reason::Reason;
+use countersign_shared::{reason::Reason, revocation::Target};
 use secrecy::{ExposeSecret, SecretString};
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Duration};
 
 const MOST_CLIENTS: usize = 10_000;
 const MOST_OLD_KEYS: usize = 4;
@@ -17,19 +18,46 @@ pub struct NewClient {
     pub roles: BTreeSet<Role>,
     pub realm: Option<String>,
     pub audiences: BTreeSet<String>,
+    pub scopes: BTreeSet<String>,
+    pub certificate_names: BTreeSet<String>,
 }
 
 impl Core {
-    /// The client that holds this key, and the key's digest.
-    pub async fn authenticate(&self, key: &[u8]) -> Result<(Arc<Client>, Digest)> {
-        let digest = Digest::of(key);
-        let find = |view: Arc<View>| view.clients.holder(digest, self.clock.now()).cloned();
-        let client = match find(self.replica.view()) {
-            // Another replica may have made it a moment ago.
-            None if api_key::is_well_formed(key) => find(self.replica.sync().await?),
-            found => found,
+    /// The client that holds this API key. `peer` is whom a failure counts against.
+    pub async fn authenticate(&self, key: &[u8], peer: Option<IpAddr>) -> Result<(Arc<Client>, Credential)> {
+        let credential = Credential::Key(Digest::of(key));
+        let find =
+            |view: &View| Some((view.clients.holder(&credential, self.clock.now())?.clone(), credential.clone()));
+        self.find_client(find, peer, "the API key is not valid").await
+    }
+
+    /// The one client that has any of these names of a verified certificate.
+    pub async fn identify(&self, names: &[String], peer: Option<IpAddr>) -> Result<(Arc<Client>, Credential)> {
+        let find = |view: &View| {
+            let credentials = names.iter().map(|name| Credential::Certificate(name.as_str().into()));
+            let mut all =
+                credentials.filter_map(|name| Some((view.clients.holder(&name, self.clock.now())?.clone(), name)));
+            all.next().filter(|(first, _)| all.all(|(other, _)| other.name == first.name))
         };
-        client.map(|client| (client, digest)).ok_or_else(|| Reason::Unauthorized.because("the API key is not valid"))
+        self.find_client(find, peer, "the certificate's names belong to no client, or to several").await
+    }
+
+    async fn find_client<T>(
+        &self,
+        find: impl Fn(&View) -> Option<T>,
+        peer: Option<IpAddr>,
+        problem: &'static str,
+    ) -> Result<T> {
+        // A known client is never turned away for the failures of others at its address.
+        if let Some(found) = find(&self.replica.view()) {
+            return Ok(found);
+        }
+        let look_again = async {
+            self.limit_failed_authentication(peer).await?;
+            // Another replica may have made it a moment ago.
+            find(&*self.replica.sync().await?).ok_or_else(|| Reason::Unauthorized.because(problem))
+        };
+        Box::pin(look_again).await
     }
 
     pub async fn list_clients(&self, caller: &Client) -> Result<Vec<Arc<Client>>> {
@@ -44,6 +72,15 @@ impl Core {
             _ => return Err(Reason::InvalidArgument.because("audiences must name at least one, or `*` for all")),
         };
         caller.require_audiences(&Vec::from_iter(audiences.iter().cloned()))?;
+        if !new.scopes.is_empty() && !new.roles.contains(&Role::Service) {
+            return Err(
+                Reason::InvalidArgument.because("scopes are for a client's own tokens, and need the role service")
+            );
+        }
+        if !new.certificate_names.is_empty() && !caller.is_root() {
+            return Err(Reason::Forbidden
+                .because("certificate names are the same in every realm, so they need an admin of all"));
+        }
         let (key, stored) = new_key();
         let realm = caller.resolve_realm(new.realm.as_deref())?;
         let client = Client {
@@ -53,10 +90,20 @@ impl Core {
             audiences,
             created_at: self.clock.now(),
             keys: vec![stored],
+            scopes: new.scopes,
+            certificate_names: new.certificate_names,
         };
         self.change_client(caller, &client.name, "created a client", |view| {
             if view.clients.by_name.contains_key(&client.name) {
                 return Err(Reason::AlreadyExists.because(format!("a client named `{}` exists", client.name)));
+            }
+            if view
+                .clients
+                .by_name
+                .values()
+                .any(|other| !other.certificate_names.is_disjoint(&client.certificate_names))
+            {
+                return Err(Reason::AlreadyExists.because("another client has one of these certificate names"));
             }
             if view.clients.by_name.len() >= MOST_CLIENTS {
                 return Err(Reason::FailedPrecondition.because("there are 10,000 clients, which is the limit"));
@@ -116,7 +163,10 @@ impl Core {
             let write =
                 client.as_ref().map_or_else(|| RecordWrite::delete(&key), |client| RecordWrite::put(&key, client));
             let ledger = Some(LedgerStep::Reconfigure(view.config_version));
-            self.store.commit(Change { records: vec![write], ledger, ..Change::default() }).await?;
+            let had_tokens =
+                client.is_none() && view.clients.by_name.get(name).is_some_and(|old| old.has_role(Role::Service));
+            let entries = Vec::from_iter(had_tokens.then(|| NewEntry::subject(Target::subject(CLIENTS_REALM, name))));
+            self.store.commit(Change { entries, records: vec![write], ledger, ..Change::default() }).await?;
             Ok(client)
         })
         .await?;

@@ -1,7 +1,7 @@
 //! Starting sessions.
 
 use super::{Core, Result, TokenPair};
-use crate::config::{MOST_SESSIONS, Profile};
+use crate::config::{CLIENTS_REALM, MOST_SESSIONS, Profile};
 use crate::model::{ANY, Client, Digest, Session};
 use crate::rules::{admission, login, login::Login};
 use crate::store::{self, Change, SessionWrite};
@@ -20,6 +20,11 @@ impl Core {
     pub async fn issue(&self, caller: &Client, mut login: Login) -> Result<TokenPair> {
         caller.require_realm(&login.realm)?;
         self.require_own_realm(&login.realm)?;
+        if login.realm == CLIENTS_REALM {
+            return Err(
+                Reason::Forbidden.because("the realm `clients` is for service clients' own tokens, from /oauth/token")
+            );
+        }
         if login.audience.is_empty() {
             let only = caller.audiences.first().filter(|only| caller.audiences.len() == 1 && *only != ANY);
             let missing = || Reason::InvalidArgument.because("audience must name the service that the token is for");
@@ -28,6 +33,7 @@ impl Core {
         caller.require_audiences(&login.audience)?;
         let profile = self.config.profile(&login.profile)?;
         let subject = Target::subject(&login.realm, &login.subject);
+        self.limit_issue(caller, Some(subject), login.origin.ip).await?;
         self.turns.retrying(subject, || self.try_issue(caller, &login, subject, profile)).await
     }
 

@@ -16,6 +16,8 @@ pub struct TokenPair {
     pub access_token: String,
     pub refresh_token: String,
     pub session_id: SessionId,
+    /// The scopes, separated by spaces.
+    pub scope: String,
     pub access_expires_at: Time,
     pub refresh_expires_at: Time,
 }
@@ -103,7 +105,14 @@ impl Core {
         check_size("the refresh token", refresh_token.len())?;
         let (session_id, refresh_expires_at) = (session.id, session.expires_at);
         Ok((
-            TokenPair { access_token, refresh_token, session_id, access_expires_at: expires, refresh_expires_at },
+            TokenPair {
+                access_token,
+                refresh_token,
+                session_id,
+                scope: session.scopes.join(" "),
+                access_expires_at: expires,
+                refresh_expires_at,
+            },
             change,
         ))
     }

@@ -17,6 +17,9 @@ impl Core {
             let moment = self.issuing_moment().await?;
             let token = moment.view.keys.macs.read(token)?;
             let (session, profile) = self.owned_session(caller, &token, &moment).await?;
+            if !raced.load(Relaxed) {
+                self.limit_refresh(caller, session.subject_target(), attempt.origin.ip).await?;
+            }
             let (generation, secret) = match &token {
                 Presented::Stored(token) => (token.generation, &*token.secret),
                 // With no row to compare it to, every token of the session counts as the current one.

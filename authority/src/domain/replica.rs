@@ -2,7 +2,7 @@
 
 use super::{Result, internal};
 use crate::config::Config;
-use crate::model::{Client, Cursor, Digest, Entry, Keyring};
+use crate::model::{Client, Credential, Cursor, Digest, Entry, Keyring};
 use crate::secrets::keys::Keys;
 use crate::secrets::master::{MasterKey, MasterKeys};
 use crate::shared_read::SharedRead;
@@ -32,11 +32,18 @@ pub struct View {
 pub struct Clients {
     pub by_name: BTreeMap<String, Arc<Client>>,
     by_key: HashMap<Digest, Arc<Client>>,
+    by_certificate: HashMap<String, Arc<Client>>,
 }
 
 impl Clients {
-    pub fn holder(&self, key: Digest, now: Time) -> Option<&Arc<Client>> {
-        self.by_key.get(&key).filter(|client| client.keys.iter().any(|held| held.digest == key && held.works_at(now)))
+    pub fn holder(&self, credential: &Credential, now: Time) -> Option<&Arc<Client>> {
+        match credential {
+            Credential::Key(key) => self
+                .by_key
+                .get(key)
+                .filter(|client| client.keys.iter().any(|held| held.digest == *key && held.works_at(now))),
+            Credential::Certificate(name) => self.by_certificate.get(&**name),
+        }
     }
 }
 
@@ -87,6 +94,7 @@ impl Loader {
         for record in self.store.records(CLIENTS, "", usize::MAX).await? {
             let client = Arc::new(record.parse::<Client>()?);
             clients.by_key.extend(client.keys.iter().map(|key| (key.digest, client.clone())));
+            clients.by_certificate.extend(client.certificate_names.iter().map(|name| (name.clone(), client.clone())));
             clients.by_name.insert(client.name.clone(), client);
         }
         Ok(View { head, config_version, keys, clients: Arc::new(clients) })

@@ -1,7 +1,7 @@
 //! The authority's half of the Watch protocol, for one watcher.
 
 use super::{Core, Result, internal, replica};
-use crate::model::{Client, Cursor, Digest, Entry, Watcher};
+use crate::model::{Client, Credential, Cursor, Entry, Watcher};
 use crate::rules::horizon;
 use crate::secrets::keys::Keys;
 use crate::store::LeaseUpdate;
@@ -46,7 +46,7 @@ impl Core {
     /// Serves a watcher until it leaves, its key stops working, or the authority stops.
     pub async fn watch(
         &self,
-        (caller, key): (&Client, Digest),
+        (caller, key): (&Client, &Credential),
         Hello { watcher, max_staleness, cursor, public_key }: Hello,
         inbox: impl Stream<Item = Request> + Unpin,
         outbox: &Outbox,
@@ -64,7 +64,7 @@ impl Core {
         }
     }
 
-    async fn key_withdrawn(&self, key: Digest) {
+    async fn key_withdrawn(&self, key: &Credential) {
         let mut changes = self.replica.changes();
         while self.replica.view().clients.holder(key, self.clock.now()).is_some() {
             // An overlap runs out with no change to the store.

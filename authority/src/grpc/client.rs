@@ -16,18 +16,27 @@ impl ClientService for Api {
         let role = |number: i32| match number.try_into() {
             Ok(pb::Role::Issuer) => Some(Role::Issuer),
             Ok(pb::Role::Verifier) => Some(Role::Verifier),
+            Ok(pb::Role::Service) => Some(Role::Service),
             Ok(pb::Role::Admin) => Some(Role::Admin),
             Ok(pb::Role::Unspecified) | Err(_) => None,
         };
         let roles: Option<BTreeSet<_>> = request.roles.into_iter().map(role).collect();
         let realm = |name: &str, text: String| if text == ANY { Ok(text) } else { field::name(name, text) };
+        // A DNS name has no case, and a URI has a colon.
+        let san = |name: &str, text: String| {
+            field::id(name, if text.contains(':') { text } else { text.to_ascii_lowercase() })
+        };
         let new = NewClient {
             name: field::name("name", request.name)?,
             roles: roles
                 .filter(|roles| !roles.is_empty())
-                .ok_or_else(|| field::invalid("roles", "must be one or more of issuer, verifier and admin"))?,
+                .ok_or_else(|| field::invalid("roles", "must be one or more of issuer, verifier, service and admin"))?,
             realm: field::optional("realm", request.realm, realm)?,
             audiences: field::list("audiences", request.audiences, AUDIENCES, field::id)?.into_iter().collect(),
+            scopes: field::list("scopes", request.scopes, field::SCOPES, field::scope)?.into_iter().collect(),
+            certificate_names: field::list("certificate_names", request.certificate_names, 16, san)?
+                .into_iter()
+                .collect(),
         };
         let (client, key) = self.core.create_client(&caller.client, new).await?;
         Ok(Response::new(pb::CreateClientResponse {
@@ -71,6 +80,7 @@ impl Api {
         let role = |role: &Role| match role {
             Role::Issuer => pb::Role::Issuer,
             Role::Verifier => pb::Role::Verifier,
+            Role::Service => pb::Role::Service,
             Role::Admin => pb::Role::Admin,
         };
         let overlap = client.keys.iter().filter_map(|key| key.expires_at).max();
@@ -79,6 +89,8 @@ impl Api {
             roles: client.roles.iter().map(|held| role(held).into()).collect(),
             realm: client.realm.clone(),
             audiences: client.audiences.iter().cloned().collect(),
+            scopes: client.scopes.iter().cloned().collect(),
+            certificate_names: client.certificate_names.iter().cloned().collect(),
             created_at: Some(client.created_at.into()),
             overlap_ends_at: overlap.filter(|end| self.core.clock.now() < *end).map(Into::into),
         }

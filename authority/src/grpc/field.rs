@@ -8,6 +8,9 @@ use std::{fmt::Display, net::IpAddr, str::FromStr, time::Duration};
 
 type Result<T> = std::result::Result<T, Refusal>;
 
+/// The most that one token may have.
+pub const AUDIENCES: usize = 32;
+pub const SCOPES: usize = 128;
 const USER_AGENT_BYTES: usize = 1024;
 const REASON_BYTES: usize = 1024;
 

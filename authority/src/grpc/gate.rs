@@ -1,11 +1,12 @@
 //! Who may call each RPC, and how many calls may run at once.
 
 use crate::domain::Core;
-use crate::model::{Client, Digest, Role};
+use crate::model::{Client, Credential, Role};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{self, Reason, Refusal};
 use countersign_shared::{bearer, limits::CALL_TIMEOUT};
 use hyper::{body::Incoming, service::service_fn};
+use std::net::{IpAddr, SocketAddr};
 use std::{convert::Infallible, sync::Arc, time::Duration};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -67,7 +68,7 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
 #[derive(Clone)]
 pub struct Caller {
     pub client: Arc<Client>,
-    pub key: Digest,
+    pub key: Credential,
 }
 
 impl Caller {
@@ -83,7 +84,7 @@ impl super::Api {
         let (_, mut extensions, message) = request.into_parts();
         let caller: Caller = extensions.remove().ok_or_else(no_key)?;
         // The message may have come long after the headers.
-        match self.core.replica.view().clients.holder(caller.key, self.core.clock.now()) {
+        match self.core.replica.view().clients.holder(&caller.key, self.core.clock.now()) {
             Some(_) => Ok((caller, message)),
             None => Err(Reason::Unauthorized.because("the API key is no longer valid")),
         }
@@ -109,11 +110,14 @@ impl Gate {
         Self(Arc::new(Inner { core, routes, lanes: std::array::from_fn(|_| Semaphore::new(IN_FLIGHT)) }))
     }
 
-    pub async fn connection(self, stream: Stream, stop: CancellationToken) {
+    pub async fn connection(self, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
+        let Some(stream) = stream.establish(&stop).await else { return };
+        let link = Arc::new((self, stream.certificate_names().to_vec()));
         let service = service_fn(|request| {
-            let gate = self.clone();
+            let link = link.clone();
             async move {
-                let response = gate.0.call(request).await;
+                let (Self(gate), names) = &*link;
+                let response = gate.call(request, peer.map(|peer| peer.ip()), names).await;
                 Ok::<_, Infallible>(response.unwrap_or_else(|refusal| Status::from(refusal).into_http()))
             }
         });
@@ -122,12 +126,20 @@ impl Gate {
 }
 
 impl Inner {
-    async fn call(&self, mut request: http::Request<Incoming>) -> Result<http::Response<Body>, Refusal> {
+    async fn call(
+        &self,
+        mut request: http::Request<Incoming>,
+        peer: Option<IpAddr>,
+        certificate_names: &[String],
+    ) -> Result<http::Response<Body>, Refusal> {
         let unknown = || Reason::Unimplemented.because("no such method is served here");
         let (roles, lane) = access(request.uri().path()).ok_or_else(unknown)?;
         if !roles.is_empty() {
-            let key = bearer::from_headers(request.headers())?.ok_or_else(no_key)?;
-            let (client, key) = self.core.authenticate(key).await?;
+            let (client, key) = match (bearer::from_headers(request.headers())?, certificate_names) {
+                (Some(key), _) => self.core.authenticate(key, peer).await?,
+                (None, []) => return Err(no_key()),
+                (None, names) => self.core.identify(names, peer).await?,
+            };
             if !roles.iter().any(|role| client.has_role(*role)) {
                 let needed: Vec<_> = roles.iter().map(|role| format!("{role:?}").to_lowercase()).collect();
                 let problem = format!("the client `{}` lacks the role {}", client.name, needed.join(" or "));

@@ -6,9 +6,6 @@ use countersign_proto::v1::{self as pb, revoke_request::Target, token_service_se
 use countersign_shared::{reason::Reason, wire};
 use tonic::{Request, Response};
 
-const AUDIENCES: usize = 32;
-const SCOPES: usize = 128;
-
 #[tonic::async_trait]
 impl TokenService for Api {
     async fn issue(&self, request: Request<pb::IssueRequest>) -> Reply<pb::IssueResponse> {
@@ -16,8 +13,8 @@ impl TokenService for Api {
         let login = Login {
             realm: caller.realm(request.realm)?,
             subject: field::id("subject", request.subject)?,
-            audience: field::list("audience", request.audience, AUDIENCES, field::id)?,
-            scopes: field::list("scopes", request.scopes, SCOPES, field::scope)?,
+            audience: field::list("audience", request.audience, field::AUDIENCES, field::id)?,
+            scopes: field::list("scopes", request.scopes, field::SCOPES, field::scope)?,
             claims: field::claims(request.claims)?,
             profile: field::optional("profile", request.profile, field::name)?
                 .unwrap_or_else(|| DEFAULT_PROFILE.into()),

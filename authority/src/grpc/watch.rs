@@ -33,7 +33,7 @@ impl WatchService for Api {
                 let Ok(Some(Message::Hello(hello))) = timeout(HEADER_TIMEOUT, inbox.next()).await else {
                     return Err(field::invalid("Hello", "must be the first message, and come within 10 seconds"));
                 };
-                core.watch((&caller.client, caller.key), introduce(&caller, hello)?, inbox, &outbox).await
+                core.watch((&caller.client, &caller.key), introduce(&caller, hello)?, inbox, &outbox).await
             };
             if let Err(refusal) = served.await {
                 let _ = outbox.send_timeout(Err(refusal.into()), HEADER_TIMEOUT).await;

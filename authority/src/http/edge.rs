@@ -21,6 +21,7 @@ const IN_FLIGHT: usize = 4096;
 #[derive(Clone, Copy, Default)]
 pub struct Peer {
     pub address: Option<SocketAddr>,
+    pub is_tls: bool,
 }
 
 /// The user's address, as far as it can be believed.
@@ -83,7 +84,8 @@ impl Edge {
 pub async fn guard(State(edge): State<Arc<Edge>>, mut request: Request, next: Next) -> Response {
     let peer = request.extensions().get::<Peer>().copied().unwrap_or_default();
     let (address, headers) = (peer.address.map(|address| address.ip().to_canonical()), request.headers());
-    let is_tls = edge.trusts(address) && headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https");
+    let is_tls =
+        peer.is_tls || (edge.trusts(address) && headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https"));
     let origin = headers
         .get(header::ORIGIN)
         .filter(|origin| edge.origins.iter().any(|known| origin.as_bytes().eq_ignore_ascii_case(known.as_bytes())))

@@ -15,9 +15,10 @@ pub enum Role {
     Issuer,
     Verifier,
     Admin,
+    Service,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Client {
     pub name: String,
     pub roles: BTreeSet<Role>,
@@ -25,6 +26,9 @@ pub struct Client {
     pub audiences: BTreeSet<String>,
     pub created_at: Time,
     pub keys: Vec<ClientKey>,
+    /// What its own tokens may have.
+    pub scopes: BTreeSet<String>,
+    pub certificate_names: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,6 +36,14 @@ pub struct ClientKey {
     pub digest: Digest,
     /// Set once the key has been replaced.
     pub expires_at: Option<Time>,
+}
+
+/// What a caller proved itself with.
+#[derive(Clone)]
+pub enum Credential {
+    Key(Digest),
+    /// A SAN of its TLS certificate.
+    Certificate(std::sync::Arc<str>),
 }
 
 impl ClientKey {

@@ -46,6 +46,8 @@ pub struct Attempt {
     pub origin: Origin,
     /// The calling service has checked the user again.
     pub step_up_done: bool,
+    /// Scopes that the session must have.
+    pub scopes: Vec<String>,
     /// This call saw the token as the current one, and lost the race to advance it.
     pub raced: bool,
     /// By the database's clock, on which replicas agree.
@@ -69,6 +71,9 @@ pub fn decide(
         return Ok(Plan::End(
             Reason::TokenReused.because("the refresh token was used before, so its session has ended"),
         ));
+    }
+    if let Some(scope) = attempt.scopes.iter().find(|scope| !session.scopes.contains(scope)) {
+        return Err(Reason::InsufficientScope.because(format!("the session lacks the scope {scope}")));
     }
     let (known, named) = (&session.origin.device_id, &origin.device_id);
     if !known.is_empty() && !named.is_empty() && known != named {

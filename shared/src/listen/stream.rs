@@ -1,8 +1,10 @@
 //! A connection, whatever carries it.
 
 use super::Address;
+use crate::{limits, tls};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
@@ -15,21 +17,48 @@ pub struct Stream {
     io: Box<dyn Io>,
     /// Bytes that have been looked at but not yet handed to a reader.
     ahead: Vec<u8>,
+    /// A handshake that is still to be made.
+    pub(super) handshake: Option<Arc<tls::Server>>,
+    /// Under TLS, the names in the peer's certificate, if it showed one.
+    secured: Option<Vec<String>>,
 }
 
 impl From<TcpStream> for Stream {
     fn from(stream: TcpStream) -> Self {
-        Self { io: Box::new(stream), ahead: Vec::new() }
+        Self::new(stream, None)
     }
 }
 
 impl From<UnixStream> for Stream {
     fn from(stream: UnixStream) -> Self {
-        Self { io: Box::new(stream), ahead: Vec::new() }
+        Self::new(stream, None)
     }
 }
 
 impl Stream {
+    fn new(io: impl Io + 'static, secured: Option<Vec<String>>) -> Self {
+        Self { io: Box::new(io), ahead: Vec::new(), handshake: None, secured }
+    }
+
+    /// Makes the TLS handshake, if one is due. `None` if that fails, takes too long, or is overtaken by `stop`.
+    pub async fn establish(mut self, stop: &tokio_util::sync::CancellationToken) -> Option<Self> {
+        let Some(server) = self.handshake.take() else { return Some(self) };
+        let accepting = Box::pin(tokio_rustls::TlsAcceptor::from(server.config()).accept(self.io));
+        let accepted = stop.run_until_cancelled(tokio::time::timeout(limits::HEADER_TIMEOUT, accepting)).await?.ok()?;
+        let stream = accepted.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok()?;
+        let names = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map(tls::names).unwrap_or_default();
+        Some(Self::new(stream, Some(names)))
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.handshake.is_some() || self.secured.is_some()
+    }
+
+    /// The SANs of the peer's verified certificate, once [`Self::establish`] has run.
+    pub fn certificate_names(&self) -> &[String] {
+        self.secured.as_deref().unwrap_or_default()
+    }
+
     pub async fn connect(address: &Address) -> io::Result<Self> {
         match address {
             Address::Tcp(address) => Self::connect_tcp(address).await,

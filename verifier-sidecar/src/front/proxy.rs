@@ -46,7 +46,7 @@ impl Proxy {
     }
 
     pub async fn connection(self: Arc<Self>, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
-        let peer = headers::Peer::new(peer, &self.trusted);
+        let peer = headers::Peer::new(peer, stream.is_tls(), &self.trusted);
         let shared = Arc::new((self, peer));
         let service = service_fn(move |request: Request<Incoming>| {
             let shared = shared.clone();

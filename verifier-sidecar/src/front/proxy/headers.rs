@@ -16,14 +16,15 @@ pub struct Peer {
     address: Option<HeaderValue>,
     /// Whether it is a proxy whose account of the client is believed.
     is_trusted: bool,
+    is_tls: bool,
 }
 
 impl Peer {
     /// One with no address is on a Unix socket, and so is a program of this machine's that was let in.
-    pub fn new(address: Option<SocketAddr>, trusted: &[IpNet]) -> Self {
+    pub fn new(address: Option<SocketAddr>, is_tls: bool, trusted: &[IpNet]) -> Self {
         let ip = address.map(|address| address.ip().to_canonical());
         let is_trusted = ip.is_none_or(|ip| trusted.iter().any(|range| range.contains(&ip)));
-        Self { address: ip.and_then(|ip| ip.to_string().try_into().ok()), is_trusted }
+        Self { address: ip.and_then(|ip| ip.to_string().try_into().ok()), is_trusted, is_tls }
     }
 }
 
@@ -104,7 +105,7 @@ pub fn prepare_request(head: &mut Parts, body: &Incoming, peer: &Peer, is_websoc
             headers.contains_key(&FOR).then(|| joined(headers.get_all(&FOR).iter().chain([address]), b", ")).flatten();
         headers.insert(&FOR, chain.unwrap_or_else(|| address.clone()));
     }
-    headers.entry(&PROTO).or_insert(HeaderValue::from_static("http"));
+    headers.entry(&PROTO).or_insert(HeaderValue::from_static(if peer.is_tls { "https" } else { "http" }));
     if let Some(host) = host {
         headers.entry(&FORWARDED_HOST).or_insert_with(|| host.clone());
         headers.insert(HOST, host);
