@@ -167,7 +167,15 @@ impl Accounts {
     }
 
     pub async fn refresh(&self, token: &str, origin: Origin) -> Result<TokenPair> {
-        self.core.refresh(&self.owner, token, &Attempt { origin, ..Attempt::default() }).await
+        let pair = self.core.refresh(&self.owner, token, &Attempt { origin, ..Attempt::default() }).await?;
+        // Its claims, or its profile's format, may have changed since the login.
+        let length = pair.access_token.len();
+        if self.settings.cookies && length > COOKIE_BYTES {
+            return Err(Reason::FailedPrecondition.because(format!(
+                "the access token has grown to {length} bytes, and a cookie holds {COOKIE_BYTES}; sign in again"
+            )));
+        }
+        Ok(pair)
     }
 
     pub async fn signed_in(&self, access_token: &str) -> Result<SignedIn> {
