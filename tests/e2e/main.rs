@@ -33,6 +33,7 @@ mod sessions;
 mod sidecar;
 mod tls;
 mod watch;
+mod web;
 
 /// What nearly every test needs.
 mod prelude {

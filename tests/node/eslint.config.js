@@ -1,4 +1,11 @@
 import js from "@eslint/js";
 import globals from "globals";
 
-export default [js.configs.recommended, { languageOptions: { globals: globals.nodeBuiltin } }];
+// Run from the repository's root, as `npm run lint` does.
+const page = "examples/browser/page.js";
+
+export default [
+  js.configs.recommended,
+  { ignores: [page], languageOptions: { globals: globals.nodeBuiltin } },
+  { files: [page, "tests/node/browser.js"], languageOptions: { globals: globals.browser } },
+];

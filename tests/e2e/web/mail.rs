@@ -1,0 +1,171 @@
+use super::*;
+use tempfile::NamedTempFile;
+
+const SMTP_PASSWORD: &str = "the-mail-servers-password";
+const RESET: &str = "https://app.example.com/reset#token=";
+const VERIFY: &str = "https://app.example.com/verify#token=";
+
+/// A real SMTP server.
+struct Inbox {
+    server: Process,
+    port: Port,
+    password: NamedTempFile,
+}
+
+impl Inbox {
+    async fn start() -> Option<Self> {
+        let (mut python, port, password) = (tools::python()?, Port::claim(), NamedTempFile::new().unwrap());
+        std::fs::write(&password, SMTP_PASSWORD).unwrap();
+        python.args(["tests/python/smtp_server.py", &port.address().port().to_string(), SMTP_PASSWORD]);
+        let mut server = Process::spawn(&mut python);
+        eventually("the SMTP server to listen", async || {
+            assert!(!server.has_exited(), "the SMTP server did not start");
+            server.stderr().contains("listening")
+        })
+        .await;
+        Some(Self { server, port, password })
+    }
+
+    fn authority(&self, more: &str) -> AuthorityBuilder {
+        Authority::builder().config(config(&format!(
+            "{more}\n[accounts.mail]\nsmtp_url = 'smtp://{}'\nusername = 'mailer'\npassword_file = {:?}
+            from = 'Example <accounts@example.com>'\nreset_url = '{RESET}{{token}}'\nverify_url = '{VERIFY}{{token}}'",
+            self.port.address(),
+            self.password.path(),
+        )))
+    }
+
+    fn mails(&self) -> Vec<Value> {
+        self.server.stdout().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+
+    /// The token in Ann's link of this kind, counting from 0.
+    async fn token(&self, link: &str, n: usize) -> String {
+        until("a mail", async || {
+            let mails = self.mails();
+            let bodies =
+                mails.iter().filter(|mail| mail["to"] == json!([ANN])).filter_map(|mail| mail["body"].as_str());
+            bodies.filter_map(|body| token_in(body, link)).nth(n)
+        })
+        .await
+    }
+}
+
+fn token_in(text: &str, link: &str) -> Option<String> {
+    Some(text.split_once(link)?.1.split_once('\n')?.0.trim().into())
+}
+
+impl Visitor {
+    async fn forgot(&self, email: &str) -> Reply {
+        self.post("/forgot-password", json!({"email": email})).await
+    }
+
+    async fn reset(&self, token: &str, password: &str) -> Reply {
+        self.post("/reset-password", json!({"token": token, "newPassword": password})).await
+    }
+
+    async fn verify(&self, token: &str) -> Reply {
+        self.post("/verify-email", json!({"token": token})).await
+    }
+}
+
+#[tokio::test]
+async fn a_reset_ends_every_session_and_link_and_leaves_no_secret_in_the_log_or_database() {
+    let Some(inbox) = Inbox::start().await else { return };
+    let (mut authority, web) = launch(inbox.authority("").flag("--log-level", "debug")).await;
+    let first = ok(web.register(ANN, PASSWORD).await);
+    let verification = inbox.token(VERIFY, 0).await;
+
+    // The harness sends `Host: localhost`, which is not the configured host either.
+    let misled = web.with("x-forwarded-host", "elsewhere.example").with("forwarded", "host=elsewhere.example");
+    let (unknown, known) = (misled.forgot("nobody@example.com").await, misled.forgot("Ann@Example.com").await);
+    assert_eq!((unknown.status, unknown.body), (known.status, known.body));
+    let token = inbox.token(RESET, 0).await;
+    ok(web.forgot(ANN).await);
+    let later = inbox.token(RESET, 1).await;
+    assert_eq!(inbox.mails().len(), 3);
+    assert!(inbox.mails().iter().all(|mail| mail["from"] == "Example <accounts@example.com>"));
+
+    for wrong in [verification.as_str(), &token[..token.len() - 4], "csl_", ""] {
+        refused(web.reset(wrong, NEW_PASSWORD).await, 401, "INVALID_TOKEN");
+    }
+    refused(web.verify(&token).await, 401, "INVALID_TOKEN");
+    refused(web.reset(&token, "password").await, 400, "WEAK_PASSWORD");
+    let twice = passwords::race(&web, join_all([(); 2].map(|()| web.reset(&token, NEW_PASSWORD)))).await;
+    assert!(matches!((twice[0].status, twice[1].status), (200, 401) | (401, 200)), "{twice:?}");
+    refused(web.reset(&later, PASSWORD).await, 401, "INVALID_TOKEN");
+    web.finds_ended(&first).await;
+    let last = ok(web.login(ANN, NEW_PASSWORD).await);
+    assert_eq!(last["user"]["emailVerified"], true);
+
+    authority.kill().await;
+    let read = |name| std::fs::read(authority.data_dir().join(name)).unwrap();
+    let kept = [read("countersign.db"), read("countersign.db-wal"), authority.log().into()].concat();
+    let kept = String::from_utf8_lossy(&kept);
+    assert!(kept.contains("$argon2id$v=19$m=19456,t=2,p=1$"));
+    let tokens = [access(&last), last["tokens"]["refreshToken"].as_str().unwrap(), &verification, &token, &later];
+    for secret in [PASSWORD, NEW_PASSWORD, SMTP_PASSWORD].into_iter().chain(tokens) {
+        assert!(!kept.contains(secret), "{secret} is in the database or the log");
+    }
+}
+
+#[tokio::test]
+async fn a_link_lasts_an_hour_and_mail_is_limited_whether_or_not_the_address_has_an_account() {
+    let Some(inbox) = Inbox::start().await else { return };
+    let clock = frozen_clock();
+    let (_authority, web) = launch(inbox.authority("[rate_limits]\nmails_per_account = '3/1d'").clock(&clock)).await;
+    ok(web.register(ANN, PASSWORD).await);
+    ok(web.forgot(ANN).await);
+    let (verification, old) = (inbox.token(VERIFY, 0).await, inbox.token(RESET, 0).await);
+    clock.advance(SECOND);
+    ok(web.forgot(ANN).await);
+    let young = inbox.token(RESET, 1).await;
+
+    clock.advance(60 * MINUTE - SECOND);
+    refused(web.verify(&verification).await, 401, "INVALID_TOKEN");
+    refused(web.reset(&old, NEW_PASSWORD).await, 401, "INVALID_TOKEN");
+    ok(web.reset(&young, NEW_PASSWORD).await);
+
+    refused(web.forgot(ANN).await, 429, "RATE_LIMITED");
+    for status in [202, 202, 202, 429] {
+        assert_eq!(web.forgot("nobody@example.com").await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn an_address_can_be_required_to_be_verified_before_a_login_or_reset() {
+    let Some(inbox) = Inbox::start().await else { return };
+    let (_authority, web) = launch(inbox.authority("require_verified_email = true")).await;
+    assert!(ok(web.register(ANN, PASSWORD).await).get("tokens").is_none());
+    ok(web.register("bob@example.com", PASSWORD).await);
+    ok(web.forgot("bob@example.com").await);
+    refused(web.login(ANN, PASSWORD).await, 403, "EMAIL_NOT_VERIFIED");
+    refused(web.login(ANN, NEW_PASSWORD).await, 401, "INVALID_CREDENTIALS");
+
+    ok(web.post("/send-verification", json!({"email": ANN})).await);
+    let tokens = [inbox.token(VERIFY, 0).await, inbox.token(VERIFY, 1).await];
+    ok(web.verify(&tokens[0]).await);
+    for token in &tokens {
+        refused(web.verify(token).await, 401, "INVALID_TOKEN");
+    }
+    assert_eq!(ok(web.login(ANN, PASSWORD).await)["user"]["emailVerified"], true);
+    ok(web.forgot(ANN).await);
+    inbox.token(RESET, 0).await;
+    assert_eq!(inbox.mails().iter().filter(|mail| mail["subject"] == "Reset your password").count(), 1);
+}
+
+#[tokio::test]
+async fn dev_turns_accounts_on_and_prints_their_mail() {
+    let (port, dir, mut command) = (Port::claim(), tempfile::tempdir().unwrap(), authority_command());
+    command.args(["dev", "--http-listen", &port.address().to_string(), "--data-dir"]).arg(dir.path());
+    for flag in ["--grpc-listen", "--sidecar-grpc-listen", "--sidecar-http-listen"] {
+        command.args([flag, "127.0.0.1:0"]);
+    }
+    let (dev, web) = (Process::spawn(&mut command), Visitor::of(port.address()));
+    eventually("the guide", async || dev.stdout().contains("/api/auth/register")).await;
+    ok(web.register(ANN, PASSWORD).await);
+    ok(web.verify(&until("a mail", async || token_in(&dev.stdout(), "/verify#token=")).await).await);
+    ok(web.forgot(ANN).await);
+    ok(web.reset(&until("a mail", async || token_in(&dev.stdout(), "/reset#token=")).await, NEW_PASSWORD).await);
+    ok(web.login(ANN, NEW_PASSWORD).await);
+}
