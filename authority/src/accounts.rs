@@ -15,7 +15,7 @@ mod user;
 pub use directory::{Edit, Imported, Record};
 pub use organizations::Organization;
 pub use sign_in::SignedIn;
-pub use user::User;
+pub use user::{User, email as normal_email};
 
 use crate::config;
 use crate::domain::{Core, Result, retrying};

@@ -4,6 +4,7 @@ mod client;
 mod dev;
 mod inspect;
 mod key;
+mod organization;
 mod output;
 mod remote;
 mod seal;
@@ -11,6 +12,7 @@ mod session;
 mod store;
 mod subject;
 mod token;
+mod user;
 mod verifier;
 
 use crate::settings::{ServeFlags, Settings};
@@ -38,6 +40,10 @@ enum Command {
     Session(remote::Remote<session::Command>),
     /// Disable and enable subjects
     Subject(remote::Remote<subject::Command>),
+    /// Manage, import and export accounts
+    User(remote::Remote<user::Command>),
+    /// Manage organizations and their members
+    Organization(remote::Remote<organization::Command>),
     /// List, rotate, revoke and import keys
     Key(remote::Remote<key::Command>),
     /// Encrypt data that only its owner can open
@@ -87,6 +93,8 @@ fn run() -> anyhow::Result<ExitCode> {
             Command::Token(remote) => token::run(remote.command, &remote.link).await,
             Command::Session(remote) => session::run(remote.command, &remote.link).await,
             Command::Subject(remote) => subject::run(remote.command, &remote.link).await,
+            Command::User(remote) => user::run(remote.command, &remote.link).await,
+            Command::Organization(remote) => organization::run(remote.command, &remote.link).await,
             Command::Key(remote) => key::run(remote.command, &remote.link).await,
             Command::Seal(remote) => seal::run(remote.command, &remote.link).await,
             Command::Client(remote) => client::run(remote.command, &remote.link).await,
