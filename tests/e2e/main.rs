@@ -32,6 +32,7 @@ mod sealing;
 mod sessions;
 mod sidecar;
 mod tls;
+mod users;
 mod watch;
 mod web;
 
