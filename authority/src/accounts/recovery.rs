@@ -100,8 +100,14 @@ impl Accounts {
         Ok(())
     }
 
-    pub async fn verify_email(&self, token: &str) -> Result<()> {
-        let id = self.addressee(token).await?.id;
+    pub async fn verify_email(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
+        let user = self.addressee(token).await?;
+        let id = user.id.clone();
+        // Otherwise the owner of an address that a stranger had registered would let the stranger's password in.
+        if self.settings.require_verified_email && !user.password_hash.is_empty() {
+            self.check_link(&user.verifications, token)?;
+            self.check_password(&user.email.clone(), Some(user), password, origin).await?;
+        }
         let verified = self.edit(&id, |user, _| {
             self.check_link(&user.verifications, token)?;
             (user.email_verified, user.verifications) = (true, Vec::new());

@@ -101,7 +101,7 @@ impl Accounts {
     }
 
     /// Returns the user, and a new hash if the stored one is outdated. A failure looks the same with no user.
-    async fn check_password(
+    pub(super) async fn check_password(
         &self,
         email: &str,
         user: Option<User>,
@@ -228,6 +228,10 @@ impl Accounts {
     }
 
     pub async fn switch_organization(&self, me: &SignedIn, organization: &str) -> Result<TokenPair> {
+        // A switch turns an access token into a refresh token, so there is none that changes nothing.
+        if organization.is_empty() && !me.session.claims.contains_key("organization_id") {
+            return Err(Reason::InvalidArgument.because("the session is in no organization; name the one to enter"));
+        }
         self.begin(&me.user, me.stamp, me.session.origin.clone(), Some((me.session.id, organization))).await
     }
 

@@ -140,7 +140,7 @@ impl AccountService for Api {
 
     async fn verify_email(&self, request: Request<pb::VerifyEmailRequest>) -> Reply<pb::VerifyEmailResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        accounts.verify_email(&request.token).await?;
+        accounts.verify_email(&request.token, &request.password, &origin(request.origin)?).await?;
         Ok(Response::new(pb::VerifyEmailResponse {}))
     }
 

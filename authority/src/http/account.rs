@@ -246,7 +246,9 @@ async fn send_verification(call: Call) -> Reply {
 }
 
 async fn verify_email(call: Call) -> Reply {
-    call.accounts.verify_email(call.text("token")?).await?;
+    call.accounts
+        .verify_email(call.text("token")?, call.optional("password")?.unwrap_or_default(), &call.origin()?)
+        .await?;
     ok(json!({}))
 }
 

@@ -56,8 +56,8 @@ async fn the_address_is_in_the_token_only_if_configured() {
         let (_authority, users) = start(setting).await;
         let first = users.register(" Ann@Example.com").await.1;
         let refreshed = users.refresh(&first).await.unwrap();
-        let switched = users.switch(&refreshed, "").await.unwrap();
-        for pair in [first, refreshed, switched] {
+        assert_eq!(refusal(users.switch(&refreshed, "").await), Reason::InvalidArgument);
+        for pair in [first, refreshed] {
             assert_eq!(jwt::payload(&pair.access_token)["email"], expected);
         }
     }

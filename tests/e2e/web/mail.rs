@@ -144,7 +144,9 @@ async fn an_address_can_be_required_to_be_verified_before_a_login_or_reset() {
 
     ok(web.post("/send-verification", json!({"email": ANN})).await);
     let tokens = [inbox.token(VERIFY, 0).await, inbox.token(VERIFY, 1).await];
-    ok(web.verify(&tokens[0]).await);
+    // The owner of the mailbox cannot let in a password that somebody else chose.
+    refused(web.verify(&tokens[0]).await, 401, "INVALID_CREDENTIALS");
+    ok(web.post("/verify-email", json!({"token": tokens[0], "password": PASSWORD})).await);
     for token in &tokens {
         refused(web.verify(token).await, 401, "INVALID_TOKEN");
     }
