@@ -6,6 +6,7 @@ mod access;
 mod cli;
 mod clients;
 mod config;
+mod deployment;
 mod dev;
 mod faults;
 mod field_cases;

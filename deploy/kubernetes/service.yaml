@@ -1,0 +1,61 @@
+# A service behind a native sidecar container, which starts before it and stops after it. Kubernetes 1.29 or later.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: api
+spec:
+  selector:
+    matchLabels: {app: api}
+  template:
+    metadata:
+      labels: {app: api}
+    spec:
+      enableServiceLinks: false
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+      initContainers:
+        - name: countersign
+          image: countersign:0.1.0
+          restartPolicy: Always
+          command: [countersign-sidecar]
+          args:
+            - --authority=https://countersign:7400
+            - --ca-file=/run/countersign/ca.crt
+            - --api-key-file=/run/countersign/api.key
+            - --audience=api
+            # Off loopback, so that the kubelet can probe it.
+            - --http-listen=0.0.0.0:7411
+            - --upstream=http://127.0.0.1:8000
+            - --proxy-listen=0.0.0.0:8080
+          ports:
+            - {containerPort: 8080}
+          startupProbe:
+            httpGet: {path: /readyz, port: 7411}
+            periodSeconds: 1
+            failureThreshold: 300
+          livenessProbe:
+            httpGet: {path: /healthz, port: 7411}
+          readinessProbe:
+            httpGet: {path: /readyz, port: 7411}
+          resources:
+            requests: {cpu: 50m, memory: 64Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: countersign, mountPath: /run/countersign, readOnly: true}
+      containers:
+        # It must listen on 127.0.0.1:8000 alone, or other pods could send it identity headers of their own.
+        - name: api
+          image: your-service:1.0
+      volumes:
+        - {name: countersign, secret: {secretName: api-countersign, defaultMode: 0440}}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: api
+spec:
+  selector: {app: api}
+  ports:
+    - {name: http, port: 80, targetPort: 8080}
