@@ -113,7 +113,7 @@ async fn a_reset_ends_every_session_and_link_and_leaves_no_secret_in_the_log_or_
 async fn a_link_lasts_an_hour_and_mail_is_limited_whether_or_not_the_address_has_an_account() {
     let Some(inbox) = Inbox::start().await else { return };
     let clock = frozen_clock();
-    let (_authority, web) = launch(inbox.authority("[rate_limits]\nmails_per_account = '3/1d'").clock(&clock)).await;
+    let (_authority, web) = launch(inbox.authority("[rate_limits]\nmails_per_account = '2/1d'").clock(&clock)).await;
     ok(web.register(ANN, PASSWORD).await);
     ok(web.forgot(ANN).await);
     let (verification, old) = (inbox.token(VERIFY, 0).await, inbox.token(RESET, 0).await);
@@ -127,7 +127,7 @@ async fn a_link_lasts_an_hour_and_mail_is_limited_whether_or_not_the_address_has
     ok(web.reset(&young, NEW_PASSWORD).await);
 
     refused(web.forgot(ANN).await, 429, "RATE_LIMITED");
-    for status in [202, 202, 202, 429] {
+    for status in [202, 202, 429] {
         assert_eq!(web.forgot("nobody@example.com").await.status, status);
     }
 }
