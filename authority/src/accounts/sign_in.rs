@@ -2,11 +2,13 @@
 
 use super::hashing::{Check, Password};
 use super::{Accounts, OWNER, User, mail::Kind, user};
+use crate::config::Rate;
 use crate::domain::{Notice, Result, Revocation, TokenPair};
-use crate::limiter::{self, charge};
+use crate::limiter::{self, Charge, charge};
 use crate::model::{Group, Origin, Session};
 use crate::rules::{login::Login, refresh::Attempt};
 use countersign_shared::{claims::Object, ids::SessionId, reason::Reason, verify};
+use ipnet::IpNet;
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep_until};
 
@@ -112,12 +114,19 @@ impl Accounts {
         let is_known =
             user.as_ref().zip(address.as_ref()).is_some_and(|(user, address)| user.known_addresses.contains(address));
         // Taken first and given back on success, so that guesses made at once are all counted.
-        let charges = [
+        let mut charges = [
             address.as_ref().and_then(|address| charge!(config, failed_logins_per_account_and_address, email, address)),
             address.as_ref().and_then(|address| charge!(config, failed_logins_per_address, address)),
             charge!(config, failed_logins_per_account, email).filter(|_| !is_known),
         ];
-        self.core.limiter.take(&charges).await?;
+        if let Err(refusal) = self.core.limiter.take(&charges).await {
+            // However much strangers have guessed, each network keeps one try, which the right password gives back.
+            let Some(ip) = origin.ip.filter(|_| charges[2].is_some()) else { return Err(refusal) };
+            let network = IpNet::new_assert(ip, if ip.is_ipv4() { 24 } else { 48 }).trunc().to_string();
+            let once = Rate { count: 1, ..config.rate_limits.failed_logins_per_account };
+            charges[2] = Charge::new("failed_logins_per_account", once, &[email.as_bytes(), network.as_bytes()]);
+            self.core.limiter.take(&charges).await.map_err(|_| refusal)?;
+        }
         let hash = user.as_ref().map(|user| user.password_hash.clone()).unwrap_or_default();
         let outcome = match (self.hasher.run(move || (Instant::now(), password.check(&hash))).await, user) {
             (Ok((_, Check::Right)), Some(user)) => Ok((user, None)),

@@ -38,19 +38,24 @@ async fn guesses_made_at_once_are_all_counted_and_retry_after_says_when_to_come_
 }
 
 #[tokio::test]
-async fn strangers_cannot_lock_a_user_out_of_an_address_that_they_have_signed_in_from() {
+async fn strangers_cannot_lock_a_user_out_of_a_usual_address_or_a_new_one() {
     let (_authority, web, clock) = limited("failed_logins_per_account = '2/2m'").await;
     let (home, work, hotel) = (web.at("192.0.2.1"), web.at("192.0.2.2"), web.at("192.0.2.3"));
     ok(home.register(ANN, PASSWORD).await);
     ok(work.login(ANN, PASSWORD).await);
-    for (stranger, status) in [("203.0.113.1", 401), ("203.0.113.2", 401), ("203.0.113.3", 429)] {
-        assert_eq!(web.at(stranger).login(ANN, NEW_PASSWORD).await.status, status);
+    for (stranger, status) in [(1, 401), (2, 401), (3, 401), (4, 429)] {
+        assert_eq!(web.at(&format!("203.0.113.{stranger}")).login(ANN, NEW_PASSWORD).await.status, status);
     }
     ok(home.login(ANN, PASSWORD).await);
     ok(work.login(ANN, PASSWORD).await);
-    refused(hotel.login(ANN, PASSWORD).await, 429, "RATE_LIMITED");
-    clock.advance(MINUTE);
     ok(hotel.login(ANN, PASSWORD).await);
+
+    // A new network has one try, and then waits its turn.
+    let station = web.at("198.51.100.1");
+    refused(station.login(ANN, NEW_PASSWORD).await, 401, "INVALID_CREDENTIALS");
+    refused(station.login(ANN, PASSWORD).await, 429, "RATE_LIMITED");
+    clock.advance(MINUTE);
+    ok(station.login(ANN, PASSWORD).await);
 }
 
 #[tokio::test]
