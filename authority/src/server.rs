@@ -48,6 +48,8 @@ impl Authority {
             &flags.redis.redis_sentinel_password_file,
         ];
         text::warn_if_exposed(named.into_iter().chain(passwords).flatten().chain(&[dir.master_key(), dir.admin_key()]));
+        let mail = settings.config.accounts.mail.iter().flat_map(|mail| &mail.password_file);
+        text::warn_if_exposed(settings.config.issuers.iter().flat_map(|issuer| &issuer.secret_file).chain(mail));
         let stores = stores::open(flags, &dir, &clock).await?;
         let core = Arc::new(domain::bootstrap(settings, &dir, stores, clock).await?);
         if let Err(error) = dir.set_uses_postgres(flags.database.database_url.is_some()) {

@@ -36,7 +36,10 @@ async fn a_clients_own_token_never_passes_for_a_users_and_dies_with_the_client()
 
     let form = format!("token={token}");
     assert_eq!(post(&authority, "/oauth/introspect", ("other", &other), &form).await.json(), json!({"active": false}));
-    post(&authority, "/oauth/revoke", ("other", &other), &form).await;
+    assert_eq!(
+        post(&authority, "/oauth/revoke", ("other", &other), &form).await.json()["error"],
+        "unauthorized_client"
+    );
     assert_eq!(api.verdict(token).await, Ok(()));
     api.clients().delete_client(pb::DeleteClientRequest { name: "ann".into() }).await.unwrap();
     services.comes_to(Err(Reason::TokenRevoked), token).await;
@@ -48,6 +51,11 @@ async fn each_mistake_gets_the_standards_error() {
     let api = authority.admin();
     let (service, verifier) = (api.key_for("job", Role::Service).await, api.key_for("side", Role::Verifier).await);
     let (job, side, admin) = (("job", &*service), ("side", &*verifier), ("admin", &*authority.admin_key()));
+    let tenant = api.key_for("tenant", Role::Admin).await;
+    assert_eq!(
+        refusal(authority.api(&tenant).create_client("x", Role::Service, "", &[AUDIENCE]).await),
+        Reason::Forbidden
+    );
     let wider = format!("grant_type=refresh_token&scope=more&refresh_token={}", api.sign_in("ann").await.refresh_token);
     for (client, form, status, error) in [
         (("job", "wrong"), "grant_type=client_credentials", 401, "invalid_client"),
@@ -55,6 +63,7 @@ async fn each_mistake_gets_the_standards_error() {
         (side, "grant_type=client_credentials", 400, "unauthorized_client"),
         (job, "grant_type=client_credentials&audience=billing", 400, "unauthorized_client"),
         (job, "grant_type=client_credentials&scope=write", 400, "invalid_scope"),
+        (("tenant", &*tenant), "grant_type=client_credentials", 400, "unauthorized_client"),
         (job, "grant_type=password", 400, "unsupported_grant_type"),
         (job, "grant_type=client_credentials&grant_type=password", 400, "invalid_request"),
         (job, &wider, 400, "unauthorized_client"),

@@ -17,7 +17,9 @@ async fn each_limit_refuses_says_when_to_retry_and_then_lets_through() {
             api.tokens().refresh(request).await.map(drop)
         };
         let pairs = [issue().await.unwrap(), issue().await.unwrap()];
-        refresh(&pairs[0]).await.unwrap();
+        for _and_its_retry in 0..2 {
+            refresh(&pairs[0]).await.unwrap();
+        }
         for (refused, wait) in [(issue().await.map(drop), 30), (refresh(&pairs[1]).await, 60)] {
             let retry = refused.as_ref().unwrap_err().get_details_retry_info().unwrap().retry_delay;
             assert_eq!((refusal(refused), retry), (Reason::RateLimited, Some(wait * SECOND)), "{party}");

@@ -22,6 +22,7 @@ for (const config of [byForm, byHeader]) {
   assert.deepEqual({ active, sub, realm, scope }, { active: true, sub: name, realm: "clients", scope: "read" });
   await client.tokenRevocation(config, own.access_token);
   assert.deepEqual(await client.tokenIntrospection(config, own.access_token), { active: false });
+  await client.tokenRevocation(config, own.access_token);
 }
 
 const next = await client.refreshTokenGrant(byForm, refreshToken);

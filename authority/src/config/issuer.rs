@@ -22,7 +22,7 @@ pub struct Issuer {
     pub max_token_lifetime: Duration,
     jwks_url: Option<String>,
     public_key_file: Option<PathBuf>,
-    secret_file: Option<PathBuf>,
+    pub secret_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
     #[serde(default = "five_minutes", deserialize_with = "duration")]
     pub fetch_every: Duration,

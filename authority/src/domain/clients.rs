@@ -77,9 +77,9 @@ impl Core {
                 Reason::InvalidArgument.because("scopes are for a client's own tokens, and need the role service")
             );
         }
-        if !new.certificate_names.is_empty() && !caller.is_root() {
+        if (!new.certificate_names.is_empty() || new.roles.contains(&Role::Service)) && !caller.is_root() {
             return Err(Reason::Forbidden
-                .because("certificate names are the same in every realm, so they need an admin of all"));
+                .because("certificate names and the role service reach across realms, so they need an admin of all"));
         }
         let (key, stored) = new_key();
         let realm = caller.resolve_realm(new.realm.as_deref())?;
@@ -164,7 +164,7 @@ impl Core {
                 client.as_ref().map_or_else(|| RecordWrite::delete(&key), |client| RecordWrite::put(&key, client));
             let ledger = Some(LedgerStep::Reconfigure(view.config_version));
             let had_tokens =
-                client.is_none() && view.clients.by_name.get(name).is_some_and(|old| old.has_role(Role::Service));
+                client.is_none() && view.clients.by_name.get(name).is_some_and(|old| old.may_have_own_tokens());
             let entries = Vec::from_iter(had_tokens.then(|| NewEntry::subject(Target::subject(CLIENTS_REALM, name))));
             self.store.commit(Change { entries, records: vec![write], ledger, ..Change::default() }).await?;
             Ok(client)

@@ -2,7 +2,7 @@
 
 use super::{Core, Result, TokenPair, retrying};
 use crate::config::{CLIENTS_REALM, DEFAULT_PROFILE};
-use crate::model::{ANY, Client, Role, Session};
+use crate::model::{ANY, Client, Session};
 use crate::rules::login::{self, Login};
 use countersign_shared::{ids::SessionId, reason::Reason};
 
@@ -14,6 +14,12 @@ impl Client {
 }
 
 impl Core {
+    /// Whether the caller got this token for itself, live or not. An error if it is no access token of ours.
+    pub async fn is_own_token(&self, caller: &Client, token: &str) -> Result<bool> {
+        let token = self.authentic(token, &self.moment().await?).await?;
+        Ok(token.claims().realm == CLIENTS_REALM && token.claims().sub == caller.name)
+    }
+
     /// Only the pair's access token is of use. With no audience named, the token has all of the client's.
     pub async fn own_token(
         &self,
@@ -21,12 +27,10 @@ impl Core {
         mut audience: Vec<String>,
         scopes: Vec<String>,
     ) -> Result<TokenPair> {
-        if !caller.has_role(Role::Service) {
+        if !caller.may_have_own_tokens() {
             return Err(Reason::Forbidden.because(format!("the client `{}` lacks the role service", caller.name)));
         }
-        if let Some(scope) =
-            scopes.iter().find(|scope| !caller.has_role(Role::Admin) && !caller.scopes.contains(*scope))
-        {
+        if let Some(scope) = scopes.iter().find(|scope| !caller.is_root() && !caller.scopes.contains(*scope)) {
             return Err(
                 Reason::InsufficientScope.because(format!("the client `{}` lacks the scope {scope}", caller.name))
             );
@@ -45,7 +49,7 @@ impl Core {
         retrying(|| async {
             // Its deletion is logged either above this stamp, or before this view.
             let moment = self.issuing_moment().await?;
-            if moment.view.clients.by_name.get(&caller.name).is_none_or(|known| known.created_at != caller.created_at) {
+            if moment.view.clients.by_name.get(&caller.name).is_none_or(|known| !known.is(caller)) {
                 return Err(Reason::Unauthorized.because("the client has been deleted"));
             }
             let (id, stamp) = (SessionId::random(), moment.head.ledger.head.revision);

@@ -17,9 +17,6 @@ impl Core {
             let moment = self.issuing_moment().await?;
             let token = moment.view.keys.macs.read(token)?;
             let (session, profile) = self.owned_session(caller, &token, &moment).await?;
-            if !raced.load(Relaxed) {
-                self.limit_refresh(caller, session.subject_target(), attempt.origin.ip).await?;
-            }
             let (generation, secret) = match &token {
                 Presented::Stored(token) => (token.generation, &*token.secret),
                 // With no row to compare it to, every token of the session counts as the current one.
@@ -37,7 +34,10 @@ impl Core {
                 }
                 Plan::Repeat => self.mint(&session, secret, profile, &moment).await?,
                 Plan::Advance(mut next) => {
-                    raced.store(true, Relaxed);
+                    // Only here: a limit must neither hide a reuse, nor hold a retry back until it looks like one.
+                    if !raced.swap(true, Relaxed) {
+                        self.limit_refresh(caller, session.subject_target(), attempt.origin.ip).await?;
+                    }
                     next.mac_key = moment.view.keys.macs.newest();
                     let (pair, mut change) = self.mint(&next, secret, profile, &moment).await?;
                     change.sessions.extend((!next.stateless).then_some(SessionWrite::Update(*next)));

@@ -59,14 +59,14 @@ impl Core {
         tokio::select! {
             biased;
             () = self.stopping.cancelled() => Err(Reason::Unavailable.because("the authority is stopping")),
-            () = self.key_withdrawn(key) => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+            () = self.key_withdrawn(caller, key) => Err(Reason::Unauthorized.because("the API key is no longer valid")),
             outcome = feed.run(inbox) => outcome,
         }
     }
 
-    async fn key_withdrawn(&self, key: &Credential) {
+    async fn key_withdrawn(&self, caller: &Client, key: &Credential) {
         let mut changes = self.replica.changes();
-        while self.replica.view().clients.holder(key, self.clock.now()).is_some() {
+        while self.replica.view().clients.holder(key, self.clock.now()).is_some_and(|holder| holder.is(caller)) {
             // An overlap runs out with no change to the store.
             let _ = timeout(Duration::from_secs(1), changes.changed()).await;
         }

@@ -85,8 +85,8 @@ impl super::Api {
         let caller: Caller = extensions.remove().ok_or_else(no_key)?;
         // The message may have come long after the headers.
         match self.core.replica.view().clients.holder(&caller.key, self.core.clock.now()) {
-            Some(_) => Ok((caller, message)),
-            None => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+            Some(holder) if holder.is(&caller.client) => Ok((caller, message)),
+            _ => Err(Reason::Unauthorized.because("the API key is no longer valid")),
         }
     }
 }

@@ -75,7 +75,7 @@ impl Edge {
             .await
             .map_err(|_| Reason::InvalidArgument.because("the body is cut short, or over 64 KiB"))?;
         // Only now, so that a peer that never finishes its body holds no place.
-        let lane = usize::from(matches!(head.uri.path(), "/api/auth/refresh" | "/api/auth/logout"));
+        let lane = usize::from(matches!(head.uri.path(), "/api/auth/refresh" | "/api/auth/logout" | "/oauth/revoke"));
         let _place = self.places[lane].try_acquire().map_err(|_| Failure(crate::store::Error::Overloaded.into()))?;
         Ok(next.run(Request::from_parts(head, Body::from(body))).await)
     }
@@ -103,7 +103,11 @@ pub async fn guard(State(edge): State<Arc<Edge>>, mut request: Request, next: Ne
         (StatusCode::NO_CONTENT, allowed).into_response()
     } else {
         let late = |_| Err(Reason::Unavailable.because("the request took too long").into());
-        timeout(limits::CALL_TIMEOUT, edge.admit(request, next)).await.unwrap_or_else(late).into_response()
+        let is_oauth = request.uri().path().starts_with("/oauth/");
+        match timeout(limits::CALL_TIMEOUT, edge.admit(request, next)).await.unwrap_or_else(late) {
+            Err(Failure(refusal)) if is_oauth => super::oauth::Error::from(refusal).into_response(),
+            outcome => outcome.into_response(),
+        }
     };
     let (headers, text) = (response.headers_mut(), HeaderValue::from_static);
     headers.entry(header::CACHE_CONTROL).or_insert(text("no-store"));

@@ -53,7 +53,7 @@ async fn metadata(State(core): State<Arc<Core>>) -> Json<Value> {
 }
 
 /// An OAuth error code, and the refusal behind it.
-struct Error(&'static str, Refusal);
+pub struct Error(&'static str, Refusal);
 
 fn is_fault(refusal: &Refusal) -> bool {
     matches!(refusal.reason.code(), Code::Unavailable | Code::ResourceExhausted | Code::Aborted | Code::Internal)
@@ -214,7 +214,7 @@ async fn introspect(call: Call) -> Reply {
     if call.client.has_role(Role::Issuer) || call.client.has_role(Role::Verifier) {
         claims = verdict(call.core.introspect(&call.client, token).await)?;
     }
-    if claims.is_none() && call.client.has_role(Role::Service) {
+    if claims.is_none() && call.client.may_have_own_tokens() {
         claims = call.own(token).await?;
     }
     let Some(mut claims) = claims else { return Ok(Json(json!({"active": false}))) };
@@ -228,11 +228,11 @@ async fn introspect(call: Call) -> Reply {
 async fn revoke(call: Call) -> Reply {
     let token = call.form.text("token")?;
     let notice = Notice { reason: String::new(), deadline: Some(tokio::time::Instant::now() + REVOCATION_WAIT) };
-    let (caller, realm) = match call.own(token).await? {
-        Some(_) => (call.client.as_holder(), CLIENTS_REALM.into()),
-        None if call.client.has_role(Role::Issuer) => (Client::clone(&call.client), call.client.resolve_realm(None)?),
-        // It is none of this client's, or is dead already.
-        None => return Ok(Json(json!({}))),
+    let (caller, realm) = match verdict(call.core.is_own_token(&call.client, token).await)? {
+        Some(true) => (call.client.as_holder(), CLIENTS_REALM.into()),
+        _ if call.client.has_role(Role::Issuer) => (Client::clone(&call.client), call.client.resolve_realm(None)?),
+        None if !verify::is_refresh_token(token) => return Ok(Json(json!({}))),
+        _ => return Err(Reason::Forbidden.because("revoking another's token needs the role issuer").into()),
     };
     match call.core.revoke(&caller, realm, Revocation::Token(token.into()), &notice).await {
         // A token that is no good needs no revoking, and the standard calls that a success.

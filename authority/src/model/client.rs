@@ -27,7 +27,9 @@ pub struct Client {
     pub created_at: Time,
     pub keys: Vec<ClientKey>,
     /// What its own tokens may have.
+    #[serde(default)]
     pub scopes: BTreeSet<String>,
+    #[serde(default)]
     pub certificate_names: BTreeSet<String>,
 }
 
@@ -63,6 +65,16 @@ impl Client {
 
     pub fn has_audience(&self, audience: &str) -> bool {
         self.audiences.contains(ANY) || self.audiences.contains(audience)
+    }
+
+    /// All realms' clients share one realm for these, so being the admin of one is not enough.
+    pub fn may_have_own_tokens(&self) -> bool {
+        self.roles.contains(&Role::Service) || self.is_root()
+    }
+
+    /// Whether it is the other, and not a later client of the same name.
+    pub fn is(&self, other: &Self) -> bool {
+        (&self.name, self.created_at) == (&other.name, other.created_at)
     }
 
     /// Whether it may do everything.
