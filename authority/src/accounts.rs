@@ -19,7 +19,7 @@ pub use user::{User, email as normal_email};
 
 use crate::config;
 use crate::domain::{Core, Result, retrying};
-use crate::model::{Client, NewEntry, Role};
+use crate::model::{Client, Event, EventKind, NewEntry, Role};
 use crate::store::{Change, RecordWrite};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::Target;
@@ -77,6 +77,10 @@ impl Accounts {
         Target::subject(&self.settings.realm, user)
     }
 
+    fn event(&self, kind: EventKind, user: &str) -> Event {
+        crate::caller::event(kind, &self.settings.realm).subject(user)
+    }
+
     async fn by_id(&self, id: &str) -> Result<Option<Stored>> {
         let record = self.core.store.record(&user::key(id)).await?;
         Ok(record.map(|record| record.parse().map(|user| Stored { user, version: record.version })).transpose()?)
@@ -90,14 +94,15 @@ impl Accounts {
         }
     }
 
-    /// Stores a new user, with `records`.
-    async fn insert(&self, user: &User, mut records: Vec<RecordWrite>) -> Result<()> {
+    /// Stores a new user, with `records`. `how` is for the audit trail.
+    async fn insert(&self, user: &User, mut records: Vec<RecordWrite>, how: &str) -> Result<()> {
         let new = |write| RecordWrite { expects: Some(0), ..write };
         records.extend(
             [RecordWrite::put(user::key(&user.id), user), RecordWrite::put(user::email_key(&user.email), &user.id)]
                 .map(new),
         );
-        match self.core.store.commit(Change { records, ..Change::default() }).await {
+        let events = vec![self.event(EventKind::UserCreated, &user.id).reason(how)];
+        match self.core.store.commit(Change { records, events, ..Change::default() }).await {
             Err(crate::store::Error::Conflict) => {
                 Err(Reason::UserExists.because("an account with this address exists"))
             }
@@ -122,7 +127,8 @@ impl Accounts {
         change.entries.push(NewEntry::subject(self.target(&user.id)));
     }
 
-    fn set_password(&self, user: &mut User, hash: &str, change: &mut Change) {
+    fn set_password(&self, user: &mut User, hash: &str, how: &str, change: &mut Change) {
+        change.events.push(self.event(EventKind::PasswordChanged, &user.id).reason(how));
         (user.password_hash, user.resets) = (hash.into(), Vec::new());
         self.sign_out(user, change);
     }

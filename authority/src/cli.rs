@@ -1,5 +1,6 @@
 //! The `countersign` command.
 
+mod audit;
 mod client;
 mod dev;
 mod inspect;
@@ -9,6 +10,7 @@ mod output;
 mod remote;
 mod seal;
 mod session;
+mod status;
 mod store;
 mod subject;
 mod token;
@@ -18,8 +20,9 @@ mod verifier;
 use crate::settings::{ServeFlags, Settings};
 use crate::{Authority, config::Config};
 use clap::{CommandFactory, FromArgMatches};
-use countersign_shared::{clock::Clock, listen, settings, text};
+use countersign_shared::{clock::Clock, listen, settings, text, traces};
 use std::{ffi::OsString, process::ExitCode};
+use tokio::runtime::Builder;
 
 /// Issues, rotates and revokes tokens, and feeds the sidecars that verify them.
 #[derive(clap::Parser)]
@@ -31,6 +34,8 @@ enum Command {
     Completions {
         shell: clap_complete::Shell,
     },
+    Status(status::Flags),
+    Audit(audit::Flags),
     Backup(store::Backup),
     Restore(store::Restore),
     Migrate(store::Migrate),
@@ -74,9 +79,11 @@ fn run() -> anyhow::Result<ExitCode> {
         (*named, file) = settings::layer(named.clone(), &args, &settings::environment())?;
     }
     let command = Command::from_arg_matches(&root.get_matches_from(args))?;
-    let mut runtime = match command {
-        Command::Dev(_) | Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
+    let (mut runtime, _traces) = match command {
+        Command::Dev(_) | Command::Serve(_) => {
+            (Builder::new_multi_thread(), Some(traces::Export::start("countersign")?))
+        }
+        _ => (Builder::new_current_thread(), None),
     };
     runtime.enable_all().build()?.block_on(async {
         match command {
@@ -87,6 +94,8 @@ fn run() -> anyhow::Result<ExitCode> {
                 clap_complete::generate(shell, &mut Command::command(), "countersign", &mut script);
                 output::print(script)
             }
+            Command::Status(flags) => status::run(flags).await,
+            Command::Audit(flags) => audit::run(flags).await,
             Command::Backup(flags) => store::backup(flags).await,
             Command::Restore(flags) => store::restore(flags).await,
             Command::Migrate(flags) => store::migrate(flags).await,

@@ -39,6 +39,7 @@ pub struct Config {
     #[serde(deserialize_with = "duration")]
     pub sweep_every: Duration,
     pub keys: Keys,
+    pub audit: Audit,
     pub profiles: BTreeMap<String, Profile>,
     pub issuers: Vec<Issuer>,
     #[serde(deserialize_with = "networks")]
@@ -54,6 +55,16 @@ pub struct Keys {
     pub rotate_every: Duration,
     #[serde(deserialize_with = "duration")]
     pub jwks_max_age: Duration,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Audit {
+    #[serde(deserialize_with = "duration")]
+    pub retention: Duration,
+    /// Of `issue` and `refresh` events. With zero, none is stored.
+    #[serde(deserialize_with = "duration")]
+    pub routine_retention: Duration,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -163,6 +174,7 @@ impl Default for Config {
             max_verifier_staleness: 15 * MINUTE,
             sweep_every: MINUTE,
             keys: Keys::default(),
+            audit: Audit::default(),
             profiles: BTreeMap::new(),
             issuers: Vec::new(),
             trusted_proxies: Vec::new(),
@@ -175,6 +187,12 @@ impl Default for Config {
 impl Default for Keys {
     fn default() -> Self {
         Self { rotate_every: 30 * DAY, jwks_max_age: 5 * MINUTE }
+    }
+}
+
+impl Default for Audit {
+    fn default() -> Self {
+        Self { retention: 90 * DAY, routine_retention: 7 * DAY }
     }
 }
 
@@ -211,6 +229,8 @@ impl Config {
         within("clock_leeway", config.clock_leeway, Duration::ZERO, HOUR)?;
         within("max_verifier_staleness", config.max_verifier_staleness, SECOND, 7 * DAY)?;
         within("sweep_every", config.sweep_every, Duration::from_millis(10), DAY)?;
+        within("audit.retention", config.audit.retention, SECOND, 36_600 * DAY)?;
+        within("audit.routine_retention", config.audit.routine_retention, Duration::ZERO, 36_600 * DAY)?;
         within("keys.jwks_max_age", config.keys.jwks_max_age, Duration::ZERO, 7 * DAY)?;
         if !config.keys.rotate_every.is_zero() {
             within("keys.rotate_every", config.keys.rotate_every, SECOND, 3660 * DAY)?;

@@ -1,8 +1,10 @@
 //! The authority's operations: each reads the state, asks the rules, and hands the store a change.
 
+mod audit;
 mod bootstrap;
 mod clients;
 mod confirm;
+mod health;
 mod introspect;
 mod issue;
 mod issuers;
@@ -22,9 +24,11 @@ mod upkeep;
 mod vault;
 mod watch;
 
+pub use audit::{EventFilter, EventPage};
 pub use bootstrap::bootstrap;
 pub use clients::NewClient;
 pub use confirm::{Notice, Revoked};
+pub use health::StoreHealth;
 pub use keys::{KeyReport, KeyState};
 pub use mint::TokenPair;
 pub use revoke::Revocation;
@@ -121,19 +125,6 @@ impl Core {
             replica::leap(&*self.store, stamp, "a token is newer than the store").await?;
         }
         Ok(())
-    }
-
-    /// Why this replica is not ready, if it is not.
-    pub fn troubles(&self) -> Vec<Refusal> {
-        let moved = self.is_outdated.load(Ordering::Relaxed).then(outdated);
-        [
-            self.replica.trouble().or_else(|| self.store.write_failure().map(Into::into)),
-            self.sessions.outage().map(Into::into),
-            moved,
-        ]
-        .into_iter()
-        .flatten()
-        .collect()
     }
 
     pub async fn close(&self) {

@@ -1,6 +1,7 @@
 //! The gRPC services. Handlers only convert: wire values become checked domain values here.
 
 mod account;
+mod audit;
 mod client;
 mod directory;
 pub mod field;
@@ -8,6 +9,7 @@ mod gate;
 mod key;
 mod seal;
 mod session;
+mod status;
 mod token;
 mod watch;
 
@@ -15,9 +17,10 @@ pub use gate::Gate;
 
 use crate::{accounts::Accounts, domain::Core};
 use countersign_proto::v1::{
-    account_service_server as users, client_service_server as clients, directory_service_server as directories,
-    key_service_server as keys, seal_service_server as seals, session_service_server as sessions,
-    token_service_server as tokens, watch_service_server as watches,
+    account_service_server as users, audit_service_server as audits, client_service_server as clients,
+    directory_service_server as directories, key_service_server as keys, seal_service_server as seals,
+    session_service_server as sessions, status_service_server as statuses, token_service_server as tokens,
+    watch_service_server as watches,
 };
 use countersign_shared::{introspection, limits::REQUEST_BYTES};
 use std::sync::Arc;
@@ -31,6 +34,7 @@ struct Api {
     core: Arc<Core>,
     accounts: Option<Arc<Accounts>>,
     watchers: Arc<Semaphore>,
+    followers: Arc<Semaphore>,
 }
 
 const SERVICES: &[&str] = &[
@@ -42,10 +46,14 @@ const SERVICES: &[&str] = &[
     seals::SERVICE_NAME,
     users::SERVICE_NAME,
     directories::SERVICE_NAME,
+    audits::SERVICE_NAME,
+    statuses::SERVICE_NAME,
 ];
 
 pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Result<Gate> {
-    let api = Api { core: core.clone(), accounts, watchers: Arc::new(Semaphore::new(watch::MOST_WATCHERS)) };
+    let [watchers, followers] =
+        [watch::MOST_WATCHERS, audit::MOST_FOLLOWERS].map(|most| Arc::new(Semaphore::new(most)));
+    let api = Api { core: core.clone(), accounts, watchers, followers };
     let routes = Routes::new(tokens::TokenServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(sessions::SessionServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(keys::KeyServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
@@ -53,6 +61,8 @@ pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Res
         .add_service(seals::SealServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(users::AccountServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(directories::DirectoryServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(audits::AuditServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+        .add_service(statuses::StatusServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
     let ready = move || api.core.troubles().is_empty();
     Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.stopping)?))

@@ -5,6 +5,7 @@ mod cookies;
 mod edge;
 mod failure;
 mod oauth;
+mod observe;
 
 pub use edge::Peer;
 
@@ -25,6 +26,7 @@ pub fn router(core: Arc<Core>, accounts: Option<Arc<Accounts>>) -> Router {
         .with_state(core.clone())
         .merge(accounts.map(account::router).unwrap_or_default())
         .layer(axum::middleware::from_fn_with_state(Arc::new(edge::Edge::new(&core.config)), edge::guard))
+        .layer(axum::middleware::from_fn(observe::observe))
 }
 
 async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {

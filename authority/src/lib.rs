@@ -4,6 +4,7 @@
 //! `store` applies the plan atomically or reports a conflict.
 
 mod accounts;
+mod caller;
 pub mod cli;
 mod config;
 mod data_dir;
@@ -12,6 +13,7 @@ mod fetch;
 mod grpc;
 mod http;
 mod limiter;
+mod metrics;
 mod model;
 mod rules;
 mod secrets;

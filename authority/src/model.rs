@@ -1,11 +1,13 @@
 //! What the authority stores. Every type that is `Serialize` here is part of the storage format.
 
 mod client;
+mod event;
 mod keyring;
 mod log;
 mod session;
 
 pub use client::{ANY, Client, ClientKey, Credential, Role};
+pub use event::{Event, EventKind, StoredEvent, is_routine};
 pub use keyring::{Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession};
 pub use log::{Cursor, Entry, Lease, NewEntry, Watcher};
 pub use session::{Group, Origin, RedisHome, Session};

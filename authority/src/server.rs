@@ -1,11 +1,11 @@
-//! The whole authority: a store, the domain and two listeners.
+//! The whole authority: a store, the domain and its listeners.
 
 use crate::accounts::Accounts;
 use crate::data_dir::DataDir;
 use crate::domain::{self, Core};
 use crate::{Settings, grpc, http, stores};
 use countersign_shared::listen::{self, Address, Listener};
-use countersign_shared::{clock::Clock, text};
+use countersign_shared::{clock::Clock, metrics, text};
 use hyper::body::Incoming;
 use hyper_util::service::TowerToHyperService;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ pub struct Authority {
     router: axum::Router,
     grpc: Listener,
     http: Listener,
+    metrics: Option<Listener>,
     _lock: Option<std::fs::File>,
 }
 
@@ -32,6 +33,11 @@ impl Authority {
             .await?
             .with_tls(tls(flags.tls_client_ca_file.as_deref(), &["h2"])?);
         let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(None, &["http/1.1"])?);
+        let metrics = match &flags.metrics_listen {
+            Some(address) => Some(Listener::bind(address, "metrics-listen").await?.with_tls(tls(None, &["http/1.1"])?)),
+            None => None,
+        };
+        // The metrics hold no secret.
         if let Some(exposed) =
             [&grpc, &http].into_iter().find(|listener| listener.is_exposed() && !flags.allow_plaintext)
         {
@@ -57,8 +63,9 @@ impl Authority {
         }
         let accounts = Accounts::start(&core)?;
         let (gate, router) = (grpc::service(&core, accounts.clone())?, http::router(core.clone(), accounts));
-        tracing::info!(grpc = %grpc.address(), http = %http.address(), "listening");
-        Ok(Self { core, gate, router, grpc, http, _lock: lock })
+        let metrics_at = metrics.as_ref().map(|listener| tracing::field::display(listener.address()));
+        tracing::info!(grpc = %grpc.address(), http = %http.address(), metrics = metrics_at, "listening");
+        Ok(Self { core, gate, router, grpc, http, metrics, _lock: lock })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -71,7 +78,8 @@ impl Authority {
 
     /// Serves until `stop`, lets calls in flight finish, and closes the store.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { core, gate, router, grpc, http, _lock } = self;
+        let Self { core, gate, router, grpc, http, metrics, _lock } = self;
+        let scraped = core.clone();
         let routed = |address, is_tls| {
             TowerToHyperService::new(router.clone().map_request(move |mut request: ::http::Request<Incoming>| {
                 request.extensions_mut().insert(http::Peer { address, is_tls });
@@ -80,6 +88,7 @@ impl Authority {
         };
         let serving = async {
             tokio::join!(
+                metrics::serve(metrics, stop.clone(), move || crate::metrics::text(scraped.clone())),
                 grpc.serve(stop.clone(), |stream, peer, stop| gate.clone().connection(stream, peer, stop)),
                 http.serve(stop.clone(), |stream, peer, stop| {
                     let service = routed(peer, stream.is_tls());

@@ -23,6 +23,9 @@ pub struct ServeFlags {
     /// Where to serve the JWKS, /healthz and /readyz: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7401", value_name = "ADDR")]
     pub http_listen: Address,
+    /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH
+    #[arg(long, value_name = "ADDR")]
+    pub metrics_listen: Option<Address>,
     /// The key that encrypts private keys: 32 bytes in base64 or hex [default: master.key in the data directory]
     #[arg(long, value_name = "FILE")]
     pub master_key_file: Option<PathBuf>,

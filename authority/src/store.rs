@@ -10,16 +10,30 @@ pub use change::{Change, LedgerStep, RecordWrite, SessionWrite};
 pub use redis::{RedisAddress, RedisLink, RedisSessions};
 pub use sql::{SqlStore, copy_sqlite};
 
-use crate::model::{Entry, Group, Lease, Session, Watcher};
+use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
 use crate::rules::ledger::Ledger;
 use async_trait::async_trait;
+use countersign_shared::metrics::{self, Tally};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::{Mark, Target};
-use countersign_shared::{clock::Time, ids::SessionId};
+use countersign_shared::{clock::Time, ids::SessionId, traces::Span};
 use std::{collections::HashMap, ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::sync::watch;
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+pub static OPERATIONS: Tally<3> = Tally::new(["store", "operation", "outcome"]);
+pub static EVENTS: Tally<1> = Tally::new(["kind"]);
+pub static DROPPED_EVENTS: Tally<0> = Tally::new([]);
+
+/// Counts, times and traces an operation of a store's.
+async fn observed<T>(store: &str, name: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let operation = OPERATIONS.start([store, name, ""], Span::client(store, name));
+    let outcome = work.await;
+    operation
+        .finish(outcome.as_ref().map_or_else(|error| Refusal::from(error.clone()).reason.as_str(), |_| metrics::OK));
+    outcome
+}
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -77,9 +91,20 @@ pub enum LeaseUpdate {
     Release,
 }
 
-/// The log, the leases and the records: always SQL.
+/// How long rows outlast their time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Retention {
+    /// Of log entries, after their tokens have expired.
+    pub leeway: Duration,
+    pub security_events: Duration,
+    pub routine_events: Duration,
+}
+
+/// The log, the leases, the records and the audit trail: always SQL.
 #[async_trait]
 pub trait Store: Send + Sync {
+    fn name(&self) -> &'static str;
+
     /// Reflects every commit that was acknowledged before the call.
     async fn head(&self) -> Result<Head>;
 
@@ -100,13 +125,22 @@ pub trait Store: Send + Sync {
     /// Records whose keys start with `prefix` and sort after `after`, in order.
     async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>>;
 
+    /// Queues events for the next commit. If that fails they are lost, and counted in [`DROPPED_EVENTS`].
+    fn note(&self, events: Vec<Event>);
+
+    /// Some of the events that follow a sequence, in order. None only if there are no more.
+    async fn events(&self, after: u64, with_routine: bool) -> Result<Vec<StoredEvent>>;
+
+    /// The sequence just below the first event of this time or later, if there is one.
+    async fn events_before(&self, time: Time) -> Result<Option<u64>>;
+
     async fn update_lease(&self, watcher: &Arc<Watcher>, update: LeaseUpdate) -> Result<()>;
 
     /// The unexpired leases that have not acked `revision`.
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>>;
 
     /// Deletes a batch of expired rows, and returns whether more may be left.
-    async fn sweep(&self, leeway: Duration) -> Result<bool>;
+    async fn sweep(&self, retention: Retention) -> Result<bool>;
 
     /// Why the latest commit failed, if it did.
     fn write_failure(&self) -> Option<Error>;

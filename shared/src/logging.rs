@@ -1,6 +1,8 @@
 //! The log of both programs, on standard error.
 
+use crate::clock::Clock;
 use std::io::IsTerminal;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -10,6 +12,16 @@ pub struct LogFlags {
     /// The least severe messages to print: error, warn, info, debug or off
     #[arg(long, default_value = "info", value_name = "LEVEL")]
     pub log_level: LevelFilter,
+    /// How to print them
+    #[arg(long, default_value = "text", value_name = "NAME")]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Format {
+    Text,
+    /// One object to a line
+    Json,
 }
 
 impl LogFlags {
@@ -19,8 +31,25 @@ impl LogFlags {
         let filter = Targets::new()
             .with_default(self.log_level.min(LevelFilter::WARN))
             .with_target("countersign", self.log_level);
-        let text = tracing_subscriber::fmt::layer().with_target(false).with_ansi(std::io::stderr().is_terminal());
-        let _ = tracing_subscriber::registry().with(text.with_writer(std::io::stderr)).with(filter).try_init();
+        let (log, lines) = (tracing_subscriber::registry().with(filter), || {
+            tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr)
+        });
+        let _ = match self.log_format {
+            Format::Text => log.with(lines().with_ansi(std::io::stderr().is_terminal())).try_init(),
+            Format::Json => log.with(lines().json().flatten_event(true)).try_init(),
+        };
+    }
+}
+
+/// Keeps a failure that every request meets from filling the log.
+#[derive(Debug, Default)]
+pub struct Throttle(AtomicI64);
+
+impl Throttle {
+    /// True at most once a second.
+    pub fn allows(&self) -> bool {
+        let second = Clock::system().uptime() / 1000 + 1;
+        self.0.fetch_max(second, Relaxed) < second
     }
 }
 

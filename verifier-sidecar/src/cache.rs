@@ -37,6 +37,14 @@ impl Cache {
         }
     }
 
+    /// Its entries, and their bytes.
+    pub fn size(&self) -> (u64, u64) {
+        self.0.as_ref().map_or((0, 0), |cache| {
+            cache.run_pending_tasks();
+            (cache.entry_count(), cache.weighted_size())
+        })
+    }
+
     pub fn clear(&self) {
         if let Some(cache) = &self.0 {
             cache.invalidate_all();

@@ -120,43 +120,44 @@ impl Link {
         let (mut pinging, mut due, mut answered) = (false, Instant::now(), false);
         loop {
             tokio::select! {
-                           () = self.stop.cancelled() => break,
-                           _ = misses.tick(), if self.knowledge.keys.load().has_foreign_issuers() => {
+                () = self.stop.cancelled() => break,
+                _ = misses.tick(), if self.knowledge.keys.load().has_foreign_issuers() => {
                     let keys = self.knowledge.keys.load_full();
                     for realm in self.options.realm.iter().filter(|realm| keys.take_miss(realm)) {
                         self.send(&outbox, Message::UnknownKey(pb::UnknownKey { realm: realm.clone() })).await?;
                     }
                 }
                 _ = prune.tick() => self.knowledge.prune(),
-                           () = sleep_until(due) => {
-                               ensure!(!pinging, "a ping went unanswered");
-                               let ping = self.follower.ping();
-            self.send(&outbox, Message::Ping(ping)).await?;
-                               (pinging, due) = (true, Instant::now() + self.patience());
-                           }
-                           message = inbox.message() => {
-                               let message = message.map_err(describe)?.context("the authority closed the stream")?;
-                               let progress = self.follower.receive(message)?;
-                               if let Some(ack) = self.follower.ack() {
-                                   self.send(&outbox, Message::Ack(ack)).await?;
-                               }
-                               match progress {
-                                   Progress::Current => {
-                                       if !std::mem::replace(&mut answered, true) {
-                                           tracing::info!(authority = url, "current");
-                                           self.knowledge.trouble.store(Arc::default());
-                                           self.backoff = FIRST_BACKOFF;
-                                       }
-                                       (pinging, due) = (false, Instant::now() + self.ping_interval());
-                                   }
-                                   // The pong waits behind a snapshot or the first catch-up. Later entries prove nothing:
-                                   // they keep coming when only our direction is blocked.
-                                   Progress::Loading if pinging => due = Instant::now() + self.patience(),
-                                   Progress::Applied if pinging && !answered => due = Instant::now() + self.patience(),
-                                   Progress::Loading | Progress::Applied => {}
-                               }
-                           }
-                       }
+                () = sleep_until(due) => {
+                    ensure!(!pinging, "a ping went unanswered");
+                    let ping = self.follower.ping();
+                    self.send(&outbox, Message::Ping(ping)).await?;
+                    (pinging, due) = (true, Instant::now() + self.patience());
+                }
+                message = inbox.message() => {
+                    let message = message.map_err(describe)?.context("the authority closed the stream")?;
+                    let progress = self.follower.receive(message)?;
+                    if let Some(ack) = self.follower.ack() {
+                        self.knowledge.reached(ack.revision);
+                        self.send(&outbox, Message::Ack(ack)).await?;
+                    }
+                    match progress {
+                        Progress::Current => {
+                            if !std::mem::replace(&mut answered, true) {
+                                tracing::info!(authority = url, "current");
+                                self.knowledge.trouble.store(Arc::default());
+                                self.backoff = FIRST_BACKOFF;
+                            }
+                            (pinging, due) = (false, Instant::now() + self.ping_interval());
+                        }
+                        // The pong waits behind a snapshot or the first catch-up. Later entries prove nothing:
+                        // they keep coming when only our direction is blocked.
+                        Progress::Loading if pinging => due = Instant::now() + self.patience(),
+                        Progress::Applied if pinging && !answered => due = Instant::now() + self.patience(),
+                        Progress::Loading | Progress::Applied => {}
+                    }
+                }
+            }
         }
         self.knowledge.close();
         let goodbye = async {

@@ -21,6 +21,9 @@ pub struct Flags {
     /// Where to serve /auth, /healthz and /readyz: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR")]
     pub http_listen: Address,
+    /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH
+    #[arg(long, value_name = "ADDR")]
+    pub metrics_listen: Option<Address>,
     #[command(flatten)]
     pub(crate) proxy: ProxyFlags,
     /// Requests under this path need no token; may be repeated

@@ -24,6 +24,9 @@ pub struct Knowledge {
     forgotten_until: AtomicI64,
     /// The uptime at which the proof of being current runs out.
     current_until: AtomicI64,
+    /// The uptime of that proof.
+    proved_at: AtomicI64,
+    revision: AtomicU64,
     /// The authority's time less our uptime.
     authority_offset: AtomicI64,
     closed: AtomicBool,
@@ -43,6 +46,8 @@ impl Knowledge {
             leeway_millis: AtomicU64::new(0),
             forgotten_until: AtomicI64::new(NEVER),
             current_until: AtomicI64::new(NEVER),
+            proved_at: AtomicI64::new(NEVER),
+            revision: AtomicU64::new(0),
             authority_offset: AtomicI64::new(NEVER),
             closed: AtomicBool::new(false),
             trouble: ArcSwap::default(),
@@ -129,6 +134,22 @@ impl Knowledge {
     pub fn renew(&self, asked_at: i64, granted: Duration, authority_now: Time) {
         self.authority_offset.store(authority_now.0.saturating_sub(self.clock.uptime()), SeqCst);
         self.current_until.store(asked_at.saturating_add(millis(granted)), SeqCst);
+        self.proved_at.store(asked_at, SeqCst);
+    }
+
+    /// How old the proof of being current is, and how old it may get. `None` before the first.
+    pub fn staleness(&self) -> Option<(Duration, Duration)> {
+        let proved_at = Time(Some(self.proved_at.load(SeqCst)).filter(|uptime| *uptime != NEVER)?);
+        Some((Time(self.clock.uptime()).since(proved_at), Time(self.current_until.load(SeqCst)).since(proved_at)))
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revision.load(SeqCst)
+    }
+
+    /// Notes how far the log has been applied, for the metrics.
+    pub fn reached(&self, revision: u64) {
+        self.revision.store(revision, SeqCst);
     }
 
     /// Refuses everything, for good.

@@ -11,6 +11,7 @@ mod gate;
 mod identity;
 mod knowledge;
 mod live;
+mod metrics;
 mod resolver;
 mod rules;
 mod sidecar;

@@ -1,5 +1,5 @@
 use clap::{CommandFactory, FromArgMatches, Parser};
-use countersign_shared::{listen, settings, text};
+use countersign_shared::{listen, settings, text, traces};
 use countersign_sidecar::{Clock, Flags, Gate, Rules, Sidecar};
 use std::{ffi::OsString, path::PathBuf, process::ExitCode};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -71,6 +71,7 @@ fn read(args: &[OsString]) -> anyhow::Result<Flags> {
 fn run(args: Vec<OsString>) -> anyhow::Result<()> {
     let flags = read(&args)?;
     flags.log.install();
+    let _traces = traces::Export::start("countersign-sidecar")?;
     listen::raise_file_limit();
 
     let mut runtime = match flags.workers() {

@@ -4,7 +4,7 @@ use crate::flags::ForwardAuth;
 use crate::front::{self, proxy::Proxy};
 use crate::{Feed, Flags, Gate, Rules, Verifier};
 use countersign_shared::listen::{Address, Listener};
-use countersign_shared::{clock::Clock, limits, text};
+use countersign_shared::{clock::Clock, limits, metrics, text};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -16,6 +16,7 @@ pub struct Sidecar {
     gate: Gate,
     grpc: Listener,
     http: Listener,
+    metrics: Option<Listener>,
     proxy: Option<(Listener, Arc<Proxy>)>,
     forward_auth: Option<ForwardAuth>,
     routes: Routes,
@@ -31,6 +32,10 @@ impl Sidecar {
         // Ports first: a sidecar that cannot serve must not leave a lease for Revoke to wait out.
         let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?.with_tls(tls(&["h2"])?);
         let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(&["http/1.1"])?);
+        let metrics = match &flags.metrics_listen {
+            Some(address) => Some(Listener::bind(address, "metrics-listen").await?.with_tls(tls(&["http/1.1"])?)),
+            None => None,
+        };
         let proxy = match proxying {
             Some((address, target)) => {
                 Some((Listener::bind(address, "proxy-listen").await?.with_tls(tls(&["h2", "http/1.1"])?), target))
@@ -42,9 +47,10 @@ impl Sidecar {
         let proxy = proxy
             .map(|(listener, target)| (listener, Arc::new(Proxy::new(gate.clone(), target.clone(), &flags.proxy))));
         let routes = front::grpc::routes(&gate, &stopping)?;
-        let proxy_address = proxy.as_ref().map(|(listener, _)| tracing::field::display(listener.address()));
-        tracing::info!(grpc = %grpc.address(), http = %http.address(), proxy = proxy_address, "listening");
-        Ok(Self { feed, gate, grpc, http, proxy, forward_auth: flags.forward_auth, routes, stopping })
+        let named = |listener: &Listener| tracing::field::display(listener.address().clone());
+        let (proxy_at, metrics_at) = (proxy.as_ref().map(|(listener, _)| named(listener)), metrics.as_ref().map(named));
+        tracing::info!(grpc = %grpc.address(), http = %http.address(), proxy = proxy_at, metrics = metrics_at, "listening");
+        Ok(Self { feed, gate, grpc, http, metrics, proxy, forward_auth: flags.forward_auth, routes, stopping })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -69,8 +75,10 @@ impl Sidecar {
 
     /// Serves until `stop`, lets requests in flight finish, and then gives the lease back.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { feed, gate, grpc, http, proxy, forward_auth, routes, stopping } = self;
+        let Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, stopping } = self;
+        let verifier = gate.verifier.clone();
         tokio::join!(
+            metrics::serve(metrics, stop.clone(), move || std::future::ready(verifier.metrics())),
             grpc.serve(stop.clone(), |stream, _, stop| front::grpc::connection(routes.clone(), stream, stop)),
             http.serve(stop.clone(), |stream, _, stop| front::http::connection(
                 gate.clone(),

@@ -1,6 +1,6 @@
 //! The one decision function that every front end calls.
 
-use crate::{Identity, Options, knowledge::Knowledge};
+use crate::{Identity, Options, knowledge::Knowledge, metrics};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{opaque, verify, verify::VerifiedToken};
 use std::sync::Arc;
@@ -26,6 +26,7 @@ impl Verifier {
         let mut now = knowledge.now_if_current()?;
         let cached = knowledge.cache.get(token);
         let is_new = cached.is_none();
+        metrics::CACHE_LOOKUPS.add([if is_new { "miss" } else { "hit" }], 1);
         let identity = match cached {
             Some(identity) => identity,
             None => match str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))? {
@@ -68,6 +69,11 @@ impl Verifier {
             "" => refusal.detail.into_owned(),
             trouble => format!("{}: {trouble}", refusal.detail),
         })
+    }
+
+    /// The metrics in Prometheus's text format. Counters are those of the whole process.
+    pub fn metrics(&self) -> String {
+        metrics::text(&self.0.knowledge)
     }
 
     /// Lets a front end answer 503 even to a request that has no token to decide on.

@@ -2,7 +2,7 @@
 
 use super::{Accounts, Stored, User, hashing, no_such_user, organizations, user};
 use crate::domain::{self, Notice, Result, Revoked, retrying};
-use crate::model::Client;
+use crate::model::{Client, EventKind};
 use crate::store::{self, Change, RecordWrite};
 use countersign_shared::{clock::Time, ids, reason::Reason};
 
@@ -74,7 +74,7 @@ impl Accounts {
         email_verified: bool,
     ) -> Result<User> {
         let user = User { email_verified, ..self.new_user(email, password, name).await? };
-        self.insert(&user, Vec::new()).await.map(|()| user)
+        self.insert(&user, Vec::new(), "by an admin").await.map(|()| user)
     }
 
     pub async fn update_user(&self, user: &User, edit: Edit) -> Result<User> {
@@ -88,7 +88,16 @@ impl Accounts {
             name.iter().for_each(|name| user.name.clone_from(name));
             image.iter().for_each(|image| user.image.clone_from(image));
             user.email_verified = edit.email_verified.unwrap_or(user.email_verified);
-            hash.iter().for_each(|hash| self.set_password(user, hash, change));
+            hash.iter().for_each(|hash| self.set_password(user, hash, "by an admin", change));
+            let fields = [
+                ("name", name.is_some()),
+                ("image", image.is_some()),
+                ("email_verified", edit.email_verified.is_some()),
+            ];
+            let fields: Vec<_> = fields.into_iter().filter_map(|(field, is_set)| is_set.then_some(field)).collect();
+            if !fields.is_empty() {
+                change.events.push(self.event(EventKind::UserUpdated, &user.id).detail(fields.join(", ")));
+            }
             Ok(())
         });
         Ok(updated.await?.0)
@@ -106,6 +115,7 @@ impl Accounts {
                 .extend([domain::enabling(self.target(id)), RecordWrite::delete(user::email_key(&user.email))]);
             change.records.push(RecordWrite { expects: Some(version), ..RecordWrite::delete(user::key(id)) });
             self.sign_out(&user, &mut change);
+            change.events.push(self.event(EventKind::UserDeleted, id).reason(&notice.reason));
             Ok(self.core.store.commit(change).await?)
         });
         self.core.announce(caller, "deleted a user", &self.settings.realm, revision.await?, notice).await
@@ -131,7 +141,7 @@ impl Accounts {
             }
             let disabling =
                 record.disabled.then(|| domain::disabling(&self.settings.realm, &user.id, self.core.clock.now()));
-            match if dry_run { Ok(()) } else { self.insert(&user, Vec::from_iter(disabling)).await } {
+            match if dry_run { Ok(()) } else { self.insert(&user, Vec::from_iter(disabling), "imported").await } {
                 Err(refusal) if refusal.reason == Reason::UserExists => Err(store::Error::Conflict.into()),
                 outcome => outcome.map(|()| Imported::Created(user.id.clone())),
             }

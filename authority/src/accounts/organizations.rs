@@ -2,7 +2,7 @@
 
 use super::{Accounts, User, user};
 use crate::domain::{Notice, Result, Revoked, retrying};
-use crate::model::Client;
+use crate::model::{Client, EventKind};
 use crate::store::{self, Change, RecordWrite};
 use countersign_shared::{clock::Time, reason::Reason};
 use serde::{Deserialize, Serialize};
@@ -37,7 +37,8 @@ impl Accounts {
             created_at: self.core.clock.now(),
         };
         let records = vec![RecordWrite { expects: Some(0), ..RecordWrite::put(key(&new.id), &new) }];
-        match self.core.store.commit(Change { records, ..Change::default() }).await {
+        let events = vec![self.event(EventKind::OrganizationCreated, "").target(&new.id).detail(&new.name)];
+        match self.core.store.commit(Change { records, events, ..Change::default() }).await {
             Err(store::Error::Conflict) => Err(Reason::AlreadyExists.because("an organization with this id exists")),
             outcome => Ok(outcome.map(|_| new)?),
         }
@@ -86,6 +87,8 @@ impl Accounts {
                     Reason::FailedPrecondition.because("the user is in 1,000 organizations, which is the limit")
                 );
             }
+            let set = self.event(EventKind::MemberSet, id).target(organization).reason(&notice.reason);
+            change.events.push(set.detail(&roles[new]));
             change.records = vec![
                 RecordWrite { expects: Some(version), ..RecordWrite::put(user::key(id), &user) },
                 RecordWrite::put(member_key(organization, id), &id),
@@ -106,14 +109,15 @@ impl Accounts {
         notice: &Notice,
     ) -> Result<Revoked> {
         self.organization(organization).await?;
-        let revision = self.expel(organization, id).await?;
+        let revision = self.expel(organization, id, &notice.reason).await?;
         self.core.announce(caller, "removed a member", &self.settings.realm, revision, notice).await
     }
 
-    async fn expel(&self, organization: &str, id: &str) -> Result<u64> {
+    async fn expel(&self, organization: &str, id: &str, reason: &str) -> Result<u64> {
         let expelled = self.edit(id, |user, change| {
             change.records.push(RecordWrite::delete(member_key(organization, id)));
             if user.roles.remove(organization).is_some() {
+                change.events.push(self.event(EventKind::MemberRemoved, id).target(organization).reason(reason));
                 self.sign_out(user, change);
             }
             Ok(())
@@ -129,10 +133,13 @@ impl Accounts {
                 if members.is_empty() {
                     break;
                 }
-                futures_util::future::try_join_all(members.iter().map(|member| self.expel(id, &member.id))).await?;
+                let expelled =
+                    members.iter().map(|member| self.expel(id, &member.id, "the organization is being deleted"));
+                futures_util::future::try_join_all(expelled).await?;
             }
             let records = vec![RecordWrite { expects: Some(version), ..RecordWrite::delete(key(id)) }];
-            Ok(self.core.store.commit(Change { records, ..Change::default() }).await?)
+            let events = vec![self.event(EventKind::OrganizationDeleted, "").target(id).reason(&notice.reason)];
+            Ok(self.core.store.commit(Change { records, events, ..Change::default() }).await?)
         });
         self.core.announce(caller, "deleted an organization", &self.settings.realm, revision.await?, notice).await
     }

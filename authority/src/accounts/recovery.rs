@@ -6,7 +6,7 @@ use super::user::{self, Link};
 use super::{Accounts, User, mail::Kind};
 use crate::domain::Result;
 use crate::limiter::{self, charge};
-use crate::model::{Digest, Origin};
+use crate::model::{Digest, EventKind, Origin};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{ids, jws};
 use std::{sync::Arc, time::Duration};
@@ -92,7 +92,7 @@ impl Accounts {
             }
             // So that a stranger's failed logins do not keep the owner out after a reset.
             user.remember(origin.ip.map(limiter::party));
-            self.set_password(user, &hash, change);
+            self.set_password(user, &hash, "with a reset link", change);
             Ok(())
         });
         let (_, revision) = reset.await?;
@@ -108,7 +108,8 @@ impl Accounts {
             self.check_link(&user.verifications, token)?;
             self.check_password(&user.email.clone(), Some(user), password, origin).await?;
         }
-        let verified = self.edit(&id, |user, _| {
+        let verified = self.edit(&id, |user, change| {
+            change.events.push(self.event(EventKind::EmailVerified, &id).origin(origin));
             self.check_link(&user.verifications, token)?;
             (user.email_verified, user.verifications) = (true, Vec::new());
             Ok(())

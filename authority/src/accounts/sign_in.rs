@@ -5,7 +5,7 @@ use super::{Accounts, OWNER, User, mail::Kind, user};
 use crate::config::Rate;
 use crate::domain::{Notice, Result, Revocation, TokenPair};
 use crate::limiter::{self, Charge, charge};
-use crate::model::{Group, Origin, Session};
+use crate::model::{EventKind, Group, Origin, Session};
 use crate::rules::{login::Login, refresh::Attempt};
 use countersign_shared::{claims::Object, ids::SessionId, reason::Reason, verify};
 use ipnet::IpNet;
@@ -48,7 +48,7 @@ impl Accounts {
             .await?;
         let (stamp, mut user) = (self.stamp().await?, self.new_user(email, Some(password), name).await?);
         user.known_addresses.extend(address);
-        self.insert(&user, Vec::new()).await?;
+        self.insert(&user, Vec::new(), "registered").await?;
         if self.mailer.is_some() {
             // The account stands even if the mail cannot be queued; the user can ask for another.
             let _ = self.mail_link(Kind::Verification, &user.email, &origin).await;
@@ -132,7 +132,10 @@ impl Accounts {
             (Ok((_, Check::Right)), Some(user)) => Ok((user, None)),
             (Ok((_, Check::Outdated(hash))), Some(user)) => Ok((user, Some(hash))),
             (Err(overloaded), _) => Err(overloaded),
-            (Ok((started, _)), _) => {
+            (Ok((started, _)), user) => {
+                // What was typed is left out: a password sometimes lands in the address's field.
+                let (id, why) = user.map_or((String::new(), "no such account"), |user| (user.id, "a wrong password"));
+                self.core.store.note(vec![self.event(EventKind::LoginFailed, &id).origin(origin).reason(why)]);
                 // Imported hashes take other times than ours, which would show that the address has an account.
                 sleep_until(started + self.settings.failure_delay).await;
                 return Err(Reason::InvalidCredentials.because("the address or the password is wrong"));
@@ -251,7 +254,7 @@ impl Accounts {
             if user.password_hash != me.user.password_hash {
                 return Err(Reason::InvalidCredentials.because("the password was changed meanwhile"));
             }
-            self.set_password(user, &hash, change);
+            self.set_password(user, &hash, "by the user", change);
             Ok(())
         });
         let (user, revision) = changed.await?;

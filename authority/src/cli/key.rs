@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 /// Every key of the most sets.
-const REPLY_BYTES: usize = 64 << 20;
+pub const REPLY_BYTES: usize = 64 << 20;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -94,7 +94,7 @@ fn table(link: &Link, keys: Vec<pb::Key>) -> anyhow::Result<ExitCode> {
     output::table(link, &json!({"keys": keys.into_iter().map(describe).collect::<Vec<_>>()}), "keys", &columns)
 }
 
-fn describe(key: pb::Key) -> Value {
+pub fn describe(key: pb::Key) -> Value {
     json!({
         "kid": key.kid,
         "algorithm": key.algorithm,

@@ -27,18 +27,22 @@ pub fn record(link: &Link, value: &Value) -> anyhow::Result<ExitCode> {
 
 /// Prints an object; for people, these columns of its member `list`.
 pub fn table(link: &Link, value: &Value, list: &str, columns: &[&str]) -> anyhow::Result<ExitCode> {
-    let rows = value[list].as_array().map(Vec::as_slice).unwrap_or_default();
     if link.json {
         return json(value);
     }
+    print(rows(value[list].as_array().map(Vec::as_slice).unwrap_or_default(), list, columns))
+}
+
+/// A table of these columns. `what` is what the rows are.
+pub fn rows(rows: &[Value], what: &str, columns: &[&str]) -> String {
     if rows.is_empty() {
-        return print(format!("no {list}\n"));
+        return format!("no {what}\n");
     }
     let mut table = Table::new();
     table.load_preset(NOTHING).set_header(columns.iter().map(|name| name.replace('_', " ").to_uppercase()));
     table.add_rows(rows.iter().map(|row| columns.iter().map(|name| cell(&row[name]))));
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    print(format!("{}\n", table.trim_fmt()))
+    format!("{}\n", table.trim_fmt())
 }
 
 /// Makes the exit status say whether the answer was yes.
@@ -56,12 +60,16 @@ fn cell(value: &Value) -> String {
 }
 
 pub fn json(value: &Value) -> anyhow::Result<ExitCode> {
-    // JSON escapes only the ASCII controls, and a terminal obeys some others.
+    print(harmless(&format!("{value:#}\n")))
+}
+
+/// JSON escapes only the ASCII controls, and a terminal obeys some others.
+pub fn harmless(json: &str) -> String {
     let escape = |c: char| match c {
         '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => format!("\\u{:04x}", u32::from(c)),
         _ => c.into(),
     };
-    print(format!("{value:#}\n").chars().map(escape).collect::<String>())
+    json.chars().map(escape).collect()
 }
 
 /// Prints bytes as they are, except to a terminal, which might obey them.
@@ -72,11 +80,15 @@ pub fn data(bytes: &[u8]) -> anyhow::Result<ExitCode> {
     print(String::from_utf8_lossy(bytes).lines().map(|line| printable(line) + "\n").collect::<String>())
 }
 
-/// A reader that has had enough, such as `head`, is no error.
 pub fn print(text: impl AsRef<[u8]>) -> anyhow::Result<ExitCode> {
+    write(text.as_ref()).map(|_| ExitCode::SUCCESS)
+}
+
+/// False if the reader has had enough, as `head` may have, which is no error.
+pub fn write(bytes: &[u8]) -> anyhow::Result<bool> {
     let mut out = std::io::stdout().lock();
-    match out.write_all(text.as_ref()).and_then(|()| out.flush()) {
+    match out.write_all(bytes).and_then(|()| out.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
+        outcome => Ok(outcome.is_ok()),
     }
 }

@@ -39,7 +39,7 @@ pub struct Link {
 /// The flags of a command that revokes.
 #[derive(clap::Args)]
 pub struct Notice {
-    /// Why, for the authority's log
+    /// Why, for the audit trail
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
     /// Wait this long for every sidecar to confirm

@@ -2,7 +2,8 @@
 
 use super::{output, remote::Link};
 use countersign_proto::v1::{self as pb, watch_service_client::WatchServiceClient};
-use serde_json::json;
+use countersign_shared::dial::Authorized;
+use serde_json::{Value, json};
 use std::process::ExitCode;
 
 /// The leases of a very large fleet.
@@ -15,7 +16,12 @@ pub enum Command {
 }
 
 pub async fn run(Command::List: Command, link: &Link) -> anyhow::Result<ExitCode> {
-    let mut service = WatchServiceClient::new(link.connect().await?).max_decoding_message_size(REPLY_BYTES);
+    let columns = ["name", "client", "realms", "audiences", "acked_revision", "current", "lease_expires_at"];
+    output::table(link, &list(link.connect().await?).await?, "verifiers", &columns)
+}
+
+pub async fn list(channel: Authorized) -> tonic::Result<Value> {
+    let mut service = WatchServiceClient::new(channel).max_decoding_message_size(REPLY_BYTES);
     let pb::ListVerifiersResponse { verifiers, head } =
         service.list_verifiers(pb::ListVerifiersRequest {}).await?.into_inner();
     let describe = |verifier: pb::Verifier| {
@@ -30,7 +36,5 @@ pub async fn run(Command::List: Command, link: &Link) -> anyhow::Result<ExitCode
             "lease_expires_at": output::time(verifier.lease_expires_at),
         })
     };
-    let shown = json!({"verifiers": verifiers.into_iter().map(describe).collect::<Vec<_>>(), "head": head});
-    let columns = ["name", "client", "realms", "audiences", "acked_revision", "current", "lease_expires_at"];
-    output::table(link, &shown, "verifiers", &columns)
+    Ok(json!({"verifiers": verifiers.into_iter().map(describe).collect::<Vec<_>>(), "head": head}))
 }

@@ -2,10 +2,11 @@
 
 use super::replica::{self, CLIENTS, KEYRING, Loader, Replica};
 use super::{Core, snapshot};
+use crate::caller::event;
 use crate::config::Config;
 use crate::data_dir::{DataDir, create_secret};
 use crate::limiter::Limiter;
-use crate::model::{ANY, Client, ClientKey, Digest, Role};
+use crate::model::{ANY, Client, ClientKey, Digest, EventKind, Role};
 use crate::rules::horizon::Terms;
 use crate::rules::schedule;
 use crate::secrets::master::{MasterKey, MasterKeys};
@@ -76,9 +77,10 @@ pub async fn bootstrap(
     if is_switched {
         core.store.commit(Change { ledger: Some(LedgerStep::Leap(0)), ..Change::default() }).await?;
     }
-    core.edit_keys(|ring| {
+    core.edit_keys(|ring, change| {
         if ring.master != masters.primary.fingerprint() {
             tracing::info!("encrypting the keys under the new master key");
+            change.events.push(event(EventKind::MasterKeyChanged, ANY));
             keyring::rewrap(ring, core.replica.master(ring)?, &masters.primary).map_err(super::internal)?;
         }
         for purpose in config.public_purposes() {
@@ -86,7 +88,7 @@ pub async fn bootstrap(
                 tracing::warn!(set = %purpose, "its profiles cannot issue until its first key has been published for jwks_max_age");
             }
         }
-        Ok(Vec::new())
+        Ok(())
     })
     .await?;
     Ok(core)
@@ -114,11 +116,14 @@ async fn first_start(
         keys: vec![ClientKey { digest: Digest::of(key), expires_at: None }],
         ..Client::default()
     };
-    let records = vec![
-        RecordWrite::put(KEYRING, &keyring::first(config.public_purposes(), master, clock.now())?),
-        RecordWrite::put(format!("{CLIENTS}{}", admin.name), &admin),
-    ];
-    match store.commit(Change { records, ledger: Some(LedgerStep::Reconfigure(0)), ..Change::default() }).await {
+    let ring = keyring::first(config.public_purposes(), master, clock.now())?;
+    let mut events = vec![super::clients::client_event(EventKind::ClientCreated, &admin)];
+    events.extend(ring.sets.iter().filter_map(|set| {
+        Some(event(EventKind::KeyActivated, ANY).target(&set.active.as_ref()?.kid).detail(set.purpose.to_string()))
+    }));
+    let records = vec![RecordWrite::put(KEYRING, &ring), RecordWrite::put(format!("{CLIENTS}{}", admin.name), &admin)];
+    match store.commit(Change { records, events, ledger: Some(LedgerStep::Reconfigure(0)), ..Change::default() }).await
+    {
         Ok(_) => tracing::info!(file = ?path, "made the first keys; the admin API key is in this file"),
         // Another replica came first. Unless it read this very file, the key in it opens nothing.
         Err(store::Error::Conflict) => {

@@ -2,8 +2,9 @@
 
 use super::replica::{CLIENTS, View};
 use super::{Core, Result, retrying};
+use crate::caller::{self, event};
 use crate::config::CLIENTS_REALM;
-use crate::model::{Client, ClientKey, Credential, Digest, NewEntry, Role};
+use crate::model::{Client, ClientKey, Credential, Digest, Event, EventKind, NewEntry, Role};
 use crate::secrets::api_key;
 use crate::store::{Change, LedgerStep, RecordWrite};
 use countersign_shared::{reason::Reason, revocation::Target};
@@ -12,6 +13,8 @@ use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Duration};
 
 const MOST_CLIENTS: usize = 10_000;
 const MOST_OLD_KEYS: usize = 4;
+/// The most of a client's description that an event holds.
+const DETAIL_BYTES: usize = 4096;
 
 pub struct NewClient {
     pub name: String,
@@ -42,12 +45,13 @@ impl Core {
         self.find_client(find, peer, "the certificate's names belong to no client, or to several").await
     }
 
-    async fn find_client<T>(
+    async fn find_client(
         &self,
-        find: impl Fn(&View) -> Option<T>,
+        find: impl Fn(&View) -> Option<(Arc<Client>, Credential)>,
         peer: Option<IpAddr>,
         problem: &'static str,
-    ) -> Result<T> {
+    ) -> Result<(Arc<Client>, Credential)> {
+        let find = |view: &View| find(view).inspect(|(client, _)| caller::identified(client));
         // A known client is never turned away for the failures of others at its address.
         if let Some(found) = find(&self.replica.view()) {
             return Ok(found);
@@ -93,7 +97,7 @@ impl Core {
             scopes: new.scopes,
             certificate_names: new.certificate_names,
         };
-        self.change_client(caller, &client.name, "created a client", |view| {
+        self.change_client(caller, &client.name, EventKind::ClientCreated, |view| {
             if view.clients.by_name.contains_key(&client.name) {
                 return Err(Reason::AlreadyExists.because(format!("a client named `{}` exists", client.name)));
             }
@@ -121,7 +125,7 @@ impl Core {
         overlap: Duration,
     ) -> Result<(Client, SecretString)> {
         let (key, stored) = new_key();
-        let rotated = self.change_client(caller, name, "rotated a client's key", |view| {
+        let rotated = self.change_client(caller, name, EventKind::ClientKeyRotated, |view| {
             let (mut client, now) = (managed(view, caller, name)?.clone(), self.clock.now());
             for old in &mut client.keys {
                 old.expires_at = Some(old.expires_at.map_or(now + overlap, |end| end.min(now + overlap)));
@@ -138,7 +142,7 @@ impl Core {
     }
 
     pub async fn delete_client(&self, caller: &Client, name: &str) -> Result<()> {
-        let deleted = self.change_client(caller, name, "deleted a client", |view| {
+        let deleted = self.change_client(caller, name, EventKind::ClientDeleted, |view| {
             let roots = || view.clients.by_name.values().filter(|client| client.is_root()).count();
             if managed(view, caller, name)?.is_root() && roots() == 1 {
                 let problem = format!("`{name}` is the last client that may do everything; make another first");
@@ -154,7 +158,7 @@ impl Core {
         &self,
         caller: &Client,
         name: &str,
-        what: &str,
+        kind: EventKind,
         plan: impl Fn(&View) -> Result<Option<Client>>,
     ) -> Result<Option<Client>> {
         let client = retrying(|| async {
@@ -166,15 +170,25 @@ impl Core {
             let had_tokens =
                 client.is_none() && view.clients.by_name.get(name).is_some_and(|old| old.may_have_own_tokens());
             let entries = Vec::from_iter(had_tokens.then(|| NewEntry::subject(Target::subject(CLIENTS_REALM, name))));
-            self.store.commit(Change { entries, records: vec![write], ledger, ..Change::default() }).await?;
+            let concerned = client.as_ref().or(view.clients.by_name.get(name).map(|old| &**old));
+            let events = Vec::from_iter(concerned.map(|client| client_event(kind, client)));
+            self.store.commit(Change { entries, records: vec![write], ledger, events, ..Change::default() }).await?;
             Ok(client)
         })
         .await?;
-        tracing::info!(client = name, by = caller.name, "{what}");
+        tracing::info!(client = name, by = caller.name, change = kind.as_str(), "a client changed");
         // The change stands even if this fails, and a new key must reach the caller.
         let _ = self.replica.sync().await;
         Ok(client)
     }
+}
+
+pub(super) fn client_event(kind: EventKind, client: &Client) -> Event {
+    let Client { roles, audiences, scopes, certificate_names, .. } = client;
+    let may = serde_json::json!({"roles": roles, "audiences": audiences, "scopes": scopes, "certificate_names": certificate_names});
+    let mut detail = may.to_string();
+    detail.truncate(detail.floor_char_boundary(DETAIL_BYTES));
+    event(kind, &client.realm).target(&client.name).detail(detail)
 }
 
 fn new_key() -> (SecretString, ClientKey) {

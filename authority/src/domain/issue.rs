@@ -1,8 +1,9 @@
 //! Starting sessions.
 
 use super::{Core, Result, TokenPair};
+use crate::caller::event;
 use crate::config::{CLIENTS_REALM, MOST_SESSIONS, Profile};
-use crate::model::{ANY, Client, Digest, Session};
+use crate::model::{ANY, Client, Digest, EventKind, Session};
 use crate::rules::{admission, login, login::Login};
 use crate::store::{self, Change, SessionWrite};
 use countersign_shared::ids::{self, SessionId};
@@ -72,11 +73,16 @@ impl Core {
                 .because(format!("the access token would be {length} bytes, and a cookie holds {most}; {advice}")));
         }
         self.make_room(&session, profile, login.replace_existing, &mut change).await?;
+        let kind = if login.stamp.is_some() { EventKind::Login } else { EventKind::Issue };
+        let mut began = event(kind, &session.realm).session(&session).origin(&session.origin);
+        began.detail = format!("for {} through {}", session.audience.join(", "), session.client_id);
         if let Some(old) = replaced {
+            began.reason = format!("a switch of organization, which ends session {}", old.id);
             // The update makes it conflict with anything else that has changed or ended the session since it was read.
             change.sessions.push(SessionWrite::Update(Session { version: old.version + 1, ..old.clone() }));
             change.end_session(old);
         }
+        change.events.push(began);
         let ended = change.sessions.iter().filter(|write| matches!(write, SessionWrite::Remove(_)));
         session.displaced = ended.map(|write| write.session().id).take(MOST_NAMED).collect();
         change.sessions.extend((!session.stateless).then_some(SessionWrite::Insert(session)));
@@ -113,7 +119,13 @@ impl Core {
         let mut step = Change::default();
         let planned = if is_whole { change } else { &mut step };
         if is_whole || dead.is_empty() {
-            displaced.into_iter().for_each(|session| planned.end_session(session));
+            for old in displaced {
+                let reason = format!("to make room for session {} of {}", new.id, new.subject);
+                planned
+                    .events
+                    .push(event(EventKind::Displacement, &old.realm).session(&old).origin(&new.origin).reason(reason));
+                planned.end_session(old);
+            }
         }
         planned.sessions.extend(dead.into_iter().map(SessionWrite::Discard));
         if is_whole {
@@ -123,12 +135,17 @@ impl Core {
         Err(store::Error::Conflict.into())
     }
 
-    /// A stateless session may leave nothing to write.
-    pub(super) async fn apply(&self, change: Change) -> Result<()> {
+    /// A change that has only routine events, as a stateless session's may, waits for no commit.
+    pub(super) async fn apply(&self, mut change: Change) -> Result<()> {
+        if self.config.audit.routine_retention.is_zero() {
+            change.events.retain(|event| !event.is_routine());
+        }
         if !change.sessions.is_empty() {
             self.sessions.apply(change).await?;
-        } else if !change.entries.is_empty() || !change.records.is_empty() {
+        } else if change.needs_commit() {
             self.store.commit(Change { groups: Vec::new(), ..change }).await?;
+        } else {
+            self.store.note(change.events);
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! What an admin does to keys.
 
 use super::{Core, Notice, Result, Revoked, internal};
-use crate::model::{ANY, Algorithm, Client, Demand, NewEntry, Purpose, StoredKey};
+use crate::caller::event;
+use crate::model::{ANY, Algorithm, Client, Demand, EventKind, NewEntry, Purpose, StoredKey};
 use crate::rules::schedule;
 use crate::secrets::{keyring, private_key::PrivateKey};
 use countersign_shared::{ids::DEFAULT_REALM, reason::Reason};
@@ -77,7 +78,7 @@ impl Core {
                 && audience.is_none_or(|named| purpose.audience == named)
                 && realm.is_none_or(|named| purpose.realm == named)
         };
-        self.edit_keys(|ring| {
+        self.edit_keys(|ring, change| {
             if let Some(algorithm) = named {
                 schedule::ensure(
                     ring,
@@ -85,10 +86,14 @@ impl Core {
                 )?;
             }
             let sets = ring.sets.iter_mut().filter(|set| matches(&set.purpose));
-            match sets.map(|set| set.demand = set.demand.max(Demand::Soon)).count() {
-                0 => Err(Reason::NotFound.because("no set of keys has that algorithm, audience and realm")),
-                _ => Ok(Vec::new()),
+            for set in sets {
+                set.demand = set.demand.max(Demand::Soon);
+                change.events.push(event(EventKind::KeyRotationRequested, ANY).detail(set.purpose.to_string()));
             }
+            if change.events.is_empty() {
+                return Err(Reason::NotFound.because("no set of keys has that algorithm, audience and realm"));
+            }
+            Ok(())
         })
         .await?;
         tracing::info!(?algorithm, ?audience, by = caller.name, "asked for a rotation");
@@ -98,9 +103,10 @@ impl Core {
 
     pub async fn import_key(&self, caller: &Client, key: &PrivateKey, purpose: &Purpose) -> Result<Option<KeyReport>> {
         require_root(caller)?;
-        self.edit_keys(|ring| {
+        self.edit_keys(|ring, change| {
             let stored = keyring::stored(key, self.replica.master(ring)?, self.clock.now()).map_err(internal)?;
-            schedule::import(ring, purpose, stored).map(|()| Vec::new())
+            change.events.push(event(EventKind::KeyImported, ANY).target(&key.kid).detail(purpose.to_string()));
+            schedule::import(ring, purpose, stored)
         })
         .await?;
         tracing::info!(set = %purpose, kid = key.kid, by = caller.name, "imported a key");
@@ -110,23 +116,27 @@ impl Core {
 
     pub async fn revoke_key(&self, caller: &Client, kid: &str, notice: &Notice) -> Result<Revoked> {
         require_root(caller)?;
-        let written = self.edit_keys(|ring| match schedule::revoke(ring, kid, self.clock.now()) {
-            true => Ok(vec![NewEntry::key(kid)]),
-            false if ring.revoked.iter().any(|revoked| revoked == kid) => Ok(Vec::new()),
+        let revoked = event(EventKind::KeyRevoked, ANY).target(kid).reason(&notice.reason);
+        let written = self.edit_keys(|ring, change| match schedule::revoke(ring, kid, self.clock.now()) {
+            true => {
+                (change.entries, change.events) = (vec![NewEntry::key(kid)], vec![revoked.clone()]);
+                Ok(())
+            }
+            false if ring.revoked.iter().any(|revoked| revoked == kid) => Ok(()),
             false => {
                 Err(Reason::NotFound.because("there is no such key; one that has been destroyed has no live tokens"))
             }
         });
         let revision = match written.await? {
             Some(revision) => revision,
-            None => self.write_once(NewEntry::key(kid)).await?,
+            None => self.write_once(NewEntry::key(kid), revoked).await?,
         };
         self.announce(caller, &format!("revoked the key {kid}"), ANY, revision, notice).await
     }
 
     pub async fn rotate_refresh_key(&self, caller: &Client) -> Result<u32> {
         require_root(caller)?;
-        self.edit_keys(|ring| {
+        self.edit_keys(|ring, change| {
             if ring.macs.len() >= MOST_MACS {
                 return Err(
                     Reason::FailedPrecondition.because(format!("{MOST_MACS} refresh keys still have live sessions"))
@@ -134,7 +144,8 @@ impl Core {
             }
             let id = ring.macs.last().map_or(1, |key| key.id + 1);
             ring.macs.push(keyring::new_mac(id, self.replica.master(ring)?).map_err(internal)?);
-            Ok(Vec::new())
+            change.events.push(event(EventKind::RefreshKeyRotated, ANY).target(id));
+            Ok(())
         })
         .await?;
         tracing::info!(by = caller.name, "rotated the refresh key");

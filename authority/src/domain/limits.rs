@@ -1,10 +1,13 @@
 //! The rate limits of the token core.
 
 use super::{Core, Result};
-use crate::limiter::{charge, party};
+use crate::config::Rate;
+use crate::limiter::{Charge, charge, party};
 use crate::model::Client;
-use countersign_shared::revocation::Target;
-use std::net::IpAddr;
+use countersign_shared::{ids::SessionId, revocation::Target};
+use std::{net::IpAddr, time::Duration};
+
+const IDLE_EVENTS: Rate = Rate { count: 10, period: Duration::from_secs(600) };
 
 impl Core {
     pub(super) async fn limit_issue(&self, caller: &Client, subject: Option<Target>, ip: Option<IpAddr>) -> Result<()> {
@@ -24,6 +27,11 @@ impl Core {
             charge!(self.config, refreshes_per_client, caller.name),
         ];
         self.limiter.take(&charges).await
+    }
+
+    /// Whether to store an event of a refresh that changed nothing. No other limit counts those.
+    pub(super) async fn may_record(&self, session: SessionId, kind: &str) -> bool {
+        self.limiter.take(&[Charge::new("audit", IDLE_EVENTS, &[&session.0, kind.as_bytes()])]).await.is_ok()
     }
 
     pub(super) async fn limit_failed_authentication(&self, peer: Option<IpAddr>) -> Result<()> {

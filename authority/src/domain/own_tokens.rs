@@ -1,8 +1,9 @@
 //! Tokens that a service client gets for itself. They have a realm apart, so that no client passes for a user.
 
 use super::{Core, Result, TokenPair, retrying};
+use crate::caller::event;
 use crate::config::{CLIENTS_REALM, DEFAULT_PROFILE};
-use crate::model::{ANY, Client, Session};
+use crate::model::{ANY, Client, EventKind, Session};
 use crate::rules::login::{self, Login};
 use countersign_shared::{ids::SessionId, reason::Reason};
 
@@ -55,7 +56,9 @@ impl Core {
             let (id, stamp) = (SessionId::random(), moment.head.ledger.head.revision);
             let session = Session { id, stamp, stateless: true, ..login::begin(login.clone(), profile, moment.now) };
             self.require_enabled(session.subject_target()).await?;
-            let (pair, change) = self.mint(&session, &[0; 32], profile, &moment).await?;
+            let (pair, mut change) = self.mint(&session, &[0; 32], profile, &moment).await?;
+            let detail = format!("for {}, with client credentials", session.audience.join(", "));
+            change.events.push(event(EventKind::Issue, CLIENTS_REALM).session(&session).detail(detail));
             self.apply(change).await.map(|()| pair)
         })
         .await

@@ -1,13 +1,15 @@
 //! Trading a refresh token for the next pair.
 
 use super::{Core, Moment, Result, TokenPair, retrying};
+use crate::caller::event;
 use crate::config::Profile;
-use crate::model::{Client, Session};
+use crate::model::{Client, Event, EventKind, Session};
 use crate::rules::anomaly;
 use crate::rules::refresh::{self, Attempt, Plan};
 use crate::secrets::refresh_token::Presented;
 use crate::store::{self, Change, SessionWrite};
-use countersign_shared::{reason::Reason, revocation::Target};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::revocation::Target;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 impl Core {
@@ -23,16 +25,35 @@ impl Core {
                 Presented::Stateless(session) => (session.generation, &[0; 32]),
             };
             let attempt = Attempt { raced: raced.load(Relaxed), at: moment.head.now, ..attempt.clone() };
-            if let Some(what) = anomaly::find(&session, &attempt.origin, &profile.trusted_networks) {
+            let about = |kind| event(kind, &session.realm).session(&session).origin(&attempt.origin);
+            let anomaly = anomaly::find(&session, &attempt.origin, &profile.trusted_networks).map(|what| {
                 let (from, to, policy) = (session.origin.ip, attempt.origin.ip, profile.on_anomaly);
                 tracing::warn!(session = %session.id, changed = what, ?from, ?to, ?policy, "an anomaly in a refresh");
-            }
-            let (pair, change) = match refresh::decide(&session, generation, &attempt, profile, moment.now)? {
+                let before = from.map_or("an unknown address".into(), |ip| ip.to_string());
+                let detail = format!("it was last used from {before}, by {:?}", session.origin.user_agent);
+                about(EventKind::Anomaly).reason(format!("the session's {what} changed")).detail(detail)
+            });
+            let plan = match refresh::decide(&session, generation, &attempt, profile, moment.now) {
+                Ok(plan) => plan,
+                Err(refusal) => {
+                    let refused = anomaly.unwrap_or_else(|| about(EventKind::Anomaly));
+                    return Box::pin(self.record_refusal(&session, refused, &refusal)).await.and(Err(refusal));
+                }
+            };
+            let (pair, change) = match plan {
                 // It was rotated under a key that is newer than this view.
                 Plan::Repeat if session.mac_key > moment.view.keys.macs.newest() => {
                     return Err(store::Error::Conflict.into());
                 }
-                Plan::Repeat => self.mint(&session, secret, profile, &moment).await?,
+                Plan::Repeat => {
+                    let (pair, mut change) = self.mint(&session, secret, profile, &moment).await?;
+                    for event in anomaly.into_iter().chain([about(EventKind::Refresh).reason("a retry")]) {
+                        if self.may_record(session.id, &event.kind).await {
+                            change.events.push(event);
+                        }
+                    }
+                    (pair, change)
+                }
                 Plan::Advance(mut next) => {
                     // Only here: a limit must neither hide a reuse, nor hold a retry back until it looks like one.
                     if !raced.swap(true, Relaxed) {
@@ -41,11 +62,15 @@ impl Core {
                     next.mac_key = moment.view.keys.macs.newest();
                     let (pair, mut change) = self.mint(&next, secret, profile, &moment).await?;
                     change.sessions.extend((!next.stateless).then_some(SessionWrite::Update(*next)));
+                    change.events.extend(anomaly.into_iter().chain([about(EventKind::Refresh)]));
                     (pair, change)
                 }
                 Plan::End(refusal) => {
                     tracing::warn!(session = %session.id, reason = %refusal.reason, "a refresh ends its session");
-                    let mut change = Change::default();
+                    let kind =
+                        if refusal.reason == Reason::TokenReused { EventKind::Reuse } else { EventKind::Revocation };
+                    let events = anomaly.into_iter().chain([about(kind).reason(&*refusal.detail)]).collect();
+                    let mut change = Change { events, ..Change::default() };
                     change.end_session(session);
                     return self.apply(change).await.and(Err(refusal));
                 }
@@ -53,6 +78,15 @@ impl Core {
             self.apply(change).await.map(|()| pair)
         })
         .await
+    }
+
+    /// Stores the anomaly behind a refusal, if there is one.
+    async fn record_refusal(&self, session: &Session, anomaly: Event, refusal: &Refusal) -> Result<()> {
+        let is_anomaly = matches!(refusal.reason, Reason::StepUpRequired | Reason::DeviceMismatch);
+        if !is_anomaly || !self.may_record(session.id, &anomaly.kind).await {
+            return Ok(());
+        }
+        self.apply(Change { events: vec![anomaly.reason(refusal.to_string())], ..Change::default() }).await
     }
 
     /// The session of an authentic token, if it is the caller's and has not been revoked.

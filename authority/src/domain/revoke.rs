@@ -1,7 +1,8 @@
 //! Revoking, and the one kind of undoing it.
 
 use super::{Core, Notice, Result, Revoked};
-use crate::model::{Client, NewEntry};
+use crate::caller::event;
+use crate::model::{Client, Event, EventKind, NewEntry};
 use crate::store::Change;
 use countersign_shared::ids::{SessionId, TokenId};
 use countersign_shared::{clock::Time, reason::Reason, revocation::Target, verify};
@@ -17,12 +18,13 @@ impl Core {
     /// `named` is the realm of an id or a subject. A token carries its own.
     pub async fn revoke(&self, caller: &Client, named: String, what: Revocation, notice: &Notice) -> Result<Revoked> {
         caller.require_realm(&named)?;
+        let about = |realm: &str| event(EventKind::Revocation, realm).reason(&notice.reason);
         let (realm, done, revision) = match what {
             Revocation::Token(token) if verify::is_refresh_token(&token) => {
                 let token = self.moment().await?.view.keys.macs.read(&token)?;
                 let (realm, id) = token.session();
                 caller.require_realm(realm)?;
-                (realm.into(), "revoked a session", self.revoke_session(realm, id).await?)
+                (realm.into(), "revoked a session", self.revoke_session(realm, id, about(realm)).await?)
             }
             Revocation::Token(token) => {
                 let token = self.authentic(&token, &self.moment().await?).await?;
@@ -31,21 +33,23 @@ impl Core {
                 // A verifier could have made one with another token's id and an earlier expiry.
                 let expires = (!token.is_symmetric()).then(|| Time::from_seconds(claims.exp));
                 let entry = NewEntry::token(Target::token(&claims.realm, &claims.jti), expires);
-                (claims.realm.clone(), "revoked a token", self.revoke_token(&claims.realm, entry).await?)
+                let event = Event { session: claims.sid.clone(), ..about(&claims.realm) };
+                let event = event.subject(&claims.sub).target(&claims.jti).detail("one token");
+                (claims.realm.clone(), "revoked a token", self.revoke_token(entry, event).await?)
             }
             Revocation::TokenId(id) => {
-                let revision =
-                    self.revoke_token(&named, NewEntry::token(self.token_target(&named, &id)?, None)).await?;
+                let entry = NewEntry::token(self.token_target(&named, &id)?, None);
+                let revision = self.revoke_token(entry, about(&named).target(&id).detail("one token")).await?;
                 (named, "revoked a token", revision)
             }
             Revocation::Session(id) => {
-                let revision = self.revoke_session(&named, id).await?;
+                let revision = self.revoke_session(&named, id, about(&named)).await?;
                 (named, "revoked a session", revision)
             }
             Revocation::Subject(subject) => {
                 // Always written: a login since the last such entry is not covered by it.
                 let entry = NewEntry::subject(Target::subject(&named, &subject));
-                let revision = self.write(&named, entry).await?;
+                let revision = self.write(entry, about(&named).subject(&subject).detail("every session")).await?;
                 (named, "revoked a subject", revision)
             }
         };
@@ -54,7 +58,8 @@ impl Core {
 
     pub async fn reinstate(&self, caller: &Client, realm: &str, id: &str, notice: &Notice) -> Result<Revoked> {
         caller.require_realm(realm)?;
-        let revision = self.write(realm, NewEntry::reinstate(self.token_target(realm, id)?)).await?;
+        let event = event(EventKind::Reinstatement, realm).target(id).reason(&notice.reason);
+        let revision = self.write(NewEntry::reinstate(self.token_target(realm, id)?), event).await?;
         self.announce(caller, "reinstated a token", realm, revision, notice).await
     }
 
@@ -69,16 +74,20 @@ impl Core {
     }
 
     /// Another issuer may use an id again, so its entry is always renewed.
-    async fn revoke_token(&self, realm: &str, entry: NewEntry) -> Result<u64> {
-        if self.config.issuer(realm).is_some() { self.write(realm, entry).await } else { self.write_once(entry).await }
+    async fn revoke_token(&self, entry: NewEntry, event: Event) -> Result<u64> {
+        match self.config.issuer(&event.realm) {
+            Some(_) => self.write(entry, event).await,
+            None => self.write_once(entry, event).await,
+        }
     }
 
-    async fn write(&self, realm: &str, entry: NewEntry) -> Result<u64> {
-        let entries = vec![self.fit_to_realm(realm, entry).await?];
-        Ok(self.store.commit(Change { entries, ..Change::default() }).await?)
+    async fn write(&self, entry: NewEntry, event: Event) -> Result<u64> {
+        let entries = vec![self.fit_to_realm(&event.realm, entry).await?];
+        Ok(self.store.commit(Change { entries, events: vec![event], ..Change::default() }).await?)
     }
 
-    async fn revoke_session(&self, realm: &str, id: SessionId) -> Result<u64> {
+    async fn revoke_session(&self, realm: &str, id: SessionId, event: Event) -> Result<u64> {
+        let event = Event { session: id.to_string(), ..event.detail("one session") };
         self.require_own_realm(realm)?;
         let stored = match self.sessions.session(id).await {
             // Sidecars go on accepting while Redis is down, so revocation must go on too. The log alone is enough.
@@ -87,21 +96,23 @@ impl Core {
         };
         let Some(session) = stored else {
             // Its access tokens may outlive its row.
-            return self.write_once(NewEntry::session(Target::session(realm, &id.to_string()), None)).await;
+            return self.write_once(NewEntry::session(Target::session(realm, &id.to_string()), None), event).await;
         };
         // Even an admin must name the realm, since a retry finds no row to take it from.
         if session.realm != realm {
             return Err(Reason::Forbidden.because(format!("the session belongs to another realm than `{realm}`")));
         }
-        let mut change = Change::default();
+        let mut change = Change { events: vec![event.session(&session)], ..Change::default() };
         change.end_session(session);
         Ok(self.sessions.apply(change).await?)
     }
 
     /// Writes the entry unless its target is revoked already. Returns a revision that covers it.
-    pub(super) async fn write_once(&self, entry: NewEntry) -> Result<u64> {
+    pub(super) async fn write_once(&self, entry: NewEntry, event: Event) -> Result<u64> {
         match self.store.marks(&[entry.target]).await?.get(&entry.target) {
-            None => Ok(self.store.commit(Change { entries: vec![entry], ..Change::default() }).await?),
+            None => {
+                Ok(self.store.commit(Change { entries: vec![entry], events: vec![event], ..Change::default() }).await?)
+            }
             // The head need not show a commit that has not been acknowledged yet.
             Some(mark) => Ok(self.store.head().await?.ledger.head.revision.max(mark.revision)),
         }

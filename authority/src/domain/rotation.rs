@@ -2,12 +2,14 @@
 
 use super::replica::{KEYRING, View};
 use super::{ATTEMPTS, Core, Result, internal, retrying};
-use crate::model::{Keyring, NewEntry, Purpose, Succession};
+use crate::caller::event;
+use crate::model::{ANY, EventKind, Keyring, NewEntry, Purpose, Succession};
 use crate::rules::schedule::{self, Facts};
 use crate::secrets::{keyring, private_key::PrivateKey};
 use crate::store::{self, Change, LedgerStep, RecordWrite};
 use countersign_shared::reason::{Reason, Refusal};
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::collections::{HashMap, HashSet};
+use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout, timeout_at};
 
 /// Keys made before one commit, so that a set that cannot sign is not kept waiting by a thousand that can.
@@ -82,7 +84,7 @@ impl Core {
             let wrap = |(purpose, key)| Ok((purpose, keyring::stored(&key, master, facts.now)?));
             let fresh: HashMap<_, _> = spares.drain().map(wrap).collect::<anyhow::Result<_>>().map_err(internal)?;
             schedule::advance(&mut ring, &facts, &fresh);
-            match self.save_keys(&view, &ring, Vec::new()).await {
+            match self.save_keys(&view, &ring, Change::default()).await {
                 Ok(None) => break,
                 Err(refusal) if refusal.reason != Reason::Contended => return Err(refusal),
                 _ => {}
@@ -92,33 +94,44 @@ impl Core {
     }
 
     /// Stores the keyring if it differs from the view's, and returns the revision that announces it.
-    async fn save_keys(&self, view: &View, ring: &Keyring, mut entries: Vec<NewEntry>) -> Result<Option<u64>> {
+    async fn save_keys(&self, view: &View, ring: &Keyring, mut change: Change) -> Result<Option<u64>> {
         let old = &view.keys.ring;
         if ring == old {
             return Ok(None);
         }
         if !ring.kids().eq(old.kids()) {
-            entries.push(NewEntry::keys_changed());
+            change.entries.push(NewEntry::keys_changed());
         }
-        let (records, ledger) =
-            (vec![RecordWrite::put(KEYRING, ring)], Some(LedgerStep::Reconfigure(view.config_version)));
-        let revision = self.store.commit(Change { entries, records, ledger, ..Change::default() }).await?;
         let active = |set: &Succession| set.active.as_ref().map(|key| key.kid.clone());
-        for set in ring.sets.iter().filter(|set| active(set) != old.set(&set.purpose).and_then(active)) {
-            tracing::info!(set = %set.purpose, kid = active(set), "the active key changed");
+        let changed = ring.sets.iter().filter(|set| active(set) != old.set(&set.purpose).and_then(active));
+        let activated: Vec<_> = changed.filter_map(|set| Some((set.purpose.to_string(), active(set)?))).collect();
+        change
+            .events
+            .extend(activated.iter().map(|(set, kid)| event(EventKind::KeyActivated, ANY).target(kid).detail(set)));
+        let kept: HashSet<_> = ring.kids().collect();
+        let destroyed = old.kids().filter(|kid| !kept.contains(kid));
+        change.events.extend(destroyed.map(|kid| event(EventKind::KeyDestroyed, ANY).target(kid)));
+        change.records.push(RecordWrite::put(KEYRING, ring));
+        let revision =
+            self.store.commit(Change { ledger: Some(LedgerStep::Reconfigure(view.config_version)), ..change }).await?;
+        for (set, kid) in activated {
+            tracing::info!(%set, kid, "the active key changed");
         }
         // The change stands even if this fails.
         let _ = self.replica.sync().await;
         Ok(Some(revision))
     }
 
-    /// Applies `edit`, which returns the entries that go with it. Returns a revision if anything changed.
-    pub(super) async fn edit_keys(&self, edit: impl Fn(&mut Keyring) -> Result<Vec<NewEntry>>) -> Result<Option<u64>> {
+    /// Applies `edit`, with whatever that adds to the change. Returns a revision if anything changed.
+    pub(super) async fn edit_keys(
+        &self,
+        edit: impl Fn(&mut Keyring, &mut Change) -> Result<()>,
+    ) -> Result<Option<u64>> {
         retrying(|| async {
             let view = self.moment().await?.view;
-            let mut ring = view.keys.ring.clone();
-            let entries = edit(&mut ring)?;
-            self.save_keys(&view, &ring, entries).await
+            let (mut ring, mut change) = (view.keys.ring.clone(), Change::default());
+            edit(&mut ring, &mut change)?;
+            self.save_keys(&view, &ring, change).await
         })
         .await
     }
@@ -128,7 +141,7 @@ impl Core {
         let waited = async {
             let (mut changes, deadline) = (self.replica.changes(), Instant::now() + FIRST_KEY_WAIT);
             if self.replica.view().keys.ring.set(purpose).is_none() {
-                self.edit_keys(|ring| schedule::ensure(ring, purpose).map(|_| Vec::new())).await?;
+                self.edit_keys(|ring, _| schedule::ensure(ring, purpose).map(drop)).await?;
             }
             loop {
                 let view = self.replica.view();

@@ -1,7 +1,8 @@
 //! Who is signed in, and changes to their sessions.
 
 use super::{Core, Notice, Result, Revoked, retrying};
-use crate::model::{Client, Group, Role, Session};
+use crate::caller::event;
+use crate::model::{Client, EventKind, Group, Role, Session};
 use crate::rules::refresh;
 use crate::store::{Change, SessionWrite};
 use countersign_shared::{claims::Object, reason::Reason};
@@ -47,10 +48,11 @@ impl Core {
             after = page.last().map(|session| session.id);
             let (live, dead) = self.split_live(page, self.clock.now()).await?;
             ended += live.iter().filter(|session| session.id != id).count() as u64;
-            live.into_iter()
-                .chain(dead)
-                .filter(|session| session.id != id)
-                .for_each(|session| change.end_session(session));
+            for session in live.into_iter().chain(dead).filter(|session| session.id != id) {
+                let event = event(EventKind::Revocation, &session.realm).session(&session).reason(&notice.reason);
+                change.events.push(event.detail(format!("every session but {id}")));
+                change.end_session(session);
+            }
             self.apply(change).await?;
             if is_last {
                 break;
@@ -71,7 +73,9 @@ impl Core {
             let new = Session { version: old.version + 1, claims: claims.clone(), ..old };
             // A trial, so that claims that make the token too long fail now and not at every refresh.
             self.mint(&new, &[0; 32], self.config.profile(&new.profile)?, &moment).await?;
-            self.apply(Change { sessions: vec![SessionWrite::Update(new.clone())], ..Change::default() }).await?;
+            let events = vec![event(EventKind::ClaimsChanged, &new.realm).session(&new)];
+            self.apply(Change { sessions: vec![SessionWrite::Update(new.clone())], events, ..Change::default() })
+                .await?;
             Ok(new)
         })
         .await

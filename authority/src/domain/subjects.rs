@@ -1,7 +1,8 @@
 //! Subjects who may not sign in.
 
 use super::{Core, Notice, Result, Revoked};
-use crate::model::{Client, NewEntry};
+use crate::caller::event;
+use crate::model::{Client, EventKind, NewEntry};
 use crate::store::{Change, RecordWrite};
 use countersign_shared::{clock::Time, reason::Reason, revocation::Target};
 
@@ -40,14 +41,16 @@ impl Core {
         self.require_own_realm(realm)?;
         let target = Target::subject(realm, subject);
         let (entries, records) = (vec![NewEntry::subject(target)], vec![disabling(realm, subject, self.clock.now())]);
-        let revision = self.store.commit(Change { entries, records, ..Change::default() }).await?;
+        let events = vec![event(EventKind::SubjectDisabled, realm).subject(subject).reason(&notice.reason)];
+        let revision = self.store.commit(Change { entries, records, events, ..Change::default() }).await?;
         self.announce(caller, "disabled a subject", realm, revision, notice).await
     }
 
     pub async fn enable_subject(&self, caller: &Client, realm: &str, subject: &str) -> Result<()> {
         caller.require_realm(realm)?;
         let records = vec![enabling(Target::subject(realm, subject))];
-        self.store.commit(Change { records, ..Change::default() }).await?;
+        let events = vec![event(EventKind::SubjectEnabled, realm).subject(subject)];
+        self.store.commit(Change { records, events, ..Change::default() }).await?;
         tracing::info!(realm, by = caller.name, "enabled a subject");
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! What the authority does when nobody is calling.
 
 use super::Core;
-use crate::store::{Change, LedgerStep};
+use crate::store::{Change, LedgerStep, Retention};
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -29,12 +29,14 @@ impl Core {
     }
 
     async fn sweep(&self) {
+        let (leeway, audit) = (self.config.clock_leeway, &self.config.audit);
+        let retention = Retention { leeway, security_events: audit.retention, routine_events: audit.routine_retention };
         loop {
             sleep(self.config.sweep_every).await;
             // Keeps this replica's terms on record while it is idle, since its leases are granted under them.
             let _ = self.issuing_moment().await;
             let mut started = Instant::now();
-            while let Ok(true) = self.store.sweep(self.config.clock_leeway).await {
+            while let Ok(true) = self.store.sweep(retention).await {
                 // Leaves at least half of the writer's time to callers.
                 sleep(started.elapsed()).await;
                 started = Instant::now();

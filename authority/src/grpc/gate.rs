@@ -1,13 +1,16 @@
 //! Who may call each RPC, and how many calls may run at once.
 
-use crate::domain::Core;
 use crate::model::{Client, Credential, Role};
+use crate::{caller, domain::Core, metrics::REQUESTS};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{self, Reason, Refusal};
-use countersign_shared::{bearer, limits::CALL_TIMEOUT};
+use countersign_shared::{bearer, limits::CALL_TIMEOUT, metrics, traces::Span};
 use hyper::{body::Incoming, service::service_fn};
+use prost::Message;
+use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::sync::{Arc, LazyLock};
+use std::{convert::Infallible, time::Duration};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body, service::Routes};
@@ -58,10 +61,30 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "DirectoryService/SetMember" | "DirectoryService/RemoveMember" => (&[Admin], Urgent),
         "DirectoryService/DeleteOrganization" => (&[Admin], Urgent),
         "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
+        "AuditService/ListEvents" | "AuditService/FollowEvents" => (&[Admin], Ordinary),
+        "StatusService/GetStatus" => (&[Admin], Urgent),
         _ if method.starts_with("DirectoryService/") => (&[Admin], Ordinary),
         _ if method.starts_with("AccountService/") => (&[Issuer], Accounts),
         _ => return None,
     })
+}
+
+/// Every method of the package, like `TokenService/Issue`.
+static METHODS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+    let files = prost_types::FileDescriptorSet::decode(countersign_proto::DESCRIPTORS).unwrap_or_default().file;
+    let services = files.iter().flat_map(|file| &file.service).filter(|service| service.name() != "VerifierService");
+    services
+        .flat_map(|service| service.method.iter().map(|method| format!("{}/{}", service.name(), method.name())))
+        .collect()
+});
+
+/// The reason of a call that failed before its first message.
+fn outcome(response: &http::Response<Body>) -> &'static str {
+    let reason = |message: &http::HeaderValue| Reason::named(message.to_str().ok()?.split([':', '%']).next()?);
+    response
+        .headers()
+        .get("grpc-message")
+        .map_or(metrics::OK, |message| reason(message).map_or("UNKNOWN", Reason::as_str))
 }
 
 /// An authenticated client that has a role for the method.
@@ -84,8 +107,12 @@ impl super::Api {
         let (_, mut extensions, message) = request.into_parts();
         let caller: Caller = extensions.remove().ok_or_else(no_key)?;
         // The message may have come long after the headers.
+        self.check_still_valid(&caller).map(|()| (caller, message))
+    }
+
+    pub fn check_still_valid(&self, caller: &Caller) -> Result<(), Refusal> {
         match self.core.replica.view().clients.holder(&caller.key, self.core.clock.now()) {
-            Some(holder) if holder.is(&caller.client) => Ok((caller, message)),
+            Some(holder) if holder.is(&caller.client) => Ok(()),
             _ => Err(Reason::Unauthorized.because("the API key is no longer valid")),
         }
     }
@@ -113,12 +140,18 @@ impl Gate {
     pub async fn connection(self, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
         let Some(stream) = stream.establish(&stop).await else { return };
         let link = Arc::new((self, stream.certificate_names().to_vec()));
-        let service = service_fn(|request| {
+        let service = service_fn(|request: http::Request<Incoming>| {
             let link = link.clone();
             async move {
                 let (Self(gate), names) = &*link;
-                let response = gate.call(request, peer.map(|peer| peer.ip()), names).await;
-                Ok::<_, Infallible>(response.unwrap_or_else(|refusal| Status::from(refusal).into_http()))
+                let method = request.uri().path().strip_prefix("/countersign.v1.").and_then(|name| METHODS.get(name));
+                let span = method.map(|name| Span::server(name, request.headers())).unwrap_or_default();
+                let operation = REQUESTS.start([method.map_or("other", String::as_str), ""], span);
+                let peer = peer.map(|peer| peer.ip());
+                let response = operation.span.scope(caller::scope(peer, gate.call(request, peer, names))).await;
+                let response = response.unwrap_or_else(|refusal| Status::from(refusal).into_http());
+                operation.finish(outcome(&response));
+                Ok::<_, Infallible>(response)
             }
         });
         listen::http2(stream, service, stop).await;
@@ -159,16 +192,9 @@ impl Inner {
 
 #[cfg(test)]
 mod tests {
-    use prost::Message;
-
     #[test]
     fn every_method_of_the_authority_is_in_the_table_and_only_one_is_open() {
-        let files = prost_types::FileDescriptorSet::decode(countersign_proto::DESCRIPTORS).unwrap().file;
-        let services =
-            files.iter().flat_map(|file| &file.service).filter(|service| service.name() != "VerifierService");
-        let paths = services.flat_map(|service| {
-            service.method.iter().map(|method| format!("/countersign.v1.{}/{}", service.name(), method.name()))
-        });
+        let paths = super::METHODS.iter().map(|method| format!("/countersign.v1.{method}"));
         let open: Vec<_> = paths.filter(|path| super::access(path).expect(path).0.is_empty()).collect();
         assert_eq!(open, ["/countersign.v1.KeyService/GetJwks"]);
     }

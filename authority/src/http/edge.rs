@@ -104,7 +104,10 @@ pub async fn guard(State(edge): State<Arc<Edge>>, mut request: Request, next: Ne
     } else {
         let late = |_| Err(Reason::Unavailable.because("the request took too long").into());
         let is_oauth = request.uri().path().starts_with("/oauth/");
-        match timeout(limits::CALL_TIMEOUT, edge.admit(request, next)).await.unwrap_or_else(late) {
+        match timeout(limits::CALL_TIMEOUT, crate::caller::scope(sender.0, edge.admit(request, next)))
+            .await
+            .unwrap_or_else(late)
+        {
             Err(Failure(refusal)) if is_oauth => super::oauth::Error::from(refusal).into_response(),
             outcome => outcome.into_response(),
         }

@@ -31,6 +31,7 @@ impl IntoResponse for Failure {
         };
         let mut response =
             (status, axum::Json(json!({"error": {"code": reason.as_str(), "message": detail}}))).into_response();
+        response.extensions_mut().insert(reason);
         response.headers_mut().extend(retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
         if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"countersign\""));

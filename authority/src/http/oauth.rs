@@ -85,6 +85,7 @@ impl IntoResponse for Error {
         // The standard allows only printable ASCII, with no quote or backslash.
         let description = refusal.to_string().replace(['"', '\\'], "'").replace(|c| !(' '..='~').contains(&c), "?");
         let mut response = (status, Json(json!({"error": code, "error_description": description}))).into_response();
+        response.extensions_mut().insert(refusal.reason);
         response.headers_mut().extend(refusal.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
         if status == StatusCode::UNAUTHORIZED {
             response

@@ -65,6 +65,12 @@ pub struct Origin {
     pub user_agent: String,
 }
 
+impl Origin {
+    pub fn is_unknown(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 /// Where sessions are kept, when that is Redis.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RedisHome {

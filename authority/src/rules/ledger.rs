@@ -18,6 +18,8 @@ pub struct Ledger {
     pub horizon: Horizon,
     /// Counts test writes. SQLite would skip one that changed no byte.
     pub probes: u64,
+    /// The sequence of the newest audit event.
+    pub audited: u64,
     /// `None` while sessions are kept in the SQL database.
     pub redis: Option<RedisHome>,
     /// Keys the second half of each tag, so that a watcher cannot make up a place in this log.
@@ -66,6 +68,7 @@ impl Ledger {
     pub fn leap(&mut self, used: u64, now: Time) -> Entry {
         self.head.revision = self.head.revision.max(used).max(now.0.saturating_mul(1000).unsigned_abs());
         self.config_version = self.config_version.max(self.head.revision) + 1;
+        self.audited = self.audited.max(self.head.revision);
         self.unconfirmed_until = self.unconfirmed_until.max(now + self.horizon.longest_lease());
         self.append(&NewEntry::keys_changed(), now)
     }

@@ -1,6 +1,6 @@
 //! A plan, in the form that a store applies.
 
-use crate::model::{Group, NewEntry, RedisHome, Session};
+use crate::model::{Event, Group, NewEntry, RedisHome, Session};
 use crate::rules::horizon::Terms;
 use countersign_shared::{clock::Time, ids::SessionId};
 
@@ -13,6 +13,7 @@ pub struct Change {
     pub entries: Vec<NewEntry>,
     pub records: Vec<RecordWrite>,
     pub ledger: Option<LedgerStep>,
+    pub events: Vec<Event>,
 }
 
 #[derive(Clone, Debug)]
@@ -88,7 +89,13 @@ impl Change {
     /// Whether it goes ahead of logins and refreshes when the store is busy.
     pub fn is_urgent(&self) -> bool {
         let only_removes = self.sessions.iter().all(|write| matches!(write, SessionWrite::Remove(_)));
-        only_removes && (self.records.is_empty() || !self.entries.is_empty() || self.ledger.is_some())
+        let is_bare = self.records.is_empty() && self.events.is_empty();
+        only_removes && (is_bare || !self.entries.is_empty() || self.ledger.is_some())
+    }
+
+    /// Whether, apart from its sessions, it has anything that must be on disk before its call is answered.
+    pub fn needs_commit(&self) -> bool {
+        !self.entries.is_empty() || !self.records.is_empty() || !self.events.iter().all(Event::is_routine)
     }
 
     /// Ends a session, its access tokens included.

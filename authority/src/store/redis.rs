@@ -135,7 +135,7 @@ impl SessionStore for RedisSessions {
     /// A session that is being ended stays in Redis until SQL has its entry, so no crash hides one whose tokens live.
     /// A new one that is never finalised expires, and its tokens were never handed out.
     async fn apply(&self, change: Change) -> Result<u64> {
-        let Change { sessions, groups, entries, records, ledger } = change;
+        let Change { sessions, groups, entries, records, ledger, events } = change;
         let is_logged = !entries.is_empty();
         let mut reserve = Step {
             versions: sessions
@@ -161,11 +161,16 @@ impl SessionStore for RedisSessions {
                 SessionWrite::Remove(_) | SessionWrite::Discard(_) => reserve.writes.push(whole(Action::Delete)),
             }
         }
-        let rest = Change { entries, records, ledger, ..Change::default() };
-        if !is_logged {
-            // Records go first: one whose token is never handed out does no harm.
-            let revision = if rest.records.is_empty() { 0 } else { self.log.commit(rest).await? };
+        let rest = Change { entries, records, ledger, events, ..Change::default() };
+        if !is_logged && rest.needs_commit() {
+            // SQL goes first: a record whose token is never handed out does no harm, nor does an event too many.
+            let revision = self.log.commit(rest).await?;
             return self.run(&reserve).await.map(|_| revision);
+        }
+        if !is_logged {
+            self.run(&reserve).await?;
+            self.log.note(rest.events);
+            return Ok(0);
         }
 
         if !reserve.writes.is_empty() || !reserve.groups.is_empty() {

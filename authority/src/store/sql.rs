@@ -1,5 +1,6 @@
 //! The store on an SQL database: reads here, writes through one task that shares commits.
 
+mod audit;
 mod batch;
 mod connection;
 mod database;
@@ -12,8 +13,8 @@ mod writer;
 
 pub use transfer::copy_sqlite;
 
-use super::{Change, Head, LeaseUpdate, Record, Result, SessionStore, SessionWrite, Store};
-use crate::model::{Entry, Group, Lease, Session, Watcher};
+use super::{Change, Head, LeaseUpdate, Record, Result, Retention, SessionStore, SessionWrite, Store};
+use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
 use crate::shared_read::SharedRead;
 use async_trait::async_trait;
 use connection::Value;
@@ -22,7 +23,7 @@ use countersign_shared::ids::SessionId;
 use countersign_shared::revocation::{Mark, Target, Update};
 use database::{Database, Read};
 use secrecy::SecretString;
-use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc, time::Duration};
+use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc};
 use tokio::sync::watch;
 use writer::{Write, Writer};
 
@@ -65,6 +66,10 @@ impl SqlStore {
 
 #[async_trait]
 impl Store for SqlStore {
+    fn name(&self) -> &'static str {
+        self.database.name()
+    }
+
     async fn head(&self) -> Result<Head> {
         let database = &self.database;
         if !database.is_postgres() {
@@ -135,6 +140,18 @@ impl Store for SqlStore {
         self.database.read(sql, &values, rows::record).await
     }
 
+    fn note(&self, events: Vec<Event>) {
+        self.writer.note(events);
+    }
+
+    async fn events(&self, after: u64, with_routine: bool) -> Result<Vec<StoredEvent>> {
+        audit::read(&self.database, after, with_routine).await
+    }
+
+    async fn events_before(&self, time: Time) -> Result<Option<u64>> {
+        audit::before(&self.database, time).await
+    }
+
     async fn update_lease(&self, watcher: &Arc<Watcher>, update: LeaseUpdate) -> Result<()> {
         self.writer.submit(Write::Lease(watcher.clone(), update)).await.map(drop)
     }
@@ -150,8 +167,8 @@ impl Store for SqlStore {
         if leases.len() == LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
     }
 
-    async fn sweep(&self, leeway: Duration) -> Result<bool> {
-        Ok(self.writer.submit(Write::Sweep(leeway)).await? >= batch::SWEEP_ROWS)
+    async fn sweep(&self, retention: Retention) -> Result<bool> {
+        Ok(self.writer.submit(Write::Sweep(retention)).await? != 0)
     }
 
     fn write_failure(&self) -> Option<super::Error> {

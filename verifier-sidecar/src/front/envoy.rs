@@ -19,6 +19,7 @@ use tonic::{Request, Response, Status};
 impl auth::authorization_server::Authorization for Gate {
     /// A refusal is an answer: Envoy may be set to let a request through when the call fails.
     async fn check(&self, request: Request<auth::CheckRequest>) -> Result<Response<auth::CheckResponse>, Status> {
+        let decision = crate::metrics::decision("ext_authz", request.metadata().as_ref());
         let request = request.into_inner().attributes.and_then(|attributes| attributes.request?.http);
         let answer = async {
             let request = request.ok_or_else(|| Reason::Forbidden.because("only HTTP requests can be checked"))?;
@@ -31,7 +32,9 @@ impl auth::authorization_server::Authorization for Gate {
                 .await
                 .map(|pass| allow(&pass, &headers))
         };
-        Ok(Response::new(answer.await.unwrap_or_else(|refusal| deny(&refusal))))
+        let answer = answer.await;
+        decision.decided(&answer);
+        Ok(Response::new(answer.unwrap_or_else(|refusal| deny(&refusal))))
     }
 }
 

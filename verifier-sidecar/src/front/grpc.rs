@@ -1,6 +1,6 @@
 //! `VerifierService` and Envoy's `Authorization`, with gRPC health and reflection.
 
-use crate::{Gate, Verifier};
+use crate::{Gate, Verifier, metrics};
 use countersign_proto::v1::{self as pb, verifier_service_server as service};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{self, Reason};
@@ -40,8 +40,11 @@ pub async fn connection(routes: Routes, stream: Stream, stop: CancellationToken)
 #[tonic::async_trait]
 impl service::VerifierService for Verifier {
     async fn verify(&self, request: Request<pb::VerifyRequest>) -> Result<Response<pb::VerifyResponse>, Status> {
-        let request = request.into_inner();
-        Ok(Response::new(match self.decide(request.token.as_bytes(), &request.required_scopes).await {
+        let (metadata, _, request) = request.into_parts();
+        let decision = metrics::decision("verify", metadata.as_ref());
+        let outcome = self.decide(request.token.as_bytes(), &request.required_scopes).await;
+        decision.decided(&outcome);
+        Ok(Response::new(match outcome {
             Ok(identity) => pb::VerifyResponse {
                 valid: true,
                 claims: Some(wire::from_object(identity.claims())),

@@ -1,7 +1,7 @@
 //! `/auth`, `/healthz` and `/readyz`.
 
 use super::denial;
-use crate::{Gate, flags::ForwardAuth, gate::Pass};
+use crate::{Gate, flags::ForwardAuth, gate::Pass, metrics};
 use bytes::Bytes;
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
@@ -24,7 +24,10 @@ async fn route(gate: &Gate, from: Option<ForwardAuth>, request: Request<Incoming
     let (head, _) = request.into_parts();
     match head.uri.path() {
         path if path == "/auth" || path.starts_with("/auth/") => {
-            auth(gate, from, head).await.unwrap_or_else(|refusal| denial::reply(&refusal))
+            let decision = metrics::decision("auth", &head.headers);
+            let outcome = auth(gate, from, head).await;
+            decision.decided(&outcome);
+            outcome.unwrap_or_else(|refusal| denial::reply(&refusal))
         }
         "/healthz" => plain(StatusCode::OK, "ok"),
         "/readyz" => match gate.verifier.readiness() {

@@ -1,7 +1,7 @@
 //! The gate as a tower layer, for axum and tonic.
 
 use super::denial;
-use crate::Gate;
+use crate::{Gate, metrics};
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use std::task::{Context, Poll};
@@ -52,7 +52,10 @@ where
             if head.method == http::Method::OPTIONS && !body.is_end_stream() {
                 head.headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
             }
-            match gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await {
+            let decision = metrics::decision("layer", &head.headers);
+            let outcome = gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await;
+            decision.decided(&outcome);
+            match outcome {
                 Ok(pass) => {
                     pass.stamp(&mut head.headers);
                     pass.identity.map(|identity| head.extensions.insert(identity));

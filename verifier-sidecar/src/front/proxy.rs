@@ -10,7 +10,7 @@ use upstream::Upstream;
 
 use super::denial;
 use crate::live::{Streams, Terms};
-use crate::{Gate, flags::ProxyFlags};
+use crate::{Gate, flags::ProxyFlags, metrics};
 use body::{Reply, Sent};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
@@ -72,7 +72,13 @@ impl Proxy {
         let (mut head, body) = request.into_parts();
         // Before the decision, so that the service gets the very headers that were judged.
         headers::prepare_request(&mut head, &body, peer, upgrade.is_some())?;
-        let pass = self.gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await?;
+        let mut decision = metrics::decision("proxy", &head.headers);
+        let pass = self.gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await;
+        // The span of a request that is forwarded lasts until the service answers.
+        let span = if pass.is_ok() { std::mem::take(&mut decision.span) } else { Default::default() };
+        decision.decided(&pass);
+        let pass = pass?;
+        span.pass_on(&mut head.headers);
         pass.stamp(&mut head.headers);
         let terms = Terms::from(pass);
 
@@ -85,7 +91,16 @@ impl Proxy {
         };
         // A gRPC stream may send for a long time before it is answered.
         let call = if is_grpc { Some(tie(true)?) } else { None };
-        let sending = self.upstream.send(Request::from_parts(head, body), is_grpc, upgrade.is_some());
+        let sending = async {
+            let forwarding = metrics::UPSTREAM.start([""], span);
+            let sent = self.upstream.send(Request::from_parts(head, body), is_grpc, upgrade.is_some()).await;
+            forwarding.finish(match sent {
+                Ok(_) => countersign_shared::metrics::OK,
+                Err(upstream::Error::Failed) => Reason::Unavailable.as_str(),
+                Err(upstream::Error::Late) => "TIMEOUT",
+            });
+            sent
+        };
         let (mut response, loan) = match &call {
             Some(leash) => tokio::select! {
                 biased;

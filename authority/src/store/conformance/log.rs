@@ -56,9 +56,10 @@ pub async fn a_sweep_takes_only_what_has_expired_and_says_what_it_forgot(Subject
     let records = expired.chain([RecordWrite::put("a/kept", &0)]).collect();
     store.commit(Change { records, ..Change::default() }).await.unwrap();
 
-    assert!(store.sweep(Duration::from_secs(200)).await.unwrap(), "one batch does not take 700 rows");
+    let leeway = |seconds| crate::store::Retention { leeway: Duration::from_secs(seconds), ..Default::default() };
+    assert!(store.sweep(leeway(200)).await.unwrap(), "one batch does not take 700 rows");
     assert_eq!(store.head().await.unwrap().ledger.forgotten_until, Time(0));
-    assert!(!store.sweep(Duration::from_secs(50)).await.unwrap());
+    assert!(!store.sweep(leeway(50)).await.unwrap());
     assert_eq!(store.head().await.unwrap().ledger.forgotten_until, past);
     assert_eq!(store.records("a/", "", 10).await.unwrap().len(), 1);
     assert_eq!(

@@ -76,7 +76,7 @@ pub async fn expired_sessions_go_away(Subject { store, sessions, .. }: &Subject)
     let live = session(1, "a", "x");
     let expired = Session { expires_at: live.expires_at - Duration::from_secs(3600), ..session(2, "a", "x") };
     sessions.apply(writing([live.clone(), expired].map(SessionWrite::Insert))).await.unwrap();
-    store.sweep(Duration::ZERO).await.unwrap();
+    store.sweep(Default::default()).await.unwrap();
     assert_eq!(sessions.group(&Group::Subject(live.subject_target()), None, 9).await.unwrap(), [live]);
 }
 

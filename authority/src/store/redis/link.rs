@@ -1,12 +1,11 @@
 //! The connection to Redis. A task watches it, replaces it when it breaks, and follows a Sentinel's failovers.
 
 use super::address::{Finder, RedisAddress, Server};
-use crate::store::{Error, Result};
+use crate::store::{Error, Result, observed};
 use anyhow::ensure;
 use arc_swap::ArcSwap;
-use countersign_shared::clock::Clock;
+use countersign_shared::logging::Throttle;
 use redis::{RedisResult, aio::MultiplexedConnection};
-use std::sync::atomic::{AtomicI64, Ordering};
 use std::{sync::Arc, time::Duration};
 use tokio::{sync::Notify, time::timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -17,8 +16,7 @@ struct Shared {
     server: ArcSwap<Result<Server>>,
     /// Tells the watching task that a call failed.
     suspect: Notify,
-    /// The second, in uptime, of the last logged failure.
-    complained: AtomicI64,
+    complaints: Throttle,
 }
 
 pub struct RedisLink {
@@ -47,8 +45,11 @@ impl RedisLink {
                 "Redis may evict keys, which signs users out and loosens session limits; set maxmemory-policy noeviction"
             );
         }
-        let shared =
-            Shared { server: ArcSwap::from_pointee(Ok(server)), suspect: Notify::new(), complained: i64::MIN.into() };
+        let shared = Shared {
+            server: ArcSwap::from_pointee(Ok(server)),
+            suspect: Notify::new(),
+            complaints: Throttle::default(),
+        };
         Ok(Self { shared: Arc::new(shared), stop: CancellationToken::new().drop_guard(), finder: Some(finder) })
     }
 
@@ -103,11 +104,14 @@ impl RedisLink {
 
     /// A command is never sent twice, since the first may have been carried out.
     pub async fn call<T>(&self, command: impl AsyncFnOnce(&mut MultiplexedConnection) -> RedisResult<T>) -> Result<T> {
-        let mut connection = self.shared.server.load().as_ref().as_ref().map_err(Error::clone)?.connection.clone();
-        command(&mut connection).await.map_err(|error| {
-            self.shared.suspect.notify_one();
-            self.failure(&error.to_string())
+        observed("Redis", "command", async {
+            let mut connection = self.shared.server.load().as_ref().as_ref().map_err(Error::clone)?.connection.clone();
+            command(&mut connection).await.map_err(|error| {
+                self.shared.suspect.notify_one();
+                self.failure(&error.to_string())
+            })
         })
+        .await
     }
 }
 
@@ -121,8 +125,7 @@ fn marking(marker: &str) -> redis::Cmd {
 impl Shared {
     /// Logs the cause, at most once a second.
     fn failure(&self, cause: &str) -> Error {
-        let second = Clock::system().uptime() / 1000;
-        if self.complained.fetch_max(second, Ordering::Relaxed) < second {
+        if self.complaints.allows() {
             tracing::error!(store = "Redis", ?cause, "the store failed");
         }
         Error::Failed { store: "Redis", cause: cause.into() }

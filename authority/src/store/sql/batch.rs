@@ -2,16 +2,15 @@
 
 use super::connection::{Connection, Value};
 use super::database::Database;
-use super::{guards::Found, rows, writer::Write};
-use crate::model::{Group, Lease, Watcher};
+use super::{audit, guards::Found, rows, writer::Write};
+use crate::model::{Event, Group, Lease, Watcher};
 use crate::rules::{horizon::MARGIN, ledger::Ledger};
-use crate::store::{Change, LeaseUpdate, LedgerStep, SessionWrite};
+use crate::store::{Change, LeaseUpdate, LedgerStep, Retention, SessionWrite};
 use countersign_shared::{clock::Time, ids::SessionId};
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
 
 /// The most rows that one sweep takes from a table.
-pub const SWEEP_ROWS: u64 = 500;
+const SWEEP_ROWS: usize = 500;
 
 pub enum Outcome {
     Done(u64),
@@ -23,6 +22,7 @@ pub enum Outcome {
 pub struct Applied {
     pub outcomes: Vec<Outcome>,
     pub ledger: Ledger,
+    /// In more than its count of events, which nobody waits on.
     pub ledger_changed: bool,
     pub leases_changed: bool,
 }
@@ -49,6 +49,7 @@ struct Batch<'a> {
     removed_records: Vec<Value>,
     leases: HashMap<Vec<u8>, Lease>,
     released: Vec<Value>,
+    events: Vec<&'a Event>,
 }
 
 pub async fn apply(connection: &mut Connection, database: &Database, writes: &[Write]) -> anyhow::Result<Applied> {
@@ -69,8 +70,8 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
     batch.flush(connection).await?;
     // Sweeps come last, so that nothing above was judged by a row that has since gone.
     for (write, outcome) in writes.iter().zip(&mut outcomes) {
-        if let Write::Sweep(leeway) = write {
-            *outcome = Outcome::Done(batch.sweep(connection, *leeway).await?);
+        if let Write::Sweep(retention) = write {
+            *outcome = Outcome::Done(batch.sweep(connection, *retention).await?.into());
         }
     }
     if batch.ledger.redis != before.redis {
@@ -78,7 +79,8 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
         connection.script(all).await?;
     }
     let ledger_changed = batch.ledger != before;
-    if ledger_changed {
+    audit::insert(connection, &batch.events, &mut batch.ledger.audited, now).await?;
+    if batch.ledger != before {
         connection.query("UPDATE state SET body = ?", &[serde_json::to_vec(&batch.ledger)?.into()]).await?;
     }
     let leases_changed = !batch.leases.is_empty() || !batch.released.is_empty();
@@ -122,6 +124,7 @@ impl<'a> Batch<'a> {
             Some(LedgerStep::Leap(used)) => self.entries.extend(rows::entry_values(&self.ledger.leap(used, self.now))),
             None => {}
         }
+        self.events.extend(&change.events);
         for entry in &change.entries {
             self.entries.extend(rows::entry_values(&self.ledger.append(entry, self.now)));
         }
@@ -203,13 +206,14 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    async fn sweep(&mut self, connection: &mut Connection, leeway: Duration) -> anyhow::Result<u64> {
-        let expired = self.now - leeway;
+    /// Returns whether more may be left.
+    async fn sweep(&mut self, connection: &mut Connection, retention: Retention) -> anyhow::Result<bool> {
+        let expired = self.now - retention.leeway;
         let sql = "SELECT tokens_until FROM log WHERE tokens_until <= ? ORDER BY tokens_until DESC LIMIT 1";
         if let Some(row) = connection.query(sql, &[expired.into()]).await?.first() {
             self.ledger.forgotten_until = self.ledger.forgotten_until.max(Time(row.int(0)?));
         }
-        let mut most = 0;
+        let mut is_cut_short = audit::sweep(connection, retention, self.now).await?;
         for (table, id, column, cutoff) in [
             ("log", "revision", "keep_until", expired),
             // A replica whose clock is behind may still count a session as live.
@@ -219,8 +223,8 @@ impl<'a> Batch<'a> {
         ] {
             let due = format!("SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS}");
             let sql = format!("DELETE FROM {table} WHERE {id} IN ({due}) RETURNING 1");
-            most = most.max(connection.query(&sql, &[cutoff.into()]).await?.len() as u64);
+            is_cut_short |= connection.query(&sql, &[cutoff.into()]).await?.len() == SWEEP_ROWS;
         }
-        Ok(most)
+        Ok(is_cut_short)
     }
 }

@@ -5,13 +5,13 @@
 use super::connection::{Connection, Row, Value};
 use super::rows;
 use crate::rules::ledger::Ledger;
-use crate::store::{Error, Result};
+use crate::store::{Error, Result, observed};
 use anyhow::{Context, anyhow, ensure};
 use countersign_shared::clock::{Clock, Time};
+use countersign_shared::logging::{self, Throttle};
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
-use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{path::Path, time::Duration};
 use tokio::{sync::Semaphore, time::timeout};
@@ -58,8 +58,7 @@ pub struct Database {
     /// Why it cannot be reached, until a read succeeds. Meanwhile calls fail at once, but for one probe at a time.
     outage: Mutex<Option<Error>>,
     probe: Semaphore,
-    /// The second, in uptime, of the last logged failure.
-    complained: AtomicI64,
+    complaints: Throttle,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -111,16 +110,15 @@ impl Database {
     }
 
     fn new(options: Options, readers: usize, clock: Clock) -> Self {
-        let (readers, probe, complained) = (Semaphore::new(readers), Semaphore::new(1), AtomicI64::new(i64::MIN));
         Self {
             options,
             clock,
             idle: Mutex::default(),
-            readers,
+            readers: Semaphore::new(readers),
             urgent_readers: Semaphore::new(2),
             outage: Mutex::default(),
-            probe,
-            complained,
+            probe: Semaphore::new(1),
+            complaints: Throttle::default(),
         }
     }
 
@@ -183,10 +181,14 @@ impl Database {
     }
 
     pub async fn rows(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
-        let many = kind == Read::List;
-        if many && values.is_empty() {
+        if kind == Read::List && values.is_empty() {
             return Ok(Vec::new());
         }
+        observed(self.name(), "read", self.fetch(sql, values, kind)).await
+    }
+
+    async fn fetch(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
+        let many = kind == Read::List;
         let readers = if kind == Read::Urgent { &self.urgent_readers } else { &self.readers };
         let _place = timeout(QUEUE_TIMEOUT, readers.acquire()).await.map_err(|_| Error::Overloaded)?;
         let _probe = self.outage().map(|outage| self.probe.try_acquire().map_err(|_| outage)).transpose()?;
@@ -229,8 +231,8 @@ impl Database {
 
     /// Logs the cause, at most once a second.
     pub fn failure(&self, error: &anyhow::Error) -> Error {
-        let (cause, second) = (countersign_shared::logging::chain(&**error), Clock::system().uptime() / 1000);
-        if self.complained.fetch_max(second, Ordering::Relaxed) < second {
+        let cause = logging::chain(&**error);
+        if self.complaints.allows() {
             tracing::error!(store = self.name(), ?cause, "the store failed");
         }
         Error::Failed { store: self.name(), cause: cause.into() }

@@ -1,7 +1,7 @@
 //! Whole stores on the move: a copy of a SQLite file, and SQLite into PostgreSQL.
 
 use super::connection::{Connection, Value};
-use super::{SqlStore, rows};
+use super::{SqlStore, audit, rows};
 use anyhow::{Context, ensure};
 use sqlx::{ConnectOptions, sqlite::SqliteConnectOptions};
 use std::path::Path;
@@ -10,10 +10,11 @@ use std::path::Path;
 const PAGE: usize = 512;
 
 /// Each table but `state`: its name, its columns with the key first, and which of them are integers.
-const TABLES: [(&str, &str, &[usize]); 4] = [
+const TABLES: [(&str, &str, &[usize]); 5] = [
     ("records", "id, version, expires_at, body", &[1, 2]),
     ("log", rows::ENTRY, &[0, 3, 5, 6, 7]),
     ("sessions", rows::SESSION, &[5, 6]),
+    ("audit", audit::COLUMNS, &[0, 1, 2]),
     ("leases", "id, acked, expires_at, body", &[1, 2]),
 ];
 

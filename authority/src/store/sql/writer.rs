@@ -3,11 +3,11 @@
 use super::batch::{self, Outcome};
 use super::database::{Database, Options};
 use super::{connection::Connection, notices};
-use crate::model::Watcher;
+use crate::model::{Event, Watcher};
 use crate::rules::ledger::Ledger;
-use crate::store::{Change, Error, Head, LeaseUpdate, Result};
+use crate::store::{Change, DROPPED_EVENTS, EVENTS, Error, Head, LeaseUpdate, Result, Retention, observed};
 use arc_swap::ArcSwapOption;
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -21,11 +21,22 @@ const URGENT: usize = 65_536;
 pub enum Write {
     Change(Box<Change>),
     Lease(Arc<Watcher>, LeaseUpdate),
-    /// Answered with the most rows that it took from one table.
-    Sweep(Duration),
+    /// Answered with 1 if more may be left.
+    Sweep(Retention),
 }
 
-type Job = (Write, oneshot::Sender<Result<u64>>);
+type Job = (Write, Option<oneshot::Sender<Result<u64>>>);
+
+fn answer((write, reply): Job, outcome: Result<u64>) {
+    if let Write::Change(change) = &write {
+        match outcome {
+            Ok(_) => change.events.iter().for_each(|event| EVENTS.add([&event.kind], 1)),
+            Err(_) if reply.is_none() => DROPPED_EVENTS.add([], change.events.len() as u64),
+            Err(_) => {}
+        }
+    }
+    reply.map(|reply| reply.send(outcome));
+}
 
 #[derive(Default)]
 pub struct Signals {
@@ -77,10 +88,26 @@ impl Writer {
         let stopped = || Error::Failed { store: self.database.name(), cause: "the store is closed".into() };
         let is_ordinary = matches!(&write, Write::Change(change) if !change.is_urgent());
         let (reply, outcome) = oneshot::channel();
-        match if is_ordinary { &self.ordinary } else { &self.urgent }.try_send((write, reply)) {
-            Ok(()) => outcome.await.map_err(|_| stopped())?,
-            Err(mpsc::error::TrySendError::Full(_)) => Err(Error::Overloaded),
-            Err(mpsc::error::TrySendError::Closed(_)) => Err(stopped()),
+        observed(self.database.name(), "write", async {
+            match if is_ordinary { &self.ordinary } else { &self.urgent }.try_send((write, Some(reply))) {
+                Ok(()) => outcome.await.map_err(|_| stopped())?,
+                Err(mpsc::error::TrySendError::Full(_)) => Err(Error::Overloaded),
+                Err(mpsc::error::TrySendError::Closed(_)) => Err(stopped()),
+            }
+        })
+        .await
+    }
+
+    pub fn note(&self, events: Vec<Event>) {
+        if events.is_empty() {
+            return;
+        }
+        let job = (Write::Change(Box::new(Change { events, ..Change::default() })), None);
+        // Half of the queue is left to those who wait for their write.
+        if self.ordinary.capacity() < ORDINARY / 2 {
+            answer(job, Err(Error::Overloaded));
+        } else if let Err(refused) = self.ordinary.try_send(job) {
+            answer(refused.into_inner(), Err(Error::Overloaded));
         }
     }
 
@@ -128,19 +155,19 @@ impl Committer {
             let (writes, replies): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
             match self.commit(&writes).await {
                 Ok(outcomes) => {
-                    for ((write, reply), outcome) in writes.into_iter().zip(replies).zip(outcomes) {
+                    for (job, outcome) in writes.into_iter().zip(replies).zip(outcomes) {
                         match outcome {
-                            Outcome::Done(number) => drop(reply.send(Ok(number))),
-                            Outcome::Conflict => drop(reply.send(Err(Error::Conflict))),
-                            Outcome::Later => jobs.push((write, reply)),
+                            Outcome::Done(number) => answer(job, Ok(number)),
+                            Outcome::Conflict => answer(job, Err(Error::Conflict)),
+                            Outcome::Later => jobs.push(job),
                         }
                     }
                 }
                 Err(error) => {
                     // Those in the queues fail too, or each batch of them would wait out a timeout of its own.
                     let queued = std::iter::from_fn(|| urgent.try_recv().or_else(|_| ordinary.try_recv()).ok());
-                    for reply in replies.into_iter().chain(queued.take(URGENT + ORDINARY).map(|(_, reply)| reply)) {
-                        let _ = reply.send(Err(error.clone()));
+                    for job in writes.into_iter().zip(replies).chain(queued.take(URGENT + ORDINARY)) {
+                        answer(job, Err(error.clone()));
                     }
                 }
             }

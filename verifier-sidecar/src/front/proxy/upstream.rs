@@ -4,13 +4,12 @@
 
 use super::body::Sent;
 use crate::flags::{Protocol, ProxyFlags};
-use countersign_shared::{clock::Clock, limits, listen::Address, listen::Stream, logging};
+use countersign_shared::{limits, listen::Address, listen::Stream, logging};
 use http::header::{HOST, TRANSFER_ENCODING};
 use http::{HeaderValue, Request, Response, Uri, Version};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{path::PathBuf, pin::pin, str::FromStr, time::Duration};
 use tokio::time::timeout;
@@ -62,8 +61,7 @@ pub struct Upstream {
     idle: Arc<Idle>,
     /// Each is shared by the streams that are open on it.
     multiplexed: tokio::sync::Mutex<Vec<Arc<http2::SendRequest<Sent>>>>,
-    /// The second, in uptime, of the last logged failure.
-    complained: AtomicI64,
+    complaints: logging::Throttle,
 }
 
 /// A connection, for as long as a response is read from it.
@@ -92,9 +90,8 @@ impl Loan {
 
 impl Upstream {
     pub fn new(target: Target, flags: &ProxyFlags) -> Self {
-        let (protocol, timeout, complained) =
-            (flags.upstream_protocol, flags.upstream_timeout, AtomicI64::new(i64::MIN));
-        Self { target, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complained }
+        let (protocol, timeout, complaints) = (flags.upstream_protocol, flags.upstream_timeout, Default::default());
+        Self { target, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complaints }
     }
 
     pub async fn send(
@@ -230,8 +227,7 @@ impl Upstream {
 
     /// Logs the cause, at most once a second.
     fn complain(&self, cause: &str, error: Error) -> Error {
-        let second = Clock::system().uptime() / 1000;
-        if self.complained.fetch_max(second, Relaxed) < second {
+        if self.complaints.allows() {
             tracing::warn!(?cause, "a request to the service failed");
         }
         error

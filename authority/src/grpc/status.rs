@@ -1,0 +1,22 @@
+use super::{Api, Reply};
+use countersign_proto::v1::{self as pb, status_service_server::StatusService};
+use tonic::{Request, Response};
+
+#[tonic::async_trait]
+impl StatusService for Api {
+    async fn get_status(&self, request: Request<pb::GetStatusRequest>) -> Reply<pb::GetStatusResponse> {
+        self.accept(request)?;
+        let describe = |store: crate::domain::StoreHealth| pb::StoreStatus {
+            name: store.name.into(),
+            holds: store.holds.into(),
+            available: store.trouble.is_none(),
+        };
+        Ok(Response::new(pb::GetStatusResponse {
+            version: env!("CARGO_PKG_VERSION").into(),
+            issuer: self.core.issuer.clone(),
+            revision: self.core.replica.view().head.revision,
+            troubles: self.core.troubles().into_iter().map(|trouble| trouble.detail.into()).collect(),
+            stores: self.core.stores().into_iter().map(describe).collect(),
+        }))
+    }
+}

@@ -1,0 +1,72 @@
+//! The authority's metrics. `docs/telemetry.md` lists them for users.
+
+use crate::domain::Core;
+use crate::model::{EventKind, Lease};
+use crate::store::{DROPPED_EVENTS, EVENTS, OPERATIONS};
+use countersign_shared::metrics::{Page, Tally};
+use std::{cmp::Reverse, collections::HashMap, sync::Arc, time::Duration};
+
+pub static REQUESTS: Tally<2> = Tally::new(["operation", "outcome"]);
+
+/// The most sidecars that get series of their own: those furthest behind.
+const NAMED_SIDECARS: usize = 1000;
+/// How long a scrape waits for the store, before it goes without what is read from there.
+const STORE_WAIT: Duration = Duration::from_secs(2);
+
+pub async fn text(core: Arc<Core>) -> String {
+    // A series that first appears at 1 shows no increase.
+    EventKind::NAMES.iter().for_each(|kind| EVENTS.add([kind], 0));
+    DROPPED_EVENTS.add([], 0);
+
+    let (mut page, view, now) = (Page::default(), core.replica.view(), core.clock.now());
+    page.gauges("countersign_build_info", "The version.", ["version"], [([env!("CARGO_PKG_VERSION").into()], 1.0)]);
+    page.gauge("countersign_ready", "Whether /readyz would say so.", core.troubles().is_empty().into());
+    page.operations("countersign_requests_total", "countersign_request_duration_seconds", "Calls", &REQUESTS);
+    let stores = core.stores().into_iter().map(|store| ([store.name.into()], store.trouble.is_none().into()));
+    page.gauges("countersign_store_up", "Whether the store answers.", ["store"], stores);
+    page.operations(
+        "countersign_store_operations_total",
+        "countersign_store_duration_seconds",
+        "Store operations",
+        &OPERATIONS,
+    );
+    page.counters("countersign_audit_events_total", "Audit events that this replica has stored.", &EVENTS);
+    page.counters("countersign_audit_events_dropped_total", "Events that could not be stored.", &DROPPED_EVENTS);
+    page.gauge("countersign_log_revision", "The newest revision that it has read.", view.head.revision as f64);
+
+    let ages = view.keys.ring.sets.iter().filter_map(|set| {
+        let labels = [set.purpose.algorithm.as_str().into(), set.purpose.audience.clone(), set.purpose.realm.clone()];
+        Some((labels, now.since(set.active.as_ref()?.activated_at?).as_secs_f64()))
+    });
+    page.gauges(
+        "countersign_key_age_seconds",
+        "How long the active key has been so.",
+        ["algorithm", "audience", "realm"],
+        ages,
+    );
+    let every = core.config.keys.rotate_every.as_secs_f64();
+    page.gauge("countersign_key_rotation_interval_seconds", "keys.rotate_every; 0 is never.", every);
+
+    if let Ok(Ok(leases)) = tokio::time::timeout(STORE_WAIT, core.store.leases_behind(u64::MAX)).await {
+        sidecars(&mut page, &leases, view.head.revision, now);
+    }
+    page.text()
+}
+
+fn sidecars(page: &mut Page, leases: &[Lease], head: u64, now: countersign_shared::clock::Time) {
+    page.gauge("countersign_verifiers", "Sidecars that hold a lease, on any replica.", leases.len() as f64);
+    // Processes may share a name. The worst stands for them all.
+    let mut by_name = HashMap::new();
+    for lease in leases {
+        let standing = (Reverse(head.saturating_sub(lease.acked)), lease.expires_at);
+        let worst = by_name.entry(lease.watcher.name.as_str()).or_insert(standing);
+        *worst = standing.min(*worst);
+    }
+    let mut worst: Vec<_> = by_name.into_iter().collect();
+    worst.sort_unstable_by_key(|(name, (lag, _))| (*lag, *name));
+    worst.truncate(NAMED_SIDECARS);
+    let lags = worst.iter().map(|(name, (Reverse(lag), _))| ([(*name).into()], *lag as f64));
+    page.gauges("countersign_verifier_lag_revisions", "Revisions that the sidecar has not acked.", ["verifier"], lags);
+    let left = worst.iter().map(|(name, (_, end))| ([(*name).into()], end.since(now).as_secs_f64()));
+    page.gauges("countersign_verifier_lease_seconds", "Time until the sidecar's lease runs out.", ["verifier"], left);
+}

@@ -1,0 +1,67 @@
+//! The audit trail's table. A row holds a run of one commit's events, so that they cost one insert and not one each.
+
+use super::connection::{Connection, Row, Value};
+use super::{database::Database, rows};
+use crate::model::{Event, StoredEvent};
+use crate::store::{Result, Retention};
+use countersign_shared::clock::Time;
+
+pub const COLUMNS: &str = "sequence, routine, written_at, body";
+/// The most events in a row.
+const RUN: usize = 128;
+/// Rows in one read, and the most of each class that one sweep takes.
+const ROWS: u64 = 64;
+
+/// Numbers the events on from `last`, which it advances.
+pub async fn insert(connection: &mut Connection, events: &[&Event], last: &mut u64, now: Time) -> anyhow::Result<()> {
+    let mut values: Vec<Value> = Vec::new();
+    for run in events.chunk_by(|a, b| a.is_routine() == b.is_routine()).flat_map(|class| class.chunks(RUN)) {
+        *last += run.len() as u64;
+        values.extend([
+            (*last).into(),
+            Value::Int(run[0].is_routine().into()),
+            now.into(),
+            serde_json::to_vec(run)?.into(),
+        ]);
+    }
+    connection
+        .query_many("INSERT INTO audit (sequence, routine, written_at, body) VALUES {}", 4, &values)
+        .await
+        .map(drop)
+}
+
+/// Returns whether more may be left.
+pub async fn sweep(connection: &mut Connection, retention: Retention, now: Time) -> anyhow::Result<bool> {
+    let due = "SELECT sequence FROM audit WHERE routine = ? AND written_at <= ? ORDER BY written_at LIMIT ?";
+    let (sql, mut is_cut_short) = (format!("DELETE FROM audit WHERE sequence IN ({due}) RETURNING 1"), false);
+    for (routine, life) in [(0, retention.security_events), (1, retention.routine_events)] {
+        let swept = connection.query(&sql, &[Value::Int(routine), (now - life).into(), ROWS.into()]).await?;
+        is_cut_short |= swept.len() as u64 == ROWS;
+    }
+    Ok(is_cut_short)
+}
+
+pub async fn read(database: &Database, after: u64, with_routine: bool) -> Result<Vec<StoredEvent>> {
+    let class = if with_routine { "" } else { "AND routine = 0" };
+    let sql =
+        format!("SELECT sequence, written_at, body FROM audit WHERE sequence > ? {class} ORDER BY sequence LIMIT ?");
+    let runs = database.read(&sql, &[after.into(), ROWS.into()], run).await?;
+    Ok(runs.into_iter().flatten().filter(|stored| stored.sequence > after).collect())
+}
+
+/// The sequence just below the first event that was written at or after `time`, if one was.
+pub async fn before(database: &Database, time: Time) -> Result<Option<u64>> {
+    let class = "SELECT sequence, written_at, body FROM audit WHERE routine = ? AND written_at >= ? \
+        ORDER BY written_at, sequence LIMIT 1";
+    let mut firsts = Vec::new();
+    for routine in [0, 1] {
+        firsts.extend(database.read(class, &[Value::Int(routine), time.into()], run).await?);
+    }
+    Ok(firsts.iter().flatten().map(|stored| stored.sequence.saturating_sub(1)).min())
+}
+
+fn run(row: &Row) -> anyhow::Result<Vec<StoredEvent>> {
+    let (last, time, events) = (u64::try_from(row.int(0)?)?, Time(row.int(1)?), rows::json::<Vec<Event>>(row, 2)?);
+    let first = (last + 1).saturating_sub(events.len() as u64);
+    Ok(events.into_iter().zip(first..).map(|(event, sequence)| StoredEvent { sequence, time, event }).collect())
+}
