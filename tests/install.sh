@@ -129,12 +129,15 @@ make_venv() {
 }
 
 # Fills tests/node/node_modules.
-need_node_packages() {
+need_node_packages() { need_node_modules tests/node; }
+
+# need_node_modules DIRECTORY: installs what its lock file names.
+need_node_modules() {
     need_command node nodejs
     need_command npm npm
-    local lock=tests/node/package-lock.json installed=tests/node/node_modules/.installed
+    local lock=$1/package-lock.json installed=$1/node_modules/.installed
     cmp -s "$lock" "$installed" && return
-    say "Installing the Node packages of tests/node"
-    (cd tests/node && npm ci --silent --prefer-offline >&2)
+    say "Installing the Node packages of $1"
+    (cd "$1" && npm ci --silent --prefer-offline >&2)
     cp "$lock" "$installed"
 }

@@ -1,1 +1,1 @@
-"""Measures Countersign beside its peers. To add a comparison, start in scenarios.py."""
+"""Measures Countersign beside its peers. To add a comparison, start in scenarios/."""

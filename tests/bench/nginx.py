@@ -1,9 +1,7 @@
 """A service that costs as little as one can, for proxies to stand in front of."""
 
-import socket
-
 from . import web
-from .rig import Rig
+from .rig import Rig, free_address
 
 BODY = "from the service"
 
@@ -24,10 +22,7 @@ http {{
 
 def start(rig: Rig) -> str:
     """Answers every request with BODY, from the load's core. Returns its address."""
-    home = rig.directory("nginx")
-    # nginx does not say which port it got, so it is given one.
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    home, address = rig.directory("nginx"), free_address()
     # The built-in paths need root.
     temp_paths = " ".join(f"{name}_temp_path {name};" for name in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
     config = home / "nginx.conf"

@@ -2,57 +2,93 @@
 
 import platform
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from .rig import Cores
+from .rig import Cores, Effort
 from .rounds import CONNECTIONS, Result, Turn
 
 FEWEST_ROUNDS = 5
 
-COLUMNS: list[tuple[str, str, Callable[[Turn], float]]] = [
-    ("requests/s", ",.0f", lambda turn: turn.per_second),
-    ("per CPU-second", ",.0f", lambda turn: turn.per_cpu_second),
-    # Well under 100% means that the load, not the server, set the pace.
-    ("CPU busy", ".0%", lambda turn: turn.cpu_seconds / turn.load.seconds),
-    ("p50 ms", ".2f", lambda turn: turn.load.p50_ms),
-    ("p99 ms", ".2f", lambda turn: turn.load.p99_ms),
-    ("MiB loaded", ".1f", lambda turn: turn.resident_mib),
-]
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    style: str
+    read: Callable[[Turn], float]
 
 
-def conditions(cores: Cores, rounds: int, seconds: int) -> str:
+PER_SECOND = Column("requests/s", ",.0f", lambda turn: turn.per_second)
+PER_CPU_SECOND = Column("per CPU-second", ",.0f", lambda turn: turn.per_cpu_second)
+# Well under 100% means that the load or the disk, not the server's core, set the pace.
+BUSY = Column("CPU busy", ".0%", lambda turn: turn.cpu_seconds / turn.load.seconds)
+P50 = Column("p50 ms", ".2f", lambda turn: turn.load.p50_ms)
+P99 = Column("p99 ms", ".2f", lambda turn: turn.load.p99_ms)
+MEMORY = Column("MiB loaded", ".1f", lambda turn: turn.resident_mib)
+COLUMNS = [PER_SECOND, PER_CPU_SECOND, BUSY, P50, P99, MEMORY]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A figure for each round, and the bound that their median should keep."""
+
+    what: str
+    values: Sequence[float]
+    at_least: float | None = None
+    at_most: float | None = None
+    style: str = ".2f"
+
+    def cells(self) -> list[str]:
+        middle = median(self.values)
+        spread = f"{min(self.values):{self.style}} to {max(self.values):{self.style}}" if len(self.values) > 1 else ""
+        target = ["", ""]
+        if self.at_least is not None:
+            target = [f"≥ {self.at_least:,g}", "met" if middle >= self.at_least else "MISSED"]
+        if self.at_most is not None:
+            target = [f"≤ {self.at_most:,g}", "met" if middle <= self.at_most else "MISSED"]
+        return [self.what, format(middle, self.style), spread, *target]
+
+
+def ratio(
+    a: Result, b: Result, column: Column = PER_CPU_SECOND, at_least: float | None = None, at_most: float | None = None
+) -> Finding:
+    values = [column.read(x) / column.read(y) for x, y in zip(a.turns, b.turns, strict=True)]
+    return Finding(f"{a.name} ÷ {b.name}, {column.title.removesuffix(' ms')}", values, at_least, at_most)
+
+
+def best(*results: Result) -> Result:
+    return max(results, key=lambda result: median(map(PER_CPU_SECOND.read, result.turns)))
+
+
+def conditions(cores: Cores, effort: Effort) -> str:
     model = re.search(r"^model name\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
     lines = [
         f"{model[1] if model else platform.machine()}; server on core {cores.server}, load on core {cores.load}.",
-        f"Loopback, {CONNECTIONS} connections; medians of {rounds} interleaved rounds of {seconds} s.",
+        f"Loopback, {CONNECTIONS} connections; medians of {effort.rounds} interleaved rounds of {effort.seconds} s.",
     ]
-    if rounds < FEWEST_ROUNDS:
+    if effort.rounds < FEWEST_ROUNDS:
         lines.append(f"With fewer than {FEWEST_ROUNDS} rounds these figures are only a trial.")
+    if effort.scale != 1:
+        lines.append(f"Every size is scaled by {effort.scale:g}, so these figures are only a trial.")
     return "\n".join(lines)
 
 
-def comparison(results: list[Result]) -> str:
-    """The first result is ours."""
-    ours, *peers = results
-    rows = [["server", *(title for title, _, _ in COLUMNS), "MiB idle"]]
+def figures(*results: Result) -> str:
+    rows = [["", *(column.title for column in COLUMNS), "MiB idle"]]
     for result in results:
-        medians = (format(median(map(read, result.turns)), style) for _, style, read in COLUMNS)
-        rows.append([result.contender.name, *medians, f"{result.contender.idle_mib:.1f}"])
-    return "\n".join([*_table(rows), "", *(_ratio(ours, peer) for peer in peers)])
+        medians = (format(median(map(column.read, result.turns)), column.style) for column in COLUMNS)
+        rows.append([result.name, *medians, f"{result.contender.idle_mib:.1f}"])
+    return table(rows)
 
 
-def _ratio(ours: Result, peer: Result) -> str:
-    ratios = [a.per_cpu_second / b.per_cpu_second for a, b in zip(ours.turns, peer.turns, strict=True)]
-    return (
-        f"{ours.contender.name} serves {median(ratios):.2f} times the requests per CPU-second of "
-        f"{peer.contender.name} (rounds: {min(ratios):.2f} to {max(ratios):.2f})."
-    )
+def findings(*found: Finding) -> str:
+    return table([["", "median", "range", "target", "result"], *(finding.cells() for finding in found)])
 
 
-def _table(rows: list[list[str]]) -> list[str]:
+def table(rows: list[list[str]]) -> str:
     first, *rest = (max(map(len, column)) for column in zip(*rows, strict=True))
-    cells = [[name.ljust(first), *map(str.rjust, figures, rest)] for name, *figures in rows]
+    cells = [[name.ljust(first), *map(str.rjust, values, rest)] for name, *values in rows]
     cells.insert(1, ["-" * first, *(":".rjust(width, "-") for width in rest)])
-    return [f"| {' | '.join(row)} |" for row in cells]
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)

@@ -1,12 +1,14 @@
 """The cores, the scratch directory and the processes of one scenario."""
 
 import os
+import re
+import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -27,6 +29,17 @@ def progress(text: str) -> None:
 
 def pinned(core: int, command: Command) -> Command:
     return ["taskset", "--cpu-list", str(core), *command]
+
+
+def environment() -> dict[str, str]:
+    """The figures are for default settings, whatever the caller's shell has set."""
+    return {key: value for key, value in os.environ.items() if not key.startswith(("COUNTERSIGN_", "RUST_"))}
+
+
+def free_address() -> str:
+    """For a server that does not say which port it got."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 @dataclass(frozen=True)
@@ -55,22 +68,54 @@ class Process:
     child: subprocess.Popen[bytes]
     log: Path
 
-    def wait_for(self, what: str, probe: Callable[[], T | None]) -> T:
+    def wait_for(self, what: str, probe: Callable[[], T | None], every: float = 0.01) -> T:
         deadline = time.monotonic() + START_SECONDS
         while not (found := probe()):
             if self.child.poll() is not None or time.monotonic() > deadline:
-                raise BenchError(f"{self.name} did not {what}. Its log ends:\n{self.log.read_text()[-2000:]}")
-            time.sleep(0.02)
+                raise self.failure(what)
+            time.sleep(every)
         return found
+
+    def says(self, pattern: str) -> re.Match[str]:
+        return self.wait_for(f"log `{pattern}`", lambda: re.search(pattern, self.log.read_text()))
+
+    def output(self, timeout: float) -> str:
+        """Waits for it to succeed."""
+        if self.child.wait(timeout) != 0:
+            raise self.failure("succeed")
+        return self.log.read_text()
+
+    def failure(self, what: str) -> BenchError:
+        return BenchError(f"{self.name} did not {what}. Its log ends:\n{self.log.read_text()[-2000:]}")
 
     def cpu_seconds(self) -> float:
         """User and system time, of all threads."""
-        fields = Path(f"/proc/{self.child.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        # What clock_getcpuclockid(3) returns. /proc counts only hundredths of a second.
+        return time.clock_gettime(~self.child.pid << 3 | 2)
 
     def resident_mib(self) -> float:
-        pages = int(Path(f"/proc/{self.child.pid}/statm").read_text().split()[1])
-        return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+        return self._mib("VmRSS")
+
+    def peak_mib(self) -> float:
+        return self._mib("VmHWM")
+
+    def _mib(self, field: str) -> float:
+        found = re.search(rf"{field}:\s*(\d+) kB", Path(f"/proc/{self.child.pid}/status").read_text())
+        if not found:
+            raise self.failure("keep running")
+        return int(found[1]) / 1024
+
+    def move_to(self, *cores: int) -> None:
+        for thread in Path(f"/proc/{self.child.pid}/task").iterdir():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), cores)
+
+    @contextmanager
+    def on(self, *cores: int) -> Iterator[None]:
+        before = os.sched_getaffinity(self.child.pid)
+        self.move_to(*cores)
+        yield
+        self.move_to(*before)
 
     def stop(self) -> None:
         self.child.terminate()
@@ -81,24 +126,42 @@ class Process:
             self.child.wait()
 
 
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    seconds: int
+    # Multiplies every size. Anything but 1 is only a trial.
+    scale: float
+
+
 class Rig(ExitStack):
     """Leaving it stops its processes, newest first, and removes its files."""
 
-    def __init__(self, bin_dir: Path, cores: Cores) -> None:
+    def __init__(self, bin_dir: Path, cores: Cores, effort: Effort) -> None:
         super().__init__()
         self.bin_dir = bin_dir
         self.cores = cores
+        self.effort = effort
         self._scratch = self.enter_context(tempfile.TemporaryDirectory(prefix="countersign-bench-"))
+
+    def scaled(self, size: int) -> int:
+        # Forging a token takes two.
+        return max(2, round(size * self.effort.scale))
 
     def directory(self, name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self._scratch))
 
+    def file(self, name: str, text: str = "") -> Path:
+        path = self.directory(name) / name
+        path.write_text(text)
+        return path
+
     def start(self, name: str, core: int, command: Command) -> Process:
-        log = self.directory(name) / "log"
-        # The figures are for default settings, whatever the caller's shell has set.
-        env = {key: value for key, value in os.environ.items() if not key.startswith("COUNTERSIGN_")}
+        log = self.file("log")
         with log.open("wb") as out:
-            child = subprocess.Popen(pinned(core, command), stdin=subprocess.DEVNULL, stdout=out, stderr=out, env=env)
+            child = subprocess.Popen(
+                pinned(core, command), stdin=subprocess.DEVNULL, stdout=out, stderr=out, env=environment()
+            )
         process = Process(name, child, log)
         self.callback(process.stop)
         return process

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from .rig import BenchError, Process, progress
+from .rig import BenchError, Process, Rig, progress
 
 CONNECTIONS = 64
 WARM_UP_SECONDS = 1
@@ -17,6 +17,7 @@ class Load:
     seconds: float
     p50_ms: float
     p99_ms: float
+    max_ms: float
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,13 @@ class Result:
     contender: Contender
     turns: list[Turn] = field(default_factory=list)
 
+    @property
+    def name(self) -> str:
+        return self.contender.name
 
-def interleave(contenders: list[Contender], rounds: int, seconds: int) -> list[Result]:
+
+def interleave(rig: Rig, *contenders: Contender) -> list[Result]:
+    rounds, seconds = rig.effort.rounds, rig.effort.seconds
     for contender in contenders:
         contender.load(WARM_UP_SECONDS)
     results = [Result(contender) for contender in contenders]
@@ -57,7 +63,7 @@ def interleave(contenders: list[Contender], rounds: int, seconds: int) -> list[R
         # The order alternates, so that a steady drift favours no one.
         for result in results if number % 2 else reversed(results):
             result.turns.append(_take_turn(result.contender, seconds))
-        rates = ", ".join(f"{result.contender.name} {result.turns[-1].per_cpu_second:,.0f}" for result in results)
+        rates = ", ".join(f"{result.name} {result.turns[-1].per_cpu_second:,.0f}" for result in results)
         progress(f"Round {number} of {rounds}, requests per CPU-second: {rates}")
     return results
 

@@ -19,6 +19,15 @@ def connect(address: str) -> closing[HTTPConnection]:
     return closing(HTTPConnection(address, timeout=30))
 
 
+def is_listening(address: str) -> bool:
+    try:
+        with connect(address) as connection:
+            connection.connect()
+    except ConnectionError:
+        return False
+    return True
+
+
 def get(address: str, path: str) -> str | None:
     """The body, if the server is up and answers 200."""
     try:

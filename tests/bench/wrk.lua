@@ -1,4 +1,5 @@
--- Sends each token of a file in turn, and ends by printing one line of JSON.
+-- Sends each credential of a file in turn, and ends by printing one line of JSON.
+-- Arguments: the file, how many of its lines to skip at first, the scheme, and a form to POST if there is one.
 --
 -- wrk itself parses every reply and counts those with a status of 400 or more. A `response` hook would
 -- copy each header into Lua, at a cost that leaves one core of load unable to keep a fast server busy.
@@ -6,9 +7,15 @@
 local requests, sent = {}, 0
 
 function init(args)
-  for token in io.lines(args[1]) do
-    table.insert(requests, wrk.format(nil, nil, { Authorization = "Bearer " .. token }))
+  local file, skip, scheme, form = args[1], args[2], args[3], args[4]
+  for credential in io.lines(file) do
+    local headers = {
+      Authorization = scheme .. " " .. credential,
+      ["Content-Type"] = form and "application/x-www-form-urlencoded",
+    }
+    table.insert(requests, wrk.format(form and "POST", nil, headers, form))
   end
+  sent = tonumber(skip)
 end
 
 function request()
@@ -19,7 +26,7 @@ end
 function done(summary, latency)
   local errors = summary.errors
   print(string.format(
-    '{"requests": %d, "micros": %d, "p50": %d, "p99": %d, "refused": %d, "lost": %d}',
-    summary.requests, summary.duration, latency:percentile(50), latency:percentile(99),
+    '{"requests": %d, "micros": %d, "p50": %d, "p99": %d, "max": %d, "refused": %d, "lost": %d}',
+    summary.requests, summary.duration, latency:percentile(50), latency:percentile(99), latency.max,
     errors.status, errors.connect + errors.read + errors.write + errors.timeout))
 end

@@ -1,0 +1,23 @@
+"""Everything that is measured."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..rig import Rig
+from . import peers
+
+
+@dataclass(frozen=True)
+class Scenario:
+    # Returns the paragraphs and tables of its report.
+    run: Callable[[Rig], list[str]]
+    title: str
+
+
+SCENARIOS = {
+    "auth-cached": Scenario(peers.auth_cached, "/auth with tokens seen before, beside Envoy with its JWT cache on"),
+    "auth-first": Scenario(peers.auth_first, "/auth with new tokens, beside Envoy with no cache and HAProxy"),
+    "proxy": Scenario(peers.proxy, "the reverse proxy, beside Envoy with jwt_authn and its cache"),
+    "issue-refresh": Scenario(peers.issue_refresh, "Issue and Refresh on SQLite, beside oidc-provider storing nothing"),
+    "memory": Scenario(peers.memory, "the sidecar's memory, beside Envoy's"),
+}

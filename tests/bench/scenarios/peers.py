@@ -1,0 +1,116 @@
+"""Countersign beside other servers that do the same work."""
+
+from .. import envoy, haproxy, load, nginx, oidc, ours, wrk
+from ..report import PER_SECOND, Finding, best, figures, findings, ratio
+from ..rig import BenchError, Rig
+from ..rounds import interleave
+from ..tokens import Tokens, header
+from . import sizes
+
+# Their text alone is three times the sidecar's default cache.
+UNSEEN_TOKENS = 200_000
+DEFAULT_CACHE_BYTES = 32 << 20
+
+
+def auth_cached(rig: Rig) -> list[str]:
+    # The authority only answers pings while the sidecar is measured.
+    authority, revoked = ours.start_authority(rig, rig.cores.load), rig.scaled(sizes.REVOCATIONS)
+    tokens = load.tokens(rig, authority, rig.scaled(sizes.TOKENS))
+    load.revocations(rig, authority, revoked)
+    sidecar = ours.start_sidecar(rig, authority)
+    us, peer, empty = interleave(
+        rig,
+        wrk.verifier(rig, sidecar, tokens),
+        wrk.verifier(rig, envoy.start(rig, authority.jwks(), cache_entries=2 * tokens.count), tokens),
+        wrk.contender(rig, load.start_hyper(rig, "empty hyper server"), tokens),
+    )
+    return [
+        f"{tokens.count:,} ES256 tokens, and {revoked:,} live revocations.",
+        figures(us, peer, empty),
+        findings(ratio(us, peer, at_least=2.5), ratio(us, empty, at_least=0.8)),
+    ]
+
+
+def auth_first(rig: Rig) -> list[str]:
+    authority = ours.start_authority(rig, rig.cores.load)
+    tokens, jwks = load.tokens(rig, authority, rig.scaled(UNSEEN_TOKENS)), authority.jwks()
+    smaller_cache = [f"--cache-size={rig.scaled(DEFAULT_CACHE_BYTES)}"] if rig.effort.scale != 1 else []
+    sidecar = ours.start_sidecar(rig, authority, *smaller_cache)
+    sample = tokens.read(10)
+    servers = [sidecar, envoy.start(rig, jwks, cache_entries=0), haproxy.start(rig, jwks, header(sample[0], "kid"))]
+    for server in servers:
+        wrk.check_verdicts(server, sample)
+    # The cache starts full, of the tokens that come last, so every request also pays for an eviction.
+    load.show(rig, sidecar, Tokens.of(rig, tokens.read()[tokens.count // 2 :]))
+
+    us, *peers = interleave(rig, *(wrk.contender(rig, server, tokens) for server in servers))
+    return [
+        f"{tokens.count:,} ES256 tokens in turn.",
+        figures(us, *peers),
+        findings(*(ratio(us, peer, at_least=1.7 if peer is best(*peers) else None) for peer in peers)),
+    ]
+
+
+def proxy(rig: Rig) -> list[str]:
+    authority, service = ours.start_authority(rig, rig.cores.load), nginx.start(rig)
+    tokens = load.tokens(rig, authority, rig.scaled(sizes.TOKENS))
+    servers = [
+        ours.start_proxy(rig, authority, service),
+        envoy.start(rig, authority.jwks(), cache_entries=2 * tokens.count, upstream=service),
+    ]
+    us, peer = interleave(rig, *(wrk.verifier(rig, server, tokens, "/", nginx.BODY) for server in servers))
+    return [
+        f"{tokens.count:,} ES256 tokens seen before. nginx shares the load's core.",
+        figures(us, peer),
+        findings(ratio(us, peer, at_least=2.5)),
+    ]
+
+
+def issue_refresh(rig: Rig) -> list[str]:
+    authority, count = ours.start_authority(rig, rig.cores.server), rig.scaled(sizes.SESSIONS)
+    sessions = load.sessions(rig, authority, count)
+    _check_wrong_key(rig, authority)
+    issue, refresh, peer = interleave(
+        rig,
+        load.of_authority(rig, "Issue", authority, "issue"),
+        load.of_authority(rig, "Refresh", authority, "refresh", "--sessions", sessions),
+        oidc.contender(rig),
+    )
+    return [
+        f"The store starts with {count:,} sessions, and Refresh draws on them all.",
+        figures(issue, refresh, peer),
+        findings(
+            ratio(issue, peer, at_least=3),
+            ratio(refresh, peer, at_least=2.5),
+            ratio(issue, peer, PER_SECOND),
+            ratio(refresh, peer, PER_SECOND),
+        ),
+    ]
+
+
+def _check_wrong_key(rig: Rig, authority: ours.Authority) -> None:
+    key = (authority.data / "admin.key").read_text().strip()
+    wrong = rig.file("wrong.key", key[:-8] + key[-8:].swapcase()[::-1])
+    call = load.start(
+        rig, "issue", f"--authority=http://{authority.grpc_address}", f"--api-key-file={wrong}", "--count=1"
+    )
+    if call.child.wait(60) == 0 or "UNAUTHORIZED" not in call.log.read_text():
+        raise BenchError(f"the authority did not refuse a wrong API key: {call.log.read_text()}")
+
+
+def memory(rig: Rig) -> list[str]:
+    authority = ours.start_authority(rig, rig.cores.load)
+    tokens = load.tokens(rig, authority, rig.scaled(sizes.TOKENS))
+    sidecar = ours.start_sidecar(rig, authority)
+    servers = [sidecar, envoy.start(rig, authority.jwks(), cache_entries=2 * tokens.count)]
+    us, peer = interleave(rig, *(wrk.verifier(rig, server, tokens) for server in servers))
+    cached = f"with {tokens.count:,} tokens cached"
+    return [
+        "Resident memory in MiB, with no revocations. The second figure is read after each turn of load.",
+        findings(
+            Finding(f"{us.name}, idle", [us.contender.idle_mib], at_most=16, style=".1f"),
+            Finding(f"{us.name}, {cached}", [turn.resident_mib for turn in us.turns], at_most=32, style=".1f"),
+            Finding(f"{peer.name}, idle", [peer.contender.idle_mib], style=".1f"),
+            Finding(f"{peer.name}, {cached}", [turn.resident_mib for turn in peer.turns], style=".1f"),
+        ),
+    ]
