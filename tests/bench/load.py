@@ -36,14 +36,6 @@ def tokens(rig: Rig, authority: Authority, count: int, profile: str = "default")
     return Tokens(file, count)
 
 
-def sessions(rig: Rig, authority: Authority, count: int) -> Path:
-    """A file of their refresh tokens."""
-    progress(f"Starting {count:,} sessions")
-    file = rig.file("sessions")
-    _fill(rig, authority, count, "issue", "--sessions", file)
-    return file
-
-
 def revocations(rig: Rig, authority: Authority, count: int) -> None:
     progress(f"Revoking {count:,} token ids")
     _fill(rig, authority, count, "revoke")
@@ -62,6 +54,17 @@ def of_authority(rig: Rig, name: str, authority: Authority, *args: str | Path, a
         return run(rig, *args, *authority.access, f"--connections={at_once}", f"--seconds={seconds}")
 
     return Contender(name, authority.process, authority.idle_mib, load)
+
+
+def issue_and_refresh(rig: Rig, authority: Authority, sessions: int, suffix: str = "") -> tuple[Contender, Contender]:
+    """First starts the sessions that Refresh draws on."""
+    progress(f"Starting {sessions:,} sessions")
+    pool = rig.file("sessions")
+    _fill(rig, authority, sessions, "issue", "--sessions", pool)
+    return (
+        of_authority(rig, f"Issue{suffix}", authority, "issue"),
+        of_authority(rig, f"Refresh{suffix}", authority, "refresh", "--sessions", pool),
+    )
 
 
 def to_sidecar(sidecar: Sidecar, sent: Tokens) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..rig import Rig
-from . import peers
+from . import alone, peers
 
 
 @dataclass(frozen=True)
@@ -20,4 +20,7 @@ SCENARIOS = {
     "proxy": Scenario(peers.proxy, "the reverse proxy, beside Envoy with jwt_authn and its cache"),
     "issue-refresh": Scenario(peers.issue_refresh, "Issue and Refresh on SQLite, beside oidc-provider storing nothing"),
     "memory": Scenario(peers.memory, "the sidecar's memory, beside Envoy's"),
+    "front-ends": Scenario(alone.front_ends, "gRPC Verify, ext_authz and the in-process layer"),
+    "algorithms": Scenario(alone.algorithms, "a token's first verification, by algorithm and format"),
+    "stores": Scenario(alone.shared_stores, "Issue and Refresh on PostgreSQL, and with sessions in Redis"),
 }

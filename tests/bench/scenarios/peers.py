@@ -68,14 +68,8 @@ def proxy(rig: Rig) -> list[str]:
 
 def issue_refresh(rig: Rig) -> list[str]:
     authority, count = ours.start_authority(rig, rig.cores.server), rig.scaled(sizes.SESSIONS)
-    sessions = load.sessions(rig, authority, count)
     _check_wrong_key(rig, authority)
-    issue, refresh, peer = interleave(
-        rig,
-        load.of_authority(rig, "Issue", authority, "issue"),
-        load.of_authority(rig, "Refresh", authority, "refresh", "--sessions", sessions),
-        oidc.contender(rig),
-    )
+    issue, refresh, peer = interleave(rig, *load.issue_and_refresh(rig, authority, count), oidc.contender(rig))
     return [
         f"The store starts with {count:,} sessions, and Refresh draws on them all.",
         figures(issue, refresh, peer),
