@@ -274,6 +274,11 @@ impl Config {
     }
 }
 
+/// The error is a key, and what is wrong with it.
+fn require(holds: bool, key: &'static str, problem: &str) -> Result<(), (&'static str, String)> {
+    if holds { Ok(()) } else { Err((key, problem.to_owned())) }
+}
+
 fn spell(duration: Duration) -> String {
     match duration.as_secs() / DAY.as_secs() {
         0 => humantime::format_duration(duration).to_string(),

@@ -19,6 +19,11 @@ pub fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a [u8]>
     Ok(first)
 }
 
+/// Whether a setting names one origin, with no path or wildcard.
+pub fn is_origin(text: &str) -> bool {
+    text.split_once("://").is_some_and(|(_, host)| !host.is_empty() && !host.contains(['/', '*']))
+}
+
 /// Whether a page of an origin that is neither this one nor trusted is asking to change something.
 /// A request that is not a browser's has no such page.
 pub fn is_foreign_write(method: &str, headers: &HeaderMap, trusted: &[String]) -> bool {

@@ -27,6 +27,12 @@ pub fn endpoint(url: &str) -> Result<Endpoint, String> {
     }
 }
 
+/// Whether the URL's host is this machine.
+pub fn is_loopback(url: &http::Uri) -> bool {
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+}
+
 /// How a program secures its link to the authority.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[non_exhaustive]
@@ -50,10 +56,7 @@ impl LinkFlags {
     pub fn endpoint(&self, url: &str) -> Result<Endpoint, String> {
         let endpoint = endpoint(url)?;
         if url.starts_with("unix:") || endpoint.uri().scheme_str() != Some("https") {
-            let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-            let is_local = url.starts_with("unix:")
-                || host == "localhost"
-                || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());
+            let is_local = url.starts_with("unix:") || is_loopback(endpoint.uri());
             return match (self.ca_file.as_ref().or(self.client_cert_file.as_ref()), is_local || self.allow_plaintext) {
                 (Some(_), _) => {
                     Err(format!("{url} is not https://, so --ca-file and --client-cert-file would not be used"))

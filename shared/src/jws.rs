@@ -16,6 +16,11 @@ pub fn decode(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()
 }
 
+/// Base64 as people paste it: in either alphabet, padded or not.
+pub fn decode_any(text: &str) -> Option<Vec<u8>> {
+    decode(zeroize::Zeroizing::new(text.trim_end_matches('=').replace('+', "-").replace('/', "_")))
+}
+
 /// The header members that matter. Those that point to keys (`jku`, `jwk`, `x5u`) are never read.
 #[derive(Debug, Deserialize)]
 pub struct Header {

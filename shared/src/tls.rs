@@ -25,6 +25,11 @@ pub struct ServerFlags {
 }
 
 /// Named wherever it is used, since the default is in doubt once another crate enables a second.
+/// For libraries that take the process's provider, and panic if they have to choose one.
+pub fn install_provider() {
+    let _ = CryptoProvider::clone(&provider()).install_default();
+}
+
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }

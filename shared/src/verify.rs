@@ -148,11 +148,6 @@ impl VerifiedToken {
         self.symmetric
     }
 
-    /// Whether it comes from another issuer. It then has no stamp, and no session of ours.
-    pub fn is_foreign(&self) -> bool {
-        matches!(self.standing.birth, Birth::IssuedAt(_))
-    }
-
     pub fn claims(&self) -> &Claims {
         &self.claims
     }

@@ -2,7 +2,7 @@
 
 mod credentials;
 
-use crate::rules::{Access, Rules, Ruling};
+use crate::rules::{Access, BadPath, Rules, Ruling};
 use crate::{Identity, Verifier, identity, identity::Excerpt};
 use arc_swap::{ArcSwap, Guard};
 use countersign_shared::claims;
@@ -32,7 +32,7 @@ fn is_preflight(method: &str, headers: &HeaderMap) -> bool {
 }
 
 /// What the rules ask of every request that this one could be taken for.
-fn ruling<'a>(rules: &'a Rules, method: &str, target: &[u8], headers: &HeaderMap) -> Result<Ruling<'a>, Refusal> {
+fn ruling<'a>(rules: &'a Rules, method: &str, target: &[u8], headers: &HeaderMap) -> Result<Ruling<'a>, BadPath> {
     let methods =
         || [method].into_iter().chain(values(headers, OTHER_METHOD).flat_map(|all| all.split(',')).map(str::trim));
     let mut ruling = rules.ruling(methods(), target)?;
@@ -73,17 +73,23 @@ impl Gate {
         self.rules.store(Arc::new(rules));
     }
 
-    /// `target` is the path and query, if the front end knows them.
-    pub(crate) async fn admit(
+    /// `target` is the path and query.
+    pub(crate) fn admit(&self, method: &str, target: &[u8], headers: &HeaderMap) -> impl Future<Output = Result<Pass, Refusal>> {
+        self.admit_as(method, Some(target), headers, Reason::InvalidArgument)
+    }
+
+    /// For a front end that may not know the target, and has its own reason for a bad one.
+    pub(crate) async fn admit_as(
         &self,
         method: &str,
         target: Option<&[u8]>,
         headers: &HeaderMap,
+        bad_path: Reason,
     ) -> Result<Pass, Refusal> {
         let rules = self.rules.load();
         let ruling = match target {
             _ if !rules.has_routes() => Ok(Ruling::default()),
-            Some(target) => ruling(&rules, method, target, headers),
+            Some(target) => ruling(&rules, method, target, headers).map_err(|path| path.refusal(bad_path)),
             None if rules.has_demands() => {
                 Err(Reason::Forbidden.because("routes need the original request's path; set --forward-auth"))
             }

@@ -56,6 +56,16 @@ pub(crate) struct Ruling<'a> {
     pub routes: Vec<&'a Route>,
 }
 
+/// A path that no rule can be trusted on, and why.
+#[derive(Debug)]
+pub(crate) struct BadPath(&'static str);
+
+impl BadPath {
+    pub fn refusal(self, reason: Reason) -> Refusal {
+        reason.because(format!("the path {}", self.0))
+    }
+}
+
 impl Route {
     fn takes(&self, method: &str, path: &[u8], is_same: fn(&[u8], &[u8]) -> bool) -> bool {
         let is_named =
@@ -80,12 +90,12 @@ impl Rules {
         &self,
         methods: impl Iterator<Item = &'a str>,
         target: &[u8],
-    ) -> Result<Ruling<'_>, Refusal> {
+    ) -> Result<Ruling<'_>, BadPath> {
         if self.routes.is_empty() {
             return Ok(Ruling::default());
         }
         let reading =
-            path::read(target).map_err(|problem| Reason::InvalidArgument.because(format!("the path {problem}")))?;
+            path::read(target).map_err(BadPath)?;
         let mut ruling = Ruling { access: Access::Public, routes: Vec::new() };
         for method in methods {
             let mut is_settled = false;
@@ -111,7 +121,7 @@ impl Rules {
     pub fn explain(&self, method: &str, target: &str) -> String {
         let ruling = match self.ruling([method].into_iter(), target.as_bytes()) {
             Ok(ruling) => ruling,
-            Err(refusal) => return format!("refused: {}", refusal.detail),
+            Err(path) => return format!("refused: {}", path.refusal(Reason::InvalidArgument).detail),
         };
         let mut lines = vec![match ruling.access {
             Access::Public => "public: it needs no token, and gets no identity".to_owned(),

@@ -78,7 +78,7 @@ impl Mailer {
 
 fn transport(settings: &Mail) -> anyhow::Result<AsyncSmtpTransport<Tokio1Executor>> {
     const FORM: &str = "`accounts.mail.smtp_url` is not a URL like smtps://HOST or smtp://HOST:587?tls=required";
-    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    countersign_shared::tls::install_provider();
     let url = &settings.smtp_url;
     ensure!(!url.contains('@'), "`accounts.mail.smtp_url` may not hold a login; set `username` and `password_file`");
     let mut builder = AsyncSmtpTransport::<Tokio1Executor>::from_url(url).context(FORM)?;

@@ -188,7 +188,7 @@ fn decode(text: &str) -> Option<Vec<u8>> {
     let text = Zeroizing::new(text.split_whitespace().collect::<String>());
     hex::decode(&text)
         .ok()
-        .or_else(|| jws::decode(Zeroizing::new(text.trim_end_matches('=').replace('+', "-").replace('/', "_"))))
+        .or_else(|| jws::decode_any(&text))
 }
 
 fn read_public_key(argument: &str) -> anyhow::Result<PublicKey> {

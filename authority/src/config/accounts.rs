@@ -1,6 +1,8 @@
 //! `[accounts]`.
 
 use super::{Config, DEFAULT_PROFILE, OnAnomaly};
+use super::require;
+use countersign_shared::browser;
 use countersign_shared::{ids, settings::duration};
 use serde::Deserialize;
 use std::{path::PathBuf, time::Duration};
@@ -97,7 +99,6 @@ impl Accounts {
 
     /// The error is a key of the table, and what is wrong with it.
     pub(super) fn check(&self, config: &Config) -> Result<(), (&'static str, String)> {
-        let require = |holds: bool, key, problem: &str| if holds { Ok(()) } else { Err((key, problem.to_owned())) };
         ids::check_name(&self.realm).map_err(|problem| ("realm", problem))?;
         require((1..=32).contains(&self.audience.len()), "audience", "must name 1 to 32 services")?;
         self.audience.iter().try_for_each(|name| ids::check_id(name)).map_err(|problem| ("audience", problem))?;
@@ -105,11 +106,8 @@ impl Accounts {
         self.roles.iter().try_for_each(|name| ids::check_name(name)).map_err(|problem| ("roles", problem))?;
         require(self.failure_delay <= Duration::from_secs(10), "failure_delay", "must be at most 10s")?;
         require((8..=256).contains(&self.passwords.min_length), "passwords.min_length", "must be from 8 to 256")?;
-        let is_origin = |text: &String| {
-            text.split_once("://").is_some_and(|(_, host)| !host.is_empty() && !host.contains(['/', '*']))
-        };
         require(
-            self.allowed_origins.iter().all(is_origin),
+            self.allowed_origins.iter().all(|origin| browser::is_origin(origin)),
             "allowed_origins",
             "must be like [\"https://app.example.com\"], with no path or wildcard",
         )?;

@@ -2,10 +2,12 @@
 
 use super::DAY;
 use countersign_proto::v1 as pb;
+use super::require;
+use countersign_shared::dial;
 use countersign_shared::settings::{Texts, duration};
 use countersign_shared::{ids, wire};
 use serde::Deserialize;
-use std::{collections::BTreeMap, net::IpAddr, path::Path, path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, path::Path, path::PathBuf, time::Duration};
 
 const MOST_ISSUERS: usize = 256;
 const PUBLIC: &[&str] = &["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"];
@@ -98,7 +100,6 @@ impl Issuer {
     }
 
     fn check(&self, earlier: &[Self]) -> Result<(), (&'static str, String)> {
-        let require = |holds: bool, key, problem: &str| if holds { Ok(()) } else { Err((key, problem.to_owned())) };
         let among = |key, names: Vec<&String>, choices: &[&str]| {
             require(
                 names.iter().all(|name| choices.contains(&name.as_str())),
@@ -147,10 +148,8 @@ impl Issuer {
         require(!self.allow_short_secret || self.secret_file.is_some(), "allow_short_secret", "needs `secret_file`")?;
         if let Some(url) = &self.jwks_url {
             let url = url.parse::<http::Uri>().unwrap_or_default();
-            let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-            let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
             let is_safe = url.scheme_str() == Some("https")
-                || (url.scheme_str() == Some("http") && (is_local || self.allow_http));
+                || (url.scheme_str() == Some("http") && (dial::is_loopback(&url) || self.allow_http));
             require(is_safe, "jwks_url", "must be an https URL; off loopback, http needs `allow_http = true`")?;
             require(
                 (Duration::from_secs(1)..=DAY).contains(&self.fetch_every),

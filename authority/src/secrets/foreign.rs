@@ -5,7 +5,7 @@ use anyhow::{Context, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use countersign_proto::v1 as pb;
 use countersign_shared::{jws, text};
-use p256::{elliptic_curve::sec1::ToSec1Point, pkcs8::DecodePublicKey};
+use p256::pkcs8::DecodePublicKey;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
@@ -122,7 +122,7 @@ pub fn usable(document: &Value, algorithms: &[String]) -> anyhow::Result<Vec<pb:
 /// Public keys in PEM, as a JWKS.
 fn from_pem(text: &str) -> anyhow::Result<Value> {
     let mut keys = Vec::new();
-    for (label, body) in text.split("-----BEGIN ").skip(1).filter_map(|block| block.split_once("-----")) {
+    for (label, body) in super::import::pem_blocks(text) {
         ensure!(
             label.ends_with("PUBLIC KEY"),
             "it holds more than public keys; extract one with `openssl pkey -pubout` or `openssl x509 -pubkey -noout`"
@@ -130,9 +130,8 @@ fn from_pem(text: &str) -> anyhow::Result<Value> {
         let body: String = body.split("-----END ").next().unwrap_or_default().split_whitespace().collect();
         let der = STANDARD.decode(body).ok().context("its PEM body is not base64")?;
         keys.push(if let Ok(key) = p256::PublicKey::from_public_key_der(&der) {
-            let point = key.to_sec1_point(false);
-            let (x, y) = point.as_bytes()[1..].split_at(32);
-            json!({"kty": "EC", "crv": "P-256", "x": jws::encode(x), "y": jws::encode(y)})
+            let [x, y] = super::private_key::coordinates(&key);
+            json!({"kty": "EC", "crv": "P-256", "x": x, "y": y})
         } else if let Ok(key) = ed25519_dalek::VerifyingKey::from_public_key_der(&der) {
             json!({"kty": "OKP", "crv": "Ed25519", "x": jws::encode(key)})
         } else if let Ok(key) = aws_lc_rs::rsa::PublicKey::from_der(&der) {

@@ -49,10 +49,14 @@ pub fn read(text: &str, asked: Option<Algorithm>) -> Result<(PrivateKey, Algorit
     }
 }
 
+/// Each block's label, and what follows it.
+pub fn pem_blocks(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split("-----BEGIN ").skip(1).filter_map(|block| block.split_once("-----"))
+}
+
 /// Takes the one private key, wherever its lines break and whatever parameters or certificates come with it.
 fn from_pem(text: &str) -> Result<PrivateKey, String> {
-    let blocks = text.split("-----BEGIN ").skip(1).filter_map(|block| block.split_once("-----"));
-    let keys: Vec<_> = blocks.filter(|(label, _)| label.ends_with("PRIVATE KEY")).collect();
+    let keys: Vec<_> = pem_blocks(text).filter(|(label, _)| label.ends_with("PRIVATE KEY")).collect();
     let (label, body) = match keys[..] {
         [one] => one,
         [] => return Err("holds no private key; a public key or a certificate is not enough".into()),

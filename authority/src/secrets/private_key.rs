@@ -27,6 +27,13 @@ pub struct PrivateKey {
     pub kid: String,
 }
 
+/// A JSON Web Key's `x` and `y`.
+pub fn coordinates(key: &p256::PublicKey) -> [String; 2] {
+    let point = key.to_sec1_point(false);
+    let (x, y) = point.as_bytes()[1..].split_at(32);
+    [x, y].map(jws::encode)
+}
+
 impl PrivateKey {
     /// An RSA key takes seconds.
     pub fn generate(algorithm: Algorithm) -> anyhow::Result<Self> {
@@ -47,9 +54,8 @@ impl PrivateKey {
     }
 
     pub fn from_p256(key: &p256::SecretKey) -> anyhow::Result<Self> {
-        let point = key.public_key().to_sec1_point(false);
-        let (x, y) = point.as_bytes()[1..].split_at(32);
-        let members = [("crv", "P-256"), ("kty", "EC"), ("x", &jws::encode(x)), ("y", &jws::encode(y))];
+        let [x, y] = coordinates(&key.public_key());
+        let members = [("crv", "P-256"), ("kty", "EC"), ("x", &x), ("y", &y)];
         Ok(Self::new(Kind::P256, key.to_pkcs8_der()?.as_bytes(), &members))
     }
 

@@ -40,11 +40,8 @@ async fn route(gate: &Gate, from: Option<ForwardAuth>, request: Request<Incoming
 
 async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: Parts) -> Result<Response<Bytes>, Refusal> {
     let (method, target) = original(from, &head)?;
-    let pass = gate.admit(method, target, &head.headers).await.map_err(|refusal| match refusal.reason {
-        // nginx would turn a 400 into a 500.
-        Reason::InvalidArgument if refusal.detail.starts_with("the path") => Reason::Forbidden.because(refusal.detail),
-        _ => refusal,
-    })?;
+    // nginx would turn a 400 into a 500.
+    let pass = gate.admit_as(method, target, &head.headers, Reason::Forbidden).await?;
     check_no_impostor(&pass, &head.headers)?;
     // The request's map becomes the reply's, which saves allocating one.
     let mut headers = head.headers;

@@ -53,7 +53,7 @@ where
                 head.headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
             }
             let decision = metrics::decision("layer", &head.headers);
-            let outcome = gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await;
+            let outcome = gate.admit(head.method.as_str(), head.uri.path().as_bytes(), &head.headers).await;
             decision.decided(&outcome);
             match outcome {
                 Ok(pass) => {

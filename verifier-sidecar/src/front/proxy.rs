@@ -73,7 +73,7 @@ impl Proxy {
         // Before the decision, so that the service gets the very headers that were judged.
         headers::prepare_request(&mut head, &body, peer, upgrade.is_some())?;
         let mut decision = metrics::decision("proxy", &head.headers);
-        let pass = self.gate.admit(head.method.as_str(), Some(head.uri.path().as_bytes()), &head.headers).await;
+        let pass = self.gate.admit(head.method.as_str(), head.uri.path().as_bytes(), &head.headers).await;
         // The span of a request that is forwarded lasts until the service answers.
         let span = if pass.is_ok() { std::mem::take(&mut decision.span) } else { Default::default() };
         decision.decided(&pass);

@@ -3,6 +3,7 @@
 use super::{Access, Route, Rules, path};
 use crate::{Flags, identity};
 use clap::CommandFactory;
+use countersign_shared::browser;
 use countersign_shared::ids;
 use countersign_shared::settings::{self, Error, File, Texts};
 use http::{HeaderName, Method};
@@ -79,10 +80,7 @@ impl Rules {
         if token_cookie.as_deref().is_some_and(|name| name.parse::<HeaderName>().is_err()) {
             return Err(file.error("token_cookie", "must be a cookie's name, like \"access_token\""));
         }
-        let is_origin = |text: &String| {
-            text.split_once("://").is_some_and(|(_, host)| !host.is_empty() && !host.contains(['/', '*']))
-        };
-        if !trusted_origins.iter().all(is_origin) || (token_cookie.is_none() && !trusted_origins.is_empty()) {
+        if !trusted_origins.iter().all(|origin| browser::is_origin(origin)) || (token_cookie.is_none() && !trusted_origins.is_empty()) {
             return Err(
                 file.error("trusted_origins", "needs `token_cookie`, and origins like \"https://app.example.com\"")
             );

@@ -28,8 +28,7 @@ pub struct RedisLink {
 impl RedisLink {
     /// Connects, and checks that the server will do.
     pub async fn open(address: RedisAddress) -> anyhow::Result<Self> {
-        // The library takes the process's provider, and panics if it has to choose one.
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        countersign_shared::tls::install_provider();
         let mut finder = Finder::new(address);
         let mut server = finder.connect(None).await?;
         let about: redis::InfoDict = redis::cmd("INFO").query_async(&mut server.connection).await?;
