@@ -1,6 +1,7 @@
 //! Compact JSON Web Signatures (RFC 7515): their parts, and the keys that check them.
 
 use crate::reason::{Reason, Refusal};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jsonwebtoken::{Algorithm, DecodingKey, crypto::aws_lc::DEFAULT_PROVIDER, jwk::Jwk};
 use serde::{Deserialize, Deserializer, de::IgnoredAny};
@@ -83,9 +84,7 @@ impl<'a> Jws<'a> {
             return Err(invalid(format!("the token's `alg` is not {}, the algorithm of its key", key.algorithm)));
         }
         let signature = decode(self.signature).ok_or_else(|| invalid("the token's signature is not base64url"))?;
-        // Named, since the default provider panics when another crate in the program enables a second one.
-        let verifier = (DEFAULT_PROVIDER.verifier_factory)(&key.parsed, &key.key);
-        if !verifier.is_ok_and(|verifier| verifier.verify(self.signed.as_bytes(), &signature).is_ok()) {
+        if !key.has_signed(self.signed.as_bytes(), signature) {
             return Err(invalid("the token's signature is wrong"));
         }
         self.unverified_payload()
@@ -102,6 +101,8 @@ pub struct VerifyingKey {
     algorithm: String,
     parsed: Algorithm,
     key: DecodingKey,
+    /// An ES256 key, ready for use. `jsonwebtoken` would parse and check the point again for every token.
+    point: Option<ParsedPublicKey>,
 }
 
 impl VerifyingKey {
@@ -126,6 +127,17 @@ impl VerifyingKey {
     fn new(algorithm: &str, key: DecodingKey) -> Result<Self, String> {
         let parsed = algorithm.parse().map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
         (DEFAULT_PROVIDER.verifier_factory)(&parsed, &key).map_err(|error| error.to_string())?;
-        Ok(Self { algorithm: algorithm.into(), parsed, key })
+        let point = key.try_get_as_bytes().ok().filter(|_| parsed == Algorithm::ES256);
+        let point = point.map(|point| ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)).transpose();
+        Ok(Self { algorithm: algorithm.into(), parsed, point: point.map_err(|_| "it is not a point of P-256")?, key })
+    }
+
+    fn has_signed(&self, message: &[u8], signature: Vec<u8>) -> bool {
+        if let Some(point) = &self.point {
+            return point.verify_sig(message, &signature).is_ok();
+        }
+        // Named, since the default provider panics when another crate in the program enables a second one.
+        let verifier = (DEFAULT_PROVIDER.verifier_factory)(&self.parsed, &self.key);
+        verifier.is_ok_and(|verifier| verifier.verify(message, &signature).is_ok())
     }
 }

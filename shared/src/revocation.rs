@@ -2,8 +2,8 @@
 
 use crate::clock::Time;
 use arc_swap::ArcSwap;
-use aws_lc_rs::digest;
 use countersign_proto::v1::{self as pb, EntryKind};
+use sha2::{Digest, Sha256};
 use std::sync::Arc;
 
 /// The hash by which the log names a token, session, subject or key. See `Revocation.target` in `watch.proto`.
@@ -34,8 +34,9 @@ impl Target {
 
     fn hash(kind: u8, realm: &str, id: &str) -> Self {
         // A realm's name is at most 64 bytes.
-        let input = [&[kind, realm.len() as u8], realm.as_bytes(), id.as_bytes()].concat();
-        Self(digest::digest(&digest::SHA256, &input).as_ref().first_chunk().copied().unwrap_or_default())
+        let digest: [u8; 32] =
+            Sha256::new_with_prefix([kind, realm.len() as u8]).chain_update(realm).chain_update(id).finalize().into();
+        Self(digest.first_chunk().copied().unwrap_or_default())
     }
 }
 

@@ -1,53 +1,88 @@
 //! Verified tokens. A hit saves the cryptography and the parsing, never a check that can change.
 
 use crate::Identity;
-use std::sync::Arc;
+use hashlink::LinkedHashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// What moka and the allocator add to each entry.
-const OVERHEAD: usize = 512;
+/// What the map and the allocator add to each entry.
+const OVERHEAD: usize = 256;
+const MOST_SHARDS: usize = 128;
+/// Room for several of the longest tokens.
+const SMALLEST_SHARD: usize = 256 << 10;
 
 /// Keyed by the whole token and bounded in bytes. Only authentic tokens enter, so forgeries evict nothing.
-pub struct Cache(Option<moka::sync::Cache<Box<[u8]>, Arc<Identity>, ahash::RandomState>>);
+///
+/// The least recently used goes first. By frequency, expired tokens that were once busy would keep new ones out.
+pub struct Cache {
+    shards: Box<[Shard]>,
+    shard_bytes: usize,
+    hasher: ahash::RandomState,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Shard(Mutex<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    by_use: LinkedHashMap<Box<[u8]>, Arc<Identity>, ahash::RandomState>,
+    bytes: usize,
+}
+
+impl Shard {
+    fn lock(&self) -> MutexGuard<'_, Entries> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn weight(token: &[u8], identity: &Identity) -> usize {
+    token.len() + identity.weight() + OVERHEAD
+}
 
 impl Cache {
     pub fn new(bytes: u64) -> Self {
-        Self((bytes > 0).then(|| {
-            moka::sync::Cache::<Box<[u8]>, Arc<Identity>>::builder()
-                .max_capacity(bytes)
-                .weigher(|token, identity| {
-                    u32::try_from(token.len() + identity.weight() + OVERHEAD).unwrap_or(u32::MAX)
-                })
-                // By frequency, expired tokens that were once busy would keep new ones out.
-                .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .build_with_hasher(ahash::RandomState::new())
-        }))
+        let bytes = usize::try_from(bytes).unwrap_or(usize::MAX);
+        let count = (bytes / SMALLEST_SHARD).clamp(1, MOST_SHARDS);
+        let shards = (0..count).map(|_| Shard::default()).collect();
+        Self { shards, shard_bytes: bytes / count, hasher: ahash::RandomState::new() }
     }
 
     pub fn is_off(&self) -> bool {
-        self.0.is_none()
+        self.shard_bytes == 0
+    }
+
+    /// Every kind of token ends in bytes that look random.
+    fn shard(&self, token: &[u8]) -> MutexGuard<'_, Entries> {
+        let end = &token[token.len().saturating_sub(16)..];
+        self.shards[self.hasher.hash_one(end) as usize % self.shards.len()].lock()
     }
 
     pub fn get(&self, token: &[u8]) -> Option<Arc<Identity>> {
-        self.0.as_ref()?.get(token)
+        self.shard(token).by_use.to_back(token).cloned()
     }
 
     pub fn insert(&self, token: &[u8], identity: &Arc<Identity>) {
-        if let Some(cache) = &self.0 {
-            cache.insert(token.into(), identity.clone());
+        let added = weight(token, identity);
+        if added > self.shard_bytes {
+            return;
+        }
+        let mut shard = self.shard(token);
+        let replaced = shard.by_use.insert(token.into(), identity.clone());
+        shard.bytes = shard.bytes + added - replaced.map_or(0, |old| weight(token, &old));
+        while shard.bytes > self.shard_bytes
+            && let Some((token, identity)) = shard.by_use.pop_front()
+        {
+            shard.bytes -= weight(&token, &identity);
         }
     }
 
     /// Its entries, and their bytes.
-    pub fn size(&self) -> (u64, u64) {
-        self.0.as_ref().map_or((0, 0), |cache| {
-            cache.run_pending_tasks();
-            (cache.entry_count(), cache.weighted_size())
-        })
+    pub fn size(&self) -> (usize, usize) {
+        let shards = self.shards.iter().map(Shard::lock);
+        shards.fold((0, 0), |(entries, bytes), shard| (entries + shard.by_use.len(), bytes + shard.bytes))
     }
 
     pub fn clear(&self) {
-        if let Some(cache) = &self.0 {
-            cache.invalidate_all();
-        }
+        self.shards.iter().for_each(|shard| *shard.lock() = Entries::default());
     }
 }

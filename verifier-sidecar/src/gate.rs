@@ -74,7 +74,12 @@ impl Gate {
     }
 
     /// `target` is the path and query.
-    pub(crate) fn admit(&self, method: &str, target: &[u8], headers: &HeaderMap) -> impl Future<Output = Result<Pass, Refusal>> {
+    pub(crate) fn admit(
+        &self,
+        method: &str,
+        target: &[u8],
+        headers: &HeaderMap,
+    ) -> impl Future<Output = Result<Pass, Refusal>> {
         self.admit_as(method, Some(target), headers, Reason::InvalidArgument)
     }
 

@@ -8,6 +8,7 @@ use countersign_shared::verify::{Standing, VerifiedToken};
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
+use std::borrow::Cow;
 use std::sync::{Arc, atomic::AtomicU64};
 
 /// The headers that carry an identity, in the order of [`Identity::headers`].
@@ -27,9 +28,10 @@ pub struct Identity {
     pub(crate) cleared: AtomicU64,
     pub(crate) headers: [HeaderValue; 5],
     excerpt: ArcSwapOption<Excerpt>,
-    subject: Box<str>,
-    scope: Box<str>,
-    payload: Box<[u8]>,
+    /// The headers' values, the subject, the scope and the claims, end to end, to spare memory and cache misses.
+    text: Bytes,
+    /// Where each of the last three starts.
+    starts: [usize; 3],
 }
 
 /// The claims that one set of rules names, each also as a header.
@@ -42,25 +44,34 @@ pub(crate) struct Excerpt {
 impl Identity {
     pub(crate) fn new(token: &VerifiedToken) -> Self {
         let claims = token.claims();
-        Self {
-            standing: token.standing().clone(),
-            cleared: AtomicU64::new(0),
-            headers: [&claims.sub, &claims.realm, &claims.sid, &claims.scope, &claims.client_id]
-                .map(|text| header_value(text)),
-            excerpt: ArcSwapOption::empty(),
-            subject: claims.sub.as_str().into(),
-            scope: claims.scope.as_str().into(),
-            payload: token.payload().into(),
+        let (mut text, mut ends) = (Vec::with_capacity(2 * token.payload().len()), [0; 6]);
+        for (at, value) in
+            [&claims.sub, &claims.realm, &claims.sid, &claims.scope, &claims.client_id].iter().enumerate()
+        {
+            text.extend_from_slice(encode(value).as_bytes());
+            ends[at + 1] = text.len();
         }
+        let starts = [claims.sub.as_bytes(), claims.scope.as_bytes(), token.payload()].map(|part| {
+            text.extend_from_slice(part);
+            text.len() - part.len()
+        });
+        let text = Bytes::copy_from_slice(&text);
+        let headers = std::array::from_fn(|at| ascii(text.slice(ends[at]..ends[at + 1])));
+        let (standing, excerpt) = (token.standing().clone(), ArcSwapOption::empty());
+        Self { standing, cleared: AtomicU64::new(0), headers, excerpt, text, starts }
+    }
+
+    fn part(&self, at: usize) -> &str {
+        str::from_utf8(&self.text[self.starts[at]..self.starts[at + 1]]).unwrap_or_default()
     }
 
     /// The `sub` claim. It is unique only within its realm.
     pub fn subject(&self) -> &str {
-        &self.subject
+        self.part(0)
     }
 
     pub fn has_scope(&self, scope: &str) -> bool {
-        self.scope.split_ascii_whitespace().any(|held| held == scope)
+        self.part(1).split_ascii_whitespace().any(|held| held == scope)
     }
 
     pub(crate) fn require_scopes(&self, scopes: &[String]) -> Result<(), Refusal> {
@@ -85,7 +96,7 @@ impl Identity {
 
     /// Every claim. Parsed at each call.
     pub fn claims(&self) -> Object {
-        serde_json::from_slice(&self.payload).unwrap_or_default()
+        serde_json::from_slice(&self.text[self.starts[2]..]).unwrap_or_default()
     }
 
     /// The `x-auth-*` headers.
@@ -95,8 +106,7 @@ impl Identity {
 
     /// Roughly the memory that this holds.
     pub(crate) fn weight(&self) -> usize {
-        let headers: usize = self.headers.iter().map(HeaderValue::len).sum();
-        size_of::<Self>() + headers + self.subject.len() + self.scope.len() + self.payload.len()
+        size_of::<Self>() + self.text.len()
     }
 }
 
@@ -112,30 +122,29 @@ pub(crate) fn is_spelling_of(own: &str, other: &str) -> bool {
 
 /// A list is joined by commas, with any comma in an item encoded. An object is JSON.
 fn claim_header(claim: &Value) -> HeaderValue {
-    let text = |value: &Value| encode(&claims::scalar(value).unwrap_or_else(|| value.to_string().into()));
+    let text = |value: &Value| encode(&claims::scalar(value).unwrap_or_else(|| value.to_string().into())).into_owned();
     ascii(match claim {
         Value::Array(items) => items.iter().map(|item| text(item).replace(',', "%2C")).collect::<Vec<_>>().join(","),
         one => text(one),
     })
 }
 
-fn header_value(text: &str) -> HeaderValue {
-    ascii(encode(text))
-}
-
 /// Percent-encodes `%` and whatever HTTP would drop or change: controls, non-ASCII, and spaces at either end.
-fn encode(text: &str) -> String {
+fn encode(text: &str) -> Cow<'_, str> {
     const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
     let inner = text.trim_matches(' ');
+    if inner.len() == text.len() {
+        return utf8_percent_encode(text, ENCODED).into();
+    }
     let leading = text.len() - text.trim_start_matches(' ').len();
     let mut encoded = "%20".repeat(leading);
     encoded.extend(utf8_percent_encode(inner, ENCODED));
-    encoded + &"%20".repeat(text.len() - inner.len() - leading)
+    (encoded + &"%20".repeat(text.len() - inner.len() - leading)).into()
 }
 
-fn ascii(encoded: String) -> HeaderValue {
+fn ascii(encoded: impl Into<Bytes>) -> HeaderValue {
     // Only printable ASCII is left, so this cannot fail.
-    HeaderValue::from_maybe_shared(Bytes::from(encoded)).unwrap_or(HeaderValue::from_static(""))
+    HeaderValue::from_maybe_shared(encoded.into()).unwrap_or(HeaderValue::from_static(""))
 }
 
 #[cfg(test)]
@@ -148,7 +157,7 @@ mod tests {
 
         #[test]
         fn any_text_survives_a_header(text in " {0,2}(\\PC|[\\x00-\\x20%\\x7f]){0,12} {0,2}") {
-            let value = header_value(&text);
+            let value = ascii(encode(&text).into_owned());
             let carried = value.to_str().unwrap().trim();
             prop_assert_eq!(percent_encoding::percent_decode_str(carried).decode_utf8().unwrap(), text);
         }

@@ -94,8 +94,7 @@ impl Rules {
         if self.routes.is_empty() {
             return Ok(Ruling::default());
         }
-        let reading =
-            path::read(target).map_err(BadPath)?;
+        let reading = path::read(target).map_err(BadPath)?;
         let mut ruling = Ruling { access: Access::Public, routes: Vec::new() };
         for method in methods {
             let mut is_settled = false;

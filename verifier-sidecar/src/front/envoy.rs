@@ -28,9 +28,7 @@ impl auth::authorization_server::Authorization for Gate {
             if request.size > 0 || !request.body.is_empty() || !request.raw_body.is_empty() {
                 headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
             }
-            self.admit(&request.method, request.path.as_bytes(), &headers)
-                .await
-                .map(|pass| allow(&pass, &headers))
+            self.admit(&request.method, request.path.as_bytes(), &headers).await.map(|pass| allow(&pass, &headers))
         };
         let answer = answer.await;
         decision.decided(&answer);

@@ -80,7 +80,9 @@ impl Rules {
         if token_cookie.as_deref().is_some_and(|name| name.parse::<HeaderName>().is_err()) {
             return Err(file.error("token_cookie", "must be a cookie's name, like \"access_token\""));
         }
-        if !trusted_origins.iter().all(|origin| browser::is_origin(origin)) || (token_cookie.is_none() && !trusted_origins.is_empty()) {
+        if !trusted_origins.iter().all(|origin| browser::is_origin(origin))
+            || (token_cookie.is_none() && !trusted_origins.is_empty())
+        {
             return Err(
                 file.error("trusted_origins", "needs `token_cookie`, and origins like \"https://app.example.com\"")
             );
