@@ -8,3 +8,4 @@ pub mod keys;
 pub mod master;
 pub mod private_key;
 pub mod refresh_token;
+mod signer;

@@ -186,9 +186,7 @@ fn describe(value: pb::SealedValue) -> serde_json::Value {
 /// Hex, or base64 in either alphabet, with any white space.
 fn decode(text: &str) -> Option<Vec<u8>> {
     let text = Zeroizing::new(text.split_whitespace().collect::<String>());
-    hex::decode(&text)
-        .ok()
-        .or_else(|| jws::decode_any(&text))
+    hex::decode(&text).ok().or_else(|| jws::decode_any(&text))
 }
 
 fn read_public_key(argument: &str) -> anyhow::Result<PublicKey> {

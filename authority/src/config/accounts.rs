@@ -1,7 +1,7 @@
 //! `[accounts]`.
 
-use super::{Config, DEFAULT_PROFILE, OnAnomaly};
 use super::require;
+use super::{Config, DEFAULT_PROFILE, OnAnomaly};
 use countersign_shared::browser;
 use countersign_shared::{ids, settings::duration};
 use serde::Deserialize;

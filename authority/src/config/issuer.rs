@@ -1,8 +1,8 @@
 //! `[[issuers]]`: the other issuers whose tokens are trusted.
 
 use super::DAY;
-use countersign_proto::v1 as pb;
 use super::require;
+use countersign_proto::v1 as pb;
 use countersign_shared::dial;
 use countersign_shared::settings::{Texts, duration};
 use countersign_shared::{ids, wire};

@@ -1,13 +1,10 @@
 //! A keyring, opened and ready to use.
 
 use super::keyring::{FILTER_LABEL, mac_label};
-use super::{master::MasterKey, refresh_token::MacKeys};
+use super::{master::MasterKey, refresh_token::MacKeys, signer::Signer};
 use crate::model::{Algorithm, Keyring, Purpose, StoredKey, Watcher};
-use anyhow::Context;
 use countersign_proto::v1 as pb;
 use countersign_shared::{jwe::EncryptionKey, jws, keyset::KeySet, seal, verify::ACCESS_TYPE, wire};
-use josekit::jwk::alg::rsa::RsaKeyPair;
-use jsonwebtoken::{EncodingKey, crypto::aws_lc::DEFAULT_PROVIDER};
 use serde_json::{Value, json};
 use std::{collections::HashMap, time::Duration};
 use zeroize::{Zeroize, Zeroizing};
@@ -23,7 +20,7 @@ pub struct Keys {
 }
 
 enum Active {
-    Signing { header: String, algorithm: jsonwebtoken::Algorithm, key: EncodingKey },
+    Signing { header: String, key: Signer },
     Encrypting { kid: String, key: EncryptionKey },
 }
 
@@ -79,11 +76,11 @@ impl Keys {
     }
 
     pub fn sign(&self, purpose: &Purpose, payload: &[u8]) -> anyhow::Result<String> {
-        let Some(Active::Signing { header, algorithm, key }) = self.active.get(purpose) else {
+        let Some(Active::Signing { header, key }) = self.active.get(purpose) else {
             anyhow::bail!("{purpose} has no active signing key");
         };
         let signed = format!("{header}.{}", jws::encode(payload));
-        let signature = (DEFAULT_PROVIDER.signer_factory)(algorithm, key)?.try_sign(signed.as_bytes())?;
+        let signature = key.sign(signed.as_bytes())?;
         Ok(format!("{signed}.{}", jws::encode(signature)))
     }
 
@@ -145,20 +142,11 @@ impl Drop for Keys {
 impl Active {
     fn new(algorithm: Algorithm, stored: &StoredKey, master: &MasterKey) -> anyhow::Result<Self> {
         let private = master.unwrap(&stored.kid, &stored.private)?;
-        let key = match algorithm {
-            Algorithm::Es256 => EncodingKey::from_ec_der(&private),
-            Algorithm::EdDsa => EncodingKey::from_ed_der(&private),
-            Algorithm::Rs256 => {
-                EncodingKey::from_rsa_der(&Zeroizing::new(RsaKeyPair::from_der(&private)?.to_raw_private_key()))
-            }
-            Algorithm::Hs256 => EncodingKey::from_secret(&private)?,
-            Algorithm::EcdhEs | Algorithm::RsaOaep => {
-                let key =
-                    EncryptionKey::from_jwk(algorithm.as_str(), stored.public.clone()).map_err(anyhow::Error::msg)?;
-                return Ok(Self::Encrypting { kid: stored.kid.clone(), key });
-            }
+        let Some(key) = Signer::new(algorithm, &private)? else {
+            let key = EncryptionKey::from_jwk(algorithm.as_str(), stored.public.clone()).map_err(anyhow::Error::msg)?;
+            return Ok(Self::Encrypting { kid: stored.kid.clone(), key });
         };
         let header = jws::encode(json!({"alg": algorithm.as_str(), "typ": ACCESS_TYPE, "kid": stored.kid}).to_string());
-        Ok(Self::Signing { header, algorithm: algorithm.as_str().parse().context("an unknown algorithm")?, key })
+        Ok(Self::Signing { header, key })
     }
 }

@@ -5,6 +5,7 @@ mod batch;
 mod connection;
 mod database;
 mod guards;
+mod lookup;
 mod notices;
 mod rows;
 mod schema;
@@ -22,6 +23,7 @@ use countersign_shared::clock::{Clock, Time};
 use countersign_shared::ids::SessionId;
 use countersign_shared::revocation::{Mark, Target, Update};
 use database::{Database, Read};
+use lookup::Lookup;
 use secrecy::SecretString;
 use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc};
 use tokio::sync::watch;
@@ -34,6 +36,9 @@ pub struct SqlStore {
     database: Arc<Database>,
     writer: Writer,
     heads: SharedRead<Result<Head>>,
+    marks: Lookup,
+    records: Lookup,
+    sessions: Lookup,
 }
 
 impl SqlStore {
@@ -51,7 +56,15 @@ impl SqlStore {
         schema::migrate(&mut connection).await?;
         connection.close().await;
         let database = Arc::new(database);
-        Ok(Self { writer: Writer::start(database.clone()), database, heads: SharedRead::default() })
+        let latest = "SELECT MAX(revision) FROM log WHERE target IN ({}) GROUP BY target";
+        Ok(Self {
+            marks: Lookup::start(&database, format!("SELECT {} FROM log WHERE revision IN ({latest})", rows::ENTRY), 4),
+            records: Lookup::start(&database, "SELECT id, version, body FROM records WHERE id IN ({})", 0),
+            sessions: Lookup::start(&database, "SELECT body, id FROM sessions WHERE id IN ({})", 1),
+            writer: Writer::start(database.clone()),
+            database,
+            heads: SharedRead::default(),
+        })
     }
 
     pub async fn has_sessions(&self) -> Result<bool> {
@@ -111,10 +124,7 @@ impl Store for SqlStore {
     }
 
     async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>> {
-        let latest = "SELECT MAX(revision) FROM log WHERE target IN ({}) GROUP BY target";
-        let sql = format!("SELECT {} FROM log WHERE revision IN ({latest})", rows::ENTRY);
-        let targets: Vec<Value> = targets.iter().map(|target| (*target).into()).collect();
-        let entries = self.database.read_as(Read::List, &sql, &targets, rows::entry).await?;
+        let entries = self.marks.find(targets.iter().map(|target| target.0.into()).collect(), rows::entry).await?;
         let mark = |entry: Entry| match Update::from_wire(&entry.revocation()) {
             Ok(Some(Update::Revoke(target, mark))) => Some((target, mark)),
             Ok(_) => None,
@@ -125,11 +135,7 @@ impl Store for SqlStore {
     }
 
     async fn record(&self, key: &str) -> Result<Option<Record>> {
-        Ok(self
-            .database
-            .read("SELECT id, version, body FROM records WHERE id = ?", &[key.into()], rows::record)
-            .await?
-            .pop())
+        Ok(self.records.find(vec![key.into()], rows::record).await?.pop())
     }
 
     async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>> {
@@ -192,7 +198,7 @@ impl Store for SqlStore {
 #[async_trait]
 impl SessionStore for SqlStore {
     async fn session(&self, id: SessionId) -> Result<Option<Session>> {
-        Ok(self.database.read("SELECT body FROM sessions WHERE id = ?", &[id.into()], rows::session).await?.pop())
+        Ok(self.sessions.find(vec![id.0.into()], rows::session).await?.pop())
     }
 
     async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>> {

@@ -80,6 +80,10 @@ impl Database {
             .statement_cache_capacity(STATEMENTS)
             // A destroyed key must not linger in a free page.
             .pragma("secure_delete", "on")
+            .pragma("cache_size", "-32768")
+            // A page that many commits change is then copied into the database once.
+            .pragma("wal_autocheckpoint", "8192")
+            .row_buffer_size(1024)
             .pragma("journal_size_limit", "67108864")
             .disable_statement_logging();
         Ok(Self::new(Options::Sqlite(Box::new(options)), 4, clock))
@@ -181,13 +185,11 @@ impl Database {
     }
 
     pub async fn rows(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
-        if kind == Read::List && values.is_empty() {
-            return Ok(Vec::new());
-        }
         observed(self.name(), "read", self.fetch(sql, values, kind)).await
     }
 
-    async fn fetch(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
+    /// Like [`Self::rows`], but not counted in the metrics.
+    pub async fn fetch(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
         let many = kind == Read::List;
         let readers = if kind == Read::Urgent { &self.urgent_readers } else { &self.readers };
         let _place = timeout(QUEUE_TIMEOUT, readers.acquire()).await.map_err(|_| Error::Overloaded)?;

@@ -148,6 +148,8 @@ impl Committer {
                     },
                     () = stop.cancelled() => break,
                 }
+                // Lets the calls that are ready to run join this commit.
+                tokio::task::yield_now().await;
             }
             let room = BATCH.saturating_sub(jobs.len());
             jobs.extend(std::iter::from_fn(|| urgent.try_recv().ok()).take(BATCH));
