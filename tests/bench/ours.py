@@ -33,6 +33,7 @@ class Authority:
 @dataclass(frozen=True)
 class Sidecar(web.HttpServer):
     grpc_address: str
+    metrics_address: str
 
 
 def start_authority(
@@ -50,7 +51,8 @@ def start_sidecar(rig: Rig, authority: Authority, *more_flags: str) -> Sidecar:
     flags = [*authority.access, "--audience", AUDIENCE, *_listeners(ANY_PORT), *more_flags]
     process = rig.start("countersign-sidecar", rig.cores.server, [rig.bin_dir / "countersign-sidecar", *flags])
     addresses = _addresses_when_ready(process)
-    return Sidecar("Countersign", process, addresses["http"], process.resident_mib(), addresses["grpc"])
+    http, grpc, metrics = (addresses[name] for name in ("http", "grpc", "metrics"))
+    return Sidecar("Countersign", process, http, process.resident_mib(), grpc, metrics)
 
 
 def start_proxy(rig: Rig, authority: Authority, upstream: str) -> Sidecar:
@@ -59,7 +61,7 @@ def start_proxy(rig: Rig, authority: Authority, upstream: str) -> Sidecar:
 
 
 def _listeners(grpc_address: str) -> list[str]:
-    return ["--grpc-listen", grpc_address, "--http-listen", ANY_PORT]
+    return ["--grpc-listen", grpc_address, "--http-listen", ANY_PORT, "--metrics-listen", ANY_PORT]
 
 
 def _addresses_when_ready(process: Process) -> dict[str, str]:

@@ -62,13 +62,13 @@ def interleave(rig: Rig, *contenders: Contender) -> list[Result]:
     for number in range(1, rounds + 1):
         # The order alternates, so that a steady drift favours no one.
         for result in results if number % 2 else reversed(results):
-            result.turns.append(_take_turn(result.contender, seconds))
+            result.turns.append(take_turn(result.contender, seconds))
         rates = ", ".join(f"{result.name} {result.turns[-1].per_cpu_second:,.0f}" for result in results)
         progress(f"Round {number} of {rounds}, requests per CPU-second: {rates}")
     return results
 
 
-def _take_turn(contender: Contender, seconds: int) -> Turn:
+def take_turn(contender: Contender, seconds: int) -> Turn:
     before = contender.process.cpu_seconds()
     load = contender.load(seconds)
     spent = contender.process.cpu_seconds() - before

@@ -1,5 +1,5 @@
 -- Sends each credential of a file in turn, and ends by printing one line of JSON.
--- Arguments: the file, how many of its lines to skip at first, the scheme, and a form to POST if there is one.
+-- Arguments: the file, the scheme, and a form to POST if there is one.
 --
 -- wrk itself parses every reply and counts those with a status of 400 or more. A `response` hook would
 -- copy each header into Lua, at a cost that leaves one core of load unable to keep a fast server busy.
@@ -7,7 +7,7 @@
 local requests, sent = {}, 0
 
 function init(args)
-  local file, skip, scheme, form = args[1], args[2], args[3], args[4]
+  local file, scheme, form = args[1], args[2], args[3]
   for credential in io.lines(file) do
     local headers = {
       Authorization = scheme .. " " .. credential,
@@ -15,7 +15,6 @@ function init(args)
     }
     table.insert(requests, wrk.format(form and "POST", nil, headers, form))
   end
-  sent = tonumber(skip)
 end
 
 function request()

@@ -9,6 +9,8 @@ from .rounds import CONNECTIONS, Contender, Load
 from .tokens import Tokens, forge
 
 SCRIPT = Path(__file__).with_name("wrk.lua")
+# wrk counts neither the requests in flight at the end, nor the one that it makes to try the script.
+UNCOUNTED = CONNECTIONS + 1
 
 
 def verifier(rig: Rig, server: web.HttpServer, tokens: Tokens, path: str = "/auth", body: str = "") -> Contender:
@@ -27,20 +29,14 @@ def contender(
     form: str = "",
     forged: bool = False,
 ) -> Contender:
-    """Each turn goes on through the credentials from where the last one stopped."""
-    sent = 0
-
     def load(seconds: int) -> Load:
-        nonlocal sent
         flags = ["--threads=1", f"--connections={CONNECTIONS}", f"--duration={seconds}s", "--timeout=10s"]
-        args = [str(credentials.file), str(sent), scheme, *([form] if form else [])]
+        args = [str(credentials.file), scheme, *([form] if form else [])]
         command = ["wrk", *flags, f"--script={SCRIPT}", f"http://{server.address}{path}", "--", *args]
         run = json.loads(rig.start("wrk", rig.cores.load, command).output(seconds + 60).splitlines()[-1])
         if run["refused"] != (run["requests"] if forged else 0) or run["lost"] or not run["requests"]:
             counts = f"{run['requests']} replies, {run['refused']} of them refusals, and {run['lost']} socket errors"
             raise BenchError(f"{server.name} gave {counts}")
-        # wrk counts neither the requests in flight at the end, nor the one that it makes to try the script.
-        sent += run["requests"] + CONNECTIONS + 1
         return Load(run["requests"], run["micros"] / 1e6, run["p50"] / 1e3, run["p99"] / 1e3, run["max"] / 1e3)
 
     return Contender(server.name, server.process, server.idle_mib, load)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..rig import Rig
-from . import alone, peers
+from . import alone, endurance, first_seen, growth, peers, revocations
 
 
 @dataclass(frozen=True)
@@ -16,11 +16,17 @@ class Scenario:
 
 SCENARIOS = {
     "auth-cached": Scenario(peers.auth_cached, "/auth with tokens seen before, beside Envoy with its JWT cache on"),
-    "auth-first": Scenario(peers.auth_first, "/auth with new tokens, beside Envoy with no cache and HAProxy"),
+    "auth-first": Scenario(first_seen.auth_first, "/auth with new tokens, beside Envoy with no cache and HAProxy"),
     "proxy": Scenario(peers.proxy, "the reverse proxy, beside Envoy with jwt_authn and its cache"),
     "issue-refresh": Scenario(peers.issue_refresh, "Issue and Refresh on SQLite, beside oidc-provider storing nothing"),
     "memory": Scenario(peers.memory, "the sidecar's memory, beside Envoy's"),
     "front-ends": Scenario(alone.front_ends, "gRPC Verify, ext_authz and the in-process layer"),
     "algorithms": Scenario(alone.algorithms, "a token's first verification, by algorithm and format"),
     "stores": Scenario(alone.shared_stores, "Issue and Refresh on PostgreSQL, and with sessions in Redis"),
+    "revocations": Scenario(revocations.grow, "ten times the live revocations"),
+    "sessions": Scenario(growth.sessions, "ten times the sessions"),
+    "revoke-wait": Scenario(growth.revoke_wait, "Revoke with wait, and ten times the watchers"),
+    "workers": Scenario(growth.workers, "one worker, and two"),
+    "flood": Scenario(endurance.flood, "a flood of forged tokens"),
+    "churn": Scenario(endurance.churn, "ten minutes of short sessions"),
 }

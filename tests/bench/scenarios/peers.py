@@ -1,15 +1,11 @@
 """Countersign beside other servers that do the same work."""
 
-from .. import envoy, haproxy, load, nginx, oidc, ours, wrk
-from ..report import PER_SECOND, Finding, best, figures, findings, ratio
+from .. import envoy, load, nginx, oidc, ours, wrk
+from ..metrics import Metrics, expect
+from ..report import PER_SECOND, Finding, figures, findings, ratio
 from ..rig import BenchError, Rig
 from ..rounds import interleave
-from ..tokens import Tokens, header
 from . import sizes
-
-# Their text alone is three times the sidecar's default cache.
-UNSEEN_TOKENS = 200_000
-DEFAULT_CACHE_BYTES = 32 << 20
 
 
 def auth_cached(rig: Rig) -> list[str]:
@@ -18,6 +14,7 @@ def auth_cached(rig: Rig) -> list[str]:
     tokens = load.tokens(rig, authority, rig.scaled(sizes.TOKENS))
     load.revocations(rig, authority, revoked)
     sidecar = ours.start_sidecar(rig, authority)
+    expect("revocations", Metrics.of(sidecar).revocations, revoked)
     us, peer, empty = interleave(
         rig,
         wrk.verifier(rig, sidecar, tokens),
@@ -28,26 +25,6 @@ def auth_cached(rig: Rig) -> list[str]:
         f"{tokens.count:,} ES256 tokens, and {revoked:,} live revocations.",
         figures(us, peer, empty),
         findings(ratio(us, peer, at_least=2.5), ratio(us, empty, at_least=0.8)),
-    ]
-
-
-def auth_first(rig: Rig) -> list[str]:
-    authority = ours.start_authority(rig, rig.cores.load)
-    tokens, jwks = load.tokens(rig, authority, rig.scaled(UNSEEN_TOKENS)), authority.jwks()
-    smaller_cache = [f"--cache-size={rig.scaled(DEFAULT_CACHE_BYTES)}"] if rig.effort.scale != 1 else []
-    sidecar = ours.start_sidecar(rig, authority, *smaller_cache)
-    sample = tokens.read(10)
-    servers = [sidecar, envoy.start(rig, jwks, cache_entries=0), haproxy.start(rig, jwks, header(sample[0], "kid"))]
-    for server in servers:
-        wrk.check_verdicts(server, sample)
-    # The cache starts full, of the tokens that come last, so every request also pays for an eviction.
-    load.show(rig, sidecar, Tokens.of(rig, tokens.read()[tokens.count // 2 :]))
-
-    us, *peers = interleave(rig, *(wrk.contender(rig, server, tokens) for server in servers))
-    return [
-        f"{tokens.count:,} ES256 tokens in turn.",
-        figures(us, *peers),
-        findings(*(ratio(us, peer, at_least=1.7 if peer is best(*peers) else None) for peer in peers)),
     ]
 
 
@@ -98,6 +75,7 @@ def memory(rig: Rig) -> list[str]:
     sidecar = ours.start_sidecar(rig, authority)
     servers = [sidecar, envoy.start(rig, authority.jwks(), cache_entries=2 * tokens.count)]
     us, peer = interleave(rig, *(wrk.verifier(rig, server, tokens) for server in servers))
+    expect("tokens", Metrics.of(sidecar).cache_entries, tokens.count)
     cached = f"with {tokens.count:,} tokens cached"
     return [
         "Resident memory in MiB, with no revocations. The second figure is read after each turn of load.",
