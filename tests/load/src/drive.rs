@@ -1,7 +1,7 @@
 //! Makes calls until a time or a count is reached, and times each.
 
 use crate::grpc::{Connection, Server};
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use futures_util::future::try_join_all;
 use std::cell::{Cell, RefCell};
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -87,8 +87,9 @@ pub struct Summary(serde_json::Value);
 impl Summary {
     fn of(elapsed: Duration, mut latencies: Vec<Duration>) -> anyhow::Result<Self> {
         latencies.sort_unstable();
-        let last = latencies.len().checked_sub(1).context("no call was made")?;
-        let millis = |percentile: usize| latencies[last * percentile / 100].as_micros() as f64 / 1e3;
+        ensure!(!latencies.is_empty(), "no call was made");
+        // By nearest rank, so that a short run's p99 is its worst call.
+        let millis = |percent: usize| latencies[(latencies.len() * percent).div_ceil(100) - 1].as_micros() as f64 / 1e3;
         Ok(Self(serde_json::json!({
             "count": latencies.len(),
             "seconds": elapsed.as_secs_f64(),
