@@ -20,6 +20,7 @@ x-authority: &authority
     - --issuer=http://localhost:7401
     - --grpc-listen=0.0.0.0:7400
     - --http-listen=0.0.0.0:7401
+    - --metrics-listen=0.0.0.0:7402
     - --allow-plaintext
     - --database-url=postgres://countersign@postgres/countersign
     - --database-password-file=/run/secrets/database-password
@@ -37,7 +38,7 @@ x-authority: &authority
 services:
   authority-1:
     <<: *authority
-    ports: ["127.0.0.1:7400:7400", "127.0.0.1:7401:7401"]
+    ports: ["127.0.0.1:7400:7400", "127.0.0.1:7401:7401", "127.0.0.1:7402:7402"]
 
   authority-2: *authority
 
@@ -89,7 +90,8 @@ services:
       - --audience=api
       - --upstream=http://service:80
       - --proxy-listen=0.0.0.0:8080
-    ports: ["127.0.0.1:8080:8080"]
+      - --metrics-listen=0.0.0.0:7412
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:7412:7412"]
     networks: [default, service]
     volumes: [sidecar:/var/lib/countersign-sidecar:ro]
     depends_on:

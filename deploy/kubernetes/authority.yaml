@@ -10,6 +10,7 @@ spec:
   template:
     metadata:
       labels: {app: countersign}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "7402", prometheus.io/scheme: https}
     spec:
       automountServiceAccountToken: false
       # A service named countersign would otherwise add COUNTERSIGN_* variables.
@@ -24,6 +25,7 @@ spec:
             - --issuer=https://auth.example.com
             - --grpc-listen=0.0.0.0:7400
             - --http-listen=0.0.0.0:7401
+            - --metrics-listen=0.0.0.0:7402
             - --tls-cert-file=/run/tls/tls.crt
             - --tls-key-file=/run/tls/tls.key
             - --master-key-file=/run/keys/master.key
@@ -32,6 +34,7 @@ spec:
           ports:
             - {name: grpc, containerPort: 7400}
             - {name: https, containerPort: 7401}
+            - {name: metrics, containerPort: 7402}
           startupProbe:
             httpGet: {path: /healthz, port: https, scheme: HTTPS}
             periodSeconds: 2

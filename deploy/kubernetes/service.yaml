@@ -9,6 +9,7 @@ spec:
   template:
     metadata:
       labels: {app: api}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "7412"}
     spec:
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
@@ -26,8 +27,10 @@ spec:
             - --http-listen=0.0.0.0:7411
             - --upstream=http://127.0.0.1:8000
             - --proxy-listen=0.0.0.0:8080
+            - --metrics-listen=0.0.0.0:7412
           ports:
             - {containerPort: 8080}
+            - {name: sidecar-metrics, containerPort: 7412}
           startupProbe:
             httpGet: {path: /readyz, port: 7411}
             periodSeconds: 1

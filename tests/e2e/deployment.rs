@@ -36,6 +36,7 @@ async fn each_deployments_flags_start_an_authority_and_a_sidecar_that_follows_it
             ("--data-dir", path(place.data_dir())),
             ("--grpc-listen", place.grpc().to_string()),
             ("--http-listen", "127.0.0.1:0".into()),
+            ("--metrics-listen", "127.0.0.1:0".into()),
             ("--proxy-listen", "127.0.0.1:0".into()),
             ("--upstream", format!("http://{}", place.http())),
             ("--tls-cert-file", path(certificates.path("server.pem"))),
