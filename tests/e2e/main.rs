@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a panic is how a test fails")]
 
 mod access;
+mod audit;
 mod cli;
 mod clients;
 mod config;
@@ -32,6 +33,7 @@ mod revoke;
 mod sealing;
 mod sessions;
 mod sidecar;
+mod telemetry;
 mod tls;
 mod users;
 mod watch;

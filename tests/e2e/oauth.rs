@@ -3,7 +3,7 @@
 use crate::{prelude::*, tls::Secured};
 use countersign_shared::listen::Address;
 
-async fn post(authority: &Authority, path: &str, (name, key): (&str, &str), form: &str) -> http::Reply {
+pub async fn post(authority: &Authority, path: &str, (name, key): (&str, &str), form: &str) -> http::Reply {
     let body = format!("client_id={name}&client_secret={key}&{form}");
     let headers = [("content-type", "application/x-www-form-urlencoded")];
     http::Connection::open(&Address::Tcp(authority.http())).await.send("POST", path, &headers, &body).await

@@ -1,6 +1,7 @@
 //! The authority's gRPC API, with shorthands for the calls that most tests make.
 
 use crate::{AUDIENCE, PATIENCE};
+use countersign_proto::v1::audit_service_client::AuditServiceClient;
 use countersign_proto::v1::client_service_client::ClientServiceClient;
 use countersign_proto::v1::key_service_client::KeyServiceClient;
 use countersign_proto::v1::seal_service_client::SealServiceClient;
@@ -88,6 +89,23 @@ impl Api {
 
     pub fn watch(&self) -> WatchServiceClient<Authorized> {
         WatchServiceClient::new(self.0.clone())
+    }
+
+    pub fn audit(&self) -> AuditServiceClient<Authorized> {
+        AuditServiceClient::new(self.0.clone())
+    }
+
+    /// Every stored event that matches, from all pages.
+    pub async fn events(&self, filter: pb::AuditFilter) -> Result<Vec<pb::AuditEvent>, Status> {
+        let (mut request, mut all) = (pb::ListEventsRequest { filter: Some(filter), ..Default::default() }, Vec::new());
+        loop {
+            let page = self.audit().list_events(request.clone()).await?.into_inner();
+            all.extend(page.events);
+            if page.next_page_token.is_empty() {
+                return Ok(all);
+            }
+            request.page_token = page.next_page_token;
+        }
     }
 
     pub async fn issue(&self, request: pb::IssueRequest) -> Result<pb::TokenPair, Status> {

@@ -16,6 +16,7 @@ pub const ISSUER: &str = "https://issuer.test";
 pub struct AuthorityBuilder {
     args: Vec<OsString>,
     config: Vec<u8>,
+    env: Vec<(String, String)>,
     clock: Option<Clock>,
 }
 
@@ -32,6 +33,17 @@ impl AuthorityBuilder {
         self
     }
 
+    /// Adds to the environment of its process.
+    pub fn env(mut self, variables: &[(&str, &str)]) -> Self {
+        self.env.extend(variables.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+        self
+    }
+
+    /// Serves metrics, on a free port.
+    pub fn metered(self) -> Self {
+        self.flag("--metrics-listen", "127.0.0.1:0")
+    }
+
     /// Runs it inside the test, on this clock. It then takes no signals and has no log.
     pub fn clock(mut self, clock: &Clock) -> Self {
         self.clock = Some(clock.clone());
@@ -40,7 +52,7 @@ impl AuthorityBuilder {
 
     /// Chooses its ports and writes its files, but does not start it.
     pub fn build(self) -> Authority {
-        let authority = Authority { server: Server::new(), extra_args: self.args, clock: self.clock };
+        let authority = Authority { server: Server::new(), extra_args: self.args, env: self.env, clock: self.clock };
         authority.configure(self.config);
         authority
     }
@@ -55,6 +67,7 @@ impl AuthorityBuilder {
 pub struct Authority {
     server: Server,
     extra_args: Vec<OsString>,
+    env: Vec<(String, String)>,
     clock: Option<Clock>,
 }
 
@@ -90,7 +103,7 @@ impl Authority {
     /// The `countersign serve` that starts it, for tests of a start that fails.
     pub fn command(&self) -> Command {
         let mut command = authority_command();
-        command.arg("serve").args(self.args());
+        command.arg("serve").args(self.args()).envs(self.env.clone());
         command
     }
 

@@ -32,7 +32,7 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     command.envs(["no_proxy", "NO_PROXY"].map(|name| (name, "127.0.0.1,localhost")));
-    remove_variables(&mut command, &["COUNTERSIGN_"]);
+    remove_variables(&mut command, &["COUNTERSIGN_", "OTEL_"]);
     command
 }
 

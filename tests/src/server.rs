@@ -1,6 +1,6 @@
 //! What an authority and a sidecar have in common: two ports, a directory, and a life that a test can interrupt.
 
-use crate::{Port, Process, eventually, http, in_time};
+use crate::{Port, Process, Scrape, eventually, http, in_time};
 use countersign_shared::listen::Address;
 use rustix::process::Signal;
 use std::path::{Path, PathBuf};
@@ -35,7 +35,7 @@ impl Server {
         let process = self.process();
         eventually("the server to listen", async || {
             assert!(!process.has_exited(), "the server did not start");
-            process.stderr().contains("listening grpc=")
+            ["listening grpc=", r#""message":"listening""#].iter().any(|line| process.stderr().contains(line))
         })
         .await;
     }
@@ -76,6 +76,20 @@ impl Server {
 
     pub async fn get(&self, path: &str) -> http::Reply {
         http::Connection::open(&Address::Tcp(self.http())).await.get(path, &[]).await
+    }
+
+    /// A connection to the port of `--metrics-listen`, which the log names.
+    pub async fn metrics_port(&self) -> http::Connection {
+        let log = self.runs.last().expect("a server that runs as a process").stderr();
+        let (_, named) = log.split_once(" metrics=").or(log.split_once(r#""metrics":""#)).expect("--metrics-listen");
+        let address = named.split([' ', '"', '\n']).next().unwrap();
+        http::Connection::open(&Address::Tcp(address.parse().unwrap())).await
+    }
+
+    pub async fn scrape(&self) -> Scrape {
+        let reply = self.metrics_port().await.get("/metrics", &[]).await;
+        assert!(reply.status == 200 && reply.header("content-type").starts_with("text/plain"), "{reply:?}");
+        Scrape { text: reply.body }
     }
 
     /// Waits for `/readyz`.

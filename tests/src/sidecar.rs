@@ -15,13 +15,14 @@ pub struct SidecarBuilder {
     key: String,
     audience: String,
     args: Vec<OsString>,
+    env: Vec<(String, String)>,
     clock: Option<Clock>,
 }
 
 impl SidecarBuilder {
     pub fn new(authority_url: impl Into<String>, key: impl Into<String>) -> Self {
         let authorities = vec![authority_url.into()];
-        Self { authorities, key: key.into(), audience: AUDIENCE.into(), args: Vec::new(), clock: None }
+        Self { authorities, key: key.into(), audience: AUDIENCE.into(), args: Vec::new(), env: Vec::new(), clock: None }
     }
 
     /// Reaches the authority at these addresses instead, such as those of proxies.
@@ -46,6 +47,17 @@ impl SidecarBuilder {
         self
     }
 
+    /// Adds to the environment of its process.
+    pub fn env(mut self, variables: &[(&str, &str)]) -> Self {
+        self.env.extend(variables.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+        self
+    }
+
+    /// Serves metrics, on a free port.
+    pub fn metered(self) -> Self {
+        self.flag("--metrics-listen", "127.0.0.1:0")
+    }
+
     /// Runs it inside the test, on this clock. It then takes no signals and has no log.
     pub fn clock(mut self, clock: &Clock) -> Self {
         self.clock = Some(clock.clone());
@@ -59,7 +71,7 @@ impl SidecarBuilder {
         args.extend(["--api-key-file".into(), server.write("api.key", self.key).into()]);
         args.extend(["--authority", &self.authorities.join(","), "--audience", &self.audience].map(Into::into));
         args.extend(self.args);
-        Sidecar { server, args, clock: self.clock }
+        Sidecar { server, args, env: self.env, clock: self.clock }
     }
 
     /// Starts it, without waiting for it to be ready.
@@ -79,6 +91,7 @@ impl SidecarBuilder {
 pub struct Sidecar {
     server: Server,
     args: Vec<OsString>,
+    env: Vec<(String, String)>,
     clock: Option<Clock>,
 }
 
@@ -109,7 +122,7 @@ impl Sidecar {
     /// The command that starts it, for tests of a start that fails.
     pub fn command(&self) -> Command {
         let mut command = sidecar_command();
-        command.args(&self.args);
+        command.args(&self.args).envs(self.env.clone());
         command
     }
 

@@ -1,58 +1,9 @@
 use super::*;
-use tempfile::NamedTempFile;
+use inbox::{Inbox, RESET, SMTP_PASSWORD, VERIFY, token_in};
 
-const SMTP_PASSWORD: &str = "the-mail-servers-password";
-const RESET: &str = "https://app.example.com/reset#token=";
-const VERIFY: &str = "https://app.example.com/verify#token=";
-
-/// A real SMTP server.
-struct Inbox {
-    server: Process,
-    port: Port,
-    password: NamedTempFile,
-}
-
-impl Inbox {
-    async fn start() -> Option<Self> {
-        let (mut python, port, password) = (tools::python()?, Port::claim(), NamedTempFile::new().unwrap());
-        std::fs::write(&password, SMTP_PASSWORD).unwrap();
-        python.args(["tests/python/smtp_server.py", &port.address().port().to_string(), SMTP_PASSWORD]);
-        let mut server = Process::spawn(&mut python);
-        eventually("the SMTP server to listen", async || {
-            assert!(!server.has_exited(), "the SMTP server did not start");
-            server.stderr().contains("listening")
-        })
-        .await;
-        Some(Self { server, port, password })
-    }
-
-    fn authority(&self, more: &str) -> AuthorityBuilder {
-        Authority::builder().config(config(&format!(
-            "{more}\n[accounts.mail]\nsmtp_url = 'smtp://{}'\nusername = 'mailer'\npassword_file = {:?}
-            from = 'Example <accounts@example.com>'\nreset_url = '{RESET}{{token}}'\nverify_url = '{VERIFY}{{token}}'",
-            self.port.address(),
-            self.password.path(),
-        )))
-    }
-
-    fn mails(&self) -> Vec<Value> {
-        self.server.stdout().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
-    }
-
-    /// The token in Ann's link of this kind, counting from 0.
-    async fn token(&self, link: &str, n: usize) -> String {
-        until("a mail", async || {
-            let mails = self.mails();
-            let bodies =
-                mails.iter().filter(|mail| mail["to"] == json!([ANN])).filter_map(|mail| mail["body"].as_str());
-            bodies.filter_map(|body| token_in(body, link)).nth(n)
-        })
-        .await
-    }
-}
-
-fn token_in(text: &str, link: &str) -> Option<String> {
-    Some(text.split_once(link)?.1.split_once('\n')?.0.trim().into())
+/// `more` continues the table `[accounts]`.
+fn mailing(inbox: &Inbox, more: &str) -> AuthorityBuilder {
+    Authority::builder().config(config(&format!("{more}\n{}", inbox.config())))
 }
 
 impl Visitor {
@@ -72,17 +23,17 @@ impl Visitor {
 #[tokio::test]
 async fn a_reset_ends_every_session_and_link_and_leaves_no_secret_in_the_log_or_database() {
     let Some(inbox) = Inbox::start().await else { return };
-    let (mut authority, web) = launch(inbox.authority("").flag("--log-level", "debug")).await;
+    let (mut authority, web) = launch(mailing(&inbox, "").flag("--log-level", "debug")).await;
     let first = ok(web.register(ANN, PASSWORD).await);
-    let verification = inbox.token(VERIFY, 0).await;
+    let verification = inbox.token(ANN, VERIFY, 0).await;
 
     // The harness sends `Host: localhost`, which is not the configured host either.
     let misled = web.with("x-forwarded-host", "elsewhere.example").with("forwarded", "host=elsewhere.example");
     let (unknown, known) = (misled.forgot("nobody@example.com").await, misled.forgot("Ann@Example.com").await);
     assert_eq!((unknown.status, unknown.body), (known.status, known.body));
-    let token = inbox.token(RESET, 0).await;
+    let token = inbox.token(ANN, RESET, 0).await;
     ok(web.forgot(ANN).await);
-    let later = inbox.token(RESET, 1).await;
+    let later = inbox.token(ANN, RESET, 1).await;
     assert_eq!(inbox.mails().len(), 3);
     assert!(inbox.mails().iter().all(|mail| mail["from"] == "Example <accounts@example.com>"));
 
@@ -113,13 +64,13 @@ async fn a_reset_ends_every_session_and_link_and_leaves_no_secret_in_the_log_or_
 async fn a_link_lasts_an_hour_and_mail_is_limited_whether_or_not_the_address_has_an_account() {
     let Some(inbox) = Inbox::start().await else { return };
     let clock = frozen_clock();
-    let (_authority, web) = launch(inbox.authority("[rate_limits]\nmails_per_account = '2/1d'").clock(&clock)).await;
+    let (_authority, web) = launch(mailing(&inbox, "[rate_limits]\nmails_per_account = '2/1d'").clock(&clock)).await;
     ok(web.register(ANN, PASSWORD).await);
     ok(web.forgot(ANN).await);
-    let (verification, old) = (inbox.token(VERIFY, 0).await, inbox.token(RESET, 0).await);
+    let (verification, old) = (inbox.token(ANN, VERIFY, 0).await, inbox.token(ANN, RESET, 0).await);
     clock.advance(SECOND);
     ok(web.forgot(ANN).await);
-    let young = inbox.token(RESET, 1).await;
+    let young = inbox.token(ANN, RESET, 1).await;
 
     clock.advance(60 * MINUTE - SECOND);
     refused(web.verify(&verification).await, 401, "INVALID_TOKEN");
@@ -135,7 +86,7 @@ async fn a_link_lasts_an_hour_and_mail_is_limited_whether_or_not_the_address_has
 #[tokio::test]
 async fn an_address_can_be_required_to_be_verified_before_a_login_or_reset() {
     let Some(inbox) = Inbox::start().await else { return };
-    let (_authority, web) = launch(inbox.authority("require_verified_email = true")).await;
+    let (_authority, web) = launch(mailing(&inbox, "require_verified_email = true")).await;
     assert!(ok(web.register(ANN, PASSWORD).await).get("tokens").is_none());
     ok(web.register("bob@example.com", PASSWORD).await);
     ok(web.forgot("bob@example.com").await);
@@ -143,7 +94,7 @@ async fn an_address_can_be_required_to_be_verified_before_a_login_or_reset() {
     refused(web.login(ANN, NEW_PASSWORD).await, 401, "INVALID_CREDENTIALS");
 
     ok(web.post("/send-verification", json!({"email": ANN})).await);
-    let tokens = [inbox.token(VERIFY, 0).await, inbox.token(VERIFY, 1).await];
+    let tokens = [inbox.token(ANN, VERIFY, 0).await, inbox.token(ANN, VERIFY, 1).await];
     // The owner of the mailbox cannot let in a password that somebody else chose.
     refused(web.verify(&tokens[0]).await, 401, "INVALID_CREDENTIALS");
     ok(web.post("/verify-email", json!({"token": tokens[0], "password": PASSWORD})).await);
@@ -152,7 +103,7 @@ async fn an_address_can_be_required_to_be_verified_before_a_login_or_reset() {
     }
     assert_eq!(ok(web.login(ANN, PASSWORD).await)["user"]["emailVerified"], true);
     ok(web.forgot(ANN).await);
-    inbox.token(RESET, 0).await;
+    inbox.token(ANN, RESET, 0).await;
     assert_eq!(inbox.mails().iter().filter(|mail| mail["subject"] == "Reset your password").count(), 1);
 }
 
