@@ -77,6 +77,8 @@ impl Api {
                 due = Instant::now() + HEARTBEAT;
             }
             if is_last {
+                // Or a withdrawn key would keep its place until the next heartbeat.
+                self.check_still_valid(caller)?;
                 tokio::time::sleep(POLL).await;
             }
             page = self.core.list_events(&caller.client, filter, position, BATCH).await?;

@@ -153,6 +153,28 @@ async fn only_an_admin_reads_and_only_its_own_realm() {
 }
 
 #[tokio::test]
+async fn a_follower_whose_client_is_deleted_is_cut_at_once_though_no_event_matches() {
+    let authority = Authority::start().await;
+    let api = authority.admin();
+    let key = api.key_for("watcher", Role::Admin).await;
+    let mut busy = Follower::start(&authority.api(&key), of_kinds(&[]), None).await.unwrap();
+    let mut quiet = Follower::start(&authority.api(&key), of_kinds(&["reuse"]), None).await.unwrap();
+    api.clients().delete_client(pb::DeleteClientRequest { name: "watcher".into() }).await.unwrap();
+    let deleted = Instant::now();
+    api.sign_in("ann").await;
+    assert_eq!(refusal(quiet.next().await), Reason::Unauthorized);
+    assert!(deleted.elapsed() < 10 * SECOND, "it lasted until the next heartbeat");
+    // It may have been sent the deletion itself.
+    let cut = loop {
+        match busy.next().await {
+            Ok(events) => assert!(events.iter().all(|event| event.kind == "client_deleted"), "{events:?}"),
+            cut => break cut,
+        }
+    };
+    assert_eq!(refusal(cut), Reason::Unauthorized);
+}
+
+#[tokio::test]
 async fn followers_are_limited_and_one_that_leaves_frees_its_place() {
     let authority = Authority::start().await;
     let api = authority.admin();
