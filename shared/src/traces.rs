@@ -53,6 +53,10 @@ impl Span {
     pub fn pass_on(&self, headers: &mut HeaderMap) {
         if let Some(span) = &self.0 {
             TraceContextPropagator::new().inject_context(&context(span.span_context()), &mut HeaderInjector(headers));
+            // The library writes one even when there is no state.
+            if headers.get("tracestate").is_some_and(http::HeaderValue::is_empty) {
+                headers.remove("tracestate");
+            }
         }
     }
 

@@ -49,6 +49,7 @@ async fn both_programs_join_the_callers_trace_over_each_protocol() {
             [TRACE, PARENT, "countersign-sidecar"]
         );
         assert_eq!(seen["traceparent"], format!("00-{TRACE}-{}-01", proxy.id));
+        assert_eq!(seen["tracestate"], Value::Null);
 
         let headers = [("traceparent", &*traceparent("01")), ("authorization", "Bearer junk")];
         fronted.sidecar.connect().await.get("/auth", &headers).await;
