@@ -10,8 +10,6 @@ use std::{process::ExitCode, time::Duration};
 
 /// Three missed heartbeats.
 const SILENCE: Duration = Duration::from_secs(45);
-/// A page of events with the longest fields.
-const PAGE_BYTES: usize = 64 << 20;
 
 /// Print the audit trail, oldest first, an event to a line
 #[derive(clap::Args)]
@@ -61,7 +59,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<ExitCode> {
     let [subject, session_id, caller, realm] = [subject, session_id, caller, realm].map(Option::unwrap_or_default);
     let since = since.map(Into::into);
     let filter = Some(pb::AuditFilter { kinds: kind, realm, caller, subject, session_id, since, security_only });
-    let mut service = AuditServiceClient::new(link.connect().await?).max_decoding_message_size(PAGE_BYTES);
+    let mut service = AuditServiceClient::new(link.connect().await?);
     if follow {
         let mut stream = service.follow_events(pb::FollowEventsRequest { filter, after }).await?.into_inner();
         let mut position = after;

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 /// How long one call searches before it answers with what it has.
 const SEARCH: Duration = Duration::from_secs(1);
+/// The text at which a page ends, so that it stays within the 4 MiB that gRPC clients accept.
+const PAGE_BYTES: usize = 3 << 20;
 
 /// Empty fields match everything.
 #[derive(Default)]
@@ -63,6 +65,7 @@ impl Core {
         // Read first: whatever it covers, the reads below can see.
         let (started, newest) = (Instant::now(), self.store.head().await?.ledger.audited);
         let mut page = EventPage { events: Vec::new(), position: after, is_last: false };
+        let mut bytes = 0;
         while page.position < newest {
             let read = self.store.events(page.position, filter.needs_routine()).await?;
             if read.is_empty() {
@@ -71,9 +74,10 @@ impl Core {
             for stored in read {
                 let sequence = stored.sequence;
                 if caller.has_realm(&stored.event.realm) && filter.matches(&stored) {
-                    if page.events.len() == size {
+                    if page.events.len() == size || bytes >= PAGE_BYTES {
                         return Ok(page);
                     }
+                    bytes += stored.event.text_bytes();
                     page.events.push(stored);
                 }
                 page.position = sequence;

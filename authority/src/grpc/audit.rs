@@ -13,7 +13,7 @@ pub const MOST_FOLLOWERS: usize = 64;
 const POLL: Duration = Duration::from_millis(100);
 /// Keeps a proxy from closing a quiet stream.
 const HEARTBEAT: Duration = Duration::from_secs(15);
-/// Events in a message. Those with the longest fields stay within the 4 MiB that clients accept.
+/// The most events in a message.
 const BATCH: usize = 500;
 
 type Outbox = mpsc::Sender<Result<pb::FollowEventsResponse, Status>>;

@@ -98,6 +98,12 @@ impl Event {
         is_routine(&self.kind)
     }
 
+    /// The length of the fields that can be long.
+    pub fn text_bytes(&self) -> usize {
+        let Self { subject, session, target, reason, detail, origin, .. } = self;
+        [subject, session, target, reason, detail, &origin.device_id, &origin.user_agent].map(String::len).iter().sum()
+    }
+
     pub fn subject(self, subject: &str) -> Self {
         Self { subject: subject.into(), ..self }
     }

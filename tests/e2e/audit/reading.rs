@@ -101,6 +101,20 @@ async fn pages_of_any_size_skip_and_repeat_nothing() {
 }
 
 #[tokio::test]
+async fn events_with_long_fields_come_in_messages_that_a_stock_client_accepts() {
+    let authority = Authority::start().await;
+    let api = authority.admin();
+    let audience = (0..32).map(|n| format!("{n:0256}")).collect();
+    let request = pb::IssueRequest { audience, user_agent: "x".repeat(1024), ..login("ann") };
+    join_all((0..480).map(async |_| api.issue(request.clone()).await.unwrap())).await;
+
+    let most = pb::ListEventsRequest { page_size: 1000, ..Default::default() };
+    assert_ne!(api.audit().list_events(most).await.unwrap().into_inner().next_page_token, "");
+    let followed = Follower::start(&api, of_kinds(&["issue"]), Some(0)).await.unwrap().take(480).await;
+    assert!(followed.len() == 480 && followed == stored(&api, "issue").await);
+}
+
+#[tokio::test]
 async fn a_follower_gets_both_replicas_events_in_order_and_goes_on_at_the_other() {
     let Some(stores) = Stores::postgres().await else { return };
     let mut replicas = Replicas::start(stores.authority(), 2).await;
