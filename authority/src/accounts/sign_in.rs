@@ -81,13 +81,19 @@ impl Accounts {
         let (stamp, email) = (self.stamp().await?, user::email(email)?);
         let found = self.by_email(&email).await?.map(|stored| stored.user);
         let (user, new_hash) = self.check_password(&email, found, password, &origin).await?;
-        if self.settings.require_verified_email && !user.email_verified {
-            return Err(
-                Reason::EmailNotVerified.because("the address must be verified first; follow the link in the mail")
-            );
-        }
         let new_address = origin.ip.map(limiter::party).filter(|address| !user.known_addresses.contains(address));
-        let pair = self.begin(&user, stamp, origin, None).await?;
+        let failed = self.event(EventKind::LoginFailed, &user.id).origin(&origin);
+        let begun = if self.settings.require_verified_email && !user.email_verified {
+            Err(Reason::EmailNotVerified.because("the address must be verified first; follow the link in the mail"))
+        } else {
+            self.begin(&user, stamp, origin, None).await
+        };
+        let pair = begun.inspect_err(|refusal| {
+            // Someone knows the password of an account that may not be used.
+            if matches!(refusal.reason, Reason::SubjectDisabled | Reason::EmailNotVerified) {
+                self.core.store.note(vec![failed.reason(refusal.to_string())]);
+            }
+        })?;
         if new_hash.is_some() || new_address.is_some() {
             let noted = self.edit(&user.id, |stored, _| {
                 if let Some(hash) = new_hash.as_ref().filter(|_| stored.password_hash == user.password_hash) {

@@ -193,6 +193,10 @@ impl Trail {
         ] {
             self.run(&line.replace("ANN", ANN)).await;
             self.has(kind, fields).await;
+            if kind == "subject_disabled" {
+                account(&self.authority, "/login", "", credentials(ANN, "plum-orbit-ladder-94")).await;
+                self.has("login_failed", ann(json!({"ip": "127.0.0.1", "reason": "SUBJECT_DISABLED"}))).await;
+            }
         }
     }
 }
