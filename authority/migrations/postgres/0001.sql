@@ -35,7 +35,3 @@ CREATE TABLE records (id BYTEA PRIMARY KEY, version BIGINT NOT NULL, expires_at 
 CREATE INDEX records_by_expiry ON records (expires_at);
 
 CREATE TABLE leases (id BYTEA PRIMARY KEY, acked BIGINT NOT NULL, expires_at BIGINT NOT NULL, body BYTEA NOT NULL);
-
-CREATE TABLE audit (sequence BIGINT PRIMARY KEY, routine BIGINT NOT NULL, written_at BIGINT NOT NULL, body BYTEA NOT NULL);
-CREATE INDEX audit_by_age ON audit (routine, written_at, sequence);
-CREATE INDEX audit_of_security ON audit (sequence) WHERE routine = 0;

@@ -19,6 +19,7 @@ pub struct Ledger {
     /// Counts test writes. SQLite would skip one that changed no byte.
     pub probes: u64,
     /// The sequence of the newest audit event.
+    #[serde(default)]
     pub audited: u64,
     /// `None` while sessions are kept in the SQL database.
     pub redis: Option<RedisHome>,

@@ -5,8 +5,10 @@ use crate::rules::ledger::Ledger;
 use anyhow::{Context, ensure};
 
 /// Each version, for SQLite and for PostgreSQL.
-const MIGRATIONS: &[[&str; 2]] =
-    &[[include_str!("../../../migrations/sqlite/0001.sql"), include_str!("../../../migrations/postgres/0001.sql")]];
+const MIGRATIONS: &[[&str; 2]] = &[
+    [include_str!("../../../migrations/sqlite/0001.sql"), include_str!("../../../migrations/postgres/0001.sql")],
+    [include_str!("../../../migrations/sqlite/0002.sql"), include_str!("../../../migrations/postgres/0002.sql")],
+];
 
 pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
     connection.begin().await?;
