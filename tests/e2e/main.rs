@@ -27,6 +27,7 @@ mod policy;
 mod proxy;
 mod python;
 mod rate_limits;
+mod readme;
 mod regressions;
 mod replicas;
 mod revoke;
