@@ -128,8 +128,8 @@ pub trait Store: Send + Sync {
     /// Queues events for the next commit. If that fails they are lost, and counted in [`DROPPED_EVENTS`].
     fn note(&self, events: Vec<Event>);
 
-    /// Some of the events that follow a sequence, in order. None only if there are no more.
-    async fn events(&self, after: u64, with_routine: bool) -> Result<Vec<StoredEvent>>;
+    /// The events that follow a sequence, in order: so many runs of them, each of one to 128.
+    async fn events(&self, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>>;
 
     /// The sequence just below the first event of this time or later, if there is one.
     async fn events_before(&self, time: Time) -> Result<Option<u64>>;
@@ -138,6 +138,8 @@ pub trait Store: Send + Sync {
 
     /// The unexpired leases that have not acked `revision`.
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>>;
+
+    async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<Vec<Lease>>;
 
     /// Deletes a batch of expired rows, and returns whether more may be left.
     async fn sweep(&self, retention: Retention) -> Result<bool>;

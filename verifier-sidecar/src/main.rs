@@ -4,9 +4,6 @@ use countersign_sidecar::{Clock, Flags, Gate, Rules, Sidecar};
 use std::{ffi::OsString, path::PathBuf, process::ExitCode};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Validates a configuration file, and explains which rule a request meets
 #[derive(Parser)]
 #[command(name = "countersign-sidecar check")]

@@ -36,7 +36,13 @@ impl Verifier {
                     now = knowledge.now_if_current()?;
                     identity
                 }
-                token => self.admit(&verify::verify(token, &knowledge.keys.load())?)?,
+                token => {
+                    let identity = verify::verify(token, &knowledge.keys.load()).and_then(|token| self.admit(&token));
+                    // Under load the replies then leave together, and their reader is woken once and not for each.
+                    tokio::task::yield_now().await;
+                    now = knowledge.now_if_current()?;
+                    identity?
+                }
             },
         };
         knowledge.check(&identity, now)?;

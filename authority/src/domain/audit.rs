@@ -5,6 +5,8 @@ use crate::model::{Client, StoredEvent, is_routine};
 use countersign_shared::clock::Time;
 use std::time::{Duration, Instant};
 
+/// The most runs of events in one read.
+const MOST_RUNS: usize = 64;
 /// How long one call searches before it answers with what it has.
 const SEARCH: Duration = Duration::from_secs(1);
 /// The text at which a page ends, so that it stays within the 4 MiB that gRPC clients accept.
@@ -65,9 +67,11 @@ impl Core {
         // Read first: whatever it covers, the reads below can see.
         let (started, newest) = (Instant::now(), self.store.head().await?.ledger.audited);
         let mut page = EventPage { events: Vec::new(), position: after, is_last: false };
-        let mut bytes = 0;
+        let (mut bytes, mut runs) = (0, 2);
         while page.position < newest {
-            let read = self.store.events(page.position, filter.needs_routine()).await?;
+            let read = self.store.events(page.position, filter.needs_routine(), runs).await?;
+            // Few at first, since one run may fill the page.
+            runs = MOST_RUNS.min(runs * 2);
             if read.is_empty() {
                 page.position = newest;
             }

@@ -11,6 +11,8 @@ const POLL: Duration = Duration::from_millis(100);
 pub const WAITERS: usize = 2048;
 /// The most names in an answer.
 const NAMES: usize = 1000;
+/// The leases that are read to see whether the wait must go on.
+const SAMPLE: usize = 16;
 /// Stands among the pending while sidecars may hold leases that the store has lost.
 const UNKNOWN: &str = "(any sidecar whose lease was lost in a restore)";
 
@@ -51,22 +53,23 @@ impl Core {
         let mut changes = self.store.lease_changes();
         loop {
             changes.mark_unchanged();
-            let (started, pending) = (Instant::now(), self.pending(realm, revision).await?);
-            if pending.is_empty() || Instant::now() >= deadline || self.stopping.is_cancelled() {
+            let is_over = Instant::now() >= deadline || self.stopping.is_cancelled();
+            let pending = self.pending(realm, revision, is_over).await?;
+            if pending.is_empty() || is_over {
                 return Ok(Revoked { revision, confirmed: pending.is_empty(), pending });
-            }
-            if pending.len() > 16 {
-                // Looking at many leases after every ack would take the time that the acks need.
-                tokio::time::sleep(started.elapsed().min(POLL)).await;
             }
             let _ = timeout_at(deadline.min(Instant::now() + POLL), changes.changed()).await;
         }
     }
 
-    async fn pending(&self, realm: &str, revision: u64) -> Result<Vec<String>> {
-        let behind = self.store.leases_behind(revision).await?.into_iter().map(|lease| lease.watcher);
-        let concerned = behind.filter(|watcher| realm == ANY || watcher.realms.iter().any(|served| served == realm));
-        let mut names: Vec<String> = concerned.map(|watcher| watcher.name).collect();
+    /// Unless `all` are wanted, a few will do: reading many after every ack would take the time that the acks need.
+    async fn pending(&self, realm: &str, revision: u64, all: bool) -> Result<Vec<String>> {
+        let is_concerned = |lease: &Lease| realm == ANY || lease.watcher.realms.iter().any(|served| served == realm);
+        let mut behind = self.store.some_leases_behind(revision, SAMPLE).await?;
+        if behind.len() == SAMPLE && (all || !behind.iter().any(is_concerned)) {
+            behind = self.store.leases_behind(revision).await?;
+        }
+        let mut names: Vec<String> = behind.into_iter().filter(is_concerned).map(|lease| lease.watcher.name).collect();
         names.sort_unstable();
         names.truncate(NAMES);
         let head = self.store.head().await?;

@@ -9,6 +9,7 @@ mod lookup;
 mod notices;
 mod rows;
 mod schema;
+mod sqlite;
 mod transfer;
 mod writer;
 
@@ -150,8 +151,8 @@ impl Store for SqlStore {
         self.writer.note(events);
     }
 
-    async fn events(&self, after: u64, with_routine: bool) -> Result<Vec<StoredEvent>> {
-        audit::read(&self.database, after, with_routine).await
+    async fn events(&self, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>> {
+        audit::read(&self.database, after, with_routine, runs).await
     }
 
     async fn events_before(&self, time: Time) -> Result<Option<u64>> {
@@ -163,14 +164,15 @@ impl Store for SqlStore {
     }
 
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>> {
+        let leases = self.some_leases_behind(revision, LEASES).await?;
+        if leases.len() == LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
+    }
+
+    async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<Vec<Lease>> {
         // The clock is read first, so a lease can only seem to last longer than it does.
         let now = self.head().await?.now;
         let sql = "SELECT acked, expires_at, body FROM leases WHERE acked < ? AND expires_at > ? LIMIT ?";
-        let leases = self
-            .database
-            .read_as(Read::Urgent, sql, &[revision.into(), now.into(), LEASES.into()], rows::lease)
-            .await?;
-        if leases.len() == LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
+        self.database.read_as(Read::Urgent, sql, &[revision.into(), now.into(), limit.into()], rows::lease).await
     }
 
     async fn sweep(&self, retention: Retention) -> Result<bool> {

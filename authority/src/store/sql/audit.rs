@@ -9,7 +9,7 @@ use countersign_shared::clock::Time;
 pub const COLUMNS: &str = "sequence, routine, written_at, body";
 /// The most events in a row.
 const RUN: usize = 128;
-/// Rows in one read, and the most of each class that one sweep takes.
+/// The most rows of each class that one sweep takes.
 const ROWS: u64 = 64;
 
 /// Numbers the events on from `last`, which it advances.
@@ -17,17 +17,9 @@ pub async fn insert(connection: &mut Connection, events: &[&Event], last: &mut u
     let mut values: Vec<Value> = Vec::new();
     for run in events.chunk_by(|a, b| a.is_routine() == b.is_routine()).flat_map(|class| class.chunks(RUN)) {
         *last += run.len() as u64;
-        values.extend([
-            (*last).into(),
-            Value::Int(run[0].is_routine().into()),
-            now.into(),
-            serde_json::to_vec(run)?.into(),
-        ]);
+        values.extend([(*last).into(), Value::Int(run[0].is_routine().into()), now.into(), rows::json_value(run)?]);
     }
-    connection
-        .query_many("INSERT INTO audit (sequence, routine, written_at, body) VALUES {}", 4, &values)
-        .await
-        .map(drop)
+    connection.write("INSERT INTO audit (sequence, routine, written_at, body) VALUES {}", 4, values).await
 }
 
 /// Returns whether more may be left.
@@ -41,11 +33,11 @@ pub async fn sweep(connection: &mut Connection, retention: Retention, now: Time)
     Ok(is_cut_short)
 }
 
-pub async fn read(database: &Database, after: u64, with_routine: bool) -> Result<Vec<StoredEvent>> {
+pub async fn read(database: &Database, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>> {
     let class = if with_routine { "" } else { "AND routine = 0" };
     let sql =
         format!("SELECT sequence, written_at, body FROM audit WHERE sequence > ? {class} ORDER BY sequence LIMIT ?");
-    let runs = database.read(&sql, &[after.into(), ROWS.into()], run).await?;
+    let runs = database.read(&sql, &[after.into(), runs.into()], run).await?;
     Ok(runs.into_iter().flatten().filter(|stored| stored.sequence > after).collect())
 }
 

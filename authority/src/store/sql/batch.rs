@@ -8,6 +8,7 @@ use crate::rules::{horizon::MARGIN, ledger::Ledger};
 use crate::store::{Change, LeaseUpdate, LedgerStep, Retention, SessionWrite};
 use countersign_shared::{clock::Time, ids::SessionId};
 use std::collections::{HashMap, HashSet};
+use std::mem::take;
 
 /// The most rows that one sweep takes from a table.
 const SWEEP_ROWS: usize = 500;
@@ -67,6 +68,7 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
             Write::Sweep(_) => Outcome::Later,
         });
     }
+    let leases_changed = !batch.leases.is_empty() || !batch.released.is_empty();
     batch.flush(connection).await?;
     // Sweeps come last, so that nothing above was judged by a row that has since gone.
     for (write, outcome) in writes.iter().zip(&mut outcomes) {
@@ -81,9 +83,8 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
     let ledger_changed = batch.ledger != before;
     audit::insert(connection, &batch.events, &mut batch.ledger.audited, now).await?;
     if batch.ledger != before {
-        connection.query("UPDATE state SET body = ?", &[serde_json::to_vec(&batch.ledger)?.into()]).await?;
+        connection.write("UPDATE state SET body = {}", 1, vec![rows::json_value(&batch.ledger)?]).await?;
     }
-    let leases_changed = !batch.leases.is_empty() || !batch.released.is_empty();
     Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed })
 }
 
@@ -171,7 +172,7 @@ impl<'a> Batch<'a> {
         Outcome::Done(self.ledger.head.revision)
     }
 
-    async fn flush(&self, connection: &mut Connection) -> anyhow::Result<()> {
+    async fn flush(&mut self, connection: &mut Connection) -> anyhow::Result<()> {
         let replace = "ON CONFLICT (id) DO UPDATE SET version = excluded.version, expires_at = excluded.expires_at, \
             body = excluded.body";
         let greater = |column| {
@@ -180,15 +181,17 @@ impl<'a> Batch<'a> {
             )
         };
         if !self.entries.is_empty() {
-            connection.query_many(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), 8, &self.entries).await?;
+            connection
+                .write(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), 8, take(&mut self.entries))
+                .await?;
         }
         if !self.sessions.is_empty() {
             let sql = format!("INSERT INTO sessions ({}) VALUES {{}} {replace}", rows::SESSION);
-            connection.query_many(&sql, 8, &self.sessions).await?;
+            connection.write(&sql, 9, take(&mut self.sessions)).await?;
         }
         if !self.records.is_empty() {
             let sql = format!("INSERT INTO records (id, version, expires_at, body) VALUES {{}} {replace}");
-            connection.query_many(&sql, 4, &self.records).await?;
+            connection.write(&sql, 4, take(&mut self.records)).await?;
         }
         if !self.leases.is_empty() {
             let mut values = Vec::new();
@@ -198,11 +201,11 @@ impl<'a> Batch<'a> {
             }
             let update = format!("ON CONFLICT (id) DO UPDATE SET {}, {}", greater("acked"), greater("expires_at"));
             let sql = format!("INSERT INTO leases (id, acked, expires_at, body) VALUES {{}} {update}");
-            connection.query_many(&sql, 4, &values).await?;
+            connection.write(&sql, 4, values).await?;
         }
-        connection.query_many("DELETE FROM sessions WHERE id IN ({})", 1, &self.removed_sessions).await?;
-        connection.query_many("DELETE FROM records WHERE id IN ({})", 1, &self.removed_records).await?;
-        connection.query_many("DELETE FROM leases WHERE id IN ({})", 1, &self.released).await?;
+        connection.write("DELETE FROM sessions WHERE id IN ({})", 1, take(&mut self.removed_sessions)).await?;
+        connection.write("DELETE FROM records WHERE id IN ({})", 1, take(&mut self.removed_records)).await?;
+        connection.write("DELETE FROM leases WHERE id IN ({})", 1, take(&mut self.released)).await?;
         Ok(())
     }
 
@@ -214,10 +217,19 @@ impl<'a> Batch<'a> {
             self.ledger.forgotten_until = self.ledger.forgotten_until.max(Time(row.int(0)?));
         }
         let mut is_cut_short = audit::sweep(connection, retention, self.now).await?;
+        // A replica whose clock is behind may still count a session as live.
+        let ended = self.now - MARGIN;
+        let due = format!("id IN (SELECT id FROM sessions WHERE due_at <= ? ORDER BY due_at LIMIT {SWEEP_ROWS})");
+        let mut handled = 0;
+        for sql in [
+            format!("DELETE FROM sessions WHERE {due} AND expires_at <= ? RETURNING 1"),
+            format!("UPDATE sessions SET due_at = expires_at WHERE {due} AND expires_at > ? RETURNING 1"),
+        ] {
+            handled += connection.query(&sql, &[ended.into(), ended.into()]).await?.len();
+        }
+        is_cut_short |= handled >= SWEEP_ROWS;
         for (table, id, column, cutoff) in [
             ("log", "revision", "keep_until", expired),
-            // A replica whose clock is behind may still count a session as live.
-            ("sessions", "id", "expires_at", self.now - MARGIN),
             ("records", "id", "expires_at", self.now),
             ("leases", "id", "expires_at", self.now),
         ] {

@@ -1,9 +1,12 @@
 //! One connection to either database. Statements are written once, with `?` for each value.
 
+use super::sqlite::Sqlite;
+use anyhow::{Context, bail};
 use countersign_shared::{clock::Time, ids::SessionId, ids::Tag, revocation::Target};
-use sqlx::{AssertSqlSafe, Connection as _, PgConnection, Row as _, SqliteConnection};
-use sqlx::{postgres::PgRow, sqlite::SqliteRow};
+use sqlx::{AssertSqlSafe, Connection as _, PgConnection, Row as _, postgres::PgRow};
 
+/// Prepared statements on a connection. Each is prepared for a score of row counts.
+pub const STATEMENTS: usize = 512;
 /// The most rows in one statement.
 const CHUNK: usize = 256;
 
@@ -42,36 +45,38 @@ values! {
 }
 
 pub enum Row {
-    Sqlite(SqliteRow),
+    Sqlite(Vec<Value>),
     Postgres(PgRow),
 }
 
 pub enum Connection {
-    Sqlite(SqliteConnection),
+    Sqlite(Sqlite),
     Postgres(PgConnection),
-}
-
-/// The same expression for both variants.
-macro_rules! either {
-    ($value:expr, $inner:ident => $body:expr) => {
-        match $value {
-            Self::Sqlite($inner) => $body,
-            Self::Postgres($inner) => $body,
-        }
-    };
 }
 
 impl Row {
     pub fn int(&self, column: usize) -> anyhow::Result<i64> {
-        Ok(either!(self, row => row.try_get(column)?))
+        match self {
+            Self::Postgres(row) => Ok(row.try_get(column)?),
+            Self::Sqlite(row) => match row.get(column) {
+                Some(Value::Int(number)) => Ok(*number),
+                _ => bail!("column {column} is not an integer"),
+            },
+        }
     }
 
     pub fn bytes(&self, column: usize) -> anyhow::Result<&[u8]> {
-        Ok(either!(self, row => row.try_get(column)?))
+        self.optional_bytes(column)?.with_context(|| format!("column {column} is null"))
     }
 
-    pub fn optional_bytes(&self, column: usize) -> anyhow::Result<Option<Vec<u8>>> {
-        Ok(either!(self, row => row.try_get(column)?))
+    pub fn optional_bytes(&self, column: usize) -> anyhow::Result<Option<&[u8]>> {
+        match self {
+            Self::Postgres(row) => Ok(row.try_get(column)?),
+            Self::Sqlite(row) => match row.get(column) {
+                Some(Value::Bytes(bytes)) => Ok(bytes.as_deref()),
+                _ => bail!("column {column} is not bytes"),
+            },
+        }
     }
 }
 
@@ -82,25 +87,12 @@ impl Connection {
 
     /// `sql` is always our own text; what callers send goes in `values`.
     pub async fn query(&mut self, sql: &str, values: &[Value]) -> anyhow::Result<Vec<Row>> {
-        macro_rules! fetch {
-            ($connection:expr, $sql:expr, $row:path) => {{
-                let query = values.iter().fold(sqlx::query(AssertSqlSafe($sql)), |query, value| match value {
-                    Value::Int(number) => query.bind(*number),
-                    Value::Bytes(bytes) => query.bind(bytes.as_deref()),
-                });
-                query.fetch_all($connection).await?.into_iter().map($row).collect()
-            }};
-        }
-        Ok(match self {
-            Self::Sqlite(connection) => fetch!(connection, sql, Row::Sqlite),
-            Self::Postgres(connection) => fetch!(connection, numbered(sql), Row::Postgres),
-        })
+        self.run(vec![(sql.into(), values)]).await
     }
 
     /// Runs `sql` with its `{}` replaced by a list of `values`, or of tuples if `width` is above one.
     pub async fn query_many(&mut self, sql: &str, width: usize, mut values: &[Value]) -> anyhow::Result<Vec<Row>> {
-        let tuple = if width == 1 { "?".into() } else { format!("({})", vec!["?"; width].join(",")) };
-        let mut rows = Vec::new();
+        let mut statements = Vec::new();
         while values.len() >= width {
             // Few distinct counts, so that statements stay prepared.
             let count = match values.len() / width {
@@ -108,24 +100,55 @@ impl Connection {
                 many => 1 << many.min(CHUNK).ilog2(),
             };
             let (chunk, rest) = values.split_at(count * width);
-            rows.extend(self.query(&sql.replacen("{}", &vec![tuple.as_str(); count].join(","), 1), chunk).await?);
+            statements.push((listing(sql, width, count), chunk));
             values = rest;
+        }
+        if statements.is_empty() { Ok(Vec::new()) } else { self.run(statements).await }
+    }
+
+    /// Like [`Self::query_many`], within a transaction, for a statement that gives no rows. Its failure may show only
+    /// at a later query or at the commit.
+    pub async fn write(&mut self, sql: &str, width: usize, values: Vec<Value>) -> anyhow::Result<()> {
+        match self {
+            _ if values.is_empty() => {}
+            // Row by row, which spares SQLite a journal for each statement.
+            Self::Sqlite(connection) => connection.queue(listing(sql, width, 1), values),
+            Self::Postgres(_) => drop(self.query_many(sql, width, &values).await?),
+        }
+        Ok(())
+    }
+
+    async fn run(&mut self, statements: Vec<(String, &[Value])>) -> anyhow::Result<Vec<Row>> {
+        let connection = match self {
+            Self::Postgres(connection) => connection,
+            Self::Sqlite(connection) => {
+                statements.into_iter().for_each(|(sql, values)| connection.queue(sql, values.into()));
+                return Ok(connection.run().await?.into_iter().map(Row::Sqlite).collect());
+            }
+        };
+        let mut rows = Vec::new();
+        for (sql, values) in statements {
+            let query = values.iter().fold(sqlx::query(AssertSqlSafe(numbered(&sql))), |query, value| match value {
+                Value::Int(number) => query.bind(*number),
+                Value::Bytes(bytes) => query.bind(bytes.as_deref()),
+            });
+            rows.extend(query.fetch_all(&mut *connection).await?.into_iter().map(Row::Postgres));
         }
         Ok(rows)
     }
 
     /// Runs statements that take no values.
     pub async fn script(&mut self, sql: &'static str) -> anyhow::Result<()> {
-        either!(self, connection => sqlx::raw_sql(sql).execute(connection).await.map(drop)?);
-        Ok(())
+        match self {
+            Self::Sqlite(connection) => connection.script(sql).await,
+            Self::Postgres(connection) => Ok(sqlx::raw_sql(sql).execute(connection).await.map(drop)?),
+        }
     }
 
     pub async fn begin(&mut self) -> anyhow::Result<()> {
-        if self.is_postgres() {
-            self.script(BEGIN_POSTGRES).await
-        } else {
-            self.query("BEGIN IMMEDIATE", &[]).await.map(drop)
-        }
+        let Self::Sqlite(connection) = self else { return self.script(BEGIN_POSTGRES).await };
+        connection.queue("BEGIN IMMEDIATE".into(), Vec::new());
+        Ok(())
     }
 
     pub async fn commit(&mut self) -> anyhow::Result<()> {
@@ -133,9 +156,19 @@ impl Connection {
     }
 
     pub async fn close(self) {
-        let closing = async { either!(self, connection => connection.close().await) };
+        let closing = async {
+            match self {
+                Self::Sqlite(connection) => connection.close().await,
+                Self::Postgres(connection) => drop(connection.close().await),
+            }
+        };
         let _ = tokio::time::timeout(std::time::Duration::from_secs(5), closing).await;
     }
+}
+
+fn listing(sql: &str, width: usize, count: usize) -> String {
+    let tuple = if width == 1 { "?".into() } else { format!("({})", vec!["?"; width].join(",")) };
+    sql.replacen("{}", &vec![tuple.as_str(); count].join(","), 1)
 }
 
 /// `?` becomes `$1`, `$2` and so on.

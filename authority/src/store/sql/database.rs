@@ -2,22 +2,20 @@
 //!
 //! Connections are pooled here because sqlx's pool pings each one that comes back, which doubles the cost of a read.
 
-use super::connection::{Connection, Row, Value};
-use super::rows;
+use super::connection::{Connection, Row, STATEMENTS, Value};
+use super::{rows, sqlite::Sqlite};
 use crate::rules::ledger::Ledger;
 use crate::store::{Error, Result, observed};
 use anyhow::{Context, anyhow, ensure};
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::logging::{self, Throttle};
 use secrecy::{ExposeSecret, SecretString};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 use tokio::{sync::Semaphore, time::timeout};
 
-/// Each statement is prepared for a score of row counts.
-const STATEMENTS: usize = 512;
 /// How long a read waits for a connection that other reads are using.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 const URL_PARAMETERS: &[&str] = &[
@@ -36,7 +34,7 @@ const URL_PARAMETERS: &[&str] = &[
 ];
 
 pub enum Options {
-    Sqlite(Box<SqliteConnectOptions>),
+    Sqlite(PathBuf),
     Postgres(Box<PgConnectOptions>),
 }
 
@@ -72,21 +70,7 @@ impl Database {
         if !path.exists() {
             crate::data_dir::private_file(path).with_context(|| format!("cannot write {}", path.display()))?;
         }
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(Duration::from_secs(5))
-            .statement_cache_capacity(STATEMENTS)
-            // A destroyed key must not linger in a free page.
-            .pragma("secure_delete", "on")
-            .pragma("cache_size", "-32768")
-            // A page that many commits change is then copied into the database once.
-            .pragma("wal_autocheckpoint", "8192")
-            .row_buffer_size(1024)
-            .pragma("journal_size_limit", "67108864")
-            .disable_statement_logging();
-        Ok(Self::new(Options::Sqlite(Box::new(options)), 4, clock))
+        Ok(Self::new(Options::Sqlite(path.into()), 4, clock))
     }
 
     /// No error quotes the URL, which may hold a password.
@@ -142,7 +126,7 @@ impl Database {
     pub async fn connect(&self) -> anyhow::Result<Connection> {
         let connecting = async {
             Ok(match &self.options {
-                Options::Sqlite(options) => Connection::Sqlite(options.connect().await?),
+                Options::Sqlite(path) => Connection::Sqlite(Sqlite::open(path.clone(), true).await?),
                 Options::Postgres(options) => Connection::Postgres(options.connect().await?),
             })
         };

@@ -7,11 +7,18 @@ use anyhow::anyhow;
 use countersign_shared::{clock::Time, ids::Tag, revocation::Target};
 
 pub const ENTRY: &str = "revision, tag, previous_tag, kind, target, tokens_until, keep_until, written_at";
-pub const SESSION: &str = "id, subject, profile, device, exclusive, version, expires_at, body";
+pub const SESSION: &str = "id, subject, profile, device, exclusive, version, expires_at, body, due_at";
 
 pub fn json<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> anyhow::Result<T> {
     // The library's message could quote a value.
     serde_json::from_slice(row.bytes(column)?).map_err(|error| anyhow!("a row is damaged at byte {}", error.column()))
+}
+
+pub fn json_value(value: &(impl serde::Serialize + ?Sized)) -> anyhow::Result<Value> {
+    // Room for most rows, so that the buffer is not grown several times.
+    let mut body = Vec::with_capacity(768);
+    serde_json::to_writer(&mut body, value)?;
+    Ok(body.into())
 }
 
 pub fn entry(row: &Row) -> anyhow::Result<Entry> {
@@ -43,7 +50,7 @@ pub fn session(row: &Row) -> anyhow::Result<Session> {
     json(row, 0)
 }
 
-pub fn session_values(session: &Session) -> anyhow::Result<[Value; 8]> {
+pub fn session_values(session: &Session) -> anyhow::Result<[Value; 9]> {
     let device = session.device_target();
     Ok([
         session.id.into(),
@@ -53,7 +60,8 @@ pub fn session_values(session: &Session) -> anyhow::Result<[Value; 8]> {
         device.filter(|_| session.exclusive).into(),
         session.version.into(),
         session.expires_at.into(),
-        serde_json::to_vec(session)?.into(),
+        json_value(session)?,
+        session.expires_at.into(),
     ])
 }
 

@@ -8,6 +8,7 @@ use anyhow::{Context, ensure};
 const MIGRATIONS: &[[&str; 2]] = &[
     [include_str!("../../../migrations/sqlite/0001.sql"), include_str!("../../../migrations/postgres/0001.sql")],
     [include_str!("../../../migrations/sqlite/0002.sql"), include_str!("../../../migrations/postgres/0002.sql")],
+    [include_str!("../../../migrations/sqlite/0003.sql"), include_str!("../../../migrations/postgres/0003.sql")],
 ];
 
 pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
@@ -38,4 +39,48 @@ pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
             .await?;
     }
     connection.commit().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{SqlStore, database::Database, rows};
+    use crate::model::{Event, Session};
+    use crate::store::{Change, Retention, SessionStore, Store};
+    use countersign_shared::clock::{Clock, Time};
+
+    async fn a_store_of_the_first_version_opens_whole(database: Database) {
+        let session = Session { subject: "ann".into(), expires_at: Time::MAX, ..Session::default() };
+        let mut ledger = serde_json::to_value(super::Ledger::new()).unwrap();
+        ledger.as_object_mut().unwrap().remove("audited");
+        let mut old = database.connect().await.unwrap();
+        old.script(super::MIGRATIONS[0][usize::from(old.is_postgres())]).await.unwrap();
+        let versions =
+            "CREATE TABLE countersign_schema (version BIGINT PRIMARY KEY); INSERT INTO countersign_schema VALUES (1)";
+        old.script(versions).await.unwrap();
+        old.query("INSERT INTO state VALUES (1, ?)", &[ledger.to_string().as_str().into()]).await.unwrap();
+        old.query("INSERT INTO sessions VALUES (?,?,?,?,?,?,?,?)", &rows::session_values(&session).unwrap()[..8])
+            .await
+            .unwrap();
+        old.close().await;
+
+        let store = SqlStore::open(database).await.unwrap();
+        store.sweep(Retention::default()).await.unwrap();
+        assert_eq!(store.group(&session.groups()[0], None, 2).await.unwrap(), [session]);
+        store.commit(Change { events: vec![Event::default()], ..Change::default() }).await.unwrap();
+        assert_eq!(store.events(0, true, 1).await.unwrap()[0].sequence, 1);
+    }
+
+    #[tokio::test]
+    async fn sqlite_is_upgraded() {
+        let dir = tempfile::tempdir().unwrap();
+        a_store_of_the_first_version_opens_whole(Database::sqlite(&dir.path().join("db"), Clock::system()).unwrap())
+            .await;
+    }
+
+    #[tokio::test]
+    async fn postgres_is_upgraded() {
+        let Some(server) = countersign_test_servers::Postgres::start().await else { return };
+        a_store_of_the_first_version_opens_whole(Database::postgres(&server.url(), None, Clock::system()).unwrap())
+            .await;
+    }
 }

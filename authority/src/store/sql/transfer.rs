@@ -1,9 +1,8 @@
 //! Whole stores on the move: a copy of a SQLite file, and SQLite into PostgreSQL.
 
 use super::connection::{Connection, Value};
-use super::{SqlStore, audit, rows};
+use super::{SqlStore, audit, rows, sqlite::Sqlite};
 use anyhow::{Context, ensure};
-use sqlx::{ConnectOptions, sqlite::SqliteConnectOptions};
 use std::path::Path;
 
 /// Rows read and written at a time. A record may be 64 KiB.
@@ -13,15 +12,14 @@ const PAGE: usize = 512;
 const TABLES: [(&str, &str, &[usize]); 5] = [
     ("records", "id, version, expires_at, body", &[1, 2]),
     ("log", rows::ENTRY, &[0, 3, 5, 6, 7]),
-    ("sessions", rows::SESSION, &[5, 6]),
+    ("sessions", rows::SESSION, &[5, 6, 8]),
     ("audit", audit::COLUMNS, &[0, 1, 2]),
     ("leases", "id, acked, expires_at, body", &[1, 2]),
 ];
 
 /// Writes a consistent copy of a store, which may be in use, into an empty file. The source is only read.
 pub async fn copy_sqlite(source: &Path, target: &Path) -> anyhow::Result<()> {
-    let options = SqliteConnectOptions::new().filename(source).read_only(true).disable_statement_logging();
-    let mut connection = Connection::Sqlite(options.connect().await?);
+    let mut connection = Connection::Sqlite(Sqlite::open(source.into(), false).await?);
     let keys = connection.query("SELECT 1 FROM records, countersign_schema LIMIT 1", &[]).await;
     ensure!(!keys.context("it is not a Countersign store, or is damaged")?.is_empty(), "the store is empty");
     let target = std::path::absolute(target)?.into_os_string().into_encoded_bytes();
@@ -60,7 +58,7 @@ impl SqlStore {
                         values.push(if is_integer {
                             Value::Int(row.int(column)?)
                         } else {
-                            Value::Bytes(row.optional_bytes(column)?)
+                            Value::Bytes(row.optional_bytes(column)?.map(Into::into))
                         });
                     }
                 }
