@@ -1,4 +1,4 @@
-//! What the sidecar knows from the authority. The feed alone writes it; requests read it without locks.
+//! What the sidecar knows from the authority. The feed alone writes it; requests lock only the caches.
 
 use crate::{Identity, cache::Cache, resolver::Resolver};
 use arc_swap::ArcSwap;
