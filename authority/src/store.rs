@@ -128,6 +128,9 @@ pub trait Store: Send + Sync {
     /// Queues events for the next commit. If that fails they are lost, and counted in [`DROPPED_EVENTS`].
     fn note(&self, events: Vec<Event>);
 
+    /// No event that has been committed has a higher sequence, and none that is yet to be has a lower or the same.
+    async fn newest_event(&self) -> Result<u64>;
+
     /// The events that follow a sequence, in order: so many runs of them, each of one to 128.
     async fn events(&self, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>>;
 
@@ -139,6 +142,7 @@ pub trait Store: Send + Sync {
     /// The unexpired leases that have not acked `revision`.
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>>;
 
+    /// Any `limit` of those.
     async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<Vec<Lease>>;
 
     /// Deletes a batch of expired rows, and returns whether more may be left.

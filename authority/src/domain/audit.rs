@@ -52,7 +52,7 @@ impl EventFilter {
 impl Core {
     /// The sequence above which the events since this time lie. With no time, those that are yet to come.
     pub async fn events_start(&self, since: Option<Time>) -> Result<u64> {
-        let newest = self.store.head().await?.ledger.audited;
+        let newest = self.store.newest_event().await?;
         let Some(since) = since else { return Ok(newest) };
         Ok(self.store.events_before(since).await?.unwrap_or(newest))
     }
@@ -65,7 +65,7 @@ impl Core {
         size: usize,
     ) -> Result<EventPage> {
         // Read first: whatever it covers, the reads below can see.
-        let (started, newest) = (Instant::now(), self.store.head().await?.ledger.audited);
+        let (started, newest) = (Instant::now(), self.store.newest_event().await?);
         let mut page = EventPage { events: Vec::new(), position: after, is_last: false };
         let (mut bytes, mut runs) = (0, 2);
         while page.position < newest {

@@ -18,7 +18,7 @@ pub struct Ledger {
     pub horizon: Horizon,
     /// Counts test writes. SQLite would skip one that changed no byte.
     pub probes: u64,
-    /// The sequence of the newest audit event.
+    /// Audit events are numbered above this, even if none is stored. Logins leave it, and so this row, as it is.
     #[serde(default)]
     pub audited: u64,
     /// `None` while sessions are kept in the SQL database.

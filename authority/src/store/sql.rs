@@ -37,6 +37,8 @@ pub struct SqlStore {
     database: Arc<Database>,
     writer: Writer,
     heads: SharedRead<Result<Head>>,
+    /// Searches of the audit trail take turns, and so leave the other connections to logins.
+    searching: tokio::sync::Mutex<()>,
     marks: Lookup,
     records: Lookup,
     sessions: Lookup,
@@ -65,6 +67,7 @@ impl SqlStore {
             writer: Writer::start(database.clone()),
             database,
             heads: SharedRead::default(),
+            searching: Default::default(),
         })
     }
 
@@ -151,7 +154,14 @@ impl Store for SqlStore {
         self.writer.note(events);
     }
 
+    async fn newest_event(&self) -> Result<u64> {
+        let stored = self.database.read(audit::NEWEST, &[], |row| Ok(u64::try_from(row.int(0)?)?)).await?.pop();
+        // Second, since a sweep raises it as it deletes.
+        Ok(self.head().await?.ledger.audited.max(stored.unwrap_or(0)))
+    }
+
     async fn events(&self, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>> {
+        let _turn = self.searching.lock().await;
         audit::read(&self.database, after, with_routine, runs).await
     }
 
@@ -172,7 +182,9 @@ impl Store for SqlStore {
         // The clock is read first, so a lease can only seem to last longer than it does.
         let now = self.head().await?.now;
         let sql = "SELECT acked, expires_at, body FROM leases WHERE acked < ? AND expires_at > ? LIMIT ?";
-        self.database.read_as(Read::Urgent, sql, &[revision.into(), now.into(), limit.into()], rows::lease).await
+        // A listing of them all holds up no revocation.
+        let kind = if revision == u64::MAX { Read::Plain } else { Read::Urgent };
+        self.database.read_as(kind, sql, &[revision.into(), now.into(), limit.into()], rows::lease).await
     }
 
     async fn sweep(&self, retention: Retention) -> Result<bool> {

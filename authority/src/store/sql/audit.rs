@@ -12,12 +12,20 @@ const RUN: usize = 128;
 /// The most rows of each class that one sweep takes.
 const ROWS: u64 = 64;
 
-/// Numbers the events on from `last`, which it advances.
-pub async fn insert(connection: &mut Connection, events: &[&Event], last: &mut u64, now: Time) -> anyhow::Result<()> {
+pub const NEWEST: &str = "SELECT COALESCE(MAX(sequence), 0) FROM audit";
+
+/// The highest sequence that has been used. Call it with the ledger locked.
+pub async fn newest(connection: &mut Connection, floor: u64) -> anyhow::Result<u64> {
+    let stored = connection.query(NEWEST, &[]).await?.first().map_or(Ok(0), |row| row.int(0))?;
+    Ok(floor.max(stored.try_into()?))
+}
+
+/// Numbers the events on from `last`.
+pub async fn insert(connection: &mut Connection, events: &[&Event], mut last: u64, now: Time) -> anyhow::Result<()> {
     let mut values: Vec<Value> = Vec::new();
     for run in events.chunk_by(|a, b| a.is_routine() == b.is_routine()).flat_map(|class| class.chunks(RUN)) {
-        *last += run.len() as u64;
-        values.extend([(*last).into(), Value::Int(run[0].is_routine().into()), now.into(), rows::json_value(run)?]);
+        last += run.len() as u64;
+        values.extend([last.into(), Value::Int(run[0].is_routine().into()), now.into(), rows::json_value(run)?]);
     }
     connection.write("INSERT INTO audit (sequence, routine, written_at, body) VALUES {}", 4, values).await
 }

@@ -23,7 +23,6 @@ pub enum Outcome {
 pub struct Applied {
     pub outcomes: Vec<Outcome>,
     pub ledger: Ledger,
-    /// In more than its count of events, which nobody waits on.
     pub ledger_changed: bool,
     pub leases_changed: bool,
 }
@@ -81,8 +80,7 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
         connection.script(all).await?;
     }
     let ledger_changed = batch.ledger != before;
-    audit::insert(connection, &batch.events, &mut batch.ledger.audited, now).await?;
-    if batch.ledger != before {
+    if ledger_changed {
         connection.write("UPDATE state SET body = {}", 1, vec![rows::json_value(&batch.ledger)?]).await?;
     }
     Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed })
@@ -180,6 +178,10 @@ impl<'a> Batch<'a> {
                 "{column} = CASE WHEN excluded.{column} > leases.{column} THEN excluded.{column} ELSE leases.{column} END"
             )
         };
+        if !self.events.is_empty() {
+            let last = audit::newest(connection, self.ledger.audited).await?;
+            audit::insert(connection, &self.events, last, self.now).await?;
+        }
         if !self.entries.is_empty() {
             connection
                 .write(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), 8, take(&mut self.entries))
@@ -216,6 +218,7 @@ impl<'a> Batch<'a> {
         if let Some(row) = connection.query(sql, &[expired.into()]).await?.first() {
             self.ledger.forgotten_until = self.ledger.forgotten_until.max(Time(row.int(0)?));
         }
+        self.ledger.audited = audit::newest(connection, self.ledger.audited).await?;
         let mut is_cut_short = audit::sweep(connection, retention, self.now).await?;
         // A replica whose clock is behind may still count a session as live.
         let ended = self.now - MARGIN;
