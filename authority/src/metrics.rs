@@ -2,6 +2,7 @@
 
 use crate::domain::Core;
 use crate::model::{EventKind, Lease};
+use crate::shared_read::SharedRead;
 use crate::store::{DROPPED_EVENTS, EVENTS, OPERATIONS};
 use countersign_shared::metrics::{Page, Tally};
 use std::{cmp::Reverse, collections::HashMap, sync::Arc, time::Duration};
@@ -13,7 +14,23 @@ const NAMED_SIDECARS: usize = 1000;
 /// How long a scrape waits for the store, before it goes without what is read from there.
 const STORE_WAIT: Duration = Duration::from_secs(2);
 
-pub async fn text(core: Arc<Core>) -> String {
+/// Scrapes that come together share one page, since anyone who can reach the port may ask.
+pub struct Scraper {
+    core: Arc<Core>,
+    pages: SharedRead<String>,
+}
+
+impl Scraper {
+    pub fn new(core: Arc<Core>) -> Arc<Self> {
+        Arc::new(Self { core, pages: SharedRead::default() })
+    }
+
+    pub async fn text(self: Arc<Self>) -> String {
+        self.pages.get(|| text(&self.core)).await
+    }
+}
+
+async fn text(core: &Core) -> String {
     // A series that first appears at 1 shows no increase.
     EventKind::NAMES.iter().for_each(|kind| EVENTS.add([kind], 0));
     DROPPED_EVENTS.add([], 0);

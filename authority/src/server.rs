@@ -79,7 +79,7 @@ impl Authority {
     /// Serves until `stop`, lets calls in flight finish, and closes the store.
     pub async fn serve(self, stop: CancellationToken) {
         let Self { core, gate, router, grpc, http, metrics, _lock } = self;
-        let scraped = core.clone();
+        let scraper = crate::metrics::Scraper::new(core.clone());
         let routed = |address, is_tls| {
             TowerToHyperService::new(router.clone().map_request(move |mut request: ::http::Request<Incoming>| {
                 request.extensions_mut().insert(http::Peer { address, is_tls });
@@ -88,7 +88,7 @@ impl Authority {
         };
         let serving = async {
             tokio::join!(
-                metrics::serve(metrics, stop.clone(), move || crate::metrics::text(scraped.clone())),
+                metrics::serve(metrics, stop.clone(), move || scraper.clone().text()),
                 grpc.serve(stop.clone(), |stream, peer, stop| gate.clone().connection(stream, peer, stop)),
                 http.serve(stop.clone(), |stream, peer, stop| {
                     let service = routed(peer, stream.is_tls());

@@ -67,7 +67,12 @@ impl Core {
         let is_concerned = |lease: &Lease| realm == ANY || lease.watcher.realms.iter().any(|served| served == realm);
         let mut behind = self.store.some_leases_behind(revision, SAMPLE).await?;
         if behind.len() == SAMPLE && (all || !behind.iter().any(is_concerned)) {
+            let started = Instant::now();
             behind = self.store.leases_behind(revision).await?;
+            if !all && behind.iter().any(is_concerned) {
+                // Other realms' sidecars filled the sample, and may again.
+                tokio::time::sleep(started.elapsed().min(POLL)).await;
+            }
         }
         let mut names: Vec<String> = behind.into_iter().filter(is_concerned).map(|lease| lease.watcher.name).collect();
         names.sort_unstable();

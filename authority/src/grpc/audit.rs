@@ -11,6 +11,7 @@ use tonic::{Request, Response, Status};
 /// Open streams on one replica.
 pub const MOST_FOLLOWERS: usize = 64;
 const POLL: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_secs(60);
 /// Keeps a proxy from closing a quiet stream.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 /// The most events in a message.
@@ -68,7 +69,12 @@ impl Api {
         loop {
             let EventPage { events, position, is_last } = page;
             if !events.is_empty() || Instant::now() >= due {
-                let Ok(place) = outbox.reserve().await else { return Ok(()) };
+                let stalled = || Reason::Unavailable.because("the follower has read nothing for a minute");
+                let place = tokio::time::timeout(PATIENCE, outbox.reserve())
+                    .await
+                    .ok()
+                    .and_then(Result::ok)
+                    .ok_or_else(stalled)?;
                 self.check_still_valid(caller)?;
                 place.send(Ok(pb::FollowEventsResponse {
                     events: events.into_iter().map(describe).collect(),

@@ -1,5 +1,6 @@
 use super::{Api, Reply, client::AUDIENCES, field, gate::Caller};
 use crate::domain::Hello;
+use crate::metrics::REQUESTS;
 use crate::model::{Cursor, Lease, Watcher};
 use countersign_proto::WATCH_PROTOCOL;
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_server::WatchService};
@@ -36,6 +37,10 @@ impl WatchService for Api {
                 core.watch((&caller.client, &caller.key), introduce(&caller, hello)?, inbox, &outbox).await
             };
             if let Err(refusal) = served.await {
+                // The call was counted as it opened, before its Hello could be judged.
+                if refusal.reason != Reason::Unavailable {
+                    REQUESTS.start(["WatchService/Watch", ""], Default::default()).finish(refusal.reason.as_str());
+                }
                 let _ = outbox.send_timeout(Err(refusal.into()), HEADER_TIMEOUT).await;
             }
             drop(place);

@@ -25,6 +25,7 @@ pub struct Applied {
     pub ledger: Ledger,
     pub ledger_changed: bool,
     pub leases_changed: bool,
+    pub reconfigured: bool,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -83,7 +84,8 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
     if ledger_changed {
         connection.write("UPDATE state SET body = {}", 1, vec![rows::json_value(&batch.ledger)?]).await?;
     }
-    Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed })
+    let reconfigured = batch.ledger.config_version != before.config_version;
+    Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed, reconfigured })
 }
 
 impl<'a> Batch<'a> {

@@ -205,7 +205,12 @@ impl Committer {
                     |write: &Write| matches!(write, Write::Lease(_, LeaseUpdate::Ack { .. } | LeaseUpdate::Release));
                 notices::send(&mut connection, applied.ledger_changed, writes.iter().any(is_news)).await?;
             }
-            connection.commit().await.map(|()| (connection, applied))
+            connection.commit().await?;
+            if applied.reconfigured && !connection.is_postgres() {
+                // Until a checkpoint, a destroyed key is still in the database's file. The commit stands either way.
+                let _ = connection.query("PRAGMA wal_checkpoint(PASSIVE)", &[]).await;
+            }
+            anyhow::Ok((connection, applied))
         };
         let outcome = tokio::time::timeout(database.patience() * 2, transaction).await;
         let (connection, applied) =
