@@ -20,7 +20,7 @@ pub struct ServeFlags {
     /// Where to serve gRPC: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR")]
     pub grpc_listen: Address,
-    /// Where to serve the JWKS, /healthz and /readyz: IP:PORT or unix:PATH
+    /// Where to serve the JWKS, OAuth, the account routes and probes: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7401", value_name = "ADDR")]
     pub http_listen: Address,
     /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH

@@ -63,8 +63,24 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
         "AuditService/ListEvents" | "AuditService/FollowEvents" => (&[Admin], Ordinary),
         "StatusService/GetStatus" => (&[Admin], Urgent),
-        _ if method.starts_with("DirectoryService/") => (&[Admin], Ordinary),
-        _ if method.starts_with("AccountService/") => (&[Issuer], Accounts),
+        "DirectoryService/CreateUser" | "DirectoryService/UpdateUser" | "DirectoryService/ImportUsers" => {
+            (&[Admin], Ordinary)
+        }
+        "DirectoryService/GetUser" | "DirectoryService/ListUsers" | "DirectoryService/ListMembers" => {
+            (&[Admin], Ordinary)
+        }
+        "DirectoryService/CreateOrganization" | "DirectoryService/ListOrganizations" => (&[Admin], Ordinary),
+        "AccountService/Register" | "AccountService/Login" | "AccountService/SwitchOrganization" => {
+            (&[Issuer], Accounts)
+        }
+        "AccountService/GetMe" | "AccountService/UpdateProfile" | "AccountService/ChangePassword" => {
+            (&[Issuer], Accounts)
+        }
+        "AccountService/ListMySessions" | "AccountService/EndMySession" => (&[Issuer], Accounts),
+        "AccountService/RequestPasswordReset" | "AccountService/ResetPassword" => (&[Issuer], Accounts),
+        "AccountService/RequestEmailVerification" | "AccountService/VerifyEmail" => (&[Issuer], Accounts),
+        "AccountService/SetMyPublicKey" | "AccountService/ListMySealedValues" => (&[Issuer], Accounts),
+        "AccountService/GetMySealedValue" => (&[Issuer], Accounts),
         _ => return None,
     })
 }
