@@ -19,7 +19,7 @@ pub use user::{User, email as normal_email};
 
 use crate::config;
 use crate::domain::{Core, Result, retrying};
-use crate::model::{Client, Event, EventKind, NewEntry, Role};
+use crate::model::{Client, Event, EventKind, NewEntry, Origin, Role};
 use crate::store::{Change, RecordWrite};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::Target;
@@ -94,14 +94,14 @@ impl Accounts {
         }
     }
 
-    /// Stores a new user, with `records`. `how` is for the audit trail.
-    async fn insert(&self, user: &User, mut records: Vec<RecordWrite>, how: &str) -> Result<()> {
+    /// Stores a new user, with `records`. `how` and `origin` are for the audit trail.
+    async fn insert(&self, user: &User, mut records: Vec<RecordWrite>, how: &str, origin: &Origin) -> Result<()> {
         let new = |write| RecordWrite { expects: Some(0), ..write };
         records.extend(
             [RecordWrite::put(user::key(&user.id), user), RecordWrite::put(user::email_key(&user.email), &user.id)]
                 .map(new),
         );
-        let events = vec![self.event(EventKind::UserCreated, &user.id).reason(how)];
+        let events = vec![self.event(EventKind::UserCreated, &user.id).reason(how).origin(origin)];
         match self.core.store.commit(Change { records, events, ..Change::default() }).await {
             Err(crate::store::Error::Conflict) => {
                 Err(Reason::UserExists.because("an account with this address exists"))
@@ -127,8 +127,8 @@ impl Accounts {
         change.entries.push(NewEntry::subject(self.target(&user.id)));
     }
 
-    fn set_password(&self, user: &mut User, hash: &str, how: &str, change: &mut Change) {
-        change.events.push(self.event(EventKind::PasswordChanged, &user.id).reason(how));
+    fn set_password(&self, user: &mut User, hash: &str, how: &str, origin: &Origin, change: &mut Change) {
+        change.events.push(self.event(EventKind::PasswordChanged, &user.id).reason(how).origin(origin));
         (user.password_hash, user.resets) = (hash.into(), Vec::new());
         self.sign_out(user, change);
     }

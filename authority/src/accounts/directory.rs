@@ -2,7 +2,7 @@
 
 use super::{Accounts, Stored, User, hashing, no_such_user, organizations, user};
 use crate::domain::{self, Notice, Result, Revoked, retrying};
-use crate::model::{Client, EventKind};
+use crate::model::{Client, EventKind, Origin};
 use crate::store::{self, Change, RecordWrite};
 use countersign_shared::{clock::Time, ids, reason::Reason};
 
@@ -74,7 +74,7 @@ impl Accounts {
         email_verified: bool,
     ) -> Result<User> {
         let user = User { email_verified, ..self.new_user(email, password, name).await? };
-        self.insert(&user, Vec::new(), "by an admin").await.map(|()| user)
+        self.insert(&user, Vec::new(), "by an admin", &Origin::default()).await.map(|()| user)
     }
 
     pub async fn update_user(&self, user: &User, edit: Edit) -> Result<User> {
@@ -88,7 +88,7 @@ impl Accounts {
             name.iter().for_each(|name| user.name.clone_from(name));
             image.iter().for_each(|image| user.image.clone_from(image));
             user.email_verified = edit.email_verified.unwrap_or(user.email_verified);
-            hash.iter().for_each(|hash| self.set_password(user, hash, "by an admin", change));
+            hash.iter().for_each(|hash| self.set_password(user, hash, "by an admin", &Origin::default(), change));
             let fields = [
                 ("name", name.is_some()),
                 ("image", image.is_some()),
@@ -141,7 +141,11 @@ impl Accounts {
             }
             let disabling =
                 record.disabled.then(|| domain::disabling(&self.settings.realm, &user.id, self.core.clock.now()));
-            match if dry_run { Ok(()) } else { self.insert(&user, Vec::from_iter(disabling), "imported").await } {
+            match if dry_run {
+                Ok(())
+            } else {
+                self.insert(&user, Vec::from_iter(disabling), "imported", &Origin::default()).await
+            } {
                 Err(refusal) if refusal.reason == Reason::UserExists => Err(store::Error::Conflict.into()),
                 outcome => outcome.map(|()| Imported::Created(user.id.clone())),
             }

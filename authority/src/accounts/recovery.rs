@@ -92,7 +92,7 @@ impl Accounts {
             }
             // So that a stranger's failed logins do not keep the owner out after a reset.
             user.remember(origin.ip.map(limiter::party));
-            self.set_password(user, &hash, "with a reset link", change);
+            self.set_password(user, &hash, "with a reset link", origin, change);
             Ok(())
         });
         let (_, revision) = reset.await?;

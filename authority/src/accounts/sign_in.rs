@@ -48,7 +48,7 @@ impl Accounts {
             .await?;
         let (stamp, mut user) = (self.stamp().await?, self.new_user(email, Some(password), name).await?);
         user.known_addresses.extend(address);
-        self.insert(&user, Vec::new(), "registered").await?;
+        self.insert(&user, Vec::new(), "registered", &origin).await?;
         if self.mailer.is_some() {
             // The account stands even if the mail cannot be queued; the user can ask for another.
             let _ = self.mail_link(Kind::Verification, &user.email, &origin).await;
@@ -260,7 +260,7 @@ impl Accounts {
             if user.password_hash != me.user.password_hash {
                 return Err(Reason::InvalidCredentials.because("the password was changed meanwhile"));
             }
-            self.set_password(user, &hash, "by the user", change);
+            self.set_password(user, &hash, "by the user", &origin, change);
             Ok(())
         });
         let (user, revision) = changed.await?;

@@ -154,6 +154,7 @@ impl Core {
 
     /// Lets a reply show the outcome where that is quick. The schedule finishes whatever is left.
     async fn tend_briefly(&self) {
-        let _ = tokio::time::timeout(Duration::from_secs(15), self.tend_keys()).await;
+        // Its steps, which may be other sets', are the authority's own and not the caller's.
+        let _ = tokio::time::timeout(Duration::from_secs(15), crate::caller::scope(None, self.tend_keys())).await;
     }
 }

@@ -3,6 +3,7 @@
 use super::{Core, Notice, Result, Revoked};
 use crate::caller::event;
 use crate::model::{Client, Event, EventKind, NewEntry};
+use crate::secrets::refresh_token::Presented;
 use crate::store::Change;
 use countersign_shared::ids::{SessionId, TokenId};
 use countersign_shared::{clock::Time, reason::Reason, revocation::Target, verify};
@@ -24,7 +25,11 @@ impl Core {
                 let token = self.moment().await?.view.keys.macs.read(&token)?;
                 let (realm, id) = token.session();
                 caller.require_realm(realm)?;
-                (realm.into(), "revoked a session", self.revoke_session(realm, id, about(realm)).await?)
+                let event = match &token {
+                    Presented::Stateless(session) => about(realm).session(session),
+                    Presented::Stored(_) => about(realm),
+                };
+                (realm.into(), "revoked a session", self.revoke_session(realm, id, event).await?)
             }
             Revocation::Token(token) => {
                 let token = self.authentic(&token, &self.moment().await?).await?;

@@ -1,6 +1,8 @@
 //! Subjects' public keys, and the values that are sealed to them.
 
 use super::{Core, Result};
+use crate::caller::event;
+use crate::model::EventKind;
 use crate::store::{Change, RecordWrite};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{clock::Time, revocation::Target, seal};
@@ -65,8 +67,11 @@ impl Core {
         }
     }
 
-    pub async fn set_public_key(&self, subject: Target, key: seal::PublicKey) -> Result<()> {
-        self.edit_vault(subject, |vault, _| {
+    pub async fn set_public_key(&self, realm: &str, subject: &str, key: seal::PublicKey) -> Result<()> {
+        self.edit_vault(Target::subject(realm, subject), |vault, change| {
+            change
+                .events
+                .push(event(EventKind::PublicKeySet, realm).subject(subject).target(hex::encode(key.as_bytes())));
             vault.public_key = key.as_bytes().into();
             Ok(())
         })
@@ -74,7 +79,7 @@ impl Core {
     }
 
     pub async fn put_sealed(&self, subject: Target, name: &str, content: &Content) -> Result<SealedValue> {
-        self.edit_vault(subject, |vault, writes| {
+        self.edit_vault(subject, |vault, change| {
             let payload = match content {
                 Content::Plaintext(plaintext) => vault.seal(plaintext)?,
                 Content::Payload(payload) => vault.key().map(|_| payload.clone())?,
@@ -86,7 +91,7 @@ impl Core {
                 let problem = format!("the subject has {MOST_VALUES} sealed values, which is the limit; delete one");
                 return Err(Reason::FailedPrecondition.because(problem));
             }
-            writes.push(RecordWrite { body: Some(payload), ..RecordWrite::delete(value(subject, name)) });
+            change.records.push(RecordWrite { body: Some(payload), ..RecordWrite::delete(value(subject, name)) });
             Ok(stored)
         })
         .await
@@ -97,8 +102,8 @@ impl Core {
     }
 
     pub async fn delete_sealed(&self, subject: Target, name: &str) -> Result<()> {
-        self.edit_vault(subject, |vault, writes| {
-            writes.push(RecordWrite::delete(value(subject, name)));
+        self.edit_vault(subject, |vault, change| {
+            change.records.push(RecordWrite::delete(value(subject, name)));
             vault.values.remove(name).map(drop).ok_or_else(no_such_value)
         })
         .await
@@ -111,16 +116,12 @@ impl Core {
         Ok(values.chain([RecordWrite { expects: Some(version), ..RecordWrite::delete(index(subject)) }]).collect())
     }
 
-    async fn edit_vault<T>(
-        &self,
-        subject: Target,
-        edit: impl Fn(&mut Vault, &mut Vec<RecordWrite>) -> Result<T>,
-    ) -> Result<T> {
+    async fn edit_vault<T>(&self, subject: Target, edit: impl Fn(&mut Vault, &mut Change) -> Result<T>) -> Result<T> {
         let attempt = || async {
-            let ((mut vault, version), mut records) = (self.vault(subject).await?, Vec::new());
-            let outcome = edit(&mut vault, &mut records)?;
-            records.push(RecordWrite { expects: Some(version), ..RecordWrite::put(index(subject), &vault) });
-            self.store.commit(Change { records, ..Change::default() }).await?;
+            let ((mut vault, version), mut change) = (self.vault(subject).await?, Change::default());
+            let outcome = edit(&mut vault, &mut change)?;
+            change.records.push(RecordWrite { expects: Some(version), ..RecordWrite::put(index(subject), &vault) });
+            self.store.commit(change).await?;
             Ok(outcome)
         };
         self.turns.retrying(subject, attempt).await

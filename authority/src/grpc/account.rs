@@ -150,7 +150,9 @@ impl AccountService for Api {
     ) -> Reply<pb::SetMyPublicKeyResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        self.core.set_public_key(accounts.target(&me.user.id), field::public_key(&request.public_key)?).await?;
+        self.core
+            .set_public_key(&accounts.settings.realm, &me.user.id, field::public_key(&request.public_key)?)
+            .await?;
         Ok(Response::new(pb::SetMyPublicKeyResponse {}))
     }
 

@@ -32,7 +32,7 @@ impl SealService for Api {
     async fn set_public_key(&self, request: Request<pb::SetPublicKeyRequest>) -> Reply<pb::SetPublicKeyResponse> {
         let (caller, request) = self.accept(request)?;
         let key = field::public_key(&request.public_key)?;
-        self.core.set_public_key(subject(&caller, request.realm, request.subject)?, key).await?;
+        self.core.set_public_key(&caller.realm(request.realm)?, &field::id("subject", request.subject)?, key).await?;
         Ok(Response::new(pb::SetPublicKeyResponse {}))
     }
 

@@ -33,6 +33,7 @@ kinds! {
     ClaimsChanged "claims_changed",
     SubjectDisabled "subject_disabled",
     SubjectEnabled "subject_enabled",
+    PublicKeySet "public_key_set",
     Login "login",
     LoginFailed "login_failed",
     KeyRotationRequested "key_rotation_requested",

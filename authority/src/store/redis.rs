@@ -161,16 +161,14 @@ impl SessionStore for RedisSessions {
                 SessionWrite::Remove(_) | SessionWrite::Discard(_) => reserve.writes.push(whole(Action::Delete)),
             }
         }
-        let rest = Change { entries, records, ledger, events, ..Change::default() };
-        if !is_logged && rest.needs_commit() {
-            // SQL goes first: a record whose token is never handed out does no harm, nor does an event too many.
-            let revision = self.log.commit(rest).await?;
-            return self.run(&reserve).await.map(|_| revision);
-        }
+        let mut rest = Change { entries, records, ledger, events, ..Change::default() };
         if !is_logged {
+            let routine = rest.events.extract_if(.., |event| event.is_routine()).collect();
+            // SQL goes first: a record whose token is never handed out does no harm, nor does an event too many.
+            let revision = if rest.needs_commit() { self.log.commit(rest).await? } else { 0 };
             self.run(&reserve).await?;
-            self.log.note(rest.events);
-            return Ok(0);
+            self.log.note(routine);
+            return Ok(revision);
         }
 
         if !reserve.writes.is_empty() || !reserve.groups.is_empty() {
