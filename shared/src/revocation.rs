@@ -5,6 +5,7 @@ use arc_swap::ArcSwap;
 use countersign_proto::v1::{self as pb, EntryKind};
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// The hash by which the log names a token, session, subject or key. See `Revocation.target` in `watch.proto`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -92,12 +93,16 @@ type Shard = ArcSwap<Vec<(Target, Mark)>>;
 /// There must be one writer at a time.
 pub struct RevocationSet {
     shards: Box<[Shard]>,
+    version: AtomicU64,
+    /// The version that last changed each shard. Small enough to stay in the processor's cache, as the shards are not.
+    changed: Box<[AtomicU64]>,
 }
 
 impl Default for RevocationSet {
     fn default() -> Self {
         let empty = Arc::new(Vec::new());
-        Self { shards: (0..SHARDS).map(|_| ArcSwap::new(empty.clone())).collect() }
+        let shards = (0..SHARDS).map(|_| ArcSwap::new(empty.clone())).collect();
+        Self { shards, version: AtomicU64::new(1), changed: (0..SHARDS).map(|_| AtomicU64::new(0)).collect() }
     }
 }
 
@@ -111,6 +116,16 @@ impl RevocationSet {
         shard.binary_search_by_key(&target, |(target, _)| *target).ok().map(|at| shard[at].1)
     }
 
+    /// Rises after each [`Self::apply`], even of nothing. Never zero.
+    pub fn version(&self) -> u64 {
+        self.version.load(SeqCst)
+    }
+
+    /// Like [`Self::find`], but may leave out a mark that a look after reading this version would have found too.
+    pub fn find_since(&self, target: Target, version: u64) -> Option<Mark> {
+        if self.changed[shard_of(target)].load(SeqCst) > version { self.find(target) } else { None }
+    }
+
     pub fn len(&self) -> usize {
         self.shards.iter().map(|shard| shard.load().len()).sum()
     }
@@ -121,6 +136,7 @@ impl RevocationSet {
 
     /// Applies updates in order. Each shard is copied once, so large batches are cheap.
     pub fn apply(&self, mut updates: Vec<Update>) {
+        let version = self.version() + 1;
         updates.sort_by_key(|update| shard_of(update.target()));
         for group in updates.chunk_by(|a, b| shard_of(a.target()) == shard_of(b.target())) {
             let slot = &self.shards[shard_of(group[0].target())];
@@ -144,7 +160,9 @@ impl RevocationSet {
             }
             shard.shrink_to_fit();
             slot.store(Arc::new(shard));
+            self.changed[shard_of(group[0].target())].store(version, SeqCst);
         }
+        self.version.store(version, SeqCst);
     }
 
     /// The latest expiry that [`Self::forget`] would drop a mark for.
@@ -209,6 +227,21 @@ mod tests {
                 prop_assert_eq!(set.find(target(n)).map(|mark| mark.revision), revision);
             }
         }
+    }
+
+    #[test]
+    fn a_look_since_a_version_finds_every_later_mark() {
+        let (set, mark) = (RevocationSet::default(), Mark::default());
+        let versions = [0, 1, 3].map(|n| {
+            let before = set.version();
+            set.apply(vec![Update::Revoke(target(n), mark)]);
+            (target(n), before)
+        });
+        set.apply(Vec::new());
+        for (target, before) in versions {
+            assert!((0..=before).all(|version| set.find_since(target, version) == Some(mark)));
+        }
+        assert_eq!(set.find_since(target(0), versions[1].1), None, "its shard has not changed since");
     }
 
     #[test]

@@ -58,7 +58,7 @@ impl Cache {
     }
 
     pub fn get(&self, token: &[u8]) -> Option<Arc<Identity>> {
-        self.shard(token).by_use.to_back(token).cloned()
+        if self.is_off() { None } else { self.shard(token).by_use.to_back(token).cloned() }
     }
 
     pub fn insert(&self, token: &[u8], identity: &Arc<Identity>) {

@@ -24,7 +24,7 @@ pub(crate) static HEADERS: [HeaderName; 5] = [
 #[derive(Debug)]
 pub struct Identity {
     pub(crate) standing: Standing,
-    /// The epoch at which the token was last found unrevoked.
+    /// The version of the revocation set at which the token was last found unrevoked.
     pub(crate) cleared: AtomicU64,
     pub(crate) headers: [HeaderValue; 5],
     excerpt: ArcSwapOption<Excerpt>,

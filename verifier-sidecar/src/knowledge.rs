@@ -17,9 +17,8 @@ pub struct Knowledge {
     pub cache: Cache,
     pub resolver: Resolver,
     pub keys: ArcSwap<KeySet>,
+    /// Its version also rises when the keys change.
     revoked: RevocationSet,
-    /// Rises after every change to the keys or the revocations.
-    epoch: AtomicU64,
     leeway_millis: AtomicU64,
     forgotten_until: AtomicI64,
     /// The uptime at which the proof of being current runs out.
@@ -42,7 +41,6 @@ impl Knowledge {
             resolver: Resolver::default(),
             keys: ArcSwap::default(),
             revoked: RevocationSet::default(),
-            epoch: AtomicU64::new(1),
             leeway_millis: AtomicU64::new(0),
             forgotten_until: AtomicI64::new(NEVER),
             current_until: AtomicI64::new(NEVER),
@@ -77,11 +75,11 @@ impl Knowledge {
     }
 
     pub fn check_revocation(&self, identity: &Identity) -> Result<(), Refusal> {
-        // The epoch is read first, so a change that the look-ups miss also outdates what is stored here.
-        let epoch = self.epoch.load(SeqCst);
-        if identity.cleared.load(SeqCst) != epoch {
-            identity.standing.check_revocation(&self.keys.load(), |target| self.revoked.find(target))?;
-            identity.cleared.store(epoch, SeqCst);
+        // The version is read first, so a change that the look-ups miss also outdates what is stored here.
+        let (version, cleared) = (self.revoked.version(), identity.cleared.load(SeqCst));
+        if cleared != version {
+            identity.standing.check_revocation(&self.keys.load(), |target| self.revoked.find_since(target, cleared))?;
+            identity.cleared.store(version, SeqCst);
         }
         Ok(())
     }
@@ -101,7 +99,7 @@ impl Knowledge {
         if !old.has_same_terms(&self.keys.load()) {
             self.cache.clear();
         }
-        self.epoch.fetch_add(1, SeqCst);
+        self.revoked.apply(Vec::new());
     }
 
     pub fn apply(&self, updates: Vec<Update>) {
@@ -109,7 +107,6 @@ impl Knowledge {
             self.resolver.forget();
         }
         self.revoked.apply(updates);
-        self.epoch.fetch_add(1, SeqCst);
     }
 
     pub fn revocations(&self) -> usize {

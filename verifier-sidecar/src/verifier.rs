@@ -23,33 +23,39 @@ impl Verifier {
     /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove that it is current.
     pub async fn decide(&self, token: &[u8], required_scopes: &[String]) -> Result<Arc<Identity>, Refusal> {
         let knowledge = &self.0.knowledge;
-        let mut now = knowledge.now_if_current()?;
+        let now = knowledge.now_if_current()?;
         let cached = knowledge.cache.get(token);
-        let is_new = cached.is_none();
-        metrics::CACHE_LOOKUPS.add([if is_new { "miss" } else { "hit" }], 1);
+        metrics::CACHE_LOOKUPS.add([if cached.is_some() { "hit" } else { "miss" }], 1);
         let identity = match cached {
-            Some(identity) => identity,
-            None => match str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))? {
-                token if token.starts_with(opaque::PREFIX) => {
-                    // Boxed, so that every other request's future stays small.
-                    let identity = Box::pin(self.resolve(token)).await?;
-                    now = knowledge.now_if_current()?;
-                    identity
-                }
-                token => {
-                    let identity = verify::verify(token, &knowledge.keys.load()).and_then(|token| self.admit(&token));
-                    // Under load the replies then leave together, and their reader is woken once and not for each.
-                    tokio::task::yield_now().await;
-                    now = knowledge.now_if_current()?;
-                    identity?
-                }
-            },
+            Some(identity) => knowledge.check(&identity, now).map(|()| identity)?,
+            // Boxed, so that every other request's future stays small.
+            None => Box::pin(self.first_sight(token)).await?,
         };
-        knowledge.check(&identity, now)?;
-        if is_new {
-            knowledge.cache.insert(token, &identity);
-        }
         identity.require_scopes(required_scopes).map(|()| identity)
+    }
+
+    async fn first_sight(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
+        let knowledge = &self.0.knowledge;
+        let text = str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))?;
+        loop {
+            let keys = knowledge.keys.load_full();
+            let identity = if text.starts_with(opaque::PREFIX) {
+                self.resolve(text).await?
+            } else {
+                let identity = verify::verify(text, &keys).and_then(|token| self.admit(&token));
+                // Under load the replies then leave together, and their reader is woken once and not for each.
+                tokio::task::yield_now().await;
+                identity?
+            };
+            knowledge.check(&identity, knowledge.now_if_current()?)?;
+            knowledge.cache.insert(token, &identity);
+            // New terms empty the cache, but may have done so just before this insert.
+            let latest = knowledge.keys.load();
+            if Arc::ptr_eq(&keys, &latest) || keys.has_same_terms(&latest) {
+                return Ok(identity);
+            }
+            knowledge.cache.clear();
+        }
     }
 
     /// Whether a token that was accepted still would be. For work that outlasts its request, such as a stream.
