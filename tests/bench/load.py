@@ -12,6 +12,8 @@ from .tokens import Tokens, forge
 # With many calls in flight, they share commits.
 FILL = ["--connections=8", "--in-flight=64"]
 LONGEST_SECONDS = 3600
+# Revocations a second.
+TRICKLE = 20
 
 
 def start(rig: Rig, *args: str | Path, core: int | None = None) -> Process:
@@ -39,6 +41,12 @@ def tokens(rig: Rig, authority: Authority, count: int, profile: str = "default")
 def revocations(rig: Rig, authority: Authority, count: int) -> None:
     progress(f"Revoking {count:,} token ids")
     _fill(rig, authority, count, "revoke")
+
+
+def keep_revoking(rig: Rig, authority: Authority) -> Process:
+    """While its revocations stay as they are, a sidecar need not look a cached token up in them."""
+    pace = ["--connections=1", f"--rate={TRICKLE}", f"--seconds={LONGEST_SECONDS}"]
+    return start(rig, "revoke", *authority.access, *pace)
 
 
 def _fill(rig: Rig, authority: Authority, count: int, *args: str | Path) -> None:

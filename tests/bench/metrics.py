@@ -6,6 +6,8 @@ from . import web
 from .ours import Sidecar
 from .rig import BenchError
 
+INVALID = 'countersign_sidecar_decisions_total{front="auth",outcome="INVALID_TOKEN"}'
+
 
 @dataclass(frozen=True)
 class Metrics:
@@ -14,6 +16,8 @@ class Metrics:
     cache_entries: int
     cache_bytes: int
     revocations: int
+    # Requests that /auth refused for a bad token.
+    invalid: int
 
     @staticmethod
     def of(sidecar: Sidecar) -> "Metrics":
@@ -31,6 +35,7 @@ class Metrics:
             cache_entries=read("cache_entries"),
             cache_bytes=read("cache_bytes"),
             revocations=read("revocations"),
+            invalid=round(float(samples.get(INVALID, 0))),
         )
 
 

@@ -33,7 +33,7 @@ def pinned(core: int, command: Command) -> Command:
 
 def environment() -> dict[str, str]:
     """The figures are for default settings, whatever the caller's shell has set."""
-    return {key: value for key, value in os.environ.items() if not key.startswith(("COUNTERSIGN_", "RUST_"))}
+    return {key: value for key, value in os.environ.items() if not key.startswith(("COUNTERSIGN_", "RUST_", "OTEL_"))}
 
 
 def free_address() -> str:
@@ -143,6 +143,9 @@ class Rig(ExitStack):
         self.cores = cores
         self.effort = effort
         self._scratch = self.enter_context(tempfile.TemporaryDirectory(prefix="countersign-bench-"))
+        kind = subprocess.check_output(["stat", "--file-system", "--format=%T", self._scratch], text=True).strip()
+        if kind in ("tmpfs", "ramfs"):
+            raise BenchError(f"a store in {self._scratch} would not be durable; set TMPDIR to a directory on a disk")
 
     def scaled(self, size: int) -> int:
         # Forging a token takes two.

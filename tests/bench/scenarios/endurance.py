@@ -6,7 +6,7 @@ from dataclasses import replace
 from .. import load, ours, wrk
 from ..metrics import Metrics, expect
 from ..report import Finding, figures, findings, table
-from ..rig import Rig, progress
+from ..rig import BenchError, Rig, progress
 from ..rounds import interleave
 from ..tokens import Tokens, forge
 from . import sizes
@@ -43,6 +43,8 @@ def flood(rig: Rig) -> list[str]:
     load.show(rig, sidecar, tokens)
     kept = Metrics.of(sidecar).hits - after.hits
     refused = sum(turn.load.requests for turn in result.turns)
+    if after.invalid - before.invalid < refused:
+        raise BenchError("some forgeries were refused for another reason than INVALID_TOKEN")
     return [
         f"With {tokens.count:,} good tokens cached, /auth refused {refused:,} requests that bore "
         f"one of {forged.count:,} forgeries.",
@@ -70,7 +72,7 @@ def churn(rig: Rig) -> list[str]:
         time.sleep(max(0, started + number * minute - time.monotonic()))
         if lives.child.poll() is not None:
             raise lives.failure("keep running")
-        store = sum(file.stat().st_size for file in authority.data.glob("countersign.db*")) / 2**20
+        store = (authority.data / "countersign.db").stat().st_size / 2**20
         sizes_mib.append([authority.process.resident_mib(), sidecar.process.resident_mib(), store])
         held = Metrics.of(sidecar)
         counts = [f"{held.cache_entries:,}", f"{held.revocations:,}"]
@@ -84,7 +86,7 @@ def churn(rig: Rig) -> list[str]:
     return [
         f"{run.requests:,} sessions, {run.requests / run.seconds:.0f} a second, were each issued, refreshed and "
         "verified twice. Two in three were then revoked with wait, and seen to be refused. "
-        "The store is SQLite, with its WAL.",
+        "The store is SQLite, without its WAL. Sessions and audit events are kept for a minute.",
         table(rows),
         findings(*(Finding(f"{what}, at the end ÷ halfway", [b / a], at_most=1.1) for what, a, b in growth)),
     ]

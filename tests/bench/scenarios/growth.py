@@ -17,14 +17,15 @@ REVOKES_PER_SECOND = 100
 
 def sessions(rig: Rig) -> list[str]:
     usual = rig.scaled(sizes.SESSIONS)
-    issue, refresh = zip(
-        *(
-            load.issue_and_refresh(rig, ours.start_authority(rig, rig.cores.server), count, f", {count:,} sessions")
-            for count in (usual, usual * sizes.GROWTH)
-        ),
-        strict=True,
-    )
-    # Refresh goes first, since Issue makes the stores grow.
+    counts = (usual, usual * sizes.GROWTH)
+    stores = {f", {count:,} sessions": ours.start_authority(rig, rig.cores.server) for count in counts}
+    refresh = [
+        load.issue_and_refresh(rig, authority, count, suffix)[1]
+        for (suffix, authority), count in zip(stores.items(), counts, strict=True)
+    ]
+    # Issue makes the stores grow, so it goes last, and its turns are short.
+    turn = f"--count={max(1, usual // 20)}"
+    issue = [load.of_authority(rig, f"Issue{suffix}", each, "issue", turn) for suffix, each in stores.items()]
     pairs = [interleave(rig, *refresh), interleave(rig, *issue)]
     added = " and ".join(f"{sum(turn.load.requests for turn in result.turns):,}" for result in pairs[1])
     return [
@@ -36,15 +37,16 @@ def sessions(rig: Rig) -> list[str]:
 
 def revoke_wait(rig: Rig) -> list[str]:
     authority = ours.start_authority(rig, rig.cores.server)
-    for _ in range(SIDECARS):
-        ours.start_sidecar(rig, authority).process.move_to(rig.cores.load)
-    usual = rig.scaled(WATCHERS)
-    plain, waiting, few, many = interleave(
-        rig,
-        _revoking(rig, "no wait", authority),
-        _revoking(rig, f"{SIDECARS} sidecars", authority, "--wait"),
-        *(_watched(rig, count) for count in (usual, usual * sizes.GROWTH)),
+    sidecars = [ours.start_sidecar(rig, authority).process for _ in range(SIDECARS)]
+    for sidecar in sidecars:
+        sidecar.move_to(rig.cores.load)
+    plain, waiting = interleave(
+        rig, _revoking(rig, "no wait", authority), _revoking(rig, f"{SIDECARS} sidecars", authority, "--wait")
     )
+    for process in [*sidecars, authority.process]:
+        process.stop()
+    usual = rig.scaled(WATCHERS)
+    few, many = (_watched(rig, count) for count in (usual, usual * sizes.GROWTH))
     return [
         f"One Revoke at a time, at most {REVOKES_PER_SECOND} a second, on SQLite. The sidecars are real, and also "
         "follow the revocations that do not wait. A watcher only acks and pings. All share the load's core.",
@@ -60,10 +62,15 @@ def _revoking(rig: Rig, name: str, authority: ours.Authority, *flags: str) -> Co
     return load.of_authority(rig, name, authority, "revoke", f"--rate={REVOKES_PER_SECOND}", *flags, at_once=1)
 
 
-def _watched(rig: Rig, count: int) -> Contender:
+def _watched(rig: Rig, count: int) -> Result:
+    """Alone, since the watchers' pings would disturb another authority on the same core and disk."""
     authority = ours.start_authority(rig, rig.cores.server)
-    load.start(rig, "watch", *authority.access, f"--count={count}").says("watching")
-    return _revoking(rig, f"{count:,} watchers", authority, "--wait")
+    watchers = load.start(rig, "watch", *authority.access, f"--count={count}")
+    watchers.says("watching")
+    (result,) = interleave(rig, _revoking(rig, f"{count:,} watchers", authority, "--wait"))
+    watchers.stop()
+    authority.process.stop()
+    return result
 
 
 def workers(rig: Rig) -> list[str]:

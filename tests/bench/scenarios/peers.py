@@ -9,12 +9,12 @@ from . import sizes
 
 
 def auth_cached(rig: Rig) -> list[str]:
-    # The authority only answers pings while the sidecar is measured.
     authority, revoked = ours.start_authority(rig, rig.cores.load), rig.scaled(sizes.REVOCATIONS)
     tokens = load.tokens(rig, authority, rig.scaled(sizes.TOKENS))
     load.revocations(rig, authority, revoked)
     sidecar = ours.start_sidecar(rig, authority)
     expect("revocations", Metrics.of(sidecar).revocations, revoked)
+    load.keep_revoking(rig, authority)
     us, peer, empty = interleave(
         rig,
         wrk.verifier(rig, sidecar, tokens),
@@ -22,7 +22,7 @@ def auth_cached(rig: Rig) -> list[str]:
         wrk.contender(rig, load.start_hyper(rig, "empty hyper server"), tokens),
     )
     return [
-        f"{tokens.count:,} ES256 tokens, and {revoked:,} live revocations.",
+        f"{tokens.count:,} ES256 tokens, and {revoked:,} live revocations. {load.TRICKLE} more come each second.",
         figures(us, peer, empty),
         findings(ratio(us, peer, at_least=2.5), ratio(us, empty, at_least=0.8)),
     ]
@@ -47,9 +47,10 @@ def issue_refresh(rig: Rig) -> list[str]:
     authority, count = ours.start_authority(rig, rig.cores.server), rig.scaled(sizes.SESSIONS)
     _check_wrong_key(rig, authority)
     issue, refresh, peer = interleave(rig, *load.issue_and_refresh(rig, authority, count), oidc.contender(rig))
+    (device,) = interleave(rig, load.of_authority(rig, "Issue, naming a device", authority, "issue", "--devices"))
     return [
         f"The store starts with {count:,} sessions, and Refresh draws on them all.",
-        figures(issue, refresh, peer),
+        figures(issue, refresh, peer, device),
         findings(
             ratio(issue, peer, at_least=3),
             ratio(refresh, peer, at_least=2.5),

@@ -33,9 +33,12 @@ class Store:
     def serve(self, rig: Rig, config: str = LIVE, grpc_address: str = ours.ANY_PORT) -> ours.Authority:
         return ours.start_authority(rig, rig.cores.load, config=config, data=self.data, grpc_address=grpc_address)
 
+    def copy(self, rig: Rig) -> "Store":
+        return replace(self, data=shutil.copytree(self.data, rig.directory("store") / "data"))
+
     def grown_to(self, rig: Rig, revocations: int) -> "Store":
         """A copy with more revocations."""
-        authority = replace(self, data=shutil.copytree(self.data, rig.directory("store") / "data")).serve(rig)
+        authority = self.copy(rig).serve(rig)
         load.revocations(rig, authority, revocations - self.revocations)
         authority.process.stop()
         return Store(authority.data, revocations, time.monotonic())
@@ -58,26 +61,26 @@ def grow(rig: Rig) -> list[str]:
     serving, found = _serving(rig, tokens, small, large)
     rows = [row for store in (small, large) for row in _stalls(rig, tokens, other, store)]
     return [
-        f"/auth with {tokens.count:,} tokens seen before.",
+        f"/auth with {tokens.count:,} tokens seen before, while {load.TRICKLE} more revocations come each second.",
         serving,
         findings(*found, *snapshots),
         "A snapshot is timed from the sidecar's start until it is ready, and the authority must first build it.",
         f"One client calls Verify {PROBES_PER_SECOND:,} times a second. It shares its core with the authority, so "
         "these latencies are upper bounds.",
-        table([["while", "seconds", "calls", "p50 ms", "p99 ms", "worst ms"], *rows]),
+        table([["while", "seconds", "calls", "slowest, ms"], *rows]),
     ]
 
 
 def _snapshots(rig: Rig, *stores: Store) -> list[Finding]:
     progress("Timing snapshots")
     times = list(zip(*([_snapshot(rig, store) for store in stores] for _ in range(rig.effort.rounds)), strict=True))
-    growth = [many / few for few, many in zip(times[-2], times[-1], strict=True)]
+    growth = [(many - none) / (few - none) for none, few, many in zip(*times, strict=True)]
     return [
         *(
             Finding(f"snapshot of {store.revocations:,}, seconds", each)
             for store, each in zip(stores, times, strict=True)
         ),
-        Finding("the last ÷ the one before", growth, at_most=sizes.GROWTH),
+        Finding("the last ÷ the one before, each less the first", growth, at_most=sizes.GROWTH),
     ]
 
 
@@ -93,11 +96,12 @@ def _snapshot(rig: Rig, store: Store) -> float:
 
 
 def _serving(rig: Rig, tokens: Tokens, *stores: Store) -> tuple[str, list[Finding]]:
-    authorities = [store.serve(rig) for store in stores]
+    authorities = [store.copy(rig).serve(rig) for store in stores]
     sidecars = [
         replace(ours.start_sidecar(rig, authority), name=f"{store.revocations:,} revocations")
         for store, authority in zip(stores, authorities, strict=True)
     ]
+    trickles = [load.keep_revoking(rig, authority) for authority in authorities]
     few, many = interleave(rig, *(wrk.verifier(rig, sidecar, tokens) for sidecar in sidecars))
     more = [b.resident_mib - a.resident_mib for a, b in zip(few.turns, many.turns, strict=True)]
     found = [
@@ -107,7 +111,7 @@ def _serving(rig: Rig, tokens: Tokens, *stores: Store) -> tuple[str, list[Findin
             "more MiB, at the peak", [sidecars[1].process.peak_mib() - sidecars[0].process.peak_mib()], style=".1f"
         ),
     ]
-    for process in [each.process for each in sidecars] + [each.process for each in authorities]:
+    for process in trickles + [each.process for each in sidecars] + [each.process for each in authorities]:
         process.stop()
     return figures(few, many), found
 
@@ -133,10 +137,7 @@ def _stalls(rig: Rig, tokens: Tokens, other: Store, store: Store) -> list[list[s
     seen = {what: _probe(rig, sidecar, tokens, event) for what, event in events.items()}
     sidecar.process.stop()
     authority.process.stop()
-    return [
-        [what, f"{run.seconds:.1f}", f"{run.requests:,}", *(f"{ms:.2f}" for ms in (run.p50_ms, run.p99_ms, run.max_ms))]
-        for what, run in seen.items()
-    ]
+    return [[what, f"{run.seconds:.1f}", f"{run.requests:,}", f"{run.max_ms:.1f}"] for what, run in seen.items()]
 
 
 def _probe(rig: Rig, sidecar: ours.Sidecar, tokens: Tokens, event: Callable[[], None]) -> Load:

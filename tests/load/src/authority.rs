@@ -7,6 +7,7 @@ use countersign_shared::wire;
 use std::{path::PathBuf, time::Duration};
 
 pub const AUDIENCE: &str = "api";
+const BROWSER: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0";
 
 #[derive(clap::Args)]
 pub struct Authority {
@@ -26,12 +27,19 @@ impl Authority {
 
 /// The subject is random, so no limit on one subject is met.
 pub async fn issue(connection: &mut Connection, profile: &str) -> anyhow::Result<pb::TokenPair> {
+    issue_on(connection, profile, String::new()).await
+}
+
+pub async fn issue_on(connection: &mut Connection, profile: &str, device_id: String) -> anyhow::Result<pb::TokenPair> {
     let request = pb::IssueRequest {
         subject: format!("user-{:012x}", fastrand::u64(..1 << 48)),
         audience: vec![AUDIENCE.into()],
         scopes: vec!["read".into(), "write".into()],
         client_id: "web".into(),
         profile: profile.into(),
+        device_id,
+        ip: address(),
+        user_agent: BROWSER.into(),
         ..Default::default()
     };
     let reply: pb::IssueResponse = connection.call("/countersign.v1.TokenService/Issue", &request).await?;
@@ -39,7 +47,7 @@ pub async fn issue(connection: &mut Connection, profile: &str) -> anyhow::Result
 }
 
 pub async fn refresh(connection: &mut Connection, refresh_token: String) -> anyhow::Result<pb::TokenPair> {
-    let request = pb::RefreshRequest { refresh_token, ..Default::default() };
+    let request = pb::RefreshRequest { refresh_token, ip: address(), user_agent: BROWSER.into(), ..Default::default() };
     let reply: pb::RefreshResponse = connection.call("/countersign.v1.TokenService/Refresh", &request).await?;
     let tokens = whole(reply.tokens)?;
     ensure!(tokens.refresh_token != request.refresh_token, "a refresh did not rotate the token");
@@ -53,6 +61,11 @@ pub async fn revoke(connection: &mut Connection, target: Target, wait: bool) -> 
     ensure!(reply.revision > 0, "a revocation has no revision");
     ensure!(reply.confirmed || !wait, "{} verifiers did not confirm a revocation", reply.pending_verifiers.len());
     Ok(())
+}
+
+/// A user's address, which is only named in the request. All are of one network, so that no refresh is an anomaly.
+fn address() -> String {
+    format!("192.0.2.{}", fastrand::u8(..))
 }
 
 fn whole(tokens: Option<pb::TokenPair>) -> anyhow::Result<pb::TokenPair> {

@@ -14,6 +14,9 @@ pub struct Flags {
     plan: Plan,
     #[arg(long, default_value = "default")]
     profile: String,
+    /// Name a new device in each call
+    #[arg(long)]
+    devices: bool,
     /// Write the access tokens here
     #[arg(long, value_name = "FILE")]
     tokens: Option<PathBuf>,
@@ -25,7 +28,8 @@ pub struct Flags {
 pub async fn run(flags: Flags) -> anyhow::Result<Summary> {
     let (file, kept) = (flags.tokens.as_ref().or(flags.sessions.as_ref()), RefCell::new(Vec::new()));
     let call = async |connection: &mut _, _| {
-        let pair = authority::issue(connection, &flags.profile).await?;
+        let device = flags.devices.then(|| format!("device-{:x}", fastrand::u64(..))).unwrap_or_default();
+        let pair = authority::issue_on(connection, &flags.profile, device).await?;
         if file.is_some() {
             kept.borrow_mut().push(if flags.tokens.is_some() { pair.access_token } else { pair.refresh_token });
         }
