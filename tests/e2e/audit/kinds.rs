@@ -96,7 +96,7 @@ impl Trail {
         web.set_claims(&pair.session_id, json!({"plan": "pro"})).await.unwrap();
         self.has("claims_changed", ann(json!({}))).await;
         let key = format!("09{}", "00".repeat(31));
-        self.run(&format!("seal register --subject ann --public-key {key}")).await;
+        self.run(&format!("seal set-key --subject ann --public-key {key}")).await;
         self.has("public_key_set", json!({"subject": "ann", "target": key})).await;
 
         let pair = self.sign_in("bob", "hasty").await;
