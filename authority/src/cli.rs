@@ -20,9 +20,8 @@ mod verifier;
 use crate::settings::{ServeFlags, Settings};
 use crate::{Authority, config::Config};
 use clap::{CommandFactory, FromArgMatches};
-use countersign_shared::{clock::Clock, listen, settings, text, traces};
+use countersign_shared::{clock::Clock, process, settings, text, traces};
 use std::{ffi::OsString, process::ExitCode};
-use tokio::runtime::Builder;
 
 /// Issues, rotates and revokes tokens, and feeds the sidecars that verify them.
 #[derive(clap::Parser)]
@@ -79,13 +78,11 @@ fn run() -> anyhow::Result<ExitCode> {
         (*named, file) = settings::layer(named.clone(), &args, &settings::environment())?;
     }
     let command = Command::from_arg_matches(&root.get_matches_from(args))?;
-    let (mut runtime, _traces) = match command {
-        Command::Dev(_) | Command::Serve(_) => {
-            (Builder::new_multi_thread(), Some(traces::Export::start("countersign")?))
-        }
-        _ => (Builder::new_current_thread(), None),
+    let (workers, _traces) = match command {
+        Command::Dev(_) | Command::Serve(_) => (process::cores(), Some(traces::Export::start("countersign")?)),
+        _ => (1, None),
     };
-    runtime.enable_all().build()?.block_on(async {
+    process::runtime(workers)?.block_on(async {
         match command {
             Command::Dev(flags) => dev::run(flags, Config::from_file(&file)?).await,
             Command::Serve(flags) => serve(Settings { flags: *flags, config: Config::from_file(&file)? }).await,
@@ -114,8 +111,8 @@ fn run() -> anyhow::Result<ExitCode> {
 
 async fn serve(settings: Settings) -> anyhow::Result<ExitCode> {
     settings.flags.log.install();
-    listen::raise_file_limit();
-    let stop = listen::stop_on_signal()?;
+    process::raise_file_limit();
+    let stop = process::stop_on_signal()?;
     Authority::start(&settings, Clock::system()).await?.serve(stop).await;
     Ok(ExitCode::SUCCESS)
 }

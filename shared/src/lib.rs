@@ -16,6 +16,7 @@ pub mod listen;
 pub mod logging;
 pub mod metrics;
 pub mod opaque;
+pub mod process;
 pub mod reason;
 pub mod revocation;
 pub mod seal;

@@ -46,7 +46,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn workers(&self) -> usize {
-        self.workers.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+        self.workers.map_or_else(countersign_shared::process::cores, usize::from)
     }
 }
 

@@ -1,5 +1,5 @@
 use clap::{CommandFactory, FromArgMatches, Parser};
-use countersign_shared::{listen, settings, text, traces};
+use countersign_shared::{process, settings, text, traces};
 use countersign_sidecar::{Clock, Flags, Gate, Rules, Sidecar};
 use std::{ffi::OsString, path::PathBuf, process::ExitCode};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -72,19 +72,10 @@ fn run(args: Vec<OsString>) -> anyhow::Result<()> {
     let flags = read(&args)?;
     flags.log.install();
     let _traces = traces::Export::start("countersign-sidecar")?;
-    listen::raise_file_limit();
+    process::raise_file_limit();
 
-    let mut runtime = match flags.workers() {
-        // One worker needs no work stealing, and is faster without it.
-        1 => tokio::runtime::Builder::new_current_thread(),
-        workers => {
-            let mut builder = tokio::runtime::Builder::new_multi_thread();
-            builder.worker_threads(workers);
-            builder
-        }
-    };
-    runtime.enable_all().build()?.block_on(async {
-        let (stop, hangups) = (listen::stop_on_signal()?, signal(SignalKind::hangup())?);
+    process::runtime(flags.workers())?.block_on(async {
+        let (stop, hangups) = (process::stop_on_signal()?, signal(SignalKind::hangup())?);
         let sidecar = Sidecar::start(&flags, Clock::system()).await?;
         tokio::spawn(reload(hangups, args, flags, sidecar.gate().clone()));
         sidecar.serve(stop).await;

@@ -6,8 +6,8 @@ use crate::settings::{ServeFlags, Settings};
 use crate::{Authority, data_dir::DataDir, rules::login::Login};
 use anyhow::{Context, ensure};
 use clap::Parser;
-use countersign_shared::listen::{self, Address};
-use countersign_shared::{clock::Clock, ids::DEFAULT_REALM, logging::LogFlags, text};
+use countersign_shared::listen::Address;
+use countersign_shared::{clock::Clock, ids::DEFAULT_REALM, logging::LogFlags, process, text};
 use countersign_sidecar::Sidecar;
 use secrecy::ExposeSecret;
 use std::ffi::OsString;
@@ -46,8 +46,8 @@ pub struct Flags {
 
 pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
     flags.log.install();
-    listen::raise_file_limit();
-    let stop = listen::stop_on_signal()?;
+    process::raise_file_limit();
+    let stop = process::stop_on_signal()?;
     let temporary;
     let dir = match &flags.data_dir {
         Some(dir) => std::path::absolute(dir)?,

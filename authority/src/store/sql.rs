@@ -11,6 +11,7 @@ mod rows;
 mod schema;
 mod sqlite;
 mod transfer;
+mod url;
 mod writer;
 
 pub use transfer::copy_sqlite;

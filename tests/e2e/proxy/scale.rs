@@ -54,7 +54,7 @@ async fn a_gib_passes_each_way_in_flat_memory() {
 
 #[tokio::test]
 async fn requests_are_served_beside_thousands_of_websockets_which_one_revocation_closes() {
-    countersign_shared::listen::raise_file_limit();
+    countersign_shared::process::raise_file_limit();
     let (authority, mut proxy, token) = start("").await;
     let other = authority.admin().sign_in("bob").await.access_token;
     let before = proxy.sidecar.process().peak_mib();

@@ -91,7 +91,7 @@ async fn forwarded_headers_count_only_from_trusted_proxies() {
 
 #[tokio::test]
 async fn a_flood_of_logins_is_shed_while_refresh_still_answers() {
-    countersign_shared::listen::raise_file_limit();
+    countersign_shared::process::raise_file_limit();
     let off = ["account", "address", "account_and_address"].map(|party| format!("failed_logins_per_{party} = 'off'\n"));
     let (mut authority, web) = start(&format!("[rate_limits]\n{}", off.concat())).await;
     let mut grant = ok(web.register(ANN, PASSWORD).await);

@@ -44,7 +44,7 @@ impl Plan {
         call: impl AsyncFn(&mut Connection, usize) -> anyhow::Result<()>,
     ) -> anyhow::Result<Summary> {
         let connections = try_join_all((0..self.connections.get()).map(|_| server.connect())).await?;
-        let stop = countersign_shared::listen::stop_on_signal()?;
+        let stop = countersign_shared::process::stop_on_signal()?;
         let (start, begun, latencies) = (Instant::now(), Cell::new(0), RefCell::new(Vec::new()));
         let lane = async |mut connection: Connection| {
             while !stop.is_cancelled() {

@@ -37,7 +37,7 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
-    countersign_shared::listen::raise_file_limit();
+    countersign_shared::process::raise_file_limit();
     let summary = match Command::parse() {
         Command::Issue(flags) => issue::run(flags).await?,
         Command::Refresh(flags) => refresh::run(flags).await?,

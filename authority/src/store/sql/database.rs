@@ -2,14 +2,14 @@
 //!
 //! Connections are pooled here because sqlx's pool pings each one that comes back, which doubles the cost of a read.
 
-use super::connection::{Connection, Row, STATEMENTS, Value};
+use super::connection::{Connection, Row, Value};
 use super::{rows, sqlite::Sqlite};
 use crate::rules::ledger::Ledger;
 use crate::store::{Error, Result, observed};
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::logging::{self, Throttle};
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -18,20 +18,6 @@ use tokio::{sync::Semaphore, time::timeout};
 
 /// How long a read waits for a connection that other reads are using.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
-const URL_PARAMETERS: &[&str] = &[
-    "sslmode",
-    "sslrootcert",
-    "sslcert",
-    "sslkey",
-    "host",
-    "hostaddr",
-    "port",
-    "dbname",
-    "user",
-    "password",
-    "application_name",
-    "options",
-];
 
 pub enum Options {
     Sqlite(PathBuf),
@@ -73,28 +59,8 @@ impl Database {
         Ok(Self::new(Options::Sqlite(path.into()), 4, clock))
     }
 
-    /// No error quotes the URL, which may hold a password.
     pub fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
-        const FORM: &str = "--database-url is not a URL like postgres://USER@HOST/DATABASE?sslmode=verify-full";
-        ensure!(url.starts_with("postgres://") || url.starts_with("postgresql://"), FORM);
-        // The library would ignore any other, be it a misspelt `sslmode`, and log its value, be it a password.
-        let query = url.split_once('?').map_or("", |(_, query)| query);
-        let mut names = query.split('&').filter_map(|pair| pair.split('=').next().filter(|_| !pair.is_empty()));
-        ensure!(
-            names.all(|name| URL_PARAMETERS.contains(&name)),
-            "--database-url has a parameter that is not one of {}",
-            URL_PARAMETERS.join(", ")
-        );
-        let mut options: PgConnectOptions = url.parse().map_err(|_| anyhow!(FORM))?;
-        if let Some(password) = password {
-            options = options.password(password.expose_secret());
-        }
-        if options.get_application_name().is_none() {
-            options = options.application_name("countersign");
-        }
-        // Poolers refuse start-up parameters that they do not know.
-        let options = options.extra_float_digits(None).statement_cache_capacity(STATEMENTS).disable_statement_logging();
-        Ok(Self::new(Options::Postgres(Box::new(options)), 6, clock))
+        Ok(Self::new(Options::Postgres(Box::new(super::url::parse(url, password)?)), 6, clock))
     }
 
     fn new(options: Options, readers: usize, clock: Clock) -> Self {
