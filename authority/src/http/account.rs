@@ -254,7 +254,7 @@ async fn verify_email(call: Call) -> Reply {
 
 async fn set_public_key(call: Call) -> Reply {
     let me = call.signed_in().await?;
-    let key = jws::decode_any(&call.text("publicKey")?);
+    let key = jws::decode_any(call.text("publicKey")?);
     let key = field::public_key(&key.ok_or_else(|| field::invalid("publicKey", "is not base64"))?)?;
     call.accounts.core.set_public_key(&call.accounts.settings.realm, &me.user.id, key).await?;
     ok(json!({}))

@@ -9,6 +9,8 @@ use countersign_shared::clock::Time;
 pub const COLUMNS: &str = "sequence, routine, written_at, body";
 /// The most events in a row.
 const RUN: usize = 128;
+/// Above what most events take, so that a buffer need not grow.
+const USUAL_BYTES: usize = 384;
 /// The most rows of each class that one sweep takes.
 const ROWS: u64 = 64;
 
@@ -24,8 +26,10 @@ pub async fn newest(connection: &mut Connection, floor: u64) -> anyhow::Result<u
 pub async fn insert(connection: &mut Connection, events: &[&Event], mut last: u64, now: Time) -> anyhow::Result<()> {
     let mut values: Vec<Value> = Vec::new();
     for run in events.chunk_by(|a, b| a.is_routine() == b.is_routine()).flat_map(|class| class.chunks(RUN)) {
+        let mut body = Vec::with_capacity(run.len() * USUAL_BYTES);
+        serde_json::to_writer(&mut body, run)?;
         last += run.len() as u64;
-        values.extend([last.into(), Value::Int(run[0].is_routine().into()), now.into(), rows::json_value(run)?]);
+        values.extend([last.into(), Value::Int(run[0].is_routine().into()), now.into(), body.into()]);
     }
     connection.write("INSERT INTO audit (sequence, routine, written_at, body) VALUES {}", 4, values).await
 }

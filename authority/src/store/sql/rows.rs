@@ -14,9 +14,9 @@ pub fn json<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> anyhow:
     serde_json::from_slice(row.bytes(column)?).map_err(|error| anyhow!("a row is damaged at byte {}", error.column()))
 }
 
-pub fn json_value(value: &(impl serde::Serialize + ?Sized)) -> anyhow::Result<Value> {
+pub fn json_value(value: &impl serde::Serialize) -> anyhow::Result<Value> {
     // Room for most rows, so that the buffer is not grown several times.
-    let mut body = Vec::with_capacity(768);
+    let mut body = Vec::with_capacity(1024);
     serde_json::to_writer(&mut body, value)?;
     Ok(body.into())
 }

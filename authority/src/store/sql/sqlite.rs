@@ -1,4 +1,4 @@
-//! A connection to SQLite, whose calls block and so run on another thread.
+//! A connection to SQLite, whose calls block and so run on a thread of its own.
 //!
 //! Changing threads costs more than most statements do. sqlx does it for each statement and each row; here the
 //! writes wait for the next statement whose answer is needed, and its rows come back together.
@@ -7,17 +7,20 @@ use super::connection::Value;
 use anyhow::Context;
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{OpenFlags, ToSql, params_from_iter};
-use std::{path::PathBuf, time::Duration};
-use tokio::task::spawn_blocking;
+use std::{path::PathBuf, sync::mpsc, time::Duration};
+use tokio::sync::oneshot;
 
 /// `secure_delete`, since a destroyed key must not linger in a free page. With rarer checkpoints, a page that many
 /// commits change is copied into the database once.
 const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; \
     PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 8192; PRAGMA cache_size = -4096";
 
+type Job = Box<dyn FnOnce(&rusqlite::Connection) + Send>;
+
+/// Dropping it rolls back, once the call that is under way has ended.
 pub struct Sqlite {
-    /// `None` once a call was abandoned.
-    connection: Option<Box<rusqlite::Connection>>,
+    jobs: mpsc::Sender<Job>,
+    closed: oneshot::Receiver<()>,
     queued: Vec<(String, Vec<Value>)>,
 }
 
@@ -32,19 +35,19 @@ impl ToSql for Value {
 
 impl Sqlite {
     pub async fn open(path: PathBuf, is_writable: bool) -> anyhow::Result<Self> {
-        let opening = spawn_blocking(move || {
-            let access = if is_writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
-            // A relative path could be taken for a URI.
-            let path = std::path::absolute(path)?;
-            let connection = rusqlite::Connection::open_with_flags(path, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
-            connection.busy_timeout(Duration::from_secs(5))?;
-            connection.set_prepared_statement_cache_capacity(super::connection::STATEMENTS);
-            if is_writable {
-                connection.execute_batch(SETTINGS)?;
+        let ((jobs, waiting), (report, opened), (close, closed)) =
+            (mpsc::channel::<Job>(), oneshot::channel(), oneshot::channel());
+        std::thread::Builder::new().name("sqlite".into()).spawn(move || {
+            match connect(path, is_writable) {
+                Ok(connection) => {
+                    let _ = report.send(Ok(()));
+                    waiting.iter().for_each(|job| job(&connection));
+                }
+                Err(error) => drop(report.send(Err(error))),
             }
-            anyhow::Ok(Box::new(connection))
-        });
-        Ok(Self { connection: Some(opening.await??), queued: Vec::new() })
+            let _ = close.send(());
+        })?;
+        opened.await?.map(|()| Self { jobs, closed, queued: Vec::new() })
     }
 
     /// The statement runs before the next query, as many times over as `values` can fill it.
@@ -79,18 +82,32 @@ impl Sqlite {
     }
 
     pub async fn close(self) {
-        let _ = spawn_blocking(move || drop(self)).await;
+        drop(self.jobs);
+        let _ = self.closed.await;
     }
 
     async fn blocking<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&rusqlite::Connection) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
-        let connection = self.connection.take().context("the connection is closed")?;
-        let (outcome, connection) = spawn_blocking(move || (work(&connection), connection)).await?;
-        self.connection = Some(connection);
-        outcome
+        let (reply, outcome) = oneshot::channel();
+        // If the thread has gone, the reply is dropped with the job.
+        let _ = self.jobs.send(Box::new(|connection| drop(reply.send(work(connection)))));
+        outcome.await.context("the connection is closed")?
     }
+}
+
+fn connect(path: PathBuf, is_writable: bool) -> anyhow::Result<rusqlite::Connection> {
+    let access = if is_writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+    // A relative path could be taken for a URI.
+    let connection =
+        rusqlite::Connection::open_with_flags(std::path::absolute(path)?, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    connection.busy_timeout(Duration::from_secs(5))?;
+    connection.set_prepared_statement_cache_capacity(super::connection::STATEMENTS);
+    if is_writable {
+        connection.execute_batch(SETTINGS)?;
+    }
+    Ok(connection)
 }
 
 fn value(given: ValueRef) -> anyhow::Result<Value> {
