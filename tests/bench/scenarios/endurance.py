@@ -54,7 +54,9 @@ def flood(rig: Rig) -> list[str]:
             Finding("hits during the flood", [after.hits - before.hits], at_most=0, style=",.0f"),
             Finding("more cache entries", [after.cache_entries - before.cache_entries], at_most=0, style=",.0f"),
             Finding("more cache bytes", [after.cache_bytes - before.cache_bytes], at_most=0, style=",.0f"),
-            Finding("more resident MiB", [mib_after - mib_before], at_most=1),
+            # The first refusals page their code in, and give each connection room for a verification.
+            Finding("more resident MiB", [mib_after - mib_before]),
+            Finding("of that, after the first turn", [mib_after - result.turns[0].resident_mib], at_most=0.1),
         ),
     ]
 
