@@ -88,12 +88,13 @@ services:
       - --allow-plaintext
       - --api-key-file=/var/lib/countersign-sidecar/api.key
       - --audience=api
+      - --state-dir=/var/lib/countersign-sidecar-state
       - --upstream=http://service:80
       - --proxy-listen=0.0.0.0:8080
       - --metrics-listen=0.0.0.0:7412
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:7412:7412"]
     networks: [default, service]
-    volumes: [sidecar:/var/lib/countersign-sidecar:ro]
+    volumes: [sidecar:/var/lib/countersign-sidecar:ro, sidecar-state:/var/lib/countersign-sidecar-state]
     depends_on:
       enrol: {condition: service_completed_successfully}
 
@@ -112,5 +113,6 @@ secrets:
 volumes:
   authority:
   sidecar:
+  sidecar-state:
   postgres:
   redis:

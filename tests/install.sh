@@ -141,3 +141,55 @@ need_node_modules() {
     (cd "$1" && npm ci --silent --prefer-offline >&2)
     cp "$lock" "$installed"
 }
+
+# The latest release, whose clients, sidecars and stores must keep working.
+release_commit=9998b63
+
+# Sets `release` to a directory that holds that release's source.
+need_release_source() {
+    release=$cache/release/$release_commit
+    [[ -d $release ]] && return
+    need_command git git
+    git cat-file -e "$release_commit^{commit}" 2>/dev/null ||
+        fail "this clone lacks the commit $release_commit; run \`git fetch --unshallow\`, and then this again"
+    mkdir -p "$cache/release"
+    local stage
+    stage=$(mktemp -d "$release.XXXX")
+    git archive "$release_commit" | tar --extract --directory "$stage"
+    mv --no-target-directory "$stage" "$release"
+}
+
+# Builds that release's two programs into `$release/bin`. Sharing the target directory spares building their dependencies.
+need_release_programs() {
+    need_release_source
+    [[ -x $release/bin/countersign-sidecar ]] && return
+    say "Building the programs of the release $release_commit"
+    local target
+    target=$(realpath --canonicalize-missing "${CARGO_TARGET_DIR:-target}")
+    local there=(--manifest-path "$release/Cargo.toml" --target-dir "$target" --locked --workspace)
+    # Cargo goes by file times, and would take either source's build for the other's.
+    cargo clean "${there[@]}"
+    local status=0
+    cargo build "${there[@]}" --bins --examples &&
+        install -D --target-directory "$release/bin" "$target"/debug/countersign{,-sidecar} || status=$?
+    cargo clean "${there[@]}"
+    return "$status"
+}
+
+# Lets the tests give a process a wrong clock.
+need_faketime() {
+    find_faketime && return
+    install_package libfaketime
+    find_faketime || fail "libfaketime is still missing; install it and run this again"
+}
+
+find_faketime() {
+    local library
+    for library in {,"$unpacked"}/usr/lib{/*,64,}/faketime/libfaketimeMT.so.1; do
+        if [[ -e $library ]]; then
+            export COUNTERSIGN_TEST_FAKETIME=$library
+            return
+        fi
+    done
+    return 1
+}

@@ -21,6 +21,7 @@ use crate::config;
 use crate::domain::{Core, Result, retrying};
 use crate::model::{Client, Event, EventKind, NewEntry, Origin, Role};
 use crate::store::{Change, RecordWrite};
+use countersign_shared::pool::Pool;
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::Target;
 use std::sync::Arc;
@@ -33,7 +34,7 @@ pub struct Accounts {
     pub settings: config::Accounts,
     /// Owns the sessions.
     owner: Client,
-    hasher: hashing::Hasher,
+    hasher: Pool,
     policy: Arc<policy::Policy>,
     mailer: Option<mail::Mailer>,
 }
@@ -63,7 +64,7 @@ impl Accounts {
             created_at: core.clock.now(),
             ..Client::default()
         };
-        let (hasher, policy) = (hashing::Hasher::start()?, Arc::new(policy::Policy::new(&settings.passwords)?));
+        let (hasher, policy) = (hashing::pool(), Arc::new(policy::Policy::new(&settings.passwords)?));
         let mailer = settings.mail.as_ref().map(mail::Mailer::new).transpose()?;
         Ok(Some(Arc::new(Self { core: core.clone(), settings, owner, hasher, policy, mailer })))
     }
@@ -124,7 +125,7 @@ impl Accounts {
 
     /// Ends every session of the user's that began before the change, those that are still beginning included.
     fn sign_out(&self, user: &User, change: &mut Change) {
-        change.entries.push(NewEntry::subject(self.target(&user.id)));
+        change.entries.push(NewEntry::subject(self.target(&user.id)).in_realm(&self.settings.realm));
     }
 
     fn set_password(&self, user: &mut User, hash: &str, how: &str, origin: &Origin, change: &mut Change) {

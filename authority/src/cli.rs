@@ -2,11 +2,14 @@
 
 mod audit;
 mod client;
+mod confirmation;
 mod dev;
+mod floor;
 mod inspect;
 mod key;
 mod organization;
 mod output;
+mod recover;
 mod remote;
 mod seal;
 mod session;
@@ -38,6 +41,8 @@ enum Command {
     Backup(store::Backup),
     Restore(store::Restore),
     Migrate(store::Migrate),
+    RecoverAdmin(recover::Flags),
+    LowerFloor(floor::Flags),
     /// Issue, refresh, revoke and examine tokens
     Token(remote::Remote<token::Command>),
     /// See and change who is signed in
@@ -96,6 +101,8 @@ fn run() -> anyhow::Result<ExitCode> {
             Command::Backup(flags) => store::backup(flags).await,
             Command::Restore(flags) => store::restore(flags).await,
             Command::Migrate(flags) => store::migrate(flags).await,
+            Command::RecoverAdmin(flags) => recover::run(flags).await,
+            Command::LowerFloor(flags) => floor::run(flags).await,
             Command::Token(remote) => token::run(remote.command, &remote.link).await,
             Command::Session(remote) => session::run(remote.command, &remote.link).await,
             Command::Subject(remote) => subject::run(remote.command, &remote.link).await,

@@ -3,7 +3,7 @@
 use anyhow::Context;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 const POSTGRES_MARKER: &str = "uses-postgresql";
@@ -48,10 +48,24 @@ impl DataDir {
         self.0.join("master.key")
     }
 
+    /// Gives a file that root made to the user who owns the store, or else the directory, and who must open it.
+    pub fn give_to_owner(&self, path: &Path) -> io::Result<()> {
+        let owners = [self.database(), self.0.clone()].map(fs::metadata);
+        match owners.into_iter().flatten().find(|owner| owner.uid() != 0) {
+            // A link is not followed, since that user could have put it there.
+            Some(owner) if fs::symlink_metadata(path)?.uid() == 0 => {
+                std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid()))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Keeps other processes off the SQLite database until the file is dropped.
     pub fn lock(&self) -> anyhow::Result<File> {
         let path = self.0.join("lock");
         let file = private_file(&path).with_context(|| format!("cannot write {}", path.display()))?;
+        // Only root could have made one that the service's user cannot open, and root is allowed this.
+        let _ = self.give_to_owner(&path);
         match file.try_lock() {
             Ok(()) => Ok(file),
             Err(TryLockError::WouldBlock) => {

@@ -3,16 +3,20 @@
 mod audit;
 mod bootstrap;
 mod clients;
+mod clocks;
 mod confirm;
 mod health;
 mod introspect;
 mod issue;
 mod issuers;
+mod key_sets;
 mod keys;
 mod limits;
 mod mint;
 mod own_tokens;
+mod recovery;
 mod refresh;
+mod refresh_keys;
 mod replica;
 mod retry;
 mod revoke;
@@ -22,6 +26,7 @@ mod snapshot;
 mod subjects;
 mod upkeep;
 mod vault;
+mod verifiers;
 mod watch;
 
 pub use audit::{EventFilter, EventPage};
@@ -31,17 +36,20 @@ pub use confirm::{Notice, Revoked};
 pub use health::StoreHealth;
 pub use keys::{KeyReport, KeyState};
 pub use mint::TokenPair;
+pub use recovery::recover_admin;
 pub use revoke::Revocation;
 pub use vault::{Content, SealedValue};
+pub use verifiers::Forgotten;
 pub use watch::Hello;
 
 use crate::config::Config;
 use crate::limiter::Limiter;
 use crate::model::{Purpose, RedisHome};
-use crate::rules::horizon::{MARGIN, Terms};
+use crate::rules::horizon::Terms;
 use crate::secrets::private_key::PrivateKey;
 use crate::store::{self, Change, Head, LedgerStep, SessionStore, Store};
 use countersign_shared::clock::{Clock, Time};
+use countersign_shared::pool::Pool;
 use countersign_shared::reason::{Reason, Refusal};
 use replica::{Replica, View};
 pub use retry::retrying;
@@ -59,6 +67,8 @@ pub struct Core {
     pub replica: Replica,
     /// Ends the calls that would otherwise outlast a drain.
     pub stopping: CancellationToken,
+    /// Cancelled at the signal to stop, before `stopping` is.
+    pub unready: CancellationToken,
     pub issuer: String,
     terms: Terms,
     pub store: Arc<dyn Store>,
@@ -69,7 +79,11 @@ pub struct Core {
     snapshots: snapshot::Cache,
     /// Another replica has moved the sessions elsewhere.
     is_outdated: AtomicBool,
-    waiters: tokio::sync::Semaphore,
+    waiters: confirm::Waiters,
+    key_uses: key_sets::RecordedUses,
+    /// Apart, so that a flood of logins does not hold up the revocation of an encrypted token.
+    pub rsa_signing: Pool,
+    rsa_decrypting: Pool,
     feeds: Vec<issuers::Feed>,
     pub turns: Turns,
     /// Held while the key schedule is tended: keys that have been made but not yet stored.
@@ -87,8 +101,13 @@ struct Moment {
 impl Core {
     /// Reads the head, with keys and clients that are at least as new.
     async fn moment(&self) -> Result<Moment> {
-        let now = self.clock.now();
+        let (mut now, asked) = (self.clock.now(), self.clock.uptime());
         let head = self.store.head().await?;
+        // The head's reading is the one that was checked, and the clock may have been set in between.
+        let checked = Time(head.clocks.earliest.0 - (self.clock.uptime() - asked));
+        if now.0.abs_diff(checked.0) > 1000 {
+            now = checked;
+        }
         let is_outdated = head.ledger.redis.as_ref().map(RedisHome::namespace) != self.namespace;
         self.is_outdated.store(is_outdated, Ordering::Relaxed);
         if is_outdated {
@@ -101,19 +120,26 @@ impl Core {
         Ok(Moment { now, head, view })
     }
 
-    /// A moment at which this replica may hand out tokens and leases.
-    async fn issuing_moment(&self) -> Result<Moment> {
+    /// A moment at which the clocks agree, and this replica's terms are on record.
+    async fn timely_moment(&self) -> Result<Moment> {
         for _ in 0..ATTEMPTS {
             let moment = self.moment().await?;
-            if moment.now > moment.head.now + MARGIN / 2 {
-                return Err(Reason::Unavailable.because("this replica's clock is over 30 s ahead of the database's"));
-            }
-            if moment.head.ledger.horizon.permits(self.terms, moment.head.now) {
+            clocks::require_agreement(&moment.head)?;
+            if moment.head.ledger.horizon.permits(self.terms, None, moment.head.now) {
                 return Ok(moment);
             }
-            self.store.commit(Change { ledger: Some(LedgerStep::Adopt(self.terms)), ..Change::default() }).await?;
+            self.store
+                .commit(Change { ledger: Some(LedgerStep::Adopt(self.terms, None)), ..Change::default() })
+                .await?;
         }
         Err(store::Error::Conflict.into())
+    }
+
+    /// A moment at which this replica may hand out tokens.
+    async fn issuing_moment(&self) -> Result<Moment> {
+        let moment = self.timely_moment().await?;
+        clocks::require_floor_in_the_past(&moment.head)?;
+        Ok(moment)
     }
 
     /// An authentic stamp beyond the head proves that the store has lost commits.

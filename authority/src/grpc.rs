@@ -3,6 +3,7 @@
 mod account;
 mod audit;
 mod client;
+mod confirmation;
 mod directory;
 pub mod field;
 mod gate;
@@ -65,5 +66,5 @@ pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Res
         .add_service(statuses::StatusServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
         .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
     let ready = move || api.core.troubles().is_empty();
-    Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.stopping)?))
+    Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.unready)?))
 }

@@ -41,7 +41,7 @@ async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {
 
 async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {
     match core.troubles() {
-        _ if core.stopping.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping\n".into()),
+        _ if core.unready.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping\n".into()),
         none if none.is_empty() => (StatusCode::OK, "ready\n".into()),
         some => (StatusCode::SERVICE_UNAVAILABLE, some.iter().map(|trouble| format!("{}\n", trouble.detail)).collect()),
     }

@@ -3,7 +3,8 @@
 use crate::domain::Core;
 use crate::model::{EventKind, Lease};
 use crate::shared_read::SharedRead;
-use crate::store::{DROPPED_EVENTS, EVENTS, OPERATIONS};
+use crate::store::{DROPPED_EVENTS, EVENTS, Head, OPERATIONS};
+use countersign_shared::clock::Time;
 use countersign_shared::metrics::{Page, Tally};
 use std::{cmp::Reverse, collections::HashMap, sync::Arc, time::Duration};
 
@@ -37,7 +38,9 @@ async fn text(core: &Core) -> String {
 
     let (mut page, view, now) = (Page::default(), core.replica.view(), core.clock.now());
     page.gauges("countersign_build_info", "The version.", ["version"], [([env!("CARGO_PKG_VERSION").into()], 1.0)]);
-    page.gauge("countersign_ready", "Whether /readyz would say so.", core.troubles().is_empty().into());
+    let is_ready = core.troubles().is_empty() && !core.unready.is_cancelled();
+    page.gauge("countersign_ready", "Whether /readyz would say so.", is_ready.into());
+    clocks(&mut page, &core.replica.last_head());
     page.operations("countersign_requests_total", "countersign_request_duration_seconds", "Calls", &REQUESTS);
     let stores = core.stores().into_iter().map(|store| ([store.name.into()], store.trouble.is_none().into()));
     page.gauges("countersign_store_up", "Whether the store answers.", ["store"], stores);
@@ -70,7 +73,20 @@ async fn text(core: &Core) -> String {
     page.text()
 }
 
-fn sidecars(page: &mut Page, leases: &[Lease], head: u64, now: countersign_shared::clock::Time) {
+fn clocks(page: &mut Page, head: &Head) {
+    let skew = head.clocks.difference as f64 / 1000.0;
+    page.gauge("countersign_clock_skew_seconds", "How far the store's clock seems to be ahead.", skew);
+    let ahead = |time: Time| time.since(head.now).as_secs_f64();
+    page.gauge(
+        "countersign_floor_ahead_seconds",
+        "How far the floor lies in the future.",
+        ahead(head.ledger.forgotten_until),
+    );
+    let unconfirmed = ahead(head.ledger.unconfirmed_until);
+    page.gauge("countersign_unconfirmed_seconds", "Time until a revocation can be confirmed again.", unconfirmed);
+}
+
+fn sidecars(page: &mut Page, leases: &[Lease], head: u64, now: Time) {
     page.gauge("countersign_verifiers", "Sidecars that hold a lease, on any replica.", leases.len() as f64);
     // Processes may share a name. The worst stands for them all.
     let mut by_name = HashMap::new();

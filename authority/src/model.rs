@@ -9,7 +9,7 @@ mod session;
 pub use client::{ANY, Client, ClientKey, Credential, Role};
 pub use event::{Event, EventKind, StoredEvent, is_routine};
 pub use keyring::{Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession};
-pub use log::{Cursor, Entry, Lease, NewEntry, Watcher};
+pub use log::{Cursor, Entry, Lease, LeaseId, NewEntry, TokensEnd, Watcher};
 pub use session::{Group, Origin, RedisHome, Session};
 
 use serde::{Deserialize, Serialize};

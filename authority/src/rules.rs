@@ -2,7 +2,9 @@
 
 pub mod admission;
 pub mod anomaly;
+pub mod clocks;
 pub mod horizon;
+pub mod key_sets;
 pub mod ledger;
 pub mod login;
 pub mod refresh;

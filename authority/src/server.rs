@@ -5,7 +5,7 @@ use crate::data_dir::DataDir;
 use crate::domain::{self, Core};
 use crate::{Settings, grpc, http, stores};
 use countersign_shared::listen::{self, Address, Listener};
-use countersign_shared::{clock::Clock, metrics, text};
+use countersign_shared::{clock::Clock, metrics, process::ShutdownFlags, text};
 use hyper::body::Incoming;
 use hyper_util::service::TowerToHyperService;
 use std::sync::Arc;
@@ -20,6 +20,7 @@ pub struct Authority {
     grpc: Listener,
     http: Listener,
     metrics: Option<Listener>,
+    shutdown: ShutdownFlags,
     _lock: Option<std::fs::File>,
 }
 
@@ -65,7 +66,7 @@ impl Authority {
         let (gate, router) = (grpc::service(&core, accounts.clone())?, http::router(core.clone(), accounts));
         let metrics_at = metrics.as_ref().map(|listener| tracing::field::display(listener.address()));
         tracing::info!(grpc = %grpc.address(), http = %http.address(), metrics = metrics_at, "listening");
-        Ok(Self { core, gate, router, grpc, http, metrics, _lock: lock })
+        Ok(Self { core, gate, router, grpc, http, metrics, shutdown: flags.shutdown, _lock: lock })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -76,9 +77,10 @@ impl Authority {
         self.http.address()
     }
 
-    /// Serves until `stop`, lets calls in flight finish, and closes the store.
+    /// Serves until `stop` and the shutdown delay, lets calls in flight finish, and closes the store.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { core, gate, router, grpc, http, metrics, _lock } = self;
+        let Self { core, gate, router, grpc, http, metrics, shutdown, _lock } = self;
+        let (asked, stop) = (stop, core.stopping.clone());
         let scraper = crate::metrics::Scraper::new(core.clone());
         let routed = |address, is_tls| {
             TowerToHyperService::new(router.clone().map_request(move |mut request: ::http::Request<Incoming>| {
@@ -94,10 +96,7 @@ impl Authority {
                     let service = routed(peer, stream.is_tls());
                     listen::http1(stream, service, stop)
                 }),
-                async {
-                    stop.cancelled().await;
-                    core.stopping.cancel();
-                }
+                shutdown.carry_out(&asked, &core.unready, &stop),
             )
         };
         tokio::select! {

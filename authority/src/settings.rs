@@ -2,7 +2,7 @@
 
 use crate::config::Config;
 use clap::{CommandFactory, FromArgMatches};
-use countersign_shared::{ids, listen::Address, logging::LogFlags, settings, tls};
+use countersign_shared::{ids, listen::Address, logging::LogFlags, process::ShutdownFlags, settings, tls};
 use std::{collections::HashMap, ffi::OsString, path::PathBuf};
 
 /// Runs the authority.
@@ -47,6 +47,8 @@ pub struct ServeFlags {
     /// Start although the database or the session store is not last time's, which signs everyone out
     #[arg(long)]
     pub switch_store: bool,
+    #[command(flatten)]
+    pub shutdown: ShutdownFlags,
     /// A TOML file of these flags, profiles and key settings
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -57,7 +59,7 @@ pub struct ServeFlags {
 /// URLs are checked where they are used, since the flag parser would quote a bad one, password and all.
 #[derive(Clone, clap::Args)]
 pub struct DatabaseFlags {
-    /// PostgreSQL, in place of SQLite: postgres://USER@HOST/DATABASE?sslmode=verify-full
+    /// PostgreSQL, in place of SQLite: postgres://USER@HOST/DATABASE?sslmode=verify-full, with one host or several
     #[arg(long, value_name = "URL")]
     pub database_url: Option<String>,
     /// A file with PostgreSQL's password

@@ -8,10 +8,10 @@ mod sql;
 
 pub use change::{Change, LedgerStep, RecordWrite, SessionWrite};
 pub use redis::{RedisAddress, RedisLink, RedisSessions};
-pub use sql::{SqlStore, copy_sqlite};
+pub use sql::{MOST_LEASES, SqlStore, copy_sqlite};
 
 use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
-use crate::rules::ledger::Ledger;
+use crate::rules::{clocks::Clocks, ledger::Ledger};
 use async_trait::async_trait;
 use countersign_shared::metrics::{self, Tally};
 use countersign_shared::reason::{Reason, Refusal};
@@ -42,6 +42,11 @@ pub enum Error {
     Conflict,
     #[error("too many writes are waiting")]
     Overloaded,
+    /// The store names a later version as the oldest that may use it.
+    #[error("this program is too old for the store, which needs schema version {0} or later; upgrade it")]
+    TooOld(i64),
+    #[error("{0} is out of memory, and takes no writes")]
+    Full(&'static str),
     /// A write may or may not have happened.
     #[error("{store}: {cause}")]
     Failed { store: &'static str, cause: Arc<str> },
@@ -52,6 +57,7 @@ impl From<Error> for Refusal {
         match error {
             Error::Conflict => Reason::Contended.because("other calls kept changing the same thing; try again"),
             Error::Overloaded => Reason::Overloaded.because("the authority is at its capacity; try again shortly"),
+            Error::TooOld(_) | Error::Full(_) => Reason::Unavailable.because(error.to_string()),
             Error::Failed { store, .. } => Reason::Unavailable.because(format!("{store} is not available")),
         }
     }
@@ -62,6 +68,14 @@ impl From<Error> for Refusal {
 pub struct Head {
     pub ledger: Arc<Ledger>,
     pub now: Time,
+    pub clocks: Clocks,
+}
+
+impl Head {
+    /// The end of the time in which sidecars may hold leases that the store has lost, if that is yet to come.
+    pub fn unconfirmed_until(&self) -> Option<Time> {
+        Some(self.ledger.unconfirmed_until).filter(|until| self.now < *until)
+    }
 }
 
 /// A stored value. Every write gives it a version that it never had.
@@ -88,7 +102,6 @@ impl Record {
 pub enum LeaseUpdate {
     Ack { revision: u64 },
     Renew { acked: u64, duration: Duration },
-    Release,
 }
 
 /// How long rows outlast their time.
@@ -142,10 +155,10 @@ pub trait Store: Send + Sync {
     /// The unexpired leases that have not acked `revision`.
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>>;
 
-    /// Any `limit` of those.
-    async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<Vec<Lease>>;
+    /// Any `limit` of those, and a head that was read after them.
+    async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<(Vec<Lease>, Head)>;
 
-    /// Deletes a batch of expired rows, and returns whether more may be left.
+    /// Deletes a batch of expired rows, and returns whether more may be left. While the clocks differ, it deletes none.
     async fn sweep(&self, retention: Retention) -> Result<bool>;
 
     /// Why the latest commit failed, if it did.

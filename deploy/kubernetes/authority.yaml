@@ -31,6 +31,8 @@ spec:
             - --master-key-file=/run/keys/master.key
             - --database-url=postgres://countersign@db.example.com/countersign?sslmode=verify-full
             - --database-password-file=/run/keys/database-password
+            # Until every node has stopped routing to a pod that is leaving.
+            - --shutdown-delay=5s
           ports:
             - {name: grpc, containerPort: 7400}
             - {name: https, containerPort: 7401}

@@ -1,4 +1,4 @@
-# A service behind a native sidecar container, which starts before it and stops after it. Kubernetes 1.29 or later.
+# A service behind a native sidecar container, which starts before it and stops after it. Kubernetes 1.30 or later.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -23,6 +23,7 @@ spec:
             - --ca-file=/run/countersign/ca.crt
             - --api-key-file=/run/countersign/api.key
             - --audience=api
+            - --state-dir=/var/lib/countersign-sidecar
             # Off loopback, so that the kubelet can probe it.
             - --http-listen=0.0.0.0:7411
             - --upstream=http://127.0.0.1:8000
@@ -31,14 +32,16 @@ spec:
           ports:
             - {containerPort: 8080}
             - {name: sidecar-metrics, containerPort: 7412}
+          # Unlike /readyz it does not wait for the service, which starts only after it has passed.
           startupProbe:
-            httpGet: {path: /readyz, port: 7411}
+            httpGet: {path: /startupz, port: 7411}
             periodSeconds: 1
             failureThreshold: 300
           livenessProbe:
             httpGet: {path: /healthz, port: 7411}
           readinessProbe:
             httpGet: {path: /readyz, port: 7411}
+            periodSeconds: 2
           resources:
             requests: {cpu: 50m, memory: 64Mi}
           securityContext:
@@ -47,12 +50,19 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: countersign, mountPath: /run/countersign, readOnly: true}
+            - {name: countersign-state, mountPath: /var/lib/countersign-sidecar}
       containers:
         # It must listen on 127.0.0.1:8000 alone, or other pods could send it identity headers of their own.
         - name: api
           image: your-service:1.0
+          # The service is told to stop before its sidecar, so it is the one that must outlast the pod's traffic.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 5}
       volumes:
         - {name: countersign, secret: {secretName: api-countersign, defaultMode: 0440}}
+        # It outlasts a restart of the container, as after a crash or an OOM kill.
+        - {name: countersign-state, emptyDir: {}}
 ---
 apiVersion: v1
 kind: Service

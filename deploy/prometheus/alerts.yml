@@ -20,6 +20,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot use {{ $labels.store }}."
+      - alert: CountersignClockWrong
+        expr: abs(countersign_clock_skew_seconds) > 10
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A clock is off for {{ $labels.instance }}; at 30 s it issues and sweeps nothing."
+      - alert: CountersignFloorInFuture
+        expr: countersign_floor_ahead_seconds > 30
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Nothing is issued; check the store's clock, and then see `countersign lower-floor`.
       - alert: CountersignCallsFailing
         # Probes and scanners would hide a quiet authority's failures.
         expr: |

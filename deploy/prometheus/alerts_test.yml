@@ -27,6 +27,21 @@ tests:
           - {labels: '{alertname="CountersignAuthorityNotReady", instance="bad"}', value: 1}
           - {labels: '{alertname="CountersignStoreDown", instance="bad"}', value: 1}
 
+  - name: a clock that is behind, and a floor that it has left in the future
+    interval: 1m
+    input_series:
+      - {series: countersign_build_info, values: 1x30}
+      - {series: 'countersign_clock_skew_seconds{instance="bad"}', values: 0 -86400 -86400 -86400}
+      - {series: 'countersign_floor_ahead_seconds{instance="bad"}', values: 0 86400 86400 86400}
+      - {series: 'countersign_clock_skew_seconds{instance="good"}', values: 2 2 2 2}
+      - {series: 'countersign_floor_ahead_seconds{instance="good"}', values: 0 5 5 5}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples:
+          - {labels: '{alertname="CountersignClockWrong", instance="bad"}', value: 1}
+          - {labels: '{alertname="CountersignFloorInFuture", instance="bad"}', value: 1}
+
   - name: faults count, and refusals and probes do not
     interval: 1m
     input_series:

@@ -4,7 +4,7 @@ use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, ops};
 
 /// Milliseconds since the Unix epoch. Arithmetic saturates.
@@ -84,7 +84,9 @@ impl Clock {
     }
 
     pub fn now(&self) -> Time {
-        Time(self.read(ClockId::Realtime))
+        // Through the C library, so that the tests can give a whole process a wrong clock.
+        let system = || SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, millis);
+        Time(self.frozen_at().unwrap_or_else(system))
     }
 
     /// Milliseconds on a clock that nobody can set and that keeps running while the machine is suspended.
@@ -93,16 +95,13 @@ impl Clock {
         const STEADY: ClockId = ClockId::Boottime;
         #[cfg(not(any(target_os = "linux", target_os = "android")))]
         const STEADY: ClockId = ClockId::Monotonic;
-        self.read(STEADY)
+        self.frozen_at().unwrap_or_else(|| {
+            let time = clock_gettime(STEADY);
+            time.tv_sec * 1000 + time.tv_nsec / 1_000_000
+        })
     }
 
-    fn read(&self, id: ClockId) -> i64 {
-        match &self.0 {
-            Some(frozen) => frozen.load(Ordering::SeqCst),
-            None => {
-                let time = clock_gettime(id);
-                time.tv_sec * 1000 + time.tv_nsec / 1_000_000
-            }
-        }
+    fn frozen_at(&self) -> Option<i64> {
+        self.0.as_ref().map(|frozen| frozen.load(Ordering::SeqCst))
     }
 }

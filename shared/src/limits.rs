@@ -26,3 +26,5 @@ pub const STREAMS: u32 = 1024;
 pub const CONNECTIONS: usize = 32 * 1024;
 /// How long requests in flight get to finish after a signal to stop.
 pub const DRAIN: Duration = Duration::from_secs(20);
+/// The earlier runs that a sidecar may report as dead.
+pub const DEAD_PROCESSES: usize = 256;

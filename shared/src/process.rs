@@ -1,6 +1,7 @@
 //! What both programs set up for their process: signals, open files and threads.
 
-use std::io;
+use crate::settings;
+use std::{io, time::Duration};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -8,6 +9,15 @@ use tokio_util::sync::CancellationToken;
 /// The cores that this process may use.
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Names this run of the kernel, and so the start of [`Clock::uptime`](crate::clock::Clock::uptime).
+pub fn boot_id() -> io::Result<String> {
+    const FILE: &str = "/proc/sys/kernel/random/boot_id";
+    match std::fs::read_to_string(FILE) {
+        Ok(id) => Ok(id.trim().into()),
+        Err(error) => Err(io::Error::new(error.kind(), format!("cannot read {FILE}: {error}"))),
+    }
 }
 
 pub fn runtime(workers: usize) -> io::Result<Runtime> {
@@ -34,6 +44,29 @@ pub fn stop_on_signal() -> io::Result<CancellationToken> {
         }
     });
     Ok(token)
+}
+
+/// The flag that lets a load balancer notice a stop before connections are refused.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct ShutdownFlags {
+    /// After SIGTERM, go on serving for this long while /readyz answers 503; at most 10m
+    #[arg(long, default_value = "0s", value_name = "DURATION", value_parser = delay)]
+    shutdown_delay: Duration,
+}
+
+fn delay(text: &str) -> Result<Duration, String> {
+    let delay = settings::parse_duration(text)?;
+    if delay > Duration::from_secs(600) { Err("must be at most 10m".into()) } else { Ok(delay) }
+}
+
+impl ShutdownFlags {
+    /// Waits for `asked`, cancels `unready`, and cancels `stop` once the delay has passed.
+    pub async fn carry_out(self, asked: &CancellationToken, unready: &CancellationToken, stop: &CancellationToken) {
+        asked.cancelled().await;
+        unready.cancel();
+        tokio::time::sleep(self.shutdown_delay).await;
+        stop.cancel();
+    }
 }
 
 /// Lets the process open as many files as it is allowed to: the usual soft limit is far below our connections'.

@@ -5,6 +5,7 @@
 
 use crate::claims::{Claims, Object};
 use crate::clock::Time;
+use crate::era::Era;
 use crate::jwe::{self, Jwe};
 use crate::jws::{Header, Jws, invalid};
 use crate::keyset::{Key, KeySet, Material};
@@ -24,6 +25,12 @@ pub const REFRESH_TYPE: &str = "rt+jwt";
 pub fn is_refresh_token(token: &str) -> bool {
     let is_typed = |jwe: Jwe| jwe.header.typ.as_deref() == Some(REFRESH_TYPE);
     token.starts_with(REFRESH_PREFIX) || (jwe::has_shape(token) && Jwe::parse(token).is_ok_and(is_typed))
+}
+
+/// Whether [`verify`] could need an RSA private key for it, which takes milliseconds.
+pub fn is_slow(token: &str) -> bool {
+    let is_rsa = |jwe: Jwe| jwe.header.alg.starts_with("RSA");
+    token.len() <= limits::TOKEN_BYTES && jwe::has_shape(token) && Jwe::parse(token).is_ok_and(is_rsa)
 }
 
 /// An access token that is known to come from the authority, or from an issuer that it trusts. It may have expired or been revoked.
@@ -136,6 +143,7 @@ impl VerifiedToken {
             expires: Time::from_seconds(claims.exp),
             birth: if is_foreign { Birth::IssuedAt(claims.iat) } else { Birth::Stamp(claims.rev) },
             token: Target::token(&claims.realm, &claims.jti),
+            era_mark: Era::mark_in(&claims.jti),
             session: Target::session(&claims.realm, &claims.sid),
             subject: Target::subject(&claims.realm, &claims.sub),
             keys: under,
@@ -189,6 +197,7 @@ pub struct Standing {
     expires: Time,
     birth: Birth,
     token: Target,
+    era_mark: Option<u32>,
     session: Target,
     subject: Target,
     /// The keys that signed and encrypted it.
@@ -223,6 +232,14 @@ impl Standing {
             return Err(invalid(format!("the token is not valid before {}", self.not_before)));
         }
         Ok(())
+    }
+
+    /// Whether it was issued since the floor was lowered.
+    pub fn is_of(&self, era: &Era) -> bool {
+        match self.birth {
+            Birth::Stamp(_) => self.era_mark == Some(era.mark),
+            Birth::IssuedAt(time) => time > era.began_at.seconds(),
+        }
     }
 
     /// The targets that [`Self::check_revocation`] may look up.

@@ -17,7 +17,7 @@ fn flags(files: &[&str]) -> (Vec<String>, Vec<String>) {
 /// Every address and path must be replaced, so that nothing but loopback is listened on or dialled.
 fn localised(flags: Vec<String>, local: &HashMap<&str, String>) -> impl Iterator<Item = String> {
     flags.into_iter().map(|flag| match flag.split_once('=') {
-        None | Some(("--issuer" | "--audience", _)) => flag,
+        None | Some(("--issuer" | "--audience" | "--shutdown-delay", _)) => flag,
         Some((name, _)) => format!("{name}={}", local.get(name).unwrap_or_else(|| panic!("{name} has no local value"))),
     })
 }
@@ -34,6 +34,7 @@ async fn each_deployments_flags_start_an_authority_and_a_sidecar_that_follows_it
         let (place, path) = (Authority::builder().build(), |path: std::path::PathBuf| path.display().to_string());
         let mut local = HashMap::from([
             ("--data-dir", path(place.data_dir())),
+            ("--state-dir", path(place.dir().join("state"))),
             ("--grpc-listen", place.grpc().to_string()),
             ("--http-listen", "127.0.0.1:0".into()),
             ("--metrics-listen", "127.0.0.1:0".into()),
@@ -50,6 +51,7 @@ async fn each_deployments_flags_start_an_authority_and_a_sidecar_that_follows_it
             ("--api-key-file", path(place.admin_key_file())),
         ]);
         let (authoritys, sidecars) = flags(files);
+        assert!(sidecars.iter().any(|flag| flag.starts_with("--state-dir=")), "{files:?}");
         let mut authority = Process::spawn(authority_command().arg("serve").args(localised(authoritys, &local)));
         says(&mut authority, "listening grpc=").await;
 

@@ -6,6 +6,7 @@ mod access;
 mod audit;
 mod cli;
 mod clients;
+mod clocks;
 mod config;
 mod deployment;
 mod dev;
@@ -19,6 +20,7 @@ mod hostile_tokens;
 mod issue;
 mod issuers;
 mod keys;
+mod leases;
 mod limits;
 mod model;
 mod oauth;
@@ -28,14 +30,18 @@ mod proxy;
 mod python;
 mod rate_limits;
 mod readme;
+mod recovery;
 mod regressions;
 mod replicas;
 mod revoke;
 mod sealing;
 mod sessions;
 mod sidecar;
+mod stopping;
 mod telemetry;
+mod tenants;
 mod tls;
+mod upgrades;
 mod users;
 mod watch;
 mod web;
@@ -51,4 +57,12 @@ mod prelude {
 
     pub const SECOND: Duration = Duration::from_secs(1);
     pub const MINUTE: Duration = Duration::from_secs(60);
+    pub const DAY: Duration = Duration::from_secs(86_400);
+    /// Long enough to look at the leases, for a `Revoke` that must not be confirmed.
+    pub const BRIEFLY: Duration = Duration::from_millis(200);
+
+    #[track_caller]
+    pub fn assert_says(output: &str, words: &str) {
+        assert!(output.contains(words), "{words:?} is not in:\n{output}");
+    }
 }

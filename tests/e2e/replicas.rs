@@ -3,17 +3,16 @@
 mod agreement;
 mod backup;
 mod connecting;
+mod dropped;
 mod load;
 mod log;
 mod moving;
 mod outages;
 mod races;
 mod redis;
+mod switchover;
 
 use crate::prelude::*;
-
-/// Long enough to look at the leases, for a `Revoke` that must not be confirmed.
-const BRIEFLY: Duration = Duration::from_millis(200);
 
 fn on_device(subject: &str, device: &str) -> pb::IssueRequest {
     pb::IssueRequest { device_id: device.into(), ..login(subject) }
@@ -30,23 +29,6 @@ async fn countersign(args: &[&str]) -> Output {
 
 fn text(path: impl AsRef<std::path::Path>) -> String {
     path.as_ref().to_str().unwrap().into()
-}
-
-#[track_caller]
-fn assert_says(output: &str, words: &str) {
-    assert!(output.contains(words), "{words:?} is not in:\n{output}");
-}
-
-/// Signs in as soon as a store that was away is back. Until then the only answer may be `UNAVAILABLE`.
-async fn sign_in_once_back(api: &Api, subject: &str) -> pb::TokenPair {
-    until("a login to work again", async || match api.issue(login(subject)).await {
-        Ok(pair) => Some(pair),
-        failed => {
-            assert_eq!(refusal(failed), Reason::Unavailable);
-            None
-        }
-    })
-    .await
 }
 
 /// Revokes somebody, who must go unconfirmed because leases may have been lost. Returns the revision.

@@ -1,11 +1,12 @@
 //! The authority's gRPC API, with shorthands for the calls that most tests make.
 
-use crate::{AUDIENCE, PATIENCE};
+use crate::{AUDIENCE, PATIENCE, until};
 use countersign_proto::v1::audit_service_client::AuditServiceClient;
 use countersign_proto::v1::client_service_client::ClientServiceClient;
 use countersign_proto::v1::key_service_client::KeyServiceClient;
 use countersign_proto::v1::seal_service_client::SealServiceClient;
 use countersign_proto::v1::session_service_client::SessionServiceClient;
+use countersign_proto::v1::status_service_client::StatusServiceClient;
 use countersign_proto::v1::token_service_client::TokenServiceClient;
 use countersign_proto::v1::watch_service_client::WatchServiceClient;
 use countersign_proto::v1::{self as pb, revoke_request::Target};
@@ -91,6 +92,10 @@ impl Api {
         WatchServiceClient::new(self.0.clone())
     }
 
+    pub fn status(&self) -> StatusServiceClient<Authorized> {
+        StatusServiceClient::new(self.0.clone())
+    }
+
     pub fn audit(&self) -> AuditServiceClient<Authorized> {
         AuditServiceClient::new(self.0.clone())
     }
@@ -108,12 +113,29 @@ impl Api {
         }
     }
 
+    /// Every stored event of one kind.
+    pub async fn events_of(&self, kind: &str) -> Vec<pb::AuditEvent> {
+        self.events(pb::AuditFilter { kinds: vec![kind.into()], ..Default::default() }).await.unwrap()
+    }
+
     pub async fn issue(&self, request: pb::IssueRequest) -> Result<pb::TokenPair, Status> {
         Ok(self.tokens().issue(request).await?.into_inner().tokens.unwrap())
     }
 
     pub async fn sign_in(&self, subject: &str) -> pb::TokenPair {
         self.issue(login(subject)).await.unwrap()
+    }
+
+    /// Signs in as soon as what was away is back. Until then the only answer may be `UNAVAILABLE`.
+    pub async fn sign_in_once_back(&self, subject: &str) -> pb::TokenPair {
+        until("a login to work again", async || match self.issue(login(subject)).await {
+            Ok(pair) => Some(pair),
+            failed => {
+                assert_eq!(refusal(failed), Reason::Unavailable);
+                None
+            }
+        })
+        .await
     }
 
     /// Signs in `user-0`, `user-1` and so on, several at a time.

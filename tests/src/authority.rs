@@ -1,12 +1,12 @@
 //! An authority under test.
 
-use crate::{Api, Output, Server, authority_command, run, until};
+use crate::{Api, Output, Server, WrongClock, authority_command, run, until};
 use countersign_shared::clock::Clock;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, sqlite::SqliteConnectOptions};
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::ops::{Deref, DerefMut};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// The `--issuer` of every authority under test.
@@ -18,6 +18,7 @@ pub struct AuthorityBuilder {
     config: Vec<u8>,
     env: Vec<(String, String)>,
     clock: Option<Clock>,
+    program: Option<PathBuf>,
 }
 
 impl AuthorityBuilder {
@@ -39,6 +40,17 @@ impl AuthorityBuilder {
         self
     }
 
+    /// Runs the program of the release in this directory.
+    pub fn released(mut self, dir: &Path) -> Self {
+        self.program = Some(dir.join("countersign"));
+        self
+    }
+
+    pub fn wrong_clock(mut self, clock: &WrongClock) -> Self {
+        self.env.extend(clock.variables());
+        self
+    }
+
     /// Serves metrics, on a free port.
     pub fn metered(self) -> Self {
         self.flag("--metrics-listen", "127.0.0.1:0")
@@ -52,7 +64,13 @@ impl AuthorityBuilder {
 
     /// Chooses its ports and writes its files, but does not start it.
     pub fn build(self) -> Authority {
-        let authority = Authority { server: Server::new(), extra_args: self.args, env: self.env, clock: self.clock };
+        let authority = Authority {
+            server: Server::new(),
+            extra_args: self.args,
+            env: self.env,
+            clock: self.clock,
+            program: self.program,
+        };
         authority.configure(self.config);
         authority
     }
@@ -69,6 +87,7 @@ pub struct Authority {
     extra_args: Vec<OsString>,
     env: Vec<(String, String)>,
     clock: Option<Clock>,
+    program: Option<PathBuf>,
 }
 
 impl Authority {
@@ -83,6 +102,12 @@ impl Authority {
 
     /// Starts it, on the same ports and files as before, and waits until it is ready. It must not be running.
     pub async fn restart(&mut self) {
+        self.respawn().await;
+        self.ready().await;
+    }
+
+    /// The same, without waiting for it to be ready.
+    pub async fn respawn(&mut self) {
         if let Some(clock) = self.clock.clone() {
             let settings = countersign::Settings::from_args(self.args(), &HashMap::new()).unwrap();
             // A child that another test is starting holds copies of the last run's lock and sockets for a moment.
@@ -97,12 +122,11 @@ impl Authority {
             let command = self.command();
             self.server.launch(command).await;
         }
-        self.ready().await;
     }
 
     /// The `countersign serve` that starts it, for tests of a start that fails.
     pub fn command(&self) -> Command {
-        let mut command = authority_command();
+        let mut command = self.program.as_ref().map_or_else(authority_command, crate::command);
         command.arg("serve").args(self.args()).envs(self.env.clone());
         command
     }
@@ -115,6 +139,11 @@ impl Authority {
     /// Replaces the flags that its builder added, for the next start.
     pub fn set_flags(&mut self, flags: &[&str]) {
         self.extra_args = flags.iter().map(Into::into).collect();
+    }
+
+    /// Has the next start run today's program, if it ran a release's.
+    pub fn upgrade(&mut self) {
+        self.program = None;
     }
 
     /// What a start that must fail prints.

@@ -1,7 +1,7 @@
 //! A sidecar as a reverse proxy, with a service behind it and clients in front.
 
 use crate::backend::{Backend, Body, full};
-use crate::{Port, Sidecar, SidecarBuilder, http::Connection, http::Reply, in_time};
+use crate::{Port, Sidecar, SidecarBuilder, eventually, http::Connection, http::Reply, in_time};
 use countersign_shared::listen::Address;
 use http::{Request, Response, Version, request::Builder};
 use http_body_util::BodyExt;
@@ -41,7 +41,10 @@ impl Fronted {
         let (config, port) = (NamedTempFile::new().unwrap(), Port::claim());
         std::fs::write(&config, text).unwrap();
         let sidecar = sidecar.flag("--upstream", upstream).flag("--proxy-listen", port.address().to_string());
-        Self { sidecar: sidecar.flag("--config", config.path()).start().await, backend, config, port }
+        let sidecar = sidecar.flag("--config", config.path()).spawn().await;
+        // Not /readyz, which would connect to the service.
+        eventually("/startupz", async || sidecar.get("/startupz").await.status == 200).await;
+        Self { sidecar, backend, config, port }
     }
 
     /// Replaces the configuration file.

@@ -1,8 +1,8 @@
 //! A TCP proxy that makes a link fail in the ways that networks do.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::{io, time::Duration};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -24,6 +24,8 @@ struct Faults {
 #[derive(Default)]
 struct Link {
     faults: watch::Sender<Faults>,
+    /// Where new connections go, if no longer to the first server.
+    redirect: Mutex<Option<SocketAddr>>,
     connections: AtomicU64,
     to_server: AtomicU64,
     to_client: AtomicU64,
@@ -46,6 +48,7 @@ impl Proxy {
             loop {
                 let Ok((client, _)) = listener.accept().await else { continue };
                 let number = link.connections.fetch_add(1, SeqCst);
+                let server = link.redirect.lock().unwrap().unwrap_or(server);
                 tokio::spawn(stop.clone().run_until_cancelled_owned(link.clone().carry(number, client, server)));
             }
         }));
@@ -58,6 +61,11 @@ impl Proxy {
 
     pub fn url(&self) -> String {
         format!("http://{}", self.address)
+    }
+
+    /// Sends new connections elsewhere and leaves the open ones, as a change in the DNS does.
+    pub fn redirect(&self, server: SocketAddr) {
+        *self.link.redirect.lock().unwrap() = Some(server);
     }
 
     /// Closes the open connections, and each new one as it arrives.

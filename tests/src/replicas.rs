@@ -5,6 +5,7 @@ use futures_util::future::join_all;
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult};
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 use tempfile::NamedTempFile;
 
 /// What replicas share.
@@ -16,9 +17,17 @@ pub struct Stores {
 
 impl Stores {
     pub async fn postgres() -> Option<Self> {
+        Some(Self::on(Postgres::start().await?))
+    }
+
+    pub fn on(postgres: Postgres) -> Self {
         let master_key = NamedTempFile::new().unwrap();
         std::fs::write(&master_key, hex::encode(countersign_shared::ids::random::<32>())).unwrap();
-        Some(Self { postgres: Postgres::start().await?, redis: None, master_key })
+        Self { postgres, redis: None, master_key }
+    }
+
+    pub fn master_key_file(&self) -> &std::path::Path {
+        self.master_key.path()
     }
 
     pub async fn with_redis() -> Option<Self> {
@@ -100,14 +109,32 @@ impl Sql {
 
     /// `from` is a table, and perhaps a `WHERE`.
     pub async fn count(&mut self, from: &str) -> i64 {
-        let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT count(*) FROM {from}")));
-        query.fetch_one(&mut self.0).await.unwrap()
+        self.number(&format!("SELECT count(*) FROM {from}")).await
+    }
+
+    /// The query gives one `bigint`.
+    pub async fn number(&mut self, query: &str) -> i64 {
+        sqlx::query_scalar(AssertSqlSafe(query)).fetch_one(&mut self.0).await.unwrap()
+    }
+
+    /// Waits until a standby is receiving this server's commits.
+    pub async fn has_a_standby(&mut self) {
+        eventually("a standby", async || self.count("pg_stat_replication WHERE state = 'streaming'").await > 0).await;
     }
 
     /// Waits until this many connections are waiting for a lock.
     pub async fn blocks(&mut self, count: i64) {
         eventually("others to wait for a lock", async || self.count("pg_locks WHERE NOT granted").await >= count).await;
     }
+}
+
+/// A planned switchover, which loses nothing. The two change places, and the new standby applies commits `lag` late.
+pub async fn switch_over(primary: &mut Postgres, standby: &mut Postgres, lag: Duration) {
+    Sql::open(primary).await.has_a_standby().await;
+    primary.stop().await;
+    standby.promote().await;
+    primary.follow(standby, lag).await;
+    std::mem::swap(primary, standby);
 }
 
 /// Sends one command, of words separated by spaces, to the Redis at `url`.

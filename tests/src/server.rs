@@ -97,6 +97,20 @@ impl Server {
         eventually("/readyz", async || self.get("/readyz").await.status == 200).await;
     }
 
+    /// Waits for `/readyz` to give a reason that has these words.
+    pub async fn unready_for(&self, words: &str) {
+        eventually(&format!("/readyz to say {words:?}"), async || {
+            let reply = self.get("/readyz").await;
+            reply.status == 503 && reply.body.contains(words)
+        })
+        .await;
+    }
+
+    /// Waits for these words in its log.
+    pub async fn logs(&self, words: &str) {
+        eventually(&format!("the log to say {words:?}"), async || self.log().contains(words)).await;
+    }
+
     /// All that it has printed, in every run.
     pub fn log(&self) -> String {
         self.runs.iter().map(|run| run.stdout() + &run.stderr()).collect()

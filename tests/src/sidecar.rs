@@ -6,6 +6,7 @@ use countersign_proto::v1::{self as pb, verifier_service_client::VerifierService
 use countersign_shared::{clock::Clock, listen::Address};
 use std::ffi::OsString;
 use std::ops::{Deref, DerefMut};
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use tonic::Status;
 
@@ -17,12 +18,21 @@ pub struct SidecarBuilder {
     args: Vec<OsString>,
     env: Vec<(String, String)>,
     clock: Option<Clock>,
+    program: Option<PathBuf>,
 }
 
 impl SidecarBuilder {
     pub fn new(authority_url: impl Into<String>, key: impl Into<String>) -> Self {
         let authorities = vec![authority_url.into()];
-        Self { authorities, key: key.into(), audience: AUDIENCE.into(), args: Vec::new(), env: Vec::new(), clock: None }
+        Self {
+            authorities,
+            key: key.into(),
+            audience: AUDIENCE.into(),
+            args: Vec::new(),
+            env: Vec::new(),
+            clock: None,
+            program: None,
+        }
     }
 
     /// Reaches the authority at these addresses instead, such as those of proxies.
@@ -53,6 +63,12 @@ impl SidecarBuilder {
         self
     }
 
+    /// Runs the program of the release in this directory.
+    pub fn released(mut self, dir: &Path) -> Self {
+        self.program = Some(dir.join("countersign-sidecar"));
+        self
+    }
+
     /// Serves metrics, on a free port.
     pub fn metered(self) -> Self {
         self.flag("--metrics-listen", "127.0.0.1:0")
@@ -71,7 +87,7 @@ impl SidecarBuilder {
         args.extend(["--api-key-file".into(), server.write("api.key", self.key).into()]);
         args.extend(["--authority", &self.authorities.join(","), "--audience", &self.audience].map(Into::into));
         args.extend(self.args);
-        Sidecar { server, args, env: self.env, clock: self.clock }
+        Sidecar { server, args, env: self.env, clock: self.clock, program: self.program }
     }
 
     /// Starts it, without waiting for it to be ready.
@@ -93,6 +109,7 @@ pub struct Sidecar {
     args: Vec<OsString>,
     env: Vec<(String, String)>,
     clock: Option<Clock>,
+    program: Option<PathBuf>,
 }
 
 impl Sidecar {
@@ -121,7 +138,7 @@ impl Sidecar {
 
     /// The command that starts it, for tests of a start that fails.
     pub fn command(&self) -> Command {
-        let mut command = sidecar_command();
+        let mut command = self.program.as_ref().map_or_else(sidecar_command, crate::command);
         command.args(&self.args).envs(self.env.clone());
         command
     }

@@ -119,6 +119,13 @@ impl WatchService for Service {
         Ok(tonic::Response::new(responses.into()))
     }
 
+    async fn forget_verifier(
+        &self,
+        _: tonic::Request<pb::ForgetVerifierRequest>,
+    ) -> Result<tonic::Response<pb::ForgetVerifierResponse>, Status> {
+        Err(Status::unimplemented("a stand-in serves only Watch"))
+    }
+
     async fn list_verifiers(
         &self,
         _: tonic::Request<pb::ListVerifiersRequest>,

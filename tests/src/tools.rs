@@ -2,7 +2,7 @@
 
 use crate::command;
 use countersign_test_servers::skip;
-use std::{env, path::Path, process::Command};
+use std::{env, path::Path, path::PathBuf, process::Command};
 
 /// The interpreter that has the packages of `tests/python`.
 pub fn python() -> Option<Command> {
@@ -24,4 +24,9 @@ pub fn gateway(name: &str) -> Option<Command> {
 pub fn node_with_packages() -> Option<Command> {
     let packages = Path::new(env!("CARGO_MANIFEST_DIR")).join("node/node_modules");
     if packages.is_dir() { find("node") } else { skip("the packages of tests/node") }
+}
+
+/// The directory that has the programs of the latest release.
+pub fn release() -> Option<PathBuf> {
+    env::var_os("COUNTERSIGN_TEST_RELEASE").map(PathBuf::from).or_else(|| skip("the programs of the latest release"))
 }

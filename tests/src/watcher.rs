@@ -25,6 +25,7 @@ impl Watcher {
             realms: vec![ids::DEFAULT_REALM.into()],
             max_staleness: seconds(300),
             cursor,
+            dead_process_ids: Vec::new(),
         }
     }
 
@@ -68,6 +69,23 @@ impl Watcher {
                 Response::Snapshot(chunk) => snapshot.push(chunk),
                 Response::Entries(batch) => entries.extend(batch.entries),
                 Response::Pong(pong) => return Progress { snapshot, entries, pong },
+            }
+        }
+    }
+}
+
+impl Api {
+    /// The revocation in force that has this revision, as a new sidecar is sent it. It takes no lease.
+    pub async fn entry_at(&self, revision: u64) -> pb::Revocation {
+        let mut watcher = Watcher::open(self, Watcher::hello(None)).await.unwrap();
+        loop {
+            let sent = match watcher.next().await.unwrap() {
+                Response::Snapshot(chunk) => chunk.revocations,
+                Response::Entries(batch) => batch.entries.into_iter().filter_map(|entry| entry.change).collect(),
+                Response::Keys(_) | Response::Pong(_) => continue,
+            };
+            if let Some(entry) = sent.into_iter().find(|entry| entry.revision == revision) {
+                return entry;
             }
         }
     }

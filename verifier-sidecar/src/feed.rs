@@ -2,7 +2,7 @@
 
 mod follower;
 
-use crate::{Options, Verifier, cache::Cache, knowledge::Knowledge};
+use crate::{Options, Verifier, cache::Cache, knowledge::Knowledge, state_dir::StateDir};
 use anyhow::{Context, anyhow, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_client::WatchServiceClient};
 use countersign_shared::{clock::Clock, ids::ProcessId, logging, text, wire};
@@ -20,6 +20,8 @@ const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(5);
 const PRUNE_INTERVAL: Duration = Duration::from_secs(10);
 /// How often the authority may be told that a foreign issuer seems to have a new key.
 const MISS_INTERVAL: Duration = Duration::from_secs(1);
+/// How often it is checked whether the sidecar has gone stale, for the log.
+const STALE_INTERVAL: Duration = Duration::from_millis(250);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The largest message, which would be the keys of thousands of audiences.
 const MESSAGE_BYTES: usize = 64 << 20;
@@ -46,16 +48,19 @@ impl Feed {
         let knowledge = Arc::new(Knowledge::new(clock, Cache::new(options.cache_size)));
         let verifier = Verifier::new(knowledge.clone(), options);
         let (stop, (done, stopped)) = (CancellationToken::new(), oneshot::channel());
+        let process = ProcessId::random();
         let link = Link {
             options: options.clone(),
-            process: ProcessId::random(),
+            process,
+            state_dir: options.state_dir.as_deref().map(|dir| StateDir::lock(dir, process)).transpose()?,
             follower: Follower::new(knowledge.clone(), options.max_staleness),
-            knowledge,
+            knowledge: knowledge.clone(),
             stop: stop.clone(),
             backoff: FIRST_BACKOFF,
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("feed".into()).spawn(move || {
+            runtime.spawn(log_staleness(knowledge));
             runtime.block_on(link.run());
             let _ = done.send(());
         })?;
@@ -76,6 +81,7 @@ impl Feed {
 struct Link {
     options: Options,
     process: ProcessId,
+    state_dir: Option<StateDir>,
     follower: Follower,
     knowledge: Arc<Knowledge>,
     stop: CancellationToken,
@@ -83,6 +89,13 @@ struct Link {
 }
 
 type Sender = mpsc::Sender<pb::WatchRequest>;
+
+impl Drop for Link {
+    /// However the feed ends. It comes before the state directory is unlocked, which says that nothing is accepted.
+    fn drop(&mut self) {
+        self.knowledge.close();
+    }
+}
 
 impl Link {
     async fn run(mut self) {
@@ -95,19 +108,18 @@ impl Link {
                 tracing::warn!(cause = ?trouble, "no stream from the authority; retrying");
                 self.knowledge.trouble.store(Arc::new(trouble));
             }
-            let longest = LONGEST_BACKOFF.min(self.follower.lease() / 4) / urls.len() as u32;
+            let longest = LONGEST_BACKOFF.min(self.shortest_life() / 4) / urls.len() as u32;
             let pause = self.backoff.min(longest).mul_f64(0.5 + fastrand::f64() / 2.0);
             self.backoff = LONGEST_BACKOFF.min(self.backoff * 2);
             if self.stop.run_until_cancelled(sleep(pause)).await.is_none() {
                 break;
             }
         }
-        self.knowledge.close();
     }
 
     /// Follows one stream. `Ok` means that the feed was told to stop.
     async fn watch(&mut self, url: &str) -> anyhow::Result<()> {
-        let opening = timeout(self.patience(), self.open(url));
+        let opening = timeout(self.patience(false), self.open(url));
         let Some(opened) = self.stop.run_until_cancelled(opening).await else { return Ok(()) };
         let (outbox, mut inbox) = opened.context("no answer")??;
         self.follower.begin();
@@ -118,9 +130,11 @@ impl Link {
         misses.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // While a ping is out, `due` is when to give up on it; otherwise, when to send the next.
         let (mut pinging, mut due, mut answered) = (false, Instant::now(), false);
+        let mut stricter = self.knowledge.strictest_route.subscribe();
         loop {
             tokio::select! {
                 () = self.stop.cancelled() => break,
+                _ = stricter.changed(), if !pinging => due = Instant::now(),
                 _ = misses.tick(), if self.knowledge.keys.load().has_foreign_issuers() => {
                     let keys = self.knowledge.keys.load_full();
                     for realm in self.options.realm.iter().filter(|realm| keys.take_miss(realm)) {
@@ -132,7 +146,7 @@ impl Link {
                     ensure!(!pinging, "a ping went unanswered");
                     let ping = self.follower.ping();
                     self.send(&outbox, Message::Ping(ping)).await?;
-                    (pinging, due) = (true, Instant::now() + self.patience());
+                    (pinging, due) = (true, Instant::now() + self.patience(answered));
                 }
                 message = inbox.message() => {
                     let message = message.map_err(describe)?.context("the authority closed the stream")?;
@@ -147,13 +161,16 @@ impl Link {
                                 tracing::info!(authority = url, "current");
                                 self.knowledge.trouble.store(Arc::default());
                                 self.backoff = FIRST_BACKOFF;
+                                if let Some(state_dir) = &mut self.state_dir {
+                                    state_dir.clear_dead();
+                                }
                             }
-                            (pinging, due) = (false, Instant::now() + self.ping_interval());
+                            (pinging, due) = (false, Instant::now() + ping_interval(self.shortest_life()));
                         }
                         // The pong waits behind a snapshot or the first catch-up. Later entries prove nothing:
                         // they keep coming when only our direction is blocked.
-                        Progress::Loading if pinging => due = Instant::now() + self.patience(),
-                        Progress::Applied if pinging && !answered => due = Instant::now() + self.patience(),
+                        Progress::Loading if pinging => due = Instant::now() + self.patience(false),
+                        Progress::Applied if pinging && !answered => due = Instant::now() + self.patience(false),
                         Progress::Loading | Progress::Applied => {}
                     }
                 }
@@ -183,6 +200,7 @@ impl Link {
             max_staleness: Some(wire::from_duration(self.options.max_staleness)),
             cursor: self.follower.cursor(),
             public_key: self.follower.public_key().as_bytes().to_vec(),
+            dead_process_ids: self.state_dir.iter().flat_map(StateDir::dead).map(|id| id.0.to_vec()).collect(),
         };
         let (outbox, requests) = mpsc::channel(16);
         self.send(&outbox, Message::Hello(hello)).await?;
@@ -193,19 +211,47 @@ impl Link {
     }
 
     async fn send(&self, outbox: &Sender, message: Message) -> anyhow::Result<()> {
-        if outbox.send_timeout(pb::WatchRequest { message: Some(message) }, self.patience()).await.is_err() {
+        if outbox.send_timeout(pb::WatchRequest { message: Some(message) }, self.patience(false)).await.is_err() {
             bail!("the authority has stopped reading");
         }
         Ok(())
     }
 
-    /// Short enough that a ping can be lost, and another replica reached, before the lease runs out.
-    fn ping_interval(&self) -> Duration {
-        LONGEST_PING_INTERVAL.min(self.follower.lease() / 6)
+    /// How long a pong is good for on every route.
+    fn shortest_life(&self) -> Duration {
+        self.follower.lease().min(*self.knowledge.strictest_route.borrow())
     }
 
-    fn patience(&self) -> Duration {
-        (self.ping_interval() * 2).max(Duration::from_millis(500))
+    /// A stream that has yet to answer gets the time that the lease allows, so a strict route cannot starve the rest.
+    fn patience(&self, has_answered: bool) -> Duration {
+        let life = if has_answered { self.shortest_life() } else { self.follower.lease() };
+        (ping_interval(life) * 2).max(Duration::from_millis(500))
+    }
+}
+
+/// Short enough that a ping can be lost, and another replica reached, before a pong's life is over.
+fn ping_interval(life: Duration) -> Duration {
+    LONGEST_PING_INTERVAL.min(life / 6)
+}
+
+/// Says when the sidecar begins to refuse for want of the authority, and when that is over. Never returns.
+async fn log_staleness(knowledge: Arc<Knowledge>) {
+    let (mut was_stale, mut was_stale_for_routes) = (false, false);
+    loop {
+        sleep(STALE_INTERVAL).await;
+        let Some((staleness, most)) = knowledge.staleness() else { continue };
+        let is_stale = staleness >= most;
+        let is_stale_for_routes = staleness >= *knowledge.strictest_route.borrow();
+        let cause = knowledge.trouble.load();
+        if is_stale && !was_stale {
+            tracing::error!(?cause, "stale: cut off from the authority for max_staleness; refusing every request");
+        } else if is_stale_for_routes && !was_stale_for_routes {
+            tracing::warn!(?cause, "stale for routes that have a max_staleness of their own; refusing their requests");
+        } else if (was_stale || was_stale_for_routes) && !is_stale && !is_stale_for_routes {
+            tracing::info!("no longer stale");
+        }
+        was_stale = is_stale;
+        was_stale_for_routes = is_stale_for_routes;
     }
 }
 

@@ -1,7 +1,7 @@
 //! The sidecar's settings.
 
 use crate::front::proxy::Target;
-use countersign_shared::{dial, ids, listen::Address, logging::LogFlags, settings};
+use countersign_shared::{dial, ids, listen::Address, logging::LogFlags, process::ShutdownFlags, settings};
 use std::{path::PathBuf, time::Duration};
 
 /// Verifies Countersign tokens beside a service, with no call per request.
@@ -18,7 +18,7 @@ pub struct Flags {
     /// Where to serve gRPC: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7410", value_name = "ADDR")]
     pub grpc_listen: Address,
-    /// Where to serve /auth, /healthz and /readyz: IP:PORT or unix:PATH
+    /// Where to serve /auth and the probes: IP:PORT or unix:PATH
     #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR")]
     pub http_listen: Address,
     /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH
@@ -37,6 +37,8 @@ pub struct Flags {
     /// Threads that serve requests [default: one per core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub workers: Option<u16>,
+    #[command(flatten)]
+    pub(crate) shutdown: ShutdownFlags,
     /// A TOML file of these flags and of rules. SIGHUP reloads the rules
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -126,6 +128,9 @@ pub struct Options {
     /// The name under which operators see this verifier [default: the host's name]
     #[arg(long, value_parser = audience)]
     pub name: Option<String>,
+    /// A directory of its own that outlasts a restart. With it, the next run ends a killed one's lease at once
+    #[arg(long, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
 }
 
 impl Options {
@@ -140,6 +145,7 @@ impl Options {
             max_staleness: Duration::from_secs(300),
             cache_size: 32 << 20,
             name: None,
+            state_dir: None,
         }
     }
 }
@@ -152,7 +158,7 @@ fn realm(text: &str) -> Result<String, String> {
     ids::check_name(text).map(|()| text.into())
 }
 
-fn at_least_a_second(text: &str) -> Result<Duration, String> {
+pub(crate) fn at_least_a_second(text: &str) -> Result<Duration, String> {
     Some(settings::parse_duration(text)?)
         .filter(|limit| limit.as_secs() > 0)
         .ok_or_else(|| "must be at least 1s".into())

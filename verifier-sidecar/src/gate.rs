@@ -9,7 +9,7 @@ use countersign_shared::claims;
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 /// Headers by which frameworks let a request name another method than its own, or another path.
 const OTHER_METHOD: &[&str] = &["x-http-method-override", "x-http-method", "x-method-override"];
@@ -61,15 +61,21 @@ pub(crate) struct Pass {
     pub identity: Option<Arc<Identity>>,
     excerpt: Option<Arc<Excerpt>>,
     pub close_at_expiry: bool,
+    pub max_staleness: Option<Duration>,
 }
 
 impl Gate {
     pub fn new(verifier: Verifier, rules: Rules) -> Self {
-        Self { verifier, rules: Arc::new(ArcSwap::from_pointee(rules)) }
+        let gate = Self { verifier, rules: Arc::default() };
+        gate.set_rules(rules);
+        gate
     }
 
     /// Applies to the requests that come after it, here and in every clone.
     pub fn set_rules(&self, rules: Rules) {
+        if let Some(most) = rules.strictest_staleness() {
+            self.verifier.keep_fresher_than(most);
+        }
         self.rules.store(Arc::new(rules));
     }
 
@@ -100,6 +106,8 @@ impl Gate {
             }
             None => Ok(Ruling::default()),
         };
+        let max_staleness = ruling.as_ref().ok().and_then(Ruling::max_staleness);
+        self.verifier.require_fresh(max_staleness)?;
         let token = ruling.and_then(|ruling| match ruling.access {
             _ if is_preflight(method, headers) => Ok(None),
             Access::Public => Ok(None),
@@ -113,10 +121,12 @@ impl Gate {
         let Ok(Some((token, routes))) = token else {
             // A sidecar that is not current says so to everyone.
             self.verifier.check_current().and(token.map(drop))?;
-            return Ok(Pass { rules, identity: None, excerpt: None, close_at_expiry: false });
+            return Ok(Pass { rules, identity: None, excerpt: None, close_at_expiry: false, max_staleness });
         };
 
         let identity = self.verifier.decide(token, &[]).await?;
+        // Again, as a token's first sight can take a while.
+        self.verifier.require_fresh(max_staleness)?;
         let excerpt = (!rules.claims.is_empty()).then(|| identity.excerpt(rules.serial, &rules.claims));
         for route in &routes {
             identity.require_scopes(&route.scopes)?;
@@ -129,7 +139,7 @@ impl Gate {
             }
         }
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
-        Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry })
+        Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry, max_staleness })
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the sidecar knows from the authority. The feed alone writes it; requests lock only the caches.
 
-use crate::{Identity, cache::Cache, resolver::Resolver};
+use crate::{Identity, cache::Cache, floor::Floor, resolver::Resolver};
 use arc_swap::ArcSwap;
 use countersign_shared::clock::{Clock, Time, millis};
 use countersign_shared::keyset::KeySet;
@@ -9,6 +9,7 @@ use countersign_shared::revocation::{RevocationSet, Update};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
+use tokio::sync::watch;
 
 const NEVER: i64 = i64::MIN;
 
@@ -20,7 +21,7 @@ pub struct Knowledge {
     /// Its version also rises when the keys change.
     revoked: RevocationSet,
     leeway_millis: AtomicU64,
-    forgotten_until: AtomicI64,
+    pub floor: Floor,
     /// The uptime at which the proof of being current runs out.
     current_until: AtomicI64,
     /// The uptime of that proof.
@@ -29,6 +30,8 @@ pub struct Knowledge {
     /// The authority's time less our uptime.
     authority_offset: AtomicI64,
     closed: AtomicBool,
+    /// The shortest `max_staleness` of any route so far. The feed pings often enough for it.
+    pub strictest_route: watch::Sender<Duration>,
     /// Why the feed last failed, for `/readyz`.
     pub trouble: ArcSwap<String>,
 }
@@ -42,12 +45,13 @@ impl Knowledge {
             keys: ArcSwap::default(),
             revoked: RevocationSet::default(),
             leeway_millis: AtomicU64::new(0),
-            forgotten_until: AtomicI64::new(NEVER),
+            floor: Floor::default(),
             current_until: AtomicI64::new(NEVER),
             proved_at: AtomicI64::new(NEVER),
             revision: AtomicU64::new(0),
             authority_offset: AtomicI64::new(NEVER),
             closed: AtomicBool::new(false),
+            strictest_route: watch::Sender::new(Duration::MAX),
             trouble: ArcSwap::default(),
         }
     }
@@ -67,10 +71,19 @@ impl Knowledge {
         Err(Reason::Unavailable.because(problem))
     }
 
+    /// For a route that has a `max_staleness` of its own.
+    pub fn require_fresh(&self, most: Duration) -> Result<(), Refusal> {
+        if self.staleness().is_some_and(|(staleness, _)| staleness < most) {
+            return Ok(());
+        }
+        let problem = "the sidecar has been cut off from the authority for longer than this route's max_staleness";
+        Err(Reason::Unavailable.because(problem))
+    }
+
     /// Checks time, revocation and key withdrawal.
     pub fn check(&self, identity: &Identity, now: Time) -> Result<(), Refusal> {
         self.check_revocation(identity)?;
-        // Time comes second, since `forgotten_until` is raised before marks are dropped.
+        // Time comes second, since the floor is raised before marks are dropped.
         self.check_time(identity, now)
     }
 
@@ -90,7 +103,8 @@ impl Knowledge {
     }
 
     pub fn check_time(&self, identity: &Identity, now: Time) -> Result<(), Refusal> {
-        identity.standing.check_time(now, self.leeway(), Time(self.forgotten_until.load(SeqCst)))
+        let above = |floor| identity.standing.check_time(now, self.leeway(), floor);
+        above(self.floor.general()).or_else(|refusal| self.floor.of_era(&identity.standing).map_or(Err(refusal), above))
     }
 
     pub fn replace_keys(&self, keys: KeySet) {
@@ -113,16 +127,11 @@ impl Knowledge {
         self.revoked.len()
     }
 
-    /// Refuses from now on the tokens that expire by `time`.
-    pub fn forgotten(&self, time: Time) {
-        self.forgotten_until.fetch_max(time.0, SeqCst);
-    }
-
     /// Drops the revocations of expired tokens. It goes by the authority's clock, which wrote them.
     pub fn prune(&self) {
         let cutoff = self.authority_time(self.clock.uptime()) - self.leeway();
         if let Some(latest) = self.revoked.latest_until(cutoff) {
-            self.forgotten(latest);
+            self.floor.raise(latest);
             self.revoked.forget(latest);
         }
     }

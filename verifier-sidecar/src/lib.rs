@@ -6,15 +6,18 @@
 mod cache;
 mod feed;
 mod flags;
+mod floor;
 mod front;
 mod gate;
 mod identity;
 mod knowledge;
 mod live;
 mod metrics;
+mod readiness;
 mod resolver;
 mod rules;
 mod sidecar;
+mod state_dir;
 mod verifier;
 
 pub use countersign_shared::clock::Clock;

@@ -23,8 +23,7 @@ pub struct Streams {
 }
 
 struct Stream {
-    identity: Option<Arc<Identity>>,
-    close_at_expiry: bool,
+    terms: Terms,
     /// It may be a call that will finish by itself, so a drain gives it time.
     may_finish: bool,
     cut: OnceLock<Refusal>,
@@ -39,14 +38,16 @@ pub enum Direction {
 }
 
 /// What a request was let in with, in case it turns out to be a stream.
+#[derive(Clone)]
 pub struct Terms {
     identity: Option<Arc<Identity>>,
     close_at_expiry: bool,
+    max_staleness: Option<Duration>,
 }
 
 impl From<Pass> for Terms {
     fn from(pass: Pass) -> Self {
-        Self { identity: pass.identity, close_at_expiry: pass.close_at_expiry }
+        Self { identity: pass.identity, close_at_expiry: pass.close_at_expiry, max_staleness: pass.max_staleness }
     }
 }
 
@@ -67,9 +68,8 @@ impl Streams {
     }
 
     pub fn leash(self: &Arc<Self>, terms: &Terms, may_finish: bool) -> Result<Leash, Refusal> {
-        let Terms { ref identity, close_at_expiry } = *terms;
-        let (identity, cut, wakers) = (identity.clone(), OnceLock::new(), Default::default());
-        let stream = Arc::new(Stream { identity, close_at_expiry, may_finish, cut, wakers });
+        let stream = Stream { terms: terms.clone(), may_finish, cut: OnceLock::new(), wakers: Default::default() };
+        let stream = Arc::new(stream);
         let mut open = self.open();
         if open.len() >= MOST_STREAMS {
             return Err(Reason::Overloaded.because("the sidecar has as many open streams as it can take"));
@@ -107,8 +107,10 @@ impl Streams {
         if let Some(refusal) = stream.cut.get() {
             return Err(refusal.clone());
         }
-        let Some(identity) = &stream.identity else { return Ok(()) };
-        self.verifier.recheck_for(identity, stream.close_at_expiry).map_err(|refusal| stream.end(refusal))
+        let Terms { identity, close_at_expiry, max_staleness } = &stream.terms;
+        self.verifier.require_fresh(*max_staleness).map_err(|refusal| stream.end(refusal))?;
+        let Some(identity) = identity else { return Ok(()) };
+        self.verifier.recheck_for(identity, *close_at_expiry).map_err(|refusal| stream.end(refusal))
     }
 }
 

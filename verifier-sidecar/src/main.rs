@@ -53,9 +53,14 @@ fn main() -> ExitCode {
 fn check(Check { config, method, path }: Check) -> anyhow::Result<()> {
     let (command, file) =
         settings::layer(Flags::command(), &["--config".into(), config.clone().into()], &settings::environment())?;
-    let public =
-        command.get_arguments().filter(|flag| flag.get_id() == "public_path").flat_map(clap::Arg::get_default_values);
-    let rules = Rules::from_file(&file, &public.map(|path| path.to_string_lossy().into_owned()).collect::<Vec<_>>())?;
+    let setting = |name: &str| -> Vec<String> {
+        let flag = command.get_arguments().filter(|flag| flag.get_id() == name);
+        flag.flat_map(clap::Arg::get_default_values).map(|value| value.to_string_lossy().into_owned()).collect()
+    };
+    let rules = Rules::from_file(&file, &setting("public_path"))?;
+    for most in setting("max_staleness") {
+        rules.check_staleness(&file, settings::parse_duration(&most).map_err(anyhow::Error::msg)?)?;
+    }
     let report = path.map_or_else(|| format!("{} is valid", config.display()), |path| rules.explain(&method, &path));
     report.lines().for_each(|line| println!("{}", text::printable(line)));
     Ok(())

@@ -18,7 +18,7 @@ pub fn text(knowledge: &Knowledge) -> String {
     ["hit", "miss"].into_iter().for_each(|result| CACHE_LOOKUPS.add([result], 0));
     let (mut page, name) = (Page::default(), |name| format!("countersign_sidecar_{name}"));
     page.gauges(&name("build_info"), "The version.", ["version"], [([env!("CARGO_PKG_VERSION").into()], 1.0)]);
-    page.gauge(&name("ready"), "Whether /readyz would say so.", knowledge.now_if_current().is_ok().into());
+    page.gauge(&name("ready"), "Whether it can prove that it is current.", knowledge.now_if_current().is_ok().into());
     page.operations(&name("decisions_total"), &name("decision_duration_seconds"), "Decisions", &DECISIONS);
     page.operations(
         &name("upstream_requests_total"),

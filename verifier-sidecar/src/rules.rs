@@ -8,7 +8,7 @@ mod tests;
 use countersign_shared::reason::{Reason, Refusal};
 use http::HeaderName;
 use serde::Deserialize;
-use std::fmt;
+use std::{fmt, time::Duration};
 
 /// A set of rules. The default one protects everything, and asks for nothing but a good token.
 #[derive(Debug, Default)]
@@ -46,6 +46,7 @@ pub(crate) struct Route {
     /// A claim's place in `Rules::claims`, and the values of which it must have one.
     pub claims: Vec<(usize, Vec<String>)>,
     pub close_at_expiry: bool,
+    max_staleness: Option<Duration>,
 }
 
 /// What the rules ask of one request.
@@ -59,6 +60,12 @@ pub(crate) struct Ruling<'a> {
 /// A path that no rule can be trusted on, and why.
 #[derive(Debug)]
 pub(crate) struct BadPath(&'static str);
+
+impl Ruling<'_> {
+    pub fn max_staleness(&self) -> Option<Duration> {
+        self.routes.iter().filter_map(|route| route.max_staleness).min()
+    }
+}
 
 impl BadPath {
     pub fn refusal(self, reason: Reason) -> Refusal {
@@ -82,7 +89,14 @@ impl Rules {
 
     /// Whether some route asks for more than a good token.
     pub(crate) fn has_demands(&self) -> bool {
-        self.routes.iter().any(|route| !route.scopes.is_empty() || !route.claims.is_empty())
+        self.routes
+            .iter()
+            .any(|route| !route.scopes.is_empty() || !route.claims.is_empty() || route.max_staleness.is_some())
+    }
+
+    /// The shortest `max_staleness` of any route.
+    pub(crate) fn strictest_staleness(&self) -> Option<Duration> {
+        self.routes.iter().filter_map(|route| route.max_staleness).min()
     }
 
     /// `methods` are the request's own, and any that it asks a server to use instead.
@@ -133,7 +147,9 @@ impl Rules {
                 .claims
                 .iter()
                 .map(|(at, values)| format!(", needs `{}` to be {}", self.claims[*at], values.join(" or ")));
-            lines.push(format!("meets the route {route}{}", scopes.chain(claims).collect::<String>()));
+            let staleness =
+                route.max_staleness.map(|most| format!(", is refused {most:?} after the authority is lost"));
+            lines.push(format!("meets the route {route}{}", scopes.chain(claims).chain(staleness).collect::<String>()));
         }
         match ruling.routes.iter().map(|route| route.access).max() {
             None => lines.push("meets no route, so the default holds".into()),

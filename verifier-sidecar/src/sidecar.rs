@@ -2,9 +2,10 @@
 
 use crate::flags::ForwardAuth;
 use crate::front::{self, proxy::Proxy};
+use crate::readiness::Readiness;
 use crate::{Feed, Flags, Gate, Rules, Verifier};
 use countersign_shared::listen::{Address, Listener};
-use countersign_shared::{clock::Clock, limits, metrics, text};
+use countersign_shared::{clock::Clock, limits, metrics, process::ShutdownFlags, text};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -20,7 +21,8 @@ pub struct Sidecar {
     proxy: Option<(Listener, Arc<Proxy>)>,
     forward_auth: Option<ForwardAuth>,
     routes: Routes,
-    stopping: CancellationToken,
+    unready: CancellationToken,
+    shutdown: ShutdownFlags,
 }
 
 impl Sidecar {
@@ -43,14 +45,15 @@ impl Sidecar {
             None => None,
         };
         let feed = Feed::start(&flags.options, clock)?;
-        let (gate, stopping) = (Gate::new(feed.verifier().clone(), rules), CancellationToken::new());
+        let (gate, unready) = (Gate::new(feed.verifier().clone(), rules), CancellationToken::new());
         let proxy = proxy
             .map(|(listener, target)| (listener, Arc::new(Proxy::new(gate.clone(), target.clone(), &flags.proxy))));
-        let routes = front::grpc::routes(&gate, &stopping)?;
+        let routes = front::grpc::routes(&gate, &unready)?;
         let named = |listener: &Listener| tracing::field::display(listener.address().clone());
         let (proxy_at, metrics_at) = (proxy.as_ref().map(|(listener, _)| named(listener)), metrics.as_ref().map(named));
         tracing::info!(grpc = %grpc.address(), http = %http.address(), proxy = proxy_at, metrics = metrics_at, "listening");
-        Ok(Self { feed, gate, grpc, http, metrics, proxy, forward_auth: flags.forward_auth, routes, stopping })
+        let (forward_auth, shutdown) = (flags.forward_auth, flags.shutdown);
+        Ok(Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, unready, shutdown })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -73,15 +76,19 @@ impl Sidecar {
         &self.gate
     }
 
-    /// Serves until `stop`, lets requests in flight finish, and then gives the lease back.
+    /// Serves until `stop` and the shutdown delay, lets requests in flight finish, and then gives the lease back.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, stopping } = self;
+        let Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, unready, shutdown } = self;
+        let (asked, stop) = (stop, CancellationToken::new());
         let verifier = gate.verifier.clone();
+        let proxied = proxy.as_ref().map(|(_, proxy)| proxy.clone());
+        let readiness = Arc::new(Readiness::new(verifier.clone(), proxied, unready.clone()));
         tokio::join!(
             metrics::serve(metrics, stop.clone(), move || std::future::ready(verifier.metrics())),
             grpc.serve(stop.clone(), |stream, _, stop| front::grpc::connection(routes.clone(), stream, stop)),
             http.serve(stop.clone(), |stream, _, stop| front::http::connection(
                 gate.clone(),
+                readiness.clone(),
                 forward_auth,
                 stream,
                 stop
@@ -91,10 +98,7 @@ impl Sidecar {
                     serve_proxy(listener, proxy, &stop).await;
                 }
             },
-            async {
-                stop.cancelled().await;
-                stopping.cancel();
-            }
+            shutdown.carry_out(&asked, &unready, &stop),
         );
         feed.close().await;
     }

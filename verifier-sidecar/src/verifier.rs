@@ -2,8 +2,8 @@
 
 use crate::{Identity, Options, knowledge::Knowledge, metrics};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{opaque, verify, verify::VerifiedToken};
-use std::sync::Arc;
+use countersign_shared::{keyset::KeySet, opaque, pool::Pool, verify, verify::VerifiedToken};
+use std::{sync::Arc, time::Duration};
 
 /// Decides on access tokens. Cheap to clone.
 #[derive(Clone)]
@@ -13,11 +13,13 @@ struct Inner {
     knowledge: Arc<Knowledge>,
     audiences: Vec<String>,
     realms: Vec<String>,
+    rsa: Pool,
 }
 
 impl Verifier {
     pub(crate) fn new(knowledge: Arc<Knowledge>, options: &Options) -> Self {
-        Self(Arc::new(Inner { knowledge, audiences: options.audience.clone(), realms: options.realm.clone() }))
+        let (audiences, realms) = (options.audience.clone(), options.realm.clone());
+        Self(Arc::new(Inner { knowledge, audiences, realms, rsa: Pool::for_rsa() }))
     }
 
     /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove that it is current.
@@ -41,6 +43,8 @@ impl Verifier {
             let keys = knowledge.keys.load_full();
             let identity = if text.starts_with(opaque::PREFIX) {
                 self.resolve(text).await?
+            } else if verify::is_slow(text) {
+                self.verify_slowly(text.into(), keys.clone()).await?
             } else {
                 let identity = verify::verify(text, &keys).and_then(|token| self.admit(&token));
                 // Under load the replies then leave together, and their reader is woken once and not for each.
@@ -91,6 +95,21 @@ impl Verifier {
     /// Lets a front end answer 503 even to a request that has no token to decide on.
     pub(crate) fn check_current(&self) -> Result<(), Refusal> {
         self.0.knowledge.now_if_current().map(drop)
+    }
+
+    /// Whether the proof of being current is new enough for a route. `None` asks nothing beyond the lease.
+    pub(crate) fn require_fresh(&self, most: Option<Duration>) -> Result<(), Refusal> {
+        most.map_or(Ok(()), |most| self.check_current().and_then(|()| self.0.knowledge.require_fresh(most)))
+    }
+
+    /// Has the feed prove itself current often enough for a route that allows only so much staleness.
+    pub(crate) fn keep_fresher_than(&self, most: Duration) {
+        self.0.knowledge.strictest_route.send_modify(|strictest| *strictest = most.min(*strictest));
+    }
+
+    async fn verify_slowly(&self, token: String, keys: Arc<KeySet>) -> Result<Arc<Identity>, Refusal> {
+        let verified = self.0.rsa.run(move || verify::verify(&token, &keys)).await??;
+        self.admit(&verified)
     }
 
     async fn resolve(&self, token: &str) -> Result<Arc<Identity>, Refusal> {

@@ -1,11 +1,8 @@
 //! Password hashes, and the few threads that compute them.
 
 use crate::domain::{Result, internal};
-use crate::store;
 use argon2::{Argon2, Params, PasswordHash, PasswordHasher, PasswordVerifier};
-use countersign_shared::reason::Reason;
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
-use tokio::sync::oneshot;
+use countersign_shared::{pool::Pool, process, reason::Reason};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
@@ -16,33 +13,10 @@ const MOST_THREADS: usize = 16;
 /// OWASP's parameters: 19 MiB, two passes, one lane.
 const CURRENT: &str = "$argon2id$v=19$m=19456,t=2,p=1$";
 
-type Job = Box<dyn FnOnce() + Send>;
-
-pub struct Hasher(mpsc::SyncSender<Job>);
-
-impl Hasher {
-    /// Uses half of the cores, so that a flood of logins leaves the rest to everything else.
-    pub fn start() -> std::io::Result<Self> {
-        let threads = (std::thread::available_parallelism().map_or(1, usize::from) / 2).clamp(1, MOST_THREADS);
-        let (sender, jobs) = mpsc::sync_channel::<Job>(threads * QUEUE_PER_THREAD);
-        let jobs = Arc::new(Mutex::new(jobs));
-        for _ in 0..threads {
-            let jobs = jobs.clone();
-            let next = move || jobs.lock().unwrap_or_else(PoisonError::into_inner).recv().ok();
-            std::thread::Builder::new()
-                .name("hasher".into())
-                .spawn(|| std::iter::from_fn(next).for_each(|job| job()))?;
-        }
-        Ok(Self(sender))
-    }
-
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-        let (reply, outcome) = oneshot::channel();
-        // Work whose caller has gone is skipped.
-        let job = move || drop((!reply.is_closed()).then(|| reply.send(work())));
-        self.0.try_send(Box::new(job)).map_err(|_| store::Error::Overloaded)?;
-        outcome.await.map_err(|_| internal(anyhow::anyhow!("a password hash was dropped")))
-    }
+/// Uses half of the cores, so that a flood of logins leaves the rest to everything else.
+pub fn pool() -> Pool {
+    let threads = (process::cores() / 2).clamp(1, MOST_THREADS);
+    Pool::new(threads, threads * QUEUE_PER_THREAD)
 }
 
 pub struct Password {

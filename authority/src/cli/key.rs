@@ -1,7 +1,7 @@
 //! `countersign key`.
 
-use super::remote::{Link, Notice};
-use super::{output, token};
+use super::remote::{Link, Notice, Why};
+use super::{confirmation::Confirmation, output};
 use countersign_proto::v1::{self as pb, key_service_client::KeyServiceClient};
 use countersign_shared::text;
 use serde_json::{Value, json};
@@ -35,6 +35,18 @@ pub enum Command {
     },
     /// Change the secret that protects refresh tokens, with nobody signed out
     RotateRefresh,
+    /// Refuse every refresh token under a leaked secret, so that those users must sign in again
+    #[command(group = clap::ArgGroup::new("which").required(true))]
+    RevokeRefresh {
+        /// As rotate-refresh printed it; the first is 1
+        #[arg(group = "which", value_parser = clap::value_parser!(u32).range(1..))]
+        key_id: Option<u32>,
+        /// Every one, which signs everyone out
+        #[arg(long, group = "which")]
+        all: bool,
+        #[command(flatten)]
+        why: Why,
+    },
 }
 
 #[derive(clap::Args)]
@@ -71,7 +83,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         Command::Revoke { kid, notice } => {
             let request = pb::RevokeKeyRequest { kid, wait: notice.wait(), reason: notice.reason() };
             let reply = service(notice.wait).await?.revoke_key(request).await?.into_inner();
-            token::revoked(link, notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            Confirmation::from(reply).report(link, notice.wait)
         }
         Command::Import { file, set } => {
             let key = if file == Path::new("-") { text::read_from(std::io::stdin())? } else { text::read(&file)? };
@@ -85,6 +97,11 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         Command::RotateRefresh => {
             let reply = service(None).await?.rotate_refresh_key(pb::RotateRefreshKeyRequest {}).await?;
             output::record(link, &json!({"key_id": reply.into_inner().key_id}))
+        }
+        Command::RevokeRefresh { key_id, all: _, why } => {
+            let request = pb::RevokeRefreshKeyRequest { key_id: key_id.unwrap_or(0), reason: why.reason() };
+            let reply = service(None).await?.revoke_refresh_key(request).await?.into_inner();
+            output::record(link, &json!({"revoked_key_ids": reply.revoked_key_ids, "key_id": reply.key_id}))
         }
     }
 }

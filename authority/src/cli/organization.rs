@@ -74,7 +74,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         Command::Delete { organization, .. } => {
             let request = pb::DeleteOrganizationRequest { organization_id: organization, wait: wait.field() };
             let reply = service.delete_organization(request).await?.into_inner();
-            wait.report(link, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            wait.report(link, reply)
         }
         Command::Members { organization } => {
             let member = |user: pb::User| json!({"id": user.id, "email": user.email, "name": user.name, "role": user.roles.get(&organization)});
@@ -95,12 +95,12 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let role = role.unwrap_or_default();
             let request = pb::SetMemberRequest { organization_id: organization, user, role, wait: wait.field() };
             let reply = service.set_member(request).await?.into_inner();
-            wait.report(link, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            wait.report(link, reply)
         }
         Command::RemoveMember { organization, named: Named { user }, .. } => {
             let request = pb::RemoveMemberRequest { organization_id: organization, user, wait: wait.field() };
             let reply = service.remove_member(request).await?.into_inner();
-            wait.report(link, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            wait.report(link, reply)
         }
     }
 }

@@ -36,12 +36,24 @@ pub struct Link {
     config: Option<PathBuf>,
 }
 
-/// The flags of a command that revokes.
 #[derive(clap::Args)]
-pub struct Notice {
+pub struct Why {
     /// Why, for the audit trail
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
+}
+
+impl Why {
+    pub fn reason(&self) -> String {
+        self.reason.clone().unwrap_or_default()
+    }
+}
+
+/// The flags of a command that revokes.
+#[derive(clap::Args)]
+pub struct Notice {
+    #[command(flatten)]
+    why: Why,
     /// Wait this long for every sidecar to confirm
     #[arg(long, value_name = "DURATION", value_parser = settings::parse_duration)]
     pub wait: Option<Duration>,
@@ -49,7 +61,7 @@ pub struct Notice {
 
 impl Notice {
     pub fn reason(&self) -> String {
-        self.reason.clone().unwrap_or_default()
+        self.why.reason()
     }
 
     pub fn wait(&self) -> Option<prost_types::Duration> {

@@ -1,7 +1,7 @@
 //! `countersign session`.
 
 use super::remote::{Link, Notice};
-use super::{output, token};
+use super::{confirmation::Confirmation, output, token};
 use countersign_proto::v1::{self as pb, session_service_client::SessionServiceClient};
 use countersign_shared::{claims::Object, wire};
 use serde_json::{Value, json};
@@ -66,10 +66,9 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         }
         Command::RevokeOthers { session_id, notice } => {
             let request = pb::RevokeOtherSessionsRequest { session_id, reason: notice.reason(), wait: notice.wait() };
-            let pb::RevokeOtherSessionsResponse { revision, confirmed, pending_verifiers, ended } =
-                service.revoke_other_sessions(request).await?.into_inner();
-            let shown = json!({"ended": ended, "revision": revision, "confirmed": confirmed, "pending_verifiers": pending_verifiers});
-            output::verdict(confirmed || wait.is_none(), output::record(link, &shown))
+            let reply = service.revoke_other_sessions(request).await?.into_inner();
+            let ended = reply.ended;
+            Confirmation::from(reply).with("ended", ended).report(link, wait)
         }
         Command::SetClaims { session_id, claims } => {
             let request = pb::SetSessionClaimsRequest { session_id, claims: Some(wire::from_object(claims)) };

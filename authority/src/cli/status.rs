@@ -33,6 +33,7 @@ pub async fn run(Flags { link }: Flags) -> anyhow::Result<ExitCode> {
         "revision": status.revision,
         "ready": is_ready,
         "troubles": status.troubles,
+        "unconfirmed_until": output::time(status.unconfirmed_until),
         "stores": status.stores.iter().map(store).collect::<Vec<_>>(),
     });
     // These two need the store, and the rest is most wanted when that is down.
@@ -49,8 +50,11 @@ pub async fn run(Flags { link }: Flags) -> anyhow::Result<ExitCode> {
 
     let state = if is_ready { "ready".into() } else { format!("NOT READY: {}", status.troubles.join("; ")) };
     let title = format!("countersign {} at {}, revision {}: {state}", status.version, status.issuer, status.revision);
+    let unconfirmed = shown["unconfirmed_until"].as_str().map(|until| {
+        format!("No revocation is confirmed, and no key rotated, until {until}: the store may have lost leases.\n")
+    });
     let sections = [
-        printable(&title) + "\n",
+        printable(&title) + "\n" + &unconfirmed.unwrap_or_default(),
         section(&shown, "stores", |row| row["available"] == false, &["store", "available", "holds"]),
         section(
             &shown,

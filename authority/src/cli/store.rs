@@ -53,7 +53,7 @@ pub struct Migrate {
 }
 
 /// The data directory, which must hold the store that is in use.
-fn existing(path: &Path) -> anyhow::Result<DataDir> {
+pub fn existing(path: &Path) -> anyhow::Result<DataDir> {
     let dir = DataDir::at(path);
     ensure!(
         !dir.uses_postgres(),
@@ -125,6 +125,7 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
     };
     let until = prepared.await.with_context(|| format!("cannot restore {}", backup.display()))?;
     ensure!(!beside(&staged, "-wal").exists(), "SQLite did not close the restored store cleanly");
+    dir.give_to_owner(&staged).with_context(|| format!("cannot give {} to its owner", live.display()))?;
     File::open(&staged)?.sync_all()?;
 
     let aside = live.exists().then(|| beside(&live, &format!(".before-restore-{}", Clock::system().now().0)));

@@ -1,7 +1,7 @@
 //! `countersign subject`.
 
 use super::remote::{Link, Notice};
-use super::{output, token};
+use super::{confirmation::Confirmation, output};
 use countersign_proto::v1::{self as pb, session_service_client::SessionServiceClient};
 use std::process::ExitCode;
 
@@ -32,7 +32,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let request = pb::DisableSubjectRequest { subject, realm, reason: notice.reason(), wait: notice.wait() };
             let mut service = SessionServiceClient::new(link.connect_waiting(notice.wait).await?);
             let reply = service.disable_subject(request).await?.into_inner();
-            token::revoked(link, notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            Confirmation::from(reply).report(link, notice.wait)
         }
         Command::Enable { subject, realm } => {
             let request = pb::EnableSubjectRequest { subject: subject.clone(), realm: realm.unwrap_or_default() };

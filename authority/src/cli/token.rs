@@ -1,7 +1,7 @@
 //! `countersign token`.
 
 use super::remote::{self, Link, Notice};
-use super::{inspect, output};
+use super::{confirmation::Confirmation, inspect, output};
 use anyhow::Context;
 use countersign_proto::v1::{self as pb, revoke_request::Target};
 use countersign_proto::v1::{token_service_client::TokenServiceClient, verifier_service_client::VerifierServiceClient};
@@ -165,7 +165,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 .reinstate(request)
                 .await?
                 .into_inner();
-            revoked(link, notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            Confirmation::from(reply).report(link, notice.wait)
         }
         Command::Verify { token, sidecar, scope } => {
             let request = pb::VerifyRequest { token: remote::token(&token)?, required_scopes: scope };
@@ -189,18 +189,7 @@ async fn revoke(flags: Revoke, link: &Link) -> anyhow::Result<ExitCode> {
     };
     let reply =
         TokenServiceClient::new(link.connect_waiting(flags.notice.wait).await?).revoke(request).await?.into_inner();
-    revoked(link, flags.notice.wait, reply.revision, reply.confirmed, &reply.pending_verifiers)
-}
-
-pub fn revoked(
-    link: &Link,
-    wait: Option<Duration>,
-    revision: u64,
-    confirmed: bool,
-    pending: &[String],
-) -> anyhow::Result<ExitCode> {
-    let shown = json!({"revision": revision, "confirmed": confirmed, "pending_verifiers": pending});
-    output::verdict(confirmed || wait.is_none(), output::record(link, &shown))
+    Confirmation::from(reply).report(link, flags.notice.wait)
 }
 
 fn pair(tokens: Option<pb::TokenPair>) -> anyhow::Result<Value> {

@@ -9,7 +9,7 @@ mod rows;
 #[cfg(test)]
 mod tests;
 
-use super::{output, remote::Link, token};
+use super::{confirmation::Confirmation, output, remote::Link};
 use anyhow::{Context, ensure};
 use countersign_proto::v1::{self as pb, directory_service_client::DirectoryServiceClient};
 use countersign_shared::{dial::Authorized, settings::parse_duration, text, wire};
@@ -94,8 +94,8 @@ impl Wait {
         self.wait.map(wire::from_duration)
     }
 
-    pub fn report(self, link: &Link, revision: u64, confirmed: bool, pending: &[String]) -> anyhow::Result<ExitCode> {
-        token::revoked(link, self.wait, revision, confirmed, pending)
+    pub fn report(self, link: &Link, reply: impl Into<Confirmation>) -> anyhow::Result<ExitCode> {
+        reply.into().report(link, self.wait)
     }
 }
 
@@ -137,7 +137,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         Command::Disable { named: Named { user }, .. } => {
             let request = pb::SetUserDisabledRequest { user, disabled: true, wait: wait.field() };
             let reply = service.set_user_disabled(request).await?.into_inner();
-            wait.report(link, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            wait.report(link, reply)
         }
         Command::Enable(Named { user }) => {
             let request = pb::SetUserDisabledRequest { user: user.clone(), disabled: false, wait: None };
@@ -146,7 +146,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         }
         Command::Delete { named: Named { user }, .. } => {
             let reply = service.delete_user(pb::DeleteUserRequest { user, wait: wait.field() }).await?.into_inner();
-            wait.report(link, reply.revision, reply.confirmed, &reply.pending_verifiers)
+            wait.report(link, reply)
         }
         Command::Import(flags) => import::run(flags, service, link).await,
         Command::Export(flags) => export::run(flags, service, link).await,

@@ -1,6 +1,7 @@
 //! `countersign verifier`.
 
-use super::{output, remote::Link};
+use super::output;
+use super::remote::{Link, Why};
 use countersign_proto::v1::{self as pb, watch_service_client::WatchServiceClient};
 use countersign_shared::dial::Authorized;
 use serde_json::{Value, json};
@@ -13,11 +14,27 @@ const REPLY_BYTES: usize = 256 << 20;
 pub enum Command {
     /// List the sidecars that a revocation would wait for
     List,
+    /// Stop waiting for a sidecar whose machine is gone. If it still serves, a confirmation can be wrong
+    Forget {
+        name: String,
+        #[command(flatten)]
+        why: Why,
+    },
 }
 
-pub async fn run(Command::List: Command, link: &Link) -> anyhow::Result<ExitCode> {
-    let columns = ["name", "client", "realms", "audiences", "acked_revision", "current", "lease_expires_at"];
-    output::table(link, &list(link.connect().await?).await?, "verifiers", &columns)
+pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
+    let channel = link.connect().await?;
+    match command {
+        Command::List => {
+            let columns = ["name", "client", "realms", "audiences", "acked_revision", "current", "lease_expires_at"];
+            output::table(link, &list(channel).await?, "verifiers", &columns)
+        }
+        Command::Forget { name, why } => {
+            let request = pb::ForgetVerifierRequest { name, reason: why.reason() };
+            let reply = WatchServiceClient::new(channel).forget_verifier(request).await?.into_inner();
+            output::record(link, &json!({"forgotten": reply.forgotten, "kept": reply.kept}))
+        }
+    }
 }
 
 pub async fn list(channel: Authorized) -> tonic::Result<Value> {

@@ -6,16 +6,16 @@ use crate::caller::event;
 use crate::config::Config;
 use crate::data_dir::{DataDir, create_secret};
 use crate::limiter::Limiter;
-use crate::model::{ANY, Client, ClientKey, Digest, EventKind, Role};
+use crate::model::{ANY, Client, Digest, EventKind};
 use crate::rules::horizon::Terms;
-use crate::rules::schedule;
+use crate::rules::key_sets;
 use crate::secrets::master::{MasterKey, MasterKeys};
 use crate::secrets::{api_key, foreign, keyring};
 use crate::settings::Settings;
 use crate::store::{self, Change, LedgerStep, RecordWrite, Store};
 use crate::stores::Stores;
 use anyhow::{Context, ensure};
-use countersign_shared::{clock::Clock, text};
+use countersign_shared::{clock::Clock, pool::Pool, text};
 use secrecy::ExposeSecret;
 use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
@@ -61,19 +61,27 @@ pub async fn bootstrap(
         clock,
         replica: Replica::new(loader).await?,
         stopping: CancellationToken::new(),
+        unready: CancellationToken::new(),
         issuer: flags.issuer.clone(),
-        terms: Terms::of(config),
+        terms: Terms::of_replica(config),
         store,
         sessions,
         namespace,
         is_outdated: false.into(),
         snapshots: snapshot::Cache::default(),
-        waiters: tokio::sync::Semaphore::new(super::confirm::WAITERS),
+        waiters: Default::default(),
+        key_uses: Default::default(),
+        rsa_signing: Pool::for_rsa(),
+        rsa_decrypting: Pool::for_rsa(),
         feeds: super::issuers::feeds(&config.issuers)?,
         turns: Default::default(),
         spare_keys: Default::default(),
     };
-    core.issuing_moment().await?;
+    // With a wrong clock it starts all the same, and is not ready until that is mended.
+    match core.replica.last_head().clocks.skew {
+        Some(skew) => tracing::error!("{skew}; until then nothing is issued or swept"),
+        None => drop(core.timely_moment().await?),
+    }
     if is_switched {
         core.store.commit(Change { ledger: Some(LedgerStep::Leap(0)), ..Change::default() }).await?;
     }
@@ -83,8 +91,9 @@ pub async fn bootstrap(
             change.events.push(event(EventKind::MasterKeyChanged, ANY));
             keyring::rewrap(ring, core.replica.master(ring)?, &masters.primary).map_err(super::internal)?;
         }
+        key_sets::mark_generated(ring);
         for purpose in config.public_purposes() {
-            if schedule::ensure(ring, &purpose)?.active.is_none() {
+            if key_sets::ensure(ring, &purpose, "")?.active.is_none() {
                 tracing::warn!(set = %purpose, "its profiles cannot issue until its first key has been published for jwks_max_age");
             }
         }
@@ -107,15 +116,7 @@ async fn first_start(
     let key = text::read_secret(&path)?;
     let key = key.expose_secret().as_bytes();
     ensure!(api_key::is_well_formed(key), "{} is not an API key; remove it, and a new one is written", path.display());
-    let admin = Client {
-        name: "admin".into(),
-        roles: [Role::Admin].into(),
-        realm: ANY.into(),
-        audiences: [ANY.into()].into(),
-        created_at: clock.now(),
-        keys: vec![ClientKey { digest: Digest::of(key), expires_at: None }],
-        ..Client::default()
-    };
+    let admin = Client::root("admin", Digest::of(key), clock.now());
     let ring = keyring::first(config.public_purposes(), master, clock.now())?;
     let mut events = vec![super::clients::client_event(EventKind::ClientCreated, &admin)];
     events.extend(ring.sets.iter().filter_map(|set| {

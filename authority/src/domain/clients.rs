@@ -98,7 +98,7 @@ impl Core {
             certificate_names: new.certificate_names,
         };
         self.change_client(caller, &client.name, EventKind::ClientCreated, |view| {
-            if view.clients.by_name.contains_key(&client.name) {
+            if view.clients.by_name.contains_key(&client.name) || view.clients.unreadable.contains(&client.name) {
                 return Err(Reason::AlreadyExists.because(format!("a client named `{}` exists", client.name)));
             }
             if view
@@ -169,7 +169,9 @@ impl Core {
             let ledger = Some(LedgerStep::Reconfigure(view.config_version));
             let had_tokens =
                 client.is_none() && view.clients.by_name.get(name).is_some_and(|old| old.may_have_own_tokens());
-            let entries = Vec::from_iter(had_tokens.then(|| NewEntry::subject(Target::subject(CLIENTS_REALM, name))));
+            let entries = Vec::from_iter(
+                had_tokens.then(|| NewEntry::subject(Target::subject(CLIENTS_REALM, name)).in_realm(CLIENTS_REALM)),
+            );
             let concerned = client.as_ref().or(view.clients.by_name.get(name).map(|old| &**old));
             let events = Vec::from_iter(concerned.map(|client| client_event(kind, client)));
             self.store.commit(Change { entries, records: vec![write], ledger, events, ..Change::default() }).await?;

@@ -1,6 +1,6 @@
 //! Whether this replica can serve.
 
-use super::Core;
+use super::{Core, clocks};
 use countersign_shared::reason::Refusal;
 use std::sync::atomic::Ordering;
 
@@ -27,6 +27,8 @@ impl Core {
     /// Why this replica is not ready, if it is not.
     pub fn troubles(&self) -> Vec<Refusal> {
         let moved = self.is_outdated.load(Ordering::Relaxed).then(super::outdated);
-        self.stores().into_iter().filter_map(|store| store.trouble).chain(moved).collect()
+        let head = self.replica.last_head();
+        let time = clocks::require_agreement(&head).and_then(|()| clocks::require_floor_in_the_past(&head));
+        self.stores().into_iter().filter_map(|store| store.trouble).chain(moved).chain(time.err()).collect()
     }
 }

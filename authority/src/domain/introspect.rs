@@ -1,6 +1,6 @@
 //! Whether a token is good now, by the store rather than by a sidecar's copy of it.
 
-use super::{Core, Moment, Result, mint};
+use super::{Core, Moment, Result, clocks, mint};
 use crate::model::Client;
 use crate::rules::refresh;
 use crate::secrets::refresh_token::Presented;
@@ -13,6 +13,7 @@ impl Core {
     /// The token's claims, or why it is refused.
     pub async fn introspect(&self, caller: &Client, token: &str) -> Result<Object> {
         let moment = self.moment().await?;
+        clocks::require_agreement(&moment.head)?;
         if verify::is_refresh_token(token) {
             return self.introspect_refresh(caller, token, &moment).await;
         }
@@ -21,7 +22,8 @@ impl Core {
         token.check_addressee(|realm| caller.has_realm(realm), |audience| caller.has_audience(audience))?;
         let marks = self.store.marks(&token.standing().targets()).await?;
         token.standing().check_revocation(keys, |target| marks.get(&target).copied())?;
-        token.standing().check_time(self.clock.now(), keys.leeway(), moment.head.ledger.forgotten_until)?;
+        let floor = moment.head.ledger.floor_of(token.standing());
+        token.standing().check_time(moment.now, keys.leeway(), floor)?;
         Ok(token.all_claims())
     }
 
@@ -32,6 +34,9 @@ impl Core {
             verify::screen_opaque(token, keys)?;
             let record = self.store.record(&mint::opaque_record(token)).await?;
             verify::resolved(record.ok_or_else(|| Reason::TokenExpired.because("the token has expired"))?.body, keys)?
+        } else if verify::is_slow(token) {
+            let (token, keys) = (token.to_owned(), moment.view.keys.clone());
+            self.rsa_decrypting.run(move || verify::verify(&token, &keys.verifying)).await??
         } else {
             verify::verify(token, keys)?
         };

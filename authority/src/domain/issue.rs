@@ -1,6 +1,6 @@
 //! Starting sessions.
 
-use super::{Core, Result, TokenPair};
+use super::{Core, Result, TokenPair, sessions::is_cut_off};
 use crate::caller::event;
 use crate::config::{CLIENTS_REALM, MOST_SESSIONS, Profile};
 use crate::model::{ANY, Client, Digest, EventKind, Session};
@@ -127,7 +127,15 @@ impl Core {
                 planned.end_session(old);
             }
         }
-        planned.sessions.extend(dead.into_iter().map(SessionWrite::Discard));
+        let (view, head) = (self.replica.view(), self.replica.last_head());
+        for old in dead {
+            if is_cut_off(&old, &view, &head) {
+                // With its row gone, nothing would find it to end its access tokens.
+                planned.end_session(old);
+            } else {
+                planned.sessions.push(SessionWrite::Discard(old));
+            }
+        }
         if is_whole {
             return Ok(());
         }

@@ -3,7 +3,7 @@
 use super::{Core, Result, retrying};
 use crate::config::{Issuer, KeySource};
 use crate::fetch::Fetcher;
-use crate::model::NewEntry;
+use crate::model::{NewEntry, TokensEnd};
 use crate::rules::horizon::MARGIN;
 use crate::secrets::foreign;
 use crate::store::{self, Change, LedgerStep, RecordWrite, Store};
@@ -132,13 +132,16 @@ impl Core {
         }
     }
 
-    /// In a foreign realm, makes an entry last as long as that issuer's tokens can.
+    /// Makes an entry last as long as the realm's tokens can, be they ours or a foreign issuer's.
     pub(super) async fn fit_to_realm(&self, realm: &str, entry: NewEntry) -> Result<NewEntry> {
-        let Some(issuer) = self.config.issuer(realm) else { return Ok(entry) };
-        let now = self.store.head().await?.now;
+        let Some(issuer) = self.config.issuer(realm) else { return Ok(entry.in_realm(realm)) };
+        let now = self.store.head().await?.clocks.latest;
         let by_terms = now + issuer.max_token_lifetime + self.config.clock_leeway + MARGIN;
         // A token that expires later than that is refused now, but will be good towards its end.
-        let until = entry.tokens_until.map(|expires| expires.min(now + FARTHEST)).max(Some(by_terms));
-        Ok(NewEntry { tokens_until: until, sessions_until: until, ..entry })
+        let until = match entry.tokens_end {
+            TokensEnd::At(expires) => expires.min(now + FARTHEST).max(by_terms),
+            TokensEnd::After(_) | TokensEnd::Unknown => by_terms,
+        };
+        Ok(NewEntry { tokens_end: TokensEnd::At(until), sessions_until: Some(until), ..entry })
     }
 }

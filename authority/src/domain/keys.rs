@@ -3,13 +3,11 @@
 use super::{Core, Notice, Result, Revoked, internal};
 use crate::caller::event;
 use crate::model::{ANY, Algorithm, Client, Demand, EventKind, NewEntry, Purpose, StoredKey};
-use crate::rules::schedule;
+use crate::rules::{key_sets, schedule};
 use crate::secrets::{keyring, private_key::PrivateKey};
 use countersign_shared::{ids::DEFAULT_REALM, reason::Reason};
 use std::time::Duration;
 
-/// Secrets of refresh tokens that are in use at once.
-const MOST_MACS: usize = 256;
 /// How long the JWKS waits for the store before it is served from memory.
 const JWKS_WAIT: Duration = Duration::from_secs(1);
 
@@ -26,12 +24,12 @@ pub struct KeyReport {
     pub state: KeyState,
 }
 
-fn require_root(caller: &Client) -> Result<()> {
+pub(super) fn require_root(caller: &Client) -> Result<()> {
     if caller.is_root() {
         return Ok(());
     }
     Err(Reason::Forbidden
-        .because("keys serve every realm, so this needs an admin with the realm `*` and the audience `*`"))
+        .because("it concerns every realm, so this needs an admin with the realm `*` and the audience `*`"))
 }
 
 impl Core {
@@ -80,10 +78,8 @@ impl Core {
         };
         self.edit_keys(|ring, change| {
             if let Some(algorithm) = named {
-                schedule::ensure(
-                    ring,
-                    &Purpose::new(algorithm, audience.unwrap_or_default(), realm.unwrap_or_default()),
-                )?;
+                let purpose = Purpose::new(algorithm, audience.unwrap_or_default(), realm.unwrap_or_default());
+                key_sets::ensure(ring, &purpose, "")?;
             }
             let sets = ring.sets.iter_mut().filter(|set| matches(&set.purpose));
             for set in sets {
@@ -132,24 +128,6 @@ impl Core {
             None => self.write_once(NewEntry::key(kid), revoked).await?,
         };
         self.announce(caller, &format!("revoked the key {kid}"), ANY, revision, notice).await
-    }
-
-    pub async fn rotate_refresh_key(&self, caller: &Client) -> Result<u32> {
-        require_root(caller)?;
-        self.edit_keys(|ring, change| {
-            if ring.macs.len() >= MOST_MACS {
-                return Err(
-                    Reason::FailedPrecondition.because(format!("{MOST_MACS} refresh keys still have live sessions"))
-                );
-            }
-            let id = ring.macs.last().map_or(1, |key| key.id + 1);
-            ring.macs.push(keyring::new_mac(id, self.replica.master(ring)?).map_err(internal)?);
-            change.events.push(event(EventKind::RefreshKeyRotated, ANY).target(id));
-            Ok(())
-        })
-        .await?;
-        tracing::info!(by = caller.name, "rotated the refresh key");
-        Ok(self.moment().await?.view.keys.macs.newest())
     }
 
     /// Lets a reply show the outcome where that is quick. The schedule finishes whatever is left.

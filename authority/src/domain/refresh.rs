@@ -8,6 +8,7 @@ use crate::rules::anomaly;
 use crate::rules::refresh::{self, Attempt, Plan};
 use crate::secrets::refresh_token::Presented;
 use crate::store::{self, Change, SessionWrite};
+use countersign_shared::clock::Time;
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::Target;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -24,7 +25,8 @@ impl Core {
                 // With no row to compare it to, every token of the session counts as the current one.
                 Presented::Stateless(session) => (session.generation, &[0; 32]),
             };
-            let attempt = Attempt { raced: raced.load(Relaxed), at: moment.head.now, ..attempt.clone() };
+            let at = Time(moment.head.ledger.lease_clock.steady_time(moment.head.now));
+            let attempt = Attempt { raced: raced.load(Relaxed), at, ..attempt.clone() };
             let about = |kind| event(kind, &session.realm).session(&session).origin(&attempt.origin);
             let anomaly = anomaly::find(&session, &attempt.origin, &profile.trusted_networks).map(|what| {
                 let (from, to, policy) = (session.origin.ip, attempt.origin.ip, profile.on_anomaly);
@@ -119,6 +121,9 @@ impl Core {
         if session.is_revoked(&self.store.marks(&session.targets()).await?) {
             // Disabling always revokes, so a session that stands needs no such look.
             return self.require_enabled(session.subject_target()).await.and(Err(revoked()));
+        }
+        if super::sessions::is_cut_off(&session, &moment.view, &moment.head) {
+            return Err(revoked());
         }
         let profile = self.config.profile(&session.profile).map_err(|_| {
             Reason::SessionExpired

@@ -3,15 +3,16 @@
 use super::{Result, internal};
 use crate::config::Config;
 use crate::model::{Client, Credential, Cursor, Digest, Entry, Keyring};
+use crate::rules::ledger::Ledger;
 use crate::secrets::keys::Keys;
 use crate::secrets::master::{MasterKey, MasterKeys};
 use crate::shared_read::SharedRead;
-use crate::store::{self, Change, LedgerStep, Store};
+use crate::store::{self, Change, Head, LedgerStep, Store};
 use anyhow::anyhow;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use countersign_proto::v1 as pb;
 use countersign_shared::{clock::Time, reason::Refusal};
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::{Arc, Mutex, PoisonError};
 use tokio::sync::watch;
 
@@ -31,6 +32,8 @@ pub struct View {
 #[derive(Default)]
 pub struct Clients {
     pub by_name: BTreeMap<String, Arc<Client>>,
+    /// The names of those that this version cannot read. They can do nothing here.
+    pub unreadable: BTreeSet<String>,
     by_key: HashMap<Digest, Arc<Client>>,
     by_certificate: HashMap<String, Arc<Client>>,
 }
@@ -63,6 +66,8 @@ pub struct Replica {
     changed: watch::Sender<()>,
     recent: Mutex<VecDeque<Entry>>,
     polls: SharedRead<()>,
+    /// As the last poll that succeeded found it. It is never older than the view.
+    last_head: ArcSwap<Head>,
     /// Why the last poll failed.
     trouble: ArcSwapOption<Refusal>,
 }
@@ -86,13 +91,21 @@ impl Loader {
         let keys = match known.filter(|known| known.ring == ring && known.foreign() == foreign) {
             Some(known) => known.clone(),
             None => {
-                let master = self.masters.find(&ring.master).map_err(internal)?;
-                Arc::new(Keys::open(ring, foreign, master, &self.issuer, self.config.clock_leeway).map_err(internal)?)
+                let (masters, issuer, leeway) = (self.masters.clone(), self.issuer.clone(), self.config.clock_leeway);
+                // It parses every key, and there may be thousands. Polls take turns, so only one does this at a time.
+                let opening = tokio::task::spawn_blocking(move || {
+                    let master = masters.find(&ring.master)?;
+                    Keys::open(ring, foreign, master, &issuer, leeway)
+                });
+                Arc::new(opening.await.unwrap_or_else(|error| Err(error.into())).map_err(internal)?)
             }
         };
         let mut clients = Clients::default();
         for record in self.store.records(CLIENTS, "", usize::MAX).await? {
-            let client = Arc::new(record.parse::<Client>()?);
+            let Ok(client) = record.parse::<Client>().map(Arc::new) else {
+                clients.unreadable.insert(record.key.trim_start_matches(CLIENTS).into());
+                continue;
+            };
             clients.by_key.extend(client.keys.iter().map(|key| (key.digest, client.clone())));
             clients.by_certificate.extend(client.certificate_names.iter().map(|name| (name.clone(), client.clone())));
             clients.by_name.insert(client.name.clone(), client);
@@ -103,9 +116,10 @@ impl Loader {
 
 impl Replica {
     pub async fn new(loader: Loader) -> Result<Self> {
-        let ledger = loader.store.head().await?.ledger;
+        let head = loader.store.head().await?;
         Ok(Self {
-            view: ArcSwap::from_pointee(loader.load(ledger.head, ledger.config_version, None).await?),
+            view: ArcSwap::from_pointee(loader.load(head.ledger.head, head.ledger.config_version, None).await?),
+            last_head: ArcSwap::from_pointee(head),
             loader,
             changed: watch::Sender::new(()),
             recent: Mutex::default(),
@@ -116,6 +130,10 @@ impl Replica {
 
     pub fn view(&self) -> Arc<View> {
         self.view.load_full()
+    }
+
+    pub fn last_head(&self) -> Arc<Head> {
+        self.last_head.load_full()
     }
 
     /// The master key that this keyring is under.
@@ -139,7 +157,7 @@ impl Replica {
 
     async fn poll(&self) -> Result<()> {
         let (store, old) = (&*self.loader.store, self.view());
-        let mut ledger = store.head().await?.ledger;
+        let mut ledger = self.read_head().await?;
         if (ledger.head, ledger.config_version) == (old.head, old.config_version) {
             return Ok(());
         }
@@ -151,7 +169,7 @@ impl Replica {
         let forked = entries.first().is_some_and(|entry| follows(entry) && entry.previous_tag != old.head.tag);
         if forked || ledger.has_lost(old.head) || ledger.config_version < old.config_version {
             leap(store, old.head.revision, "the log is not as this replica last saw it").await?;
-            (ledger, entries) = (store.head().await?.ledger, Vec::new());
+            (ledger, entries) = (self.read_head().await?, Vec::new());
         }
         let view = if ledger.config_version == old.config_version {
             View { head: ledger.head, keys: old.keys.clone(), clients: old.clients.clone(), ..*old }
@@ -162,6 +180,16 @@ impl Replica {
         self.view.store(Arc::new(view));
         self.changed.send_replace(());
         Ok(())
+    }
+
+    async fn read_head(&self) -> Result<Arc<Ledger>> {
+        let head = Arc::new(self.loader.store.head().await?);
+        match (self.last_head.swap(head.clone()).clocks.skew, head.clocks.skew) {
+            (None, Some(skew)) => tracing::error!("{skew}; until then nothing is issued or swept"),
+            (Some(_), None) => tracing::info!("the clocks agree again"),
+            _ => {}
+        }
+        Ok(head.ledger.clone())
     }
 
     fn remember(&self, entries: Vec<Entry>, head: Cursor) {

@@ -25,11 +25,16 @@ impl Core {
                 let token = self.moment().await?.view.keys.macs.read(&token)?;
                 let (realm, id) = token.session();
                 caller.require_realm(realm)?;
-                let event = match &token {
-                    Presented::Stateless(session) => about(realm).session(session),
-                    Presented::Stored(_) => about(realm),
+                let revision = match &token {
+                    Presented::Stateless(session) => {
+                        self.require_own_realm(realm)?;
+                        let event = about(realm).session(session).detail("one session");
+                        // Its other refresh tokens may name a later end.
+                        self.write_once(NewEntry { sessions_until: None, ..NewEntry::session(session) }, event).await?
+                    }
+                    Presented::Stored(_) => self.revoke_session(realm, id, about(realm)).await?,
                 };
-                (realm.into(), "revoked a session", self.revoke_session(realm, id, event).await?)
+                (realm.into(), "revoked a session", revision)
             }
             Revocation::Token(token) => {
                 let token = self.authentic(&token, &self.moment().await?).await?;
@@ -82,7 +87,7 @@ impl Core {
     async fn revoke_token(&self, entry: NewEntry, event: Event) -> Result<u64> {
         match self.config.issuer(&event.realm) {
             Some(_) => self.write(entry, event).await,
-            None => self.write_once(entry, event).await,
+            None => self.write_once(entry.in_realm(&event.realm), event).await,
         }
     }
 
@@ -101,7 +106,8 @@ impl Core {
         };
         let Some(session) = stored else {
             // Its access tokens may outlive its row.
-            return self.write_once(NewEntry::session(Target::session(realm, &id.to_string()), None), event).await;
+            let entry = NewEntry::unknown_session(Target::session(realm, &id.to_string()));
+            return self.write_once(entry.in_realm(realm), event).await;
         };
         // Even an admin must name the realm, since a retry finds no row to take it from.
         if session.realm != realm {

@@ -46,13 +46,14 @@ impl Core {
     /// The keys, and the world as it was just after they were read.
     pub(super) async fn key_facts(&self) -> Result<(Arc<View>, Facts)> {
         let view = self.replica.sync().await?;
-        let (store::Head { ledger, now }, settings) = (self.store.head().await?, &self.config.keys);
+        let (store::Head { ledger, now, clocks }, settings) = (self.store.head().await?, &self.config.keys);
         let is_due = view.keys.ring.sets.iter().any(|set| schedule::is_due(set, now, settings.rotate_every));
         let facts = Facts {
             now,
+            skew: clocks.skew,
             revision: view.head.revision,
             tokens_end: ledger.horizon.last_expiry(now) + self.config.clock_leeway + ROUNDING,
-            sessions_end: ledger.horizon.sessions_until(now),
+            sessions_end: ledger.horizon.sessions_until(None, now),
             unconfirmed_until: ledger.unconfirmed_until,
             leases: if is_due { self.store.leases_behind(view.head.revision).await? } else { Vec::new() },
             caches_end: ledger.horizon.caches_until(now).max(now + settings.jwks_max_age),
@@ -66,6 +67,10 @@ impl Core {
         let mut spares = self.spare_keys.lock().await;
         for _ in 0..ATTEMPTS {
             let (view, facts) = self.key_facts().await?;
+            if facts.skew.is_some() {
+                // Keys would be destroyed, or dated, by a wrong clock.
+                break;
+            }
             let mut ring = view.keys.ring.clone();
             let wanted: Vec<_> = schedule::wanted(&ring, &facts).into_iter().take(AT_ONCE).collect();
             spares.retain(|purpose, _| wanted.contains(purpose));
@@ -81,7 +86,7 @@ impl Core {
             }
             let master = self.replica.master(&ring)?;
             // Taken out before the commit, whose fate may stay unknown: no key is ever offered twice.
-            let wrap = |(purpose, key)| Ok((purpose, keyring::stored(&key, master, facts.now)?));
+            let wrap = |(purpose, key)| Ok((purpose, keyring::generated(&key, master, facts.now)?));
             let fresh: HashMap<_, _> = spares.drain().map(wrap).collect::<anyhow::Result<_>>().map_err(internal)?;
             schedule::advance(&mut ring, &facts, &fresh);
             match self.save_keys(&view, &ring, Change::default()).await {
@@ -94,7 +99,7 @@ impl Core {
     }
 
     /// Stores the keyring if it differs from the view's, and returns the revision that announces it.
-    async fn save_keys(&self, view: &View, ring: &Keyring, mut change: Change) -> Result<Option<u64>> {
+    pub(super) async fn save_keys(&self, view: &View, ring: &Keyring, mut change: Change) -> Result<Option<u64>> {
         let old = &view.keys.ring;
         if ring == old {
             return Ok(None);
@@ -137,11 +142,11 @@ impl Core {
     }
 
     /// Asks for a set that has no active key, and waits a while. The call then starts again, or is told why not.
-    pub(super) async fn await_first_key(&self, purpose: &Purpose) -> Refusal {
+    pub(super) async fn await_first_key(&self, purpose: &Purpose, realm: &str) -> Refusal {
         let waited = async {
             let (mut changes, deadline) = (self.replica.changes(), Instant::now() + FIRST_KEY_WAIT);
             if self.replica.view().keys.ring.set(purpose).is_none() {
-                self.edit_keys(|ring, _| schedule::ensure(ring, purpose).map(drop)).await?;
+                self.add_set(purpose, realm).await?;
             }
             loop {
                 let view = self.replica.view();

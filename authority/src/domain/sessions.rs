@@ -1,10 +1,11 @@
 //! Who is signed in, and changes to their sessions.
 
+use super::replica::View;
 use super::{Core, Notice, Result, Revoked, retrying};
 use crate::caller::event;
 use crate::model::{Client, EventKind, Group, Role, Session};
 use crate::rules::refresh;
-use crate::store::{Change, SessionWrite};
+use crate::store::{Change, Head, SessionWrite};
 use countersign_shared::{claims::Object, reason::Reason};
 use countersign_shared::{clock::Time, ids::SessionId};
 
@@ -98,6 +99,14 @@ impl Core {
             // Another replica may have the profile.
             None => now < session.expires_at,
         };
-        Ok(sessions.into_iter().partition(|session| unexpired(session) && !session.is_revoked(&marks)))
+        let (view, head) = (self.replica.view(), self.replica.last_head());
+        let stands = |session: &Session| !session.is_revoked(&marks) && !is_cut_off(session, &view, &head);
+        Ok(sessions.into_iter().partition(|session| unexpired(session) && stands(session)))
     }
+}
+
+/// Whether a session was ended with all others of its kind. It has no entry, so its access tokens may still work.
+pub(super) fn is_cut_off(session: &Session, view: &View, head: &Head) -> bool {
+    let has_lost_its_key = !session.stateless && view.keys.macs.has_lost(session.mac_key);
+    has_lost_its_key || head.ledger.has_lost_track_of(session)
 }

@@ -1,9 +1,8 @@
 //! The revocations in force, built once for all the watchers that need them at about the same time.
 
 use super::{Core, Result};
-use crate::model::Cursor;
+use crate::{model::Cursor, rules::ledger::Ledger};
 use countersign_proto::v1 as pb;
-use countersign_shared::clock::Time;
 use prost::Message;
 use std::{sync::Arc, time::Duration};
 use tokio::{sync::Mutex, time::Instant};
@@ -16,7 +15,8 @@ pub struct Snapshot {
     pub cursor: Cursor,
     /// Encoded `SnapshotChunk`s, which take a quarter of the memory of decoded ones.
     pub chunks: Vec<bytes::Bytes>,
-    pub forgotten_until: Time,
+    /// Read last, so that its floors cover whatever was swept meanwhile.
+    pub ledger: Arc<Ledger>,
     built: Instant,
 }
 
@@ -37,7 +37,10 @@ impl Core {
     pub(super) async fn snapshot(&self) -> Result<Arc<Snapshot>> {
         let mut cached = self.snapshots.0.lock().await;
         let head = self.replica.view().head;
+        // The log cannot be followed across the start of an era.
+        let era = self.replica.last_head().ledger.lowering.map_or(0, |lowering| lowering.era.revision);
         if let Some(snapshot) = cached.as_ref().filter(|snapshot| snapshot.built.elapsed() <= SHELF_LIFE)
+            && snapshot.cursor.revision >= era
             && (snapshot.cursor == head || !self.replica.entries_after(snapshot.cursor, head, 1).await?.is_empty())
         {
             return Ok(snapshot.clone());
@@ -53,8 +56,7 @@ impl Core {
             chunks.push(pb::SnapshotChunk { revocations, ..Default::default() }.encode_to_vec().into());
         }
         tracing::debug!(revision = head.revision, chunks = chunks.len(), "built a snapshot");
-        // Read last, so that it covers whatever was swept meanwhile.
-        let forgotten_until = self.store.head().await?.ledger.forgotten_until;
-        Ok(cached.insert(Arc::new(Snapshot { cursor: head, chunks, forgotten_until, built: Instant::now() })).clone())
+        let ledger = self.store.head().await?.ledger;
+        Ok(cached.insert(Arc::new(Snapshot { cursor: head, chunks, ledger, built: Instant::now() })).clone())
     }
 }

@@ -40,7 +40,8 @@ impl Core {
         caller.require_realm(realm)?;
         self.require_own_realm(realm)?;
         let target = Target::subject(realm, subject);
-        let (entries, records) = (vec![NewEntry::subject(target)], vec![disabling(realm, subject, self.clock.now())]);
+        let (entries, records) =
+            (vec![NewEntry::subject(target).in_realm(realm)], vec![disabling(realm, subject, self.clock.now())]);
         let events = vec![event(EventKind::SubjectDisabled, realm).subject(subject).reason(&notice.reason)];
         let revision = self.store.commit(Change { entries, records, events, ..Change::default() }).await?;
         self.announce(caller, "disabled a subject", realm, revision, notice).await

@@ -11,7 +11,7 @@ const POLL: Duration = Duration::from_millis(250);
 impl Core {
     /// Never returns.
     pub async fn upkeep(&self) {
-        tokio::join!(self.follow(), self.sweep(), self.keep_schedule(), self.follow_issuers());
+        tokio::join!(self.follow(), self.sweep(), self.keep_schedule(), self.follow_issuers(), self.answer_waiters());
     }
 
     async fn follow(&self) {
@@ -34,7 +34,9 @@ impl Core {
         loop {
             sleep(self.config.sweep_every).await;
             // Keeps this replica's terms on record while it is idle, since its leases are granted under them.
-            let _ = self.issuing_moment().await;
+            let Ok(moment) = self.timely_moment().await else { continue };
+            // A failure has been logged, or another replica came first.
+            let _ = self.free_unused_sets(&moment).await;
             let mut started = Instant::now();
             while let Ok(true) = self.store.sweep(retention).await {
                 // Leaves at least half of the writer's time to callers.

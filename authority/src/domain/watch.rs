@@ -1,12 +1,12 @@
 //! The authority's half of the Watch protocol, for one watcher.
 
 use super::{Core, Result, internal, replica};
-use crate::model::{Client, Credential, Cursor, Entry, Watcher};
+use crate::model::{Client, Credential, Cursor, Entry, LeaseId, Watcher};
 use crate::rules::horizon;
 use crate::secrets::keys::Keys;
-use crate::store::LeaseUpdate;
+use crate::store::{Change, LeaseUpdate};
 use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
-use countersign_shared::{reason::Reason, seal, wire};
+use countersign_shared::{ids::ProcessId, reason::Reason, seal, wire};
 use futures_util::{FutureExt, Stream, StreamExt};
 use prost::Message;
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -28,6 +28,8 @@ pub struct Hello {
     pub max_staleness: Duration,
     pub cursor: Option<Cursor>,
     pub public_key: Option<seal::PublicKey>,
+    /// Earlier runs that it knows to be dead.
+    pub dead: Vec<ProcessId>,
 }
 
 struct Feed<'a> {
@@ -47,12 +49,16 @@ impl Core {
     pub async fn watch(
         &self,
         (caller, key): (&Client, &Credential),
-        Hello { watcher, max_staleness, cursor, public_key }: Hello,
+        Hello { watcher, max_staleness, cursor, public_key, dead }: Hello,
         inbox: impl Stream<Item = Request> + Unpin,
         outbox: &Outbox,
     ) -> Result<()> {
         watcher.realms.iter().try_for_each(|realm| caller.require_realm(realm))?;
         caller.require_audiences(&watcher.audiences)?;
+        if !dead.is_empty() {
+            self.end_leases(dead.iter().map(|process| LeaseId::new(*process, &caller.name)).collect()).await?;
+            tracing::info!(sidecar = ?watcher.name, runs = dead.len(), "ended the leases of a sidecar's earlier runs");
+        }
         let granted = max_staleness.min(self.config.max_verifier_staleness);
         let feed =
             Feed { core: self, watcher: Arc::new(watcher), outbox, granted, public_key, cursor, keys: None, acked: 0 };
@@ -62,6 +68,11 @@ impl Core {
             () = self.key_withdrawn(caller, key) => Err(Reason::Unauthorized.because("the API key is no longer valid")),
             outcome = feed.run(inbox) => outcome,
         }
+    }
+
+    async fn end_leases(&self, ended_leases: Vec<LeaseId>) -> Result<()> {
+        self.store.commit(Change { ended_leases, ..Change::default() }).await?;
+        Ok(())
     }
 
     async fn key_withdrawn(&self, caller: &Client, key: &Credential) {
@@ -118,7 +129,8 @@ impl Feed<'_> {
                 }
                 Request::Ping(latest) => ping = Some(latest.id),
                 Request::Goodbye(_) => {
-                    return Ok(store.update_lease(&self.watcher, LeaseUpdate::Release).await.map(|()| false)?);
+                    self.core.end_leases(vec![self.watcher.lease_id()]).await?;
+                    return Ok(false);
                 }
                 Request::UnknownKey(unknown) if self.watcher.realms.contains(&unknown.realm) => {
                     self.core.want_issuer_keys(&unknown.realm)
@@ -132,8 +144,10 @@ impl Feed<'_> {
             let duration = horizon::with_margin(self.granted);
             store.update_lease(&self.watcher, LeaseUpdate::Renew { acked: self.acked, duration }).await?;
             self.core.replica.sync().await?;
+            // A time that is too late would have the sidecar refuse good tokens, and drop its revocations.
+            let now = Some(self.core.replica.last_head().clocks.earliest.into());
             let head = self.catch_up().await?.revision;
-            let (max_staleness, now) = (Some(wire::from_duration(self.granted)), Some(self.core.clock.now().into()));
+            let max_staleness = Some(wire::from_duration(self.granted));
             self.send(Response::Pong(pb::Pong { id, head, max_staleness, now })).await?;
         } else if self.acked > before {
             store.update_lease(&self.watcher, LeaseUpdate::Ack { revision: self.acked }).await?;
@@ -187,12 +201,19 @@ impl Feed<'_> {
             }
         };
         let head = self.send_keys().await?;
+        let era = snapshot.ledger.lowering.map(|lowering| lowering.era.into());
         for chunk in &snapshot.chunks {
             let chunk = pb::SnapshotChunk::decode(chunk.clone()).map_err(|error| internal(error.into()))?;
-            self.send(Response::Snapshot(chunk)).await?;
+            self.send(Response::Snapshot(pb::SnapshotChunk { era, ..chunk })).await?;
         }
-        let (cursor, forgotten_until) = (Some(snapshot.cursor.into()), Some(snapshot.forgotten_until.into()));
-        self.send(Response::Snapshot(pb::SnapshotChunk { revocations: Vec::new(), cursor, forgotten_until })).await?;
+        let last = pb::SnapshotChunk {
+            revocations: Vec::new(),
+            cursor: Some(snapshot.cursor.into()),
+            forgotten_until: Some(snapshot.ledger.general_floor().into()),
+            era,
+            era_forgotten_until: era.map(|_| snapshot.ledger.forgotten_until.into()),
+        };
+        self.send(Response::Snapshot(last)).await?;
         self.cursor = Some(snapshot.cursor);
         Ok(head)
     }

@@ -1,6 +1,5 @@
 use super::{Api, Reply, field};
 use crate::accounts::{Edit, Imported, Organization, Record, User};
-use crate::domain::Revoked;
 use countersign_proto::v1::{self as pb, directory_service_server::DirectoryService, import_result::Outcome};
 use futures_util::future::try_join_all;
 use tonic::{Request, Response};
@@ -83,17 +82,16 @@ impl DirectoryService for Api {
             self.core.enable_subject(&caller.client, realm, &user.id).await?;
             return Ok(Response::new(Default::default()));
         }
-        let Revoked { revision, confirmed, pending } =
-            self.core.disable_subject(&caller.client, realm, &user.id, &notice).await?;
-        Ok(Response::new(pb::SetUserDisabledResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = self.core.disable_subject(&caller.client, realm, &user.id, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn delete_user(&self, request: Request<pb::DeleteUserRequest>) -> Reply<pb::DeleteUserResponse> {
         let (accounts, caller, request) = self.accept_for_accounts(request)?;
         let user = accounts.find(&field::id("user", request.user)?).await?;
         let notice = field::notice(String::new(), request.wait)?;
-        let Revoked { revision, confirmed, pending } = accounts.delete_user(&caller.client, &user.id, &notice).await?;
-        Ok(Response::new(pb::DeleteUserResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = accounts.delete_user(&caller.client, &user.id, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn import_users(&self, request: Request<pb::ImportUsersRequest>) -> Reply<pb::ImportUsersResponse> {
@@ -136,9 +134,8 @@ impl DirectoryService for Api {
         let (accounts, caller, request) = self.accept_for_accounts(request)?;
         let organization = field::name("organization_id", request.organization_id)?;
         let notice = field::notice(String::new(), request.wait)?;
-        let Revoked { revision, confirmed, pending } =
-            accounts.delete_organization(&caller.client, &organization, &notice).await?;
-        Ok(Response::new(pb::DeleteOrganizationResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = accounts.delete_organization(&caller.client, &organization, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn set_member(&self, request: Request<pb::SetMemberRequest>) -> Reply<pb::SetMemberResponse> {
@@ -146,9 +143,8 @@ impl DirectoryService for Api {
         let organization = field::name("organization_id", request.organization_id)?;
         let user = accounts.find(&field::id("user", request.user)?).await?;
         let notice = field::notice(String::new(), request.wait)?;
-        let Revoked { revision, confirmed, pending } =
-            accounts.set_member(&caller.client, &organization, &user.id, &request.role, &notice).await?;
-        Ok(Response::new(pb::SetMemberResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = accounts.set_member(&caller.client, &organization, &user.id, &request.role, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn remove_member(&self, request: Request<pb::RemoveMemberRequest>) -> Reply<pb::RemoveMemberResponse> {
@@ -156,9 +152,8 @@ impl DirectoryService for Api {
         let organization = field::name("organization_id", request.organization_id)?;
         let user = accounts.find(&field::id("user", request.user)?).await?;
         let notice = field::notice(String::new(), request.wait)?;
-        let Revoked { revision, confirmed, pending } =
-            accounts.remove_member(&caller.client, &organization, &user.id, &notice).await?;
-        Ok(Response::new(pb::RemoveMemberResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = accounts.remove_member(&caller.client, &organization, &user.id, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn list_members(&self, request: Request<pb::ListMembersRequest>) -> Reply<pb::ListMembersResponse> {

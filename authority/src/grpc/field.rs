@@ -70,11 +70,16 @@ pub fn lifetime(field: &str, value: Option<prost_types::Duration>) -> Result<Opt
     }
 }
 
-/// The `reason` and `wait` of a call that revokes.
-pub fn notice(reason: String, wait: Option<prost_types::Duration>) -> Result<Notice> {
+pub fn reason(reason: String) -> Result<String> {
     if reason.len() > REASON_BYTES {
         return Err(invalid("reason", format!("is {} bytes; the limit is {REASON_BYTES}", reason.len())));
     }
+    Ok(reason)
+}
+
+/// The `reason` and `wait` of a call that revokes.
+pub fn notice(reason: String, wait: Option<prost_types::Duration>) -> Result<Notice> {
+    let reason = self::reason(reason)?;
     match duration("wait", wait)? {
         Some(long) if long > super::gate::LONGEST_WAIT => Err(invalid("wait", "must be at most an hour")),
         wait => Ok(Notice { reason, deadline: wait.map(|wait| tokio::time::Instant::now() + wait) }),

@@ -52,6 +52,7 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "TokenService/Reinstate" | "KeyService/RevokeKey" => (&[Admin], Urgent),
         "KeyService/ListKeys" | "KeyService/RotateKey" | "KeyService/ImportKey" => (&[Admin], Ordinary),
         "KeyService/RotateRefreshKey" => (&[Admin], Ordinary),
+        "KeyService/RevokeRefreshKey" | "WatchService/ForgetVerifier" => (&[Admin], Urgent),
         "SessionService/RevokeOtherSessions" | "SessionService/DisableSubject" => (&[Issuer], Urgent),
         "SessionService/SetSessionClaims" | "SessionService/EnableSubject" => (&[Issuer], Ordinary),
         "SealService/SetPublicKey" | "SealService/Seal" | "SealService/PutSealedValue" => (&[Issuer], Ordinary),
@@ -62,7 +63,7 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "DirectoryService/DeleteOrganization" => (&[Admin], Urgent),
         "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
         "AuditService/ListEvents" | "AuditService/FollowEvents" => (&[Admin], Ordinary),
-        "StatusService/GetStatus" => (&[Admin], Urgent),
+        "StatusService/GetStatus" | "StatusService/LowerFloor" => (&[Admin], Urgent),
         "DirectoryService/CreateUser" | "DirectoryService/UpdateUser" | "DirectoryService/ImportUsers" => {
             (&[Admin], Ordinary)
         }

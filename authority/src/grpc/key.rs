@@ -1,5 +1,5 @@
 use super::{Api, Reply, field};
-use crate::domain::{KeyReport, KeyState, Revoked};
+use crate::domain::{KeyReport, KeyState};
 use crate::model::{Algorithm, Purpose};
 use crate::secrets::import;
 use countersign_proto::v1::{self as pb, key_service_server::KeyService};
@@ -30,15 +30,17 @@ impl KeyService for Api {
     async fn revoke_key(&self, request: Request<pb::RevokeKeyRequest>) -> Reply<pb::RevokeKeyResponse> {
         let (caller, request) = self.accept(request)?;
         let (kid, notice) = (field::id("kid", request.kid)?, field::notice(request.reason, request.wait)?);
-        let Revoked { revision, confirmed, pending } = self.core.revoke_key(&caller.client, &kid, &notice).await?;
-        Ok(Response::new(pb::RevokeKeyResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = self.core.revoke_key(&caller.client, &kid, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn import_key(&self, request: Request<pb::ImportKeyRequest>) -> Reply<pb::ImportKeyResponse> {
         let (caller, request) = self.accept(request)?;
         let asked: Option<Algorithm> = field::optional("algorithm", request.algorithm, field::parsed)?;
-        let (key, algorithm) =
-            import::read(&Zeroizing::new(request.key), asked).map_err(|problem| field::invalid("key", problem))?;
+        let text = Zeroizing::new(request.key);
+        // Checking an RSA key takes a while.
+        let read = self.core.rsa_signing.run(move || import::read(&text, asked)).await?;
+        let (key, algorithm) = read.map_err(|problem| field::invalid("key", problem))?;
         let name = algorithm.as_str();
         let audience = match (algorithm.is_secret(), field::optional("audience", request.audience, field::id)?) {
             (true, None) => Err(field::invalid("audience", format!("must be set, since {name} has keys for each"))),
@@ -61,6 +63,16 @@ impl KeyService for Api {
     ) -> Reply<pb::RotateRefreshKeyResponse> {
         let (caller, _) = self.accept(request)?;
         Ok(Response::new(pb::RotateRefreshKeyResponse { key_id: self.core.rotate_refresh_key(&caller.client).await? }))
+    }
+
+    async fn revoke_refresh_key(
+        &self,
+        request: Request<pb::RevokeRefreshKeyRequest>,
+    ) -> Reply<pb::RevokeRefreshKeyResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (id, reason) = (Some(request.key_id).filter(|id| *id != 0), field::reason(request.reason)?);
+        let (key_id, revoked_key_ids) = self.core.revoke_refresh_key(&caller.client, id, &reason).await?;
+        Ok(Response::new(pb::RevokeRefreshKeyResponse { key_id, revoked_key_ids }))
     }
 }
 

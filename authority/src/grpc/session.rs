@@ -1,5 +1,4 @@
 use super::{Api, Reply, field};
-use crate::domain::Revoked;
 use crate::model::{Group, Session};
 use countersign_proto::v1::{self as pb, session_service_server::SessionService};
 use countersign_shared::{revocation::Target, wire};
@@ -35,9 +34,8 @@ impl SessionService for Api {
         let (caller, request) = self.accept(request)?;
         let (id, notice) =
             (field::parsed("session_id", request.session_id)?, field::notice(request.reason, request.wait)?);
-        let (Revoked { revision, confirmed, pending }, ended) =
-            self.core.revoke_other_sessions(&caller.client, id, &notice).await?;
-        Ok(Response::new(pb::RevokeOtherSessionsResponse { revision, confirmed, pending_verifiers: pending, ended }))
+        let (revoked, ended) = self.core.revoke_other_sessions(&caller.client, id, &notice).await?;
+        Ok(Response::new(pb::RevokeOtherSessionsResponse { ended, ..revoked.into() }))
     }
 
     async fn set_session_claims(
@@ -54,9 +52,8 @@ impl SessionService for Api {
         let (caller, request) = self.accept(request)?;
         let (realm, subject) = (caller.realm(request.realm)?, field::id("subject", request.subject)?);
         let notice = field::notice(request.reason, request.wait)?;
-        let Revoked { revision, confirmed, pending } =
-            self.core.disable_subject(&caller.client, &realm, &subject, &notice).await?;
-        Ok(Response::new(pb::DisableSubjectResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = self.core.disable_subject(&caller.client, &realm, &subject, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn enable_subject(&self, request: Request<pb::EnableSubjectRequest>) -> Reply<pb::EnableSubjectResponse> {

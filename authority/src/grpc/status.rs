@@ -1,4 +1,4 @@
-use super::{Api, Reply};
+use super::{Api, Reply, field};
 use countersign_proto::v1::{self as pb, status_service_server::StatusService};
 use tonic::{Request, Response};
 
@@ -17,6 +17,13 @@ impl StatusService for Api {
             revision: self.core.replica.view().head.revision,
             troubles: self.core.troubles().into_iter().map(|trouble| trouble.detail.into()).collect(),
             stores: self.core.stores().into_iter().map(describe).collect(),
+            unconfirmed_until: self.core.replica.last_head().unconfirmed_until().map(Into::into),
         }))
+    }
+
+    async fn lower_floor(&self, request: Request<pb::LowerFloorRequest>) -> Reply<pb::LowerFloorResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (revision, earlier) = self.core.lower_floor(&caller.client, &field::reason(request.reason)?).await?;
+        Ok(Response::new(pb::LowerFloorResponse { revision, earlier_floor: Some(earlier.into()) }))
     }
 }

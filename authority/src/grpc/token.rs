@@ -1,6 +1,6 @@
 use super::{Api, Reply, field};
 use crate::config::DEFAULT_PROFILE;
-use crate::domain::{Revocation, Revoked, TokenPair};
+use crate::domain::{Revocation, TokenPair};
 use crate::rules::{login::Login, refresh::Attempt};
 use countersign_proto::v1::{self as pb, revoke_request::Target, token_service_server::TokenService};
 use countersign_shared::{reason::Reason, wire};
@@ -47,17 +47,16 @@ impl TokenService for Api {
             None => return Err(field::invalid("one of token, token_id, session_id and subject", "must be set").into()),
         };
         let (realm, notice) = (caller.realm(request.realm)?, field::notice(request.reason, request.wait)?);
-        let Revoked { revision, confirmed, pending } = self.core.revoke(&caller.client, realm, what, &notice).await?;
-        Ok(Response::new(pb::RevokeResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = self.core.revoke(&caller.client, realm, what, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn reinstate(&self, request: Request<pb::ReinstateRequest>) -> Reply<pb::ReinstateResponse> {
         let (caller, request) = self.accept(request)?;
         let (realm, notice) = (caller.realm(request.realm)?, field::notice(request.reason, request.wait)?);
         let id = field::id("token_id", request.token_id)?;
-        let Revoked { revision, confirmed, pending } =
-            self.core.reinstate(&caller.client, &realm, &id, &notice).await?;
-        Ok(Response::new(pb::ReinstateResponse { revision, confirmed, pending_verifiers: pending }))
+        let revoked = self.core.reinstate(&caller.client, &realm, &id, &notice).await?;
+        Ok(Response::new(revoked.into()))
     }
 
     async fn introspect(&self, request: Request<pb::IntrospectRequest>) -> Reply<pb::IntrospectResponse> {

@@ -1,11 +1,11 @@
 use super::{Api, Reply, client::AUDIENCES, field, gate::Caller};
-use crate::domain::Hello;
+use crate::domain::{Forgotten, Hello};
 use crate::metrics::REQUESTS;
 use crate::model::{Cursor, Lease, Watcher};
 use countersign_proto::WATCH_PROTOCOL;
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_server::WatchService};
 use countersign_shared::ids::{ProcessId, Tag};
-use countersign_shared::limits::HEADER_TIMEOUT;
+use countersign_shared::limits::{DEAD_PROCESSES, HEADER_TIMEOUT};
 use countersign_shared::reason::{Reason, Refusal};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
@@ -62,6 +62,14 @@ impl WatchService for Api {
         };
         Ok(Response::new(pb::ListVerifiersResponse { verifiers: leases.into_iter().map(describe).collect(), head }))
     }
+
+    async fn forget_verifier(&self, request: Request<pb::ForgetVerifierRequest>) -> Reply<pb::ForgetVerifierResponse> {
+        let (caller, request) = self.accept(request)?;
+        let (name, reason) = (field::id("name", request.name)?, field::reason(request.reason)?);
+        let Forgotten { ended, kept } = self.core.forget_verifier(&caller.client, &name, &reason).await?;
+        // A store lists far fewer leases than would overflow.
+        Ok(Response::new(pb::ForgetVerifierResponse { forgotten: ended as u32, kept: kept as u32 }))
+    }
 }
 
 fn introduce(caller: &Caller, hello: pb::Hello) -> Result<Hello, Refusal> {
@@ -86,5 +94,12 @@ fn introduce(caller: &Caller, hello: pb::Hello) -> Result<Hello, Refusal> {
         hello.cursor.and_then(|cursor| Some(Cursor { revision: cursor.revision, tag: Tag::from_slice(&cursor.tag)? }));
     let max_staleness = max_staleness.ok_or_else(|| field::invalid("max_staleness", "must be set"))?;
     let public_key = (!hello.public_key.is_empty()).then(|| field::public_key(&hello.public_key)).transpose()?;
-    Ok(Hello { watcher, max_staleness, cursor, public_key })
+    let dead = hello.dead_process_ids.iter().map(|id| ProcessId::from_slice(id).filter(|id| *id != watcher.process));
+    let dead = dead.collect::<Option<Vec<_>>>().filter(|dead| dead.len() <= DEAD_PROCESSES).ok_or_else(|| {
+        field::invalid(
+            "dead_process_ids",
+            format!("must be at most {DEAD_PROCESSES} other processes' ids, of 16 bytes"),
+        )
+    })?;
+    Ok(Hello { watcher, max_staleness, cursor, public_key, dead })
 }

@@ -55,6 +55,19 @@ impl ClientKey {
 }
 
 impl Client {
+    /// One that may do everything.
+    pub fn root(name: &str, key: Digest, now: Time) -> Self {
+        Self {
+            name: name.into(),
+            roles: [Role::Admin].into(),
+            realm: ANY.into(),
+            audiences: [ANY.into()].into(),
+            created_at: now,
+            keys: vec![ClientKey { digest: key, expires_at: None }],
+            ..Self::default()
+        }
+    }
+
     pub fn has_role(&self, role: Role) -> bool {
         self.roles.contains(&role) || self.roles.contains(&Role::Admin)
     }

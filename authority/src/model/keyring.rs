@@ -97,7 +97,7 @@ impl fmt::Display for Purpose {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Keyring {
     /// The fingerprint of the master key that wraps everything here.
     pub master: String,
@@ -117,6 +117,9 @@ pub struct Succession {
     pub next: Option<StoredKey>,
     pub retired: Vec<StoredKey>,
     pub demand: Demand,
+    /// The realm whose login made it, and whose share it takes. Empty if an admin did.
+    #[serde(default)]
+    pub owner: String,
 }
 
 /// When the next key is wanted.
@@ -138,6 +141,9 @@ pub struct StoredKey {
     /// PKCS #8, or the HS256 secret.
     pub private: Wrapped,
     pub created_at: Time,
+    /// The authority made it, and has recorded each use of it. One that was imported may have users elsewhere.
+    #[serde(default)]
+    pub is_generated: bool,
     pub published: Option<Publication>,
     pub activated_at: Option<Time>,
     pub destroy_at: Option<Time>,
@@ -161,7 +167,7 @@ pub struct MacKey {
 
 impl Succession {
     pub fn new(purpose: Purpose, demand: Demand) -> Self {
-        Self { purpose, active: None, next: None, retired: Vec::new(), demand }
+        Self { purpose, active: None, next: None, retired: Vec::new(), demand, owner: String::new() }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &StoredKey> {

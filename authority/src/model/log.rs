@@ -1,9 +1,11 @@
 //! Entries of the log, and the leases of those who follow it.
 
+use super::Session;
 use countersign_proto::v1::{self as pb, EntryKind};
 use countersign_shared::ids::{ProcessId, Tag};
 use countersign_shared::{clock::Time, revocation::Target};
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
 
 /// A place in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,28 +20,48 @@ impl From<Cursor> for pb::Cursor {
     }
 }
 
-/// An entry to write. Where a time is not known, the store takes the latest that any token or session could have.
+/// An entry to write.
 #[derive(Clone, Debug)]
 pub struct NewEntry {
     pub kind: EntryKind,
     pub target: Target,
-    /// The latest expiry of an access token that it matches.
-    pub tokens_until: Option<Time>,
-    /// Until when a session that it matches could turn up.
+    /// The realm of all that it matches, if that is one.
+    pub realm: Option<String>,
+    pub tokens_end: TokensEnd,
+    /// Until when a session that it matches could turn up. If that is not known, the latest that any could.
     pub sessions_until: Option<Time>,
+}
+
+/// When the access tokens that an entry matches have all expired.
+#[derive(Clone, Copy, Debug)]
+pub enum TokensEnd {
+    At(Time),
+    /// Each lives this long, and the last may be being issued.
+    After(Duration),
+    /// They may be of any profile that the realm has used.
+    Unknown,
 }
 
 impl NewEntry {
     pub fn token(target: Target, expires: Option<Time>) -> Self {
-        Self { kind: EntryKind::Token, target, tokens_until: expires, sessions_until: Some(Time(0)) }
+        let tokens_end = expires.map_or(TokensEnd::Unknown, TokensEnd::At);
+        Self { kind: EntryKind::Token, target, realm: None, tokens_end, sessions_until: Some(Time(0)) }
     }
 
-    pub fn session(target: Target, ends: Option<Time>) -> Self {
-        Self { kind: EntryKind::Session, target, tokens_until: None, sessions_until: ends }
+    pub fn session(session: &Session) -> Self {
+        Self {
+            tokens_end: TokensEnd::After(Duration::from_secs(session.access_ttl)),
+            sessions_until: Some(session.ends_at),
+            ..Self::unknown_session(session.target()).in_realm(&session.realm)
+        }
+    }
+
+    pub fn unknown_session(target: Target) -> Self {
+        Self { kind: EntryKind::Session, ..Self::subject(target) }
     }
 
     pub fn subject(target: Target) -> Self {
-        Self { kind: EntryKind::Subject, target, tokens_until: None, sessions_until: None }
+        Self { kind: EntryKind::Subject, sessions_until: None, ..Self::token(target, None) }
     }
 
     pub fn key(kid: &str) -> Self {
@@ -51,8 +73,12 @@ impl NewEntry {
     }
 
     pub fn keys_changed() -> Self {
-        let never = Some(Time(0));
-        Self { kind: EntryKind::KeysChanged, target: Target::default(), tokens_until: never, sessions_until: never }
+        Self { kind: EntryKind::KeysChanged, ..Self::token(Target::default(), Some(Time(0))) }
+    }
+
+    /// Spares it the lifetimes that only other realms use.
+    pub fn in_realm(self, realm: &str) -> Self {
+        Self { realm: Some(realm.into()), ..self }
     }
 }
 
@@ -102,9 +128,18 @@ impl Watcher {
         among(&self.audiences, audience) && among(&self.realms, realm)
     }
 
-    /// Includes the client, so that one client cannot ack for another's sidecar or give its lease back.
-    pub fn lease_id(&self) -> Vec<u8> {
-        [&self.process.0, self.client.as_bytes()].concat()
+    pub fn lease_id(&self) -> LeaseId {
+        LeaseId::new(self.process, &self.client)
+    }
+}
+
+/// Includes the client, so that one client cannot ack for another's sidecar or end its lease.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct LeaseId(pub Vec<u8>);
+
+impl LeaseId {
+    pub fn new(process: ProcessId, client: &str) -> Self {
+        Self([&process.0, client.as_bytes()].concat())
     }
 }
 

@@ -1,20 +1,23 @@
 //! How far into the future anything that was handed out can reach.
 //!
-//! A replica records its terms before it issues under them. Revocations are then kept long enough for the tokens of
-//! every replica, past or present, so lowering a lifetime is safe.
+//! A replica records a profile's lifetimes, and the realm, before it issues under them. Revocations are then kept long
+//! enough for the tokens of every replica, past or present, so lowering a lifetime is safe. A profile that a realm has
+//! not used costs that realm nothing.
 
-use crate::config::Config;
+use crate::config::{Config, Profile};
 use countersign_shared::clock::{Time, millis};
 use serde::{Deserialize, Serialize};
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 /// Covers a replica's clock being ahead of the database's, and a commit that takes its time.
 pub const MARGIN: Duration = Duration::from_secs(60);
 /// How long recorded terms may be used before they are recorded again.
 const TERM: Duration = Duration::from_secs(600);
+/// Terms that more realms than this have used count as used by all. Every call reads the list.
+const MOST_REALMS: usize = 32;
 
-/// The longest lifetimes that one configuration hands out, in milliseconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Lifetimes that are handed out, in milliseconds. Zero stands for none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     pub access: i64,
     pub session: i64,
@@ -23,16 +26,15 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn of(config: &Config) -> Self {
-        let profiles = || config.profiles.values();
-        Self {
-            access: millis(
-                profiles().map(|profile| profile.access_ttl.min(profile.max_lifetime)).max().unwrap_or_default(),
-            ),
-            session: millis(profiles().map(|profile| profile.max_lifetime).max().unwrap_or_default()),
-            jwks: millis(config.keys.jwks_max_age),
-            lease: millis(with_margin(config.max_verifier_staleness)),
-        }
+    /// What a replica hands out even if nobody signs in.
+    pub fn of_replica(config: &Config) -> Self {
+        let lease = millis(with_margin(config.max_verifier_staleness));
+        Self { lease, jwks: millis(config.keys.jwks_max_age), ..Self::default() }
+    }
+
+    pub fn of_profile(profile: &Profile) -> Self {
+        let access = millis(profile.access_ttl.min(profile.max_lifetime));
+        Self { access, session: millis(profile.max_lifetime), ..Self::default() }
     }
 }
 
@@ -48,39 +50,90 @@ pub struct Horizon(Vec<Use>);
 struct Use {
     terms: Terms,
     until: Time,
+    /// `None` is all.
+    #[serde(default)]
+    realms: Option<BTreeSet<String>>,
+}
+
+impl Use {
+    /// `None` asks about any realm.
+    fn concerns(&self, realm: Option<&str>) -> bool {
+        self.realms.as_ref().zip(realm).is_none_or(|(realms, realm)| realms.contains(realm))
+    }
+
+    /// Whether it was recorded by a clock that has since been turned back.
+    fn is_ahead_of(&self, now: Time) -> bool {
+        self.until > now + TERM + MARGIN
+    }
+
+    /// The latest date that anything issued under it so far can have.
+    fn last_issue(&self, now: Time) -> Time {
+        if self.is_ahead_of(now) { self.until } else { self.until.min(now) }
+    }
 }
 
 impl Horizon {
-    pub fn permits(&self, terms: Terms, now: Time) -> bool {
-        self.0.iter().any(|used| used.terms == terms && now < used.until)
+    pub fn permits(&self, terms: Terms, realm: Option<&str>, now: Time) -> bool {
+        self.0.iter().any(|used| used.terms == terms && used.concerns(realm) && now < used.until)
     }
 
-    pub fn adopt(&mut self, terms: Terms, now: Time) {
+    /// With no realm, they count for all.
+    pub fn adopt(&mut self, terms: Terms, realm: Option<&str>, now: Time) {
         let reach = |Terms { access, session, lease, jwks }| access.max(session).max(lease).max(jwks);
-        let earlier = self.0.iter().filter(|used| used.terms == terms).map(|used| used.until).max();
-        self.0
-            .retain(|used| used.terms != terms && now - MARGIN < Time(used.until.0.saturating_add(reach(used.terms))));
-        self.0.push(Use { terms, until: (now + TERM).max(earlier.unwrap_or_default()) });
+        self.0.retain(|used| now - MARGIN < Time(used.until.0.saturating_add(reach(used.terms))));
+        if self.0.iter().all(|used| used.terms != terms) {
+            self.0.push(Use { terms, until: now, realms: Some(BTreeSet::new()) });
+        }
+        for used in self.0.iter_mut().filter(|used| used.terms == terms) {
+            used.until = used.until.max(now + TERM);
+            if let (Some(realms), Some(realm)) = (&mut used.realms, realm) {
+                realms.insert(realm.into());
+            }
+            used.realms.take_if(|realms| realm.is_none() || realms.len() > MOST_REALMS);
+        }
     }
 
-    /// The latest expiry of any access token issued up to `now`.
-    pub fn tokens_until(&self, now: Time) -> Time {
-        self.last_expiry(now) + MARGIN
+    /// The latest expiry of any access token issued up to `now`, in this realm or in any.
+    pub fn tokens_until(&self, realm: Option<&str>, now: Time) -> Time {
+        self.latest(realm, now, |terms| terms.access) + MARGIN
     }
 
-    /// The same, if all clocks agree.
+    /// The same for tokens that are known to live no longer than `lifetime`.
+    pub fn tokens_of_lifetime_until(&self, lifetime: Duration, realm: Option<&str>, now: Time) -> Time {
+        let by_terms = self.latest(realm, now, |terms| terms.access.min(millis(lifetime)));
+        by_terms.max(now + lifetime) + MARGIN
+    }
+
+    /// The latest expiry of any access token issued up to `now`, if all clocks agree.
     pub fn last_expiry(&self, now: Time) -> Time {
-        self.latest(now, |terms| terms.access)
+        self.latest(None, now, |terms| terms.access)
     }
 
-    /// The latest end of any session begun up to `now`.
-    pub fn sessions_until(&self, now: Time) -> Time {
-        self.latest(now, |terms| terms.session) + MARGIN
+    /// The latest end of any session begun up to `now`, in this realm or in any.
+    pub fn sessions_until(&self, realm: Option<&str>, now: Time) -> Time {
+        self.latest(realm, now, |terms| terms.session) + MARGIN
     }
 
     /// When every JWKS served up to `now` has left the caches.
     pub fn caches_until(&self, now: Time) -> Time {
-        self.latest(now, |terms| terms.jwks)
+        let ends = self.0.iter().map(|used| Time(used.until.min(now).0.saturating_add(used.terms.jwks)));
+        ends.fold(now, Time::max)
+    }
+
+    /// No replica has issued or swept at a later time than this, by the clock as it then was.
+    pub fn latest_time(&self) -> Time {
+        self.0.iter().map(|used| used.until).max().unwrap_or_default()
+    }
+
+    pub fn is_ahead_of(&self, now: Time) -> bool {
+        self.0.iter().any(|used| used.is_ahead_of(now))
+    }
+
+    /// Forgets what was issued with a later date than `now`. The caller must see to it that all of that is refused.
+    pub fn turn_back(&mut self, now: Time) {
+        for used in &mut self.0 {
+            used.until = used.until.min(now + TERM);
+        }
     }
 
     /// The longest that a lease could be, under any terms on record.
@@ -88,9 +141,9 @@ impl Horizon {
         Duration::from_millis(self.0.iter().map(|used| used.terms.lease.unsigned_abs()).max().unwrap_or_default())
     }
 
-    fn latest(&self, now: Time, lifetime: impl Fn(Terms) -> i64) -> Time {
-        let ends = self.0.iter().map(|used| Time(used.until.min(now).0.saturating_add(lifetime(used.terms))));
-        ends.fold(now, Time::max)
+    fn latest(&self, realm: Option<&str>, now: Time, lifetime: impl Fn(Terms) -> i64) -> Time {
+        let uses = self.0.iter().filter(|used| used.concerns(realm) && lifetime(used.terms) > 0);
+        uses.map(|used| Time(used.last_issue(now).0.saturating_add(lifetime(used.terms)))).fold(now, Time::max)
     }
 }
 
@@ -109,13 +162,13 @@ mod tests {
             let (mut horizon, mut now, mut last_expiry) = (Horizon::default(), Time(0), Time(0));
             for (pause, access) in steps {
                 now = Time(now.0 + pause);
-                prop_assert!(horizon.tokens_until(now) >= last_expiry);
+                prop_assert!(horizon.tokens_until(Some("a"), now) >= last_expiry);
                 let terms = Terms { access, session: access * 2, lease: 1, jwks: 1 };
-                if !horizon.permits(terms, now) {
-                    horizon.adopt(terms, now);
+                if !horizon.permits(terms, Some("a"), now) {
+                    horizon.adopt(terms, Some("a"), now);
                 }
                 last_expiry = last_expiry.max(Time(now.0 + access));
-                prop_assert!(horizon.tokens_until(now) >= last_expiry);
+                prop_assert!(horizon.tokens_until(Some("a"), now) >= last_expiry);
                 prop_assert!(horizon.0.len() <= 3);
             }
         }
@@ -125,9 +178,28 @@ mod tests {
     fn a_lowered_lifetime_takes_effect_once_the_old_tokens_are_gone() {
         let terms = |access| Terms { access, session: access, lease: 1, jwks: 1 };
         let mut horizon = Horizon::default();
-        horizon.adopt(terms(86_400_000), Time(0));
+        horizon.adopt(terms(86_400_000), None, Time(0));
         let later = Time(2 * 86_400_000);
-        horizon.adopt(terms(1_000), later);
-        assert_eq!(horizon.tokens_until(later), Time(later.0 + 1_000) + MARGIN);
+        horizon.adopt(terms(1_000), None, later);
+        assert_eq!(horizon.tokens_until(None, later), Time(later.0 + 1_000) + MARGIN);
+    }
+
+    #[test]
+    fn a_lifetime_burdens_only_the_realms_that_used_it_until_they_are_too_many_to_list() {
+        let (mut horizon, long) = (Horizon::default(), Terms { access: 86_400_000, ..Terms::default() });
+        for realm in 0..=MOST_REALMS {
+            assert_eq!(horizon.tokens_until(Some("other"), Time(0)), Time(0) + MARGIN);
+            horizon.adopt(long, Some(&realm.to_string()), Time(0));
+            assert_eq!(horizon.tokens_until(Some("0"), Time(0)), Time(long.access) + MARGIN);
+        }
+        assert_eq!(horizon.tokens_until(Some("other"), Time(0)), Time(long.access) + MARGIN);
+    }
+
+    #[test]
+    fn a_clock_that_was_turned_back_shortens_no_entry() {
+        let (mut horizon, then) = (Horizon::default(), Time(86_400_000));
+        horizon.adopt(Terms { access: 1_000, ..Terms::default() }, None, then);
+        assert!(horizon.tokens_until(None, Time(0)) > then);
+        assert!(horizon.tokens_of_lifetime_until(Duration::from_secs(1), None, Time(0)) > then);
     }
 }

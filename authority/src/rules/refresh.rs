@@ -50,7 +50,7 @@ pub struct Attempt {
     pub scopes: Vec<String>,
     /// This call saw the token as the current one, and lost the race to advance it.
     pub raced: bool,
-    /// By the database's clock, on which replicas agree.
+    /// By the database's clock, on which replicas agree, with its steps taken out.
     pub at: Time,
 }
 

@@ -1,11 +1,11 @@
 //! The life of a key: published, active, retired, destroyed.
 
+use super::clocks::Skew;
 use crate::model::{Demand, Keyring, Lease, Publication, Purpose, StoredKey, Succession};
 use countersign_shared::clock::Time;
 use countersign_shared::reason::{Reason, Refusal};
 use std::{collections::HashMap, time::Duration};
 
-const MOST_SETS: usize = 1024;
 /// Retired keys in one set. Beyond this a rotation waits.
 const MOST_RETIRED: usize = 100;
 const MOST_REVOKED: usize = 4096;
@@ -14,6 +14,8 @@ const MOST_REVOKED: usize = 4096;
 #[derive(Clone, Debug, Default)]
 pub struct Facts {
     pub now: Time,
+    /// While it is set, `now` may be wrong.
+    pub skew: Option<Skew>,
     /// The log's head, at or after the keyring's last change.
     pub revision: u64,
     /// When every access token issued so far is refused, leeway included.
@@ -46,6 +48,9 @@ pub fn is_idle(ring: &Keyring, now: Time, rotate_every: Duration) -> bool {
 
 /// Why the set's next key may not be used yet, if there is a reason.
 pub fn obstacle(set: &Succession, facts: &Facts) -> Option<String> {
+    if let Some(skew) = facts.skew {
+        return Some(skew.to_string());
+    }
     let Some(next) = &set.next else { return Some("it is being made".into()) };
     if set.demand == Demand::Now {
         return None;
@@ -105,20 +110,6 @@ pub fn activate(set: &mut Succession, now: Time) {
     set.retired.extend(std::mem::replace(&mut set.active, next));
 }
 
-/// The set for a purpose, which is added if there is none.
-pub fn ensure<'a>(ring: &'a mut Keyring, purpose: &Purpose) -> Result<&'a mut Succession, Refusal> {
-    let at = ring.sets.iter().position(|set| set.purpose == *purpose).unwrap_or(ring.sets.len());
-    if at == ring.sets.len() && at >= MOST_SETS && purpose.algorithm.is_secret() {
-        return Err(
-            Reason::FailedPrecondition.because(format!("there are {MOST_SETS} sets of keys, which is the limit"))
-        );
-    }
-    if at == ring.sets.len() {
-        ring.sets.push(Succession::new(purpose.clone(), Demand::Soon));
-    }
-    Ok(&mut ring.sets[at])
-}
-
 /// Puts `key` in place of the set's next key, which has never been used.
 pub fn import(ring: &mut Keyring, purpose: &Purpose, key: StoredKey) -> Result<(), Refusal> {
     if ring.revoked.contains(&key.kid) {
@@ -129,7 +120,7 @@ pub fn import(ring: &mut Keyring, purpose: &Purpose, key: StoredKey) -> Result<(
     if ring.kids().any(|kid| kid == key.kid) {
         return Err(Reason::AlreadyExists.because(format!("the key {} is here already", key.kid)));
     }
-    let set = ensure(ring, purpose)?;
+    let set = super::key_sets::ensure(ring, purpose, "")?;
     (set.next, set.demand) = (Some(key), set.demand.max(Demand::Soon));
     Ok(())
 }

@@ -14,7 +14,13 @@ pub fn mac_label(id: u32) -> String {
 
 pub fn stored(key: &PrivateKey, master: &MasterKey, now: Time) -> anyhow::Result<StoredKey> {
     let (kid, public, private) = (key.kid.clone(), key.public.clone(), master.wrap(&key.kid, &key.bytes)?);
-    Ok(StoredKey { kid, public, private, created_at: now, published: None, activated_at: None, destroy_at: None })
+    let (published, activated_at, destroy_at) = (None, None, None);
+    Ok(StoredKey { kid, public, private, created_at: now, is_generated: false, published, activated_at, destroy_at })
+}
+
+/// For a key that the authority has just made.
+pub fn generated(key: &PrivateKey, master: &MasterKey, now: Time) -> anyhow::Result<StoredKey> {
+    Ok(StoredKey { is_generated: true, ..stored(key, master, now)? })
 }
 
 pub fn new_mac(id: u32, master: &MasterKey) -> anyhow::Result<MacKey> {
@@ -29,7 +35,7 @@ pub fn new_mac(id: u32, master: &MasterKey) -> anyhow::Result<MacKey> {
 pub fn first(purposes: impl IntoIterator<Item = Purpose>, master: &MasterKey, now: Time) -> anyhow::Result<Keyring> {
     let mut sets = Vec::new();
     for purpose in purposes {
-        let generate = || stored(&PrivateKey::generate(purpose.algorithm)?, master, now).map(Some);
+        let generate = || generated(&PrivateKey::generate(purpose.algorithm)?, master, now).map(Some);
         let mut set = Succession { next: generate()?, ..Succession::new(purpose.clone(), Demand::Now) };
         schedule::activate(&mut set, now);
         sets.push(Succession { next: generate()?, ..set });

@@ -75,7 +75,16 @@ impl Keys {
         self.active.contains_key(purpose)
     }
 
-    pub fn sign(&self, purpose: &Purpose, payload: &[u8]) -> anyhow::Result<String> {
+    /// Signs under the first purpose and, if there is a second, encrypts under that.
+    pub fn protect(&self, signing: &Purpose, encrypting: Option<&Purpose>, payload: &[u8]) -> anyhow::Result<String> {
+        let signed = self.sign(signing, payload)?;
+        match encrypting {
+            Some(encrypting) => self.encrypt(encrypting, &signed),
+            None => Ok(signed),
+        }
+    }
+
+    fn sign(&self, purpose: &Purpose, payload: &[u8]) -> anyhow::Result<String> {
         let Some(Active::Signing { header, key }) = self.active.get(purpose) else {
             anyhow::bail!("{purpose} has no active signing key");
         };
@@ -84,7 +93,7 @@ impl Keys {
         Ok(format!("{signed}.{}", jws::encode(signature)))
     }
 
-    pub fn encrypt(&self, purpose: &Purpose, signed: &str) -> anyhow::Result<String> {
+    fn encrypt(&self, purpose: &Purpose, signed: &str) -> anyhow::Result<String> {
         let Some(Active::Encrypting { kid, key }) = self.active.get(purpose) else {
             anyhow::bail!("{purpose} has no active encryption key");
         };

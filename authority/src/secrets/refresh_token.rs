@@ -66,6 +66,11 @@ impl MacKeys {
         self.0.last().map_or(0, |key| key.id)
     }
 
+    /// Whether a key that once existed is gone. One that is newer than all of these may be yet to come.
+    pub fn has_lost(&self, id: u32) -> bool {
+        id < self.newest() && self.get(id).is_none()
+    }
+
     fn get(&self, id: u32) -> Option<&Key> {
         self.0.iter().find(|key| key.id == id)
     }
@@ -100,7 +105,8 @@ impl MacKeys {
             None => self.decrypt(text).map(Presented::Stateless),
         };
         presented.ok_or_else(|| {
-            Reason::InvalidToken.because("the refresh token is damaged, or does not come from this authority")
+            Reason::InvalidToken
+                .because("the refresh token is damaged, its key was revoked, or it does not come from this authority")
         })
     }
 

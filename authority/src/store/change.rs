@@ -1,6 +1,6 @@
 //! A plan, in the form that a store applies.
 
-use crate::model::{Event, Group, NewEntry, RedisHome, Session};
+use crate::model::{Event, Group, LeaseId, NewEntry, RedisHome, Session};
 use crate::rules::horizon::Terms;
 use countersign_shared::{clock::Time, ids::SessionId};
 
@@ -14,6 +14,8 @@ pub struct Change {
     pub records: Vec<RecordWrite>,
     pub ledger: Option<LedgerStep>,
     pub events: Vec<Event>,
+    /// Leases whose holders will never serve again.
+    pub ended_leases: Vec<LeaseId>,
 }
 
 #[derive(Clone, Debug)]
@@ -73,7 +75,9 @@ impl RecordWrite {
 pub enum LedgerStep {
     /// Raises `config_version`. Conflicts unless it is still this.
     Reconfigure(u64),
-    Adopt(Terms),
+    /// Records that they are used, in this realm or in all.
+    Adopt(Terms, Option<String>),
+    LowerFloor,
     /// Changes nothing that matters, to see whether writing works.
     Probe,
     /// Recovers from lost commits. The head ends up beyond this revision, which is known to have been used.
@@ -90,7 +94,7 @@ impl Change {
     pub fn is_urgent(&self) -> bool {
         let only_removes = self.sessions.iter().all(|write| matches!(write, SessionWrite::Remove(_)));
         let is_bare = self.records.is_empty() && self.events.is_empty();
-        only_removes && (is_bare || !self.entries.is_empty() || self.ledger.is_some())
+        only_removes && (is_bare || !self.entries.is_empty() || self.ledger.is_some() || !self.ended_leases.is_empty())
     }
 
     /// Whether, apart from its sessions, it has anything that must be on disk before its call is answered.
@@ -100,7 +104,7 @@ impl Change {
 
     /// Ends a session, its access tokens included.
     pub fn end_session(&mut self, session: Session) {
-        self.entries.push(NewEntry::session(session.target(), Some(session.ends_at)));
+        self.entries.push(NewEntry::session(&session));
         self.sessions.extend((!session.stateless).then_some(SessionWrite::Remove(session)));
     }
 }

@@ -65,7 +65,7 @@ macro_rules! suite {
         $(#[tokio::test]
         async fn $case() {
             let Some(subject) = super::$backend().await else { return };
-            let adopt = super::Change { ledger: Some(super::LedgerStep::Adopt(super::TERMS)), ..Default::default() };
+            let adopt = super::Change { ledger: Some(super::LedgerStep::Adopt(super::TERMS, None)), ..Default::default() };
             subject.store.commit(adopt).await.unwrap();
             super::$module::$case(&subject).await;
             subject.store.close().await;

@@ -135,7 +135,7 @@ impl SessionStore for RedisSessions {
     /// A session that is being ended stays in Redis until SQL has its entry, so no crash hides one whose tokens live.
     /// A new one that is never finalised expires, and its tokens were never handed out.
     async fn apply(&self, change: Change) -> Result<u64> {
-        let Change { sessions, groups, entries, records, ledger, events } = change;
+        let Change { sessions, groups, entries, records, ledger, events, ended_leases } = change;
         let is_logged = !entries.is_empty();
         let mut reserve = Step {
             versions: sessions
@@ -161,7 +161,7 @@ impl SessionStore for RedisSessions {
                 SessionWrite::Remove(_) | SessionWrite::Discard(_) => reserve.writes.push(whole(Action::Delete)),
             }
         }
-        let mut rest = Change { entries, records, ledger, events, ..Change::default() };
+        let mut rest = Change { entries, records, ledger, events, ended_leases, ..Change::default() };
         if !is_logged {
             let routine = rest.events.extract_if(.., |event| event.is_routine()).collect();
             // SQL goes first: a record whose token is never handed out does no harm, nor does an event too many.

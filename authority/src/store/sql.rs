@@ -2,14 +2,20 @@
 
 mod audit;
 mod batch;
+mod cohorts;
 mod connection;
 mod database;
+mod downtime;
 mod guards;
+mod leases;
 mod lookup;
 mod notices;
+mod pool;
+mod primary;
 mod rows;
 mod schema;
 mod sqlite;
+mod state;
 mod transfer;
 mod url;
 mod writer;
@@ -32,12 +38,14 @@ use tokio::sync::watch;
 use writer::{Write, Writer};
 
 /// The most leases that one read returns. With more than that behind, nothing is confirmed.
-const LEASES: usize = 200_000;
+pub const MOST_LEASES: usize = 200_000;
+/// How often a read starts again because the clock has jumped.
+const CLOCK_ATTEMPTS: usize = 4;
 
 pub struct SqlStore {
     database: Arc<Database>,
     writer: Writer,
-    heads: SharedRead<Result<Head>>,
+    states: SharedRead<Result<state::State>>,
     /// Searches of the audit trail take turns, and so leave the other connections to logins.
     searching: tokio::sync::Mutex<()>,
     marks: Lookup,
@@ -58,18 +66,41 @@ impl SqlStore {
     async fn open(database: Database) -> anyhow::Result<Self> {
         let mut connection = database.connect().await?;
         schema::migrate(&mut connection).await?;
+        downtime::account_for(&database, &mut connection).await?;
         connection.close().await;
         let database = Arc::new(database);
-        let latest = "SELECT MAX(revision) FROM log WHERE target IN ({}) GROUP BY target";
+        // One step down the index for each target, however many entries it has. With `=` in place of the range, a
+        // planner could prefer to walk the whole log backwards, and with `IN` in place of the array to read all of it.
+        let latest = "SELECT (SELECT revision FROM log WHERE target BETWEEN asked.column1 AND asked.column1 \
+            ORDER BY target DESC, revision DESC LIMIT 1) FROM (VALUES {}) AS asked";
+        let among = if database.is_postgres() { format!("= ANY (ARRAY({latest}))") } else { format!("IN ({latest})") };
         Ok(Self {
-            marks: Lookup::start(&database, format!("SELECT {} FROM log WHERE revision IN ({latest})", rows::ENTRY), 4),
+            marks: Lookup::start(&database, format!("SELECT {} FROM log WHERE revision {among}", rows::ENTRY), 4),
             records: Lookup::start(&database, "SELECT id, version, body FROM records WHERE id IN ({})", 0),
             sessions: Lookup::start(&database, "SELECT body, id FROM sessions WHERE id IN ({})", 1),
             writer: Writer::start(database.clone()),
             database,
-            heads: SharedRead::default(),
+            states: SharedRead::default(),
             searching: Default::default(),
         })
+    }
+
+    async fn state(&self) -> Result<state::State> {
+        let database = &self.database;
+        if !database.is_postgres() {
+            return self.writer.state().await;
+        }
+        let read = || async {
+            let asked = database.clock.uptime();
+            let rows = database.rows(&database.state_query(false), &[], Read::Urgent).await?;
+            database.state(&rows, asked).map_err(|error| database.failure(&error))
+        };
+        // In an outage, nobody queues behind the one who is finding out whether it is over.
+        if database.outage().is_some() { Box::pin(read()).await } else { self.states.get(read).await }
+    }
+
+    fn unsteady_clock(&self) -> super::Error {
+        self.database.failure(&anyhow::anyhow!("its clock keeps jumping"))
     }
 
     pub async fn has_sessions(&self) -> Result<bool> {
@@ -89,17 +120,14 @@ impl Store for SqlStore {
     }
 
     async fn head(&self) -> Result<Head> {
-        let database = &self.database;
-        if !database.is_postgres() {
-            return self.writer.head().await;
+        for _ in 0..CLOCK_ATTEMPTS {
+            if let Some(head) = self.database.head(self.state().await?) {
+                return Ok(head);
+            }
+            // Any commit records the step.
+            self.commit(Change::default()).await?;
         }
-        let read = || async {
-            let rows = database.rows(database.ledger_query(false), &[], Read::Urgent).await?;
-            let (ledger, now) = database.ledger(&rows).map_err(|error| database.failure(&error))?;
-            Ok(Head { ledger: Arc::new(ledger), now })
-        };
-        // In an outage, nobody queues behind the one who is finding out whether it is over.
-        if database.outage().is_some() { Box::pin(read()).await } else { self.heads.get(read).await }
+        Err(self.unsteady_clock())
     }
 
     async fn commit(&self, change: Change) -> Result<u64> {
@@ -175,17 +203,32 @@ impl Store for SqlStore {
     }
 
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>> {
-        let leases = self.some_leases_behind(revision, LEASES).await?;
-        if leases.len() == LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
+        let (leases, _) = self.some_leases_behind(revision, MOST_LEASES).await?;
+        if leases.len() == MOST_LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
     }
 
-    async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<Vec<Lease>> {
-        // The clock is read first, so a lease can only seem to last longer than it does.
-        let now = self.head().await?.now;
-        let sql = "SELECT acked, expires_at, body FROM leases WHERE acked < ? AND expires_at > ? LIMIT ?";
+    async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<(Vec<Lease>, Head)> {
         // A listing of them all holds up no revocation.
         let kind = if revision == u64::MAX { Read::Plain } else { Read::Urgent };
-        self.database.read_as(kind, sql, &[revision.into(), now.into(), limit.into()], rows::lease).await
+        let lease_time = |head: &Head| head.ledger.lease_clock.lease_time(head.now);
+        // The clock is read first, so a lease can only seem to last longer than it does.
+        let mut before = self.head().await?;
+        for _ in 0..CLOCK_ATTEMPTS {
+            // Where the clock may have jumped unseen, none counts as having run out.
+            let now = if before.clocks.have_agreed { lease_time(&before) } else { Time(i64::MIN) };
+            let values = [revision.into(), revision.into(), now.into(), now.into(), limit.into()];
+            let mut leases = self.database.read_as(kind, leases::BEHIND, &values, leases::lease).await?;
+            let after = self.head().await?;
+            // Otherwise they may have been shortened to fit a clock that has since gone back.
+            if lease_time(&after) >= lease_time(&before) {
+                for lease in &mut leases {
+                    lease.expires_at = after.ledger.lease_clock.store_time(lease.expires_at);
+                }
+                return Ok((leases, after));
+            }
+            before = after;
+        }
+        Err(self.unsteady_clock())
     }
 
     async fn sweep(&self, retention: Retention) -> Result<bool> {

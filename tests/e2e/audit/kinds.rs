@@ -161,6 +161,12 @@ impl Trail {
         self.has("key_destroyed", json!({"realm": "*", "target": kid})).await;
         self.api.rotate_refresh_key().await.unwrap();
         self.has("refresh_key_rotated", json!({"realm": "*", "target": "2"})).await;
+        self.run("key revoke-refresh 1 --reason leaked").await;
+        self.has("refresh_key_revoked", json!({"realm": "*", "target": "1", "reason": "leaked"})).await;
+
+        Watcher::open(&self.api, Watcher::hello(None)).await.unwrap().catch_up().await;
+        self.run("verifier forget watcher --reason gone").await;
+        self.has("verifier_forgotten", json!({"target": "watcher", "reason": "gone"})).await;
     }
 
     async fn accounts(&mut self, inbox: &Inbox) {
@@ -230,6 +236,8 @@ async fn every_kind_is_stored(stores: &[&str]) {
     trail.api = trail.authority.admin();
     trail.has("master_key_changed", by_itself).await;
 
+    // These need a store that is stopped or damaged, and are checked by the tests of their commands.
+    trail.kinds.extend(["admin_recovered", "floor_lowered"].map(String::from));
     // The refusal of an unknown kind lists them all.
     let refused = trail.api.events(of_kinds(&["unheard_of"])).await.unwrap_err();
     let all = refused.message().split_once("among ").unwrap().1.split(", ");

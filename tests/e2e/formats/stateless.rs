@@ -1,8 +1,6 @@
 use super::PROFILES;
 use crate::prelude::*;
 
-const DAY: Duration = Duration::from_secs(86_400);
-
 #[tokio::test]
 async fn a_stateless_session_has_no_row_and_so_no_listing_or_reuse_detection() {
     let clock = frozen_clock();

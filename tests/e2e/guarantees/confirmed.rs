@@ -1,7 +1,5 @@
 use crate::prelude::*;
 
-const BRIEFLY: Duration = Duration::from_millis(200);
-
 #[tokio::test]
 async fn confirmed_no_sidecar_accepts_the_target_afterwards_however_slow_its_link() {
     let authority = Authority::start().await;

@@ -53,7 +53,7 @@ async fn without_postgres_calls_fail_and_leases_run_out_until_it_is_back() {
 
         link.heal();
         authority.ready().await;
-        sign_in_once_back(&api, "bob").await;
+        api.sign_in_once_back("bob").await;
         sidecar.comes_to(Ok(()), &pair.access_token).await;
         api.refresh(&pair.refresh_token).await.unwrap();
     }
@@ -85,7 +85,7 @@ async fn without_redis_sessions_fail_but_sidecars_stay_current_and_revocation_wo
 
         link.heal();
         authority.ready().await;
-        sign_in_once_back(&api, "eve").await;
+        api.sign_in_once_back("eve").await;
         api.refresh(&ann.refresh_token).await.unwrap();
         assert_eq!(refusal(api.refresh(&bob.refresh_token).await), Reason::TokenRevoked);
     }
@@ -104,7 +104,7 @@ async fn what_was_acknowledged_survives_a_crash_of_postgres_and_replicas_reconne
     stores.postgres.crash();
     unready_for("PostgreSQL", &authority).await;
     stores.postgres.restart().await;
-    sign_in_once_back(&api, "eve").await;
+    api.sign_in_once_back("eve").await;
     api.refresh(&ann.refresh_token).await.unwrap();
     assert_eq!(api.verdict(&bob.access_token).await, Err(Reason::TokenRevoked));
 }

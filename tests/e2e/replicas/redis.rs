@@ -80,7 +80,7 @@ async fn a_sentinel_failover_is_followed_with_no_restart() {
     eventually("the promotion", async || replication().await.contains("role:master")).await;
     api.revoke(session_of(&bob)).await.unwrap();
     // The old master still takes writes, so nothing but the Sentinel's word can move the authority.
-    eventually("logins to reach the new master", async || has(&sign_in_once_back(&api, "eve").await).await).await;
+    eventually("logins to reach the new master", async || has(&api.sign_in_once_back("eve").await).await).await;
 
     old.kill();
     api.refresh(&ann.refresh_token).await.unwrap();
@@ -117,7 +117,7 @@ async fn a_redis_that_is_rolled_back_or_emptied_revives_no_session() {
 
     redis.kill();
     redis.restart().await;
-    sign_in_once_back(&api, "probe").await;
+    api.sign_in_once_back("probe").await;
     assert_eq!(keys(&redis.url(), &format!("*{}", by_id.session_id)).await.len(), 1);
     none_is_back().await;
     assert_eq!(refusal(api.refresh(&unsaved.refresh_token).await), Reason::SessionExpired);

@@ -8,10 +8,12 @@ mod daemon;
 mod port;
 mod postgres;
 mod redis;
+mod wrong_clock;
 
 pub use port::Port;
 pub use postgres::Postgres;
 pub use redis::Redis;
+pub use wrong_clock::WrongClock;
 
 use std::{env, io::Write, path::PathBuf};
 

@@ -3,7 +3,7 @@
 use crate::knowledge::Knowledge;
 use anyhow::{Context, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_response::Message};
-use countersign_shared::{keyset::KeySet, revocation::Update, seal, wire};
+use countersign_shared::{clock::Time, era::Era, keyset::KeySet, revocation::Update, seal, wire};
 use std::{sync::Arc, time::Duration};
 
 /// The smallest batch of a snapshot to apply at once.
@@ -115,6 +115,10 @@ impl Follower {
     /// A snapshot adds to what is known, so a store that was restored cannot take a revocation back.
     fn snapshot(&mut self, chunk: pb::SnapshotChunk) -> anyhow::Result<()> {
         self.cursor_holds = false;
+        let era = chunk.era.map(Era::from);
+        if let Some(era) = era {
+            self.knowledge.floor.begin(era);
+        }
         for revocation in &chunk.revocations {
             self.staged.extend(Update::from_wire(revocation)?);
         }
@@ -124,7 +128,9 @@ impl Follower {
             self.batch = BATCH.max(self.knowledge.revocations() / 8);
         }
         if chunk.cursor.is_some() {
-            self.knowledge.forgotten(chunk.forgotten_until.unwrap_or_default().into());
+            let general = Time::from(chunk.forgotten_until.unwrap_or_default());
+            let of_era = era.map(|era| (era, chunk.era_forgotten_until.map_or(general, Time::from)));
+            self.knowledge.floor.raise_as_told(general, of_era);
             (self.cursor, self.cursor_holds) = (chunk.cursor, true);
         }
         Ok(())
@@ -148,7 +154,7 @@ impl Follower {
 mod tests {
     use super::*;
     use crate::cache::Cache;
-    use countersign_shared::clock::{Clock, Time};
+    use countersign_shared::clock::Clock;
     use proptest::{prelude::*, test_runner::RngSeed};
 
     const LEASE: Duration = Duration::from_secs(60);

@@ -1,7 +1,7 @@
-//! `/auth`, `/healthz` and `/readyz`.
+//! `/auth` and the probes.
 
 use super::denial;
-use crate::{Gate, flags::ForwardAuth, gate::Pass, metrics};
+use crate::{Gate, flags::ForwardAuth, gate::Pass, metrics, readiness::Readiness};
 use bytes::Bytes;
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
@@ -10,17 +10,30 @@ use http::header::{CONNECTION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
-use std::convert::Infallible;
+use std::{convert::Infallible, sync::Arc};
 use tokio_util::sync::CancellationToken;
 
-pub async fn connection(gate: Gate, from: Option<ForwardAuth>, stream: Stream, stop: CancellationToken) {
-    let gate = &gate;
-    let service =
-        service_fn(|request| async move { Ok::<_, Infallible>(route(gate, from, request).await.map(Full::new)) });
+pub async fn connection(
+    gate: Gate,
+    readiness: Arc<Readiness>,
+    from: Option<ForwardAuth>,
+    stream: Stream,
+    stop: CancellationToken,
+) {
+    let (gate, readiness) = (&gate, &*readiness);
+    let service = service_fn(|request| async move {
+        let response = route(gate, readiness, from, request).await;
+        Ok::<_, Infallible>(response.map(Full::new))
+    });
     listen::http1(stream, service, stop).await;
 }
 
-async fn route(gate: &Gate, from: Option<ForwardAuth>, request: Request<Incoming>) -> Response<Bytes> {
+async fn route(
+    gate: &Gate,
+    readiness: &Readiness,
+    from: Option<ForwardAuth>,
+    request: Request<Incoming>,
+) -> Response<Bytes> {
     let (head, _) = request.into_parts();
     match head.uri.path() {
         path if path == "/auth" || path.starts_with("/auth/") => {
@@ -30,11 +43,17 @@ async fn route(gate: &Gate, from: Option<ForwardAuth>, request: Request<Incoming
             outcome.unwrap_or_else(|refusal| denial::reply(&refusal))
         }
         "/healthz" => plain(StatusCode::OK, "ok"),
-        "/readyz" => match gate.verifier.readiness() {
-            Ok(()) => plain(StatusCode::OK, "ready"),
-            Err(missing) => plain(StatusCode::SERVICE_UNAVAILABLE, &text::printable(&missing)),
-        },
-        _ => plain(StatusCode::NOT_FOUND, "not found; this port serves /auth, /healthz and /readyz"),
+        "/startupz" => probed(readiness.started()),
+        // Boxed, so that the future of every other request stays small.
+        "/readyz" => probed(Box::pin(readiness.ready(&head.headers)).await),
+        _ => plain(StatusCode::NOT_FOUND, "not found; this port serves /auth, /healthz, /startupz and /readyz"),
+    }
+}
+
+fn probed(outcome: Result<(), String>) -> Response<Bytes> {
+    match outcome {
+        Ok(()) => plain(StatusCode::OK, "ready"),
+        Err(missing) => plain(StatusCode::SERVICE_UNAVAILABLE, &text::printable(&missing)),
     }
 }
 

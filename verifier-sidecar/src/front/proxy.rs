@@ -45,6 +45,11 @@ impl Proxy {
         Self { streams: Streams::new(gate.verifier.clone()), gate, upstream, trusted }
     }
 
+    /// Whether the service takes connections.
+    pub async fn check_service(&self) -> Result<(), String> {
+        self.upstream.probe().await.map_err(|cause| format!("the service cannot be reached: {cause}"))
+    }
+
     pub async fn connection(self: Arc<Self>, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
         let peer = headers::Peer::new(peer, stream.is_tls(), &self.trusted);
         let shared = Arc::new((self, peer));

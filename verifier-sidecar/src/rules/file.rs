@@ -1,7 +1,7 @@
 //! Rules as the configuration file has them.
 
 use super::{Access, Route, Rules, path};
-use crate::{Flags, identity};
+use crate::{Flags, flags, identity};
 use clap::CommandFactory;
 use countersign_shared::browser;
 use countersign_shared::ids;
@@ -10,6 +10,7 @@ use http::{HeaderName, Method};
 use serde::Deserialize;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 const MOST_ROUTES: usize = 10_000;
 const MOST_HEADERS: usize = 64;
@@ -60,6 +61,7 @@ struct WrittenRoute {
     #[serde(default)]
     claims: BTreeMap<String, Texts>,
     close_at_expiry: Option<bool>,
+    max_staleness: Option<String>,
 }
 
 impl Rules {
@@ -71,7 +73,18 @@ impl Rules {
     /// From the file of `--config`, and `--public-path`.
     pub fn load(flags: &Flags) -> Result<Self, Error> {
         let args: Vec<_> = flags.config.iter().flat_map(|path| ["--config".into(), path.into()]).collect();
-        Self::from_file(&settings::layer(Flags::command(), &args, &HashMap::new())?.1, &flags.public_path)
+        let (_, file) = settings::layer(Flags::command(), &args, &HashMap::new())?;
+        let rules = Self::from_file(&file, &flags.public_path)?;
+        rules.check_staleness(&file, flags.options.max_staleness)?;
+        Ok(rules)
+    }
+
+    /// Refuses a route that would outlast the sidecar's own `max_staleness`, which none can.
+    pub fn check_staleness(&self, file: &File, sidecars: Duration) -> Result<(), Error> {
+        let Some(route) = self.routes.iter().find(|route| route.max_staleness > Some(sidecars)) else { return Ok(()) };
+        let problem =
+            format!("the max_staleness of {route} is above the sidecar's {sidecars:?}; it can only be shorter");
+        Err(file.error("routes", problem))
     }
 
     /// From the keys that [`settings::layer`] left, and the prefixes of `--public-path`.
@@ -163,7 +176,9 @@ impl Rules {
         let claims = written.claims.into_iter().map(|(name, values)| (self.claim_place(name), values.0)).collect();
         let close_at_expiry = written.close_at_expiry != Some(false);
         let (exact, access) = (written.exact, written.access);
-        self.routes.push(Route { prefix, exact, methods, access, scopes, claims, close_at_expiry });
+        let max_staleness = written.max_staleness.as_deref().map(flags::at_least_a_second).transpose();
+        let max_staleness = max_staleness.map_err(|problem| ("max_staleness", problem))?;
+        self.routes.push(Route { prefix, exact, methods, access, scopes, claims, close_at_expiry, max_staleness });
         Ok(())
     }
 }

@@ -16,7 +16,8 @@ enum Step {
 
 fn key(number: usize, now: Time) -> StoredKey {
     let (kid, public, private) = (number.to_string(), Default::default(), Wrapped::default());
-    StoredKey { kid, public, private, created_at: now, published: None, activated_at: None, destroy_at: None }
+    let (published, activated_at, destroy_at) = (None, None, None);
+    StoredKey { kid, public, private, created_at: now, is_generated: true, published, activated_at, destroy_at }
 }
 
 fn ring(purpose: &Purpose) -> Keyring {

@@ -111,6 +111,8 @@ pub async fn leases_and_acks_never_move_back(Subject { store, .. }: &Subject) {
     };
     let (ours, other) = (watcher("ours"), watcher("other"));
     let renew = |acked, seconds| LeaseUpdate::Renew { acked, duration: Duration::from_secs(seconds) };
+    let release =
+        |watcher: &Watcher| store.commit(Change { ended_leases: vec![watcher.lease_id()], ..Change::default() });
     let behind = async |revision| {
         let leases = store.leases_behind(revision).await.unwrap();
         leases.into_iter().map(|lease| (lease.watcher.client, lease.acked)).collect::<BTreeSet<_>>()
@@ -121,10 +123,10 @@ pub async fn leases_and_acks_never_move_back(Subject { store, .. }: &Subject) {
     let updates = [renew(2, 600), LeaseUpdate::Ack { revision: 5 }, renew(3, 0)];
     assert!(join_all(updates.map(|update| store.update_lease(&ours, update))).await.iter().all(Result::is_ok));
     store.update_lease(&ours, renew(4, 0)).await.unwrap();
-    store.update_lease(&other, LeaseUpdate::Release).await.unwrap();
+    release(&other).await.unwrap();
     assert_eq!((behind(6).await, behind(5).await), ([("ours".into(), 5)].into(), [].into()));
 
-    store.update_lease(&ours, LeaseUpdate::Release).await.unwrap();
+    release(&ours).await.unwrap();
     assert_eq!(behind(6).await, [].into());
 }
 

@@ -3,7 +3,7 @@
 use super::address::{Finder, RedisAddress, Server};
 use crate::store::{Error, Result, observed};
 use anyhow::ensure;
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use countersign_shared::logging::Throttle;
 use redis::{RedisResult, aio::MultiplexedConnection};
 use std::{sync::Arc, time::Duration};
@@ -14,6 +14,8 @@ const CHECK_EVERY: Duration = Duration::from_millis(500);
 
 struct Shared {
     server: ArcSwap<Result<Server>>,
+    /// Why a server that answers takes no writes, as when it is out of memory. Reads go on meanwhile.
+    write_failure: ArcSwapOption<Error>,
     /// Tells the watching task that a call failed.
     suspect: Notify,
     complaints: Throttle,
@@ -46,6 +48,7 @@ impl RedisLink {
         }
         let shared = Shared {
             server: ArcSwap::from_pointee(Ok(server)),
+            write_failure: ArcSwapOption::empty(),
             suspect: Notify::new(),
             complaints: Throttle::default(),
         };
@@ -60,7 +63,8 @@ impl RedisLink {
         self.call(async |connection| marking(marker).exec_async(connection).await).await
     }
 
-    /// Starts the watching task. It also keeps the key `marker` in place, and so notices when the data is lost.
+    /// Starts the watching task. It also keeps the key `marker` in place, and so notices when the data is lost
+    /// or writes are refused.
     pub async fn watch(&mut self, marker: String) -> Result<()> {
         self.mark(&marker).await?;
         let mark = marking(&marker);
@@ -79,9 +83,12 @@ impl RedisLink {
                 }
                 match &mut outcome {
                     Ok(server) => {
-                        if mark.query_async(&mut server.connection).await.unwrap_or(false) {
+                        let was_missing = mark.query_async::<bool>(&mut server.connection).await;
+                        if matches!(was_missing, Ok(true)) {
                             tracing::warn!("Redis has lost its data; the sessions that it held cannot be refreshed");
                         }
+                        let failure = was_missing.err().map(|error| shared.failure(&error.to_string()));
+                        shared.write_failure.store(failure.map(Arc::new));
                     }
                     Err(_) => finder.move_on(),
                 }
@@ -94,7 +101,8 @@ impl RedisLink {
     }
 
     pub fn outage(&self) -> Option<Error> {
-        self.shared.server.load().as_ref().as_ref().err().cloned()
+        let unreachable = self.shared.server.load().as_ref().as_ref().err().cloned();
+        unreachable.or_else(|| self.shared.write_failure.load().as_deref().cloned())
     }
 
     pub fn failure(&self, cause: &str) -> Error {
@@ -126,6 +134,9 @@ impl Shared {
     fn failure(&self, cause: &str) -> Error {
         if self.complaints.allows() {
             tracing::error!(store = "Redis", ?cause, "the store failed");
+        }
+        if cause.contains("maxmemory") {
+            return Error::Full("Redis");
         }
         Error::Failed { store: "Redis", cause: cause.into() }
     }

@@ -1,13 +1,14 @@
 //! Many writes in one transaction, with the effect of running them one after another.
 
+use super::cohorts::{Cohorts, When};
 use super::connection::{Connection, Value};
 use super::database::Database;
-use super::{audit, guards::Found, rows, writer::Write};
-use crate::model::{Event, Group, Lease, Watcher};
+use super::{audit, guards::Found, leases, rows, state, writer::Write};
+use crate::model::{Event, Group};
 use crate::rules::{horizon::MARGIN, ledger::Ledger};
-use crate::store::{Change, LeaseUpdate, LedgerStep, Retention, SessionWrite};
+use crate::store::{Change, LedgerStep, Retention, SessionWrite};
 use countersign_shared::{clock::Time, ids::SessionId};
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::mem::take;
 
 /// The most rows that one sweep takes from a table.
@@ -24,6 +25,7 @@ pub struct Applied {
     pub outcomes: Vec<Outcome>,
     pub ledger: Ledger,
     pub ledger_changed: bool,
+    /// A waiting revocation may now be confirmed.
     pub leases_changed: bool,
     pub reconfigured: bool,
 }
@@ -41,6 +43,8 @@ enum Touched<'a> {
 struct Batch<'a> {
     ledger: Ledger,
     now: Time,
+    /// What entries are dated by. While the clocks differ it is the latest of them, so that none ends too soon.
+    entry_time: Time,
     found: Found<'a>,
     touched: HashSet<Touched<'a>>,
     entries: Vec<Value>,
@@ -48,31 +52,47 @@ struct Batch<'a> {
     removed_sessions: Vec<Value>,
     records: Vec<Value>,
     removed_records: Vec<Value>,
-    leases: HashMap<Vec<u8>, Lease>,
-    released: Vec<Value>,
+    ended_leases: Vec<Value>,
     events: Vec<&'a Event>,
 }
 
-pub async fn apply(connection: &mut Connection, database: &Database, writes: &[Write]) -> anyhow::Result<Applied> {
-    let (before, now) = database.ledger(&connection.query(database.ledger_query(true), &[]).await?)?;
+pub async fn apply(
+    connection: &mut Connection,
+    database: &Database,
+    cohorts: &mut Cohorts,
+    writes: &[Write],
+) -> anyhow::Result<Applied> {
+    let state = database.lock_state(connection).await?;
+    let (clocks, step) = database.judge_clocks(&state);
+    let (before, now) = (&*state.ledger, state.reading.store_time());
     let changes =
         writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(&**change) } else { None });
     let found = Found::read(connection, &changes.collect::<Vec<_>>()).await?;
-    let mut batch = Batch { ledger: before.clone(), now, found, ..Batch::default() };
+    let mut batch = Batch { ledger: before.clone(), now, entry_time: clocks.latest, found, ..Batch::default() };
+    if let Some(step) = step {
+        tracing::warn!(seconds = step as f64 / 1000.0, "the store's clock has jumped; leases keep their true length");
+        batch.ledger.record_step(step);
+        leases::shorten(connection, batch.lease_time()).await?;
+    }
 
-    let mut outcomes = Vec::with_capacity(writes.len());
+    let (mut outcomes, mut lease_updates) = (Vec::with_capacity(writes.len()), Vec::new());
     for write in writes {
         outcomes.push(match write {
             Write::Change(change) => batch.change(change)?,
-            Write::Lease(watcher, update) => batch.lease(watcher, update),
-            Write::Sweep(_) => Outcome::Later,
+            Write::Lease(watcher, update) => {
+                lease_updates.push((&**watcher, update));
+                Outcome::Done(batch.ledger.head.revision)
+            }
+            Write::Sweep(_) => Outcome::Done(0),
         });
     }
-    let leases_changed = !batch.leases.is_empty() || !batch.released.is_empty();
+    let when = When { lease_time: batch.lease_time(), uptime: state.reading.answered };
+    let has_new_acks = leases::update(connection, cohorts, &lease_updates, when).await?;
+    let leases_changed = has_new_acks || !batch.ended_leases.is_empty();
     batch.flush(connection).await?;
     // Sweeps come last, so that nothing above was judged by a row that has since gone.
     for (write, outcome) in writes.iter().zip(&mut outcomes) {
-        if let Write::Sweep(retention) = write {
+        if let (Write::Sweep(retention), None) = (write, clocks.skew) {
             *outcome = Outcome::Done(batch.sweep(connection, *retention).await?.into());
         }
     }
@@ -80,20 +100,26 @@ pub async fn apply(connection: &mut Connection, database: &Database, writes: &[W
         let all = if connection.is_postgres() { "TRUNCATE sessions" } else { "DELETE FROM sessions" };
         connection.script(all).await?;
     }
-    let ledger_changed = batch.ledger != before;
+    let ledger_changed = batch.ledger != *before;
     if ledger_changed {
-        connection.write("UPDATE state SET body = {}", 1, vec![rows::json_value(&batch.ledger)?]).await?;
+        state::write(connection, &batch.ledger).await?;
     }
     let reconfigured = batch.ledger.config_version != before.config_version;
     Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed, reconfigured })
 }
 
 impl<'a> Batch<'a> {
+    fn lease_time(&self) -> Time {
+        self.ledger.lease_clock.lease_time(self.now)
+    }
+
     fn holds(&self, change: &Change) -> bool {
         let ledger = match change.ledger {
             Some(LedgerStep::Reconfigure(version)) => version == self.ledger.config_version,
             Some(LedgerStep::MoveSessions { ref from, .. }) => *from == self.ledger.redis,
-            Some(LedgerStep::Adopt(_) | LedgerStep::Leap(_) | LedgerStep::Probe) | None => true,
+            Some(LedgerStep::Adopt(..) | LedgerStep::LowerFloor | LedgerStep::Leap(_) | LedgerStep::Probe) | None => {
+                true
+            }
         };
         ledger && self.found.allows(change)
     }
@@ -121,13 +147,15 @@ impl<'a> Batch<'a> {
             Some(LedgerStep::Reconfigure(_)) => self.ledger.config_version += 1,
             Some(LedgerStep::MoveSessions { ref to, .. }) => self.ledger.redis.clone_from(to),
             Some(LedgerStep::Probe) => self.ledger.probes += 1,
-            Some(LedgerStep::Adopt(terms)) => self.ledger.horizon.adopt(terms, self.now),
+            Some(LedgerStep::Adopt(terms, ref realm)) => self.ledger.horizon.adopt(terms, realm.as_deref(), self.now),
+            Some(LedgerStep::LowerFloor) => self.entries.extend(rows::entry_values(&self.ledger.lower_floor(self.now))),
             Some(LedgerStep::Leap(used)) => self.entries.extend(rows::entry_values(&self.ledger.leap(used, self.now))),
             None => {}
         }
         self.events.extend(&change.events);
+        self.ended_leases.extend(change.ended_leases.iter().map(Value::from));
         for entry in &change.entries {
-            self.entries.extend(rows::entry_values(&self.ledger.append(entry, self.now)));
+            self.entries.extend(rows::entry_values(&self.ledger.append(entry, self.entry_time)));
         }
         for write in &change.sessions {
             match write {
@@ -157,29 +185,9 @@ impl<'a> Batch<'a> {
         Ok(Outcome::Done(self.ledger.head.revision))
     }
 
-    fn lease(&mut self, watcher: &Watcher, update: &LeaseUpdate) -> Outcome {
-        let (acked, expires_at) = match *update {
-            LeaseUpdate::Ack { revision } => (revision, Time(0)),
-            LeaseUpdate::Renew { acked, duration } => (acked, self.now + duration),
-            LeaseUpdate::Release => {
-                self.released.push(watcher.lease_id().into());
-                return Outcome::Done(self.ledger.head.revision);
-            }
-        };
-        let new = || Lease { watcher: watcher.clone(), acked, expires_at };
-        let lease = self.leases.entry(watcher.lease_id()).or_insert_with(new);
-        (lease.acked, lease.expires_at) = (lease.acked.max(acked), lease.expires_at.max(expires_at));
-        Outcome::Done(self.ledger.head.revision)
-    }
-
     async fn flush(&mut self, connection: &mut Connection) -> anyhow::Result<()> {
         let replace = "ON CONFLICT (id) DO UPDATE SET version = excluded.version, expires_at = excluded.expires_at, \
             body = excluded.body";
-        let greater = |column| {
-            format!(
-                "{column} = CASE WHEN excluded.{column} > leases.{column} THEN excluded.{column} ELSE leases.{column} END"
-            )
-        };
         if !self.events.is_empty() {
             let last = audit::newest(connection, self.ledger.audited).await?;
             audit::insert(connection, &self.events, last, self.now).await?;
@@ -197,19 +205,9 @@ impl<'a> Batch<'a> {
             let sql = format!("INSERT INTO records (id, version, expires_at, body) VALUES {{}} {replace}");
             connection.write(&sql, 4, take(&mut self.records)).await?;
         }
-        if !self.leases.is_empty() {
-            let mut values = Vec::new();
-            for (id, lease) in &self.leases {
-                let body = serde_json::to_vec(&lease.watcher)?;
-                values.extend([id.clone().into(), lease.acked.into(), lease.expires_at.into(), body.into()]);
-            }
-            let update = format!("ON CONFLICT (id) DO UPDATE SET {}, {}", greater("acked"), greater("expires_at"));
-            let sql = format!("INSERT INTO leases (id, acked, expires_at, body) VALUES {{}} {update}");
-            connection.write(&sql, 4, values).await?;
-        }
         connection.write("DELETE FROM sessions WHERE id IN ({})", 1, take(&mut self.removed_sessions)).await?;
         connection.write("DELETE FROM records WHERE id IN ({})", 1, take(&mut self.removed_records)).await?;
-        connection.write("DELETE FROM leases WHERE id IN ({})", 1, take(&mut self.released)).await?;
+        connection.write("DELETE FROM leases WHERE id IN ({})", 1, take(&mut self.ended_leases)).await?;
         Ok(())
     }
 
@@ -233,15 +231,14 @@ impl<'a> Batch<'a> {
             handled += connection.query(&sql, &[ended.into(), ended.into()]).await?.len();
         }
         is_cut_short |= handled >= SWEEP_ROWS;
-        for (table, id, column, cutoff) in [
-            ("log", "revision", "keep_until", expired),
-            ("records", "id", "expires_at", self.now),
-            ("leases", "id", "expires_at", self.now),
-        ] {
+        for (table, id, column, cutoff) in
+            [("log", "revision", "keep_until", expired), ("records", "id", "expires_at", self.now)]
+        {
             let due = format!("SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS}");
             let sql = format!("DELETE FROM {table} WHERE {id} IN ({due}) RETURNING 1");
             is_cut_short |= connection.query(&sql, &[cutoff.into()]).await?.len() == SWEEP_ROWS;
         }
+        is_cut_short |= leases::sweep(connection, self.lease_time(), SWEEP_ROWS).await?;
         Ok(is_cut_short)
     }
 }

@@ -1,6 +1,7 @@
 //! One connection to either database. Statements are written once, with `?` for each value.
 
 use super::sqlite::Sqlite;
+use crate::model::LeaseId;
 use anyhow::{Context, bail};
 use countersign_shared::{clock::Time, ids::SessionId, ids::Tag, revocation::Target};
 use sqlx::{AssertSqlSafe, Connection as _, PgConnection, Row as _, postgres::PgRow};
@@ -14,6 +15,7 @@ const CHUNK: usize = 256;
 /// would acknowledge a commit before it is on disk is overruled.
 const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
     SET LOCAL idle_in_transaction_session_timeout = '3s'; SET LOCAL lock_timeout = '5s'; \
+    SET LOCAL statement_timeout = 0; \
     SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
 
 #[derive(Clone, Debug)]
@@ -39,6 +41,7 @@ values! {
     bytes: Vec<u8> => Self::Bytes(Some(bytes)),
     text: &str => text.as_bytes().to_vec().into(),
     id: SessionId => id.0.to_vec().into(),
+    id: &LeaseId => id.0.clone().into(),
     tag: Tag => tag.0.to_vec().into(),
     target: Target => target.0.to_vec().into(),
     target: Option<Target> => Self::Bytes(target.map(|target| target.0.to_vec())),
@@ -90,7 +93,7 @@ impl Connection {
         self.run(vec![(sql.into(), values)]).await
     }
 
-    /// Runs `sql` with its `{}` replaced by a list of `values`, or of tuples if `width` is above one.
+    /// Runs `sql` with its `{}` replaced by a list of `values`, or after `VALUES` of tuples of `width`.
     pub async fn query_many(&mut self, sql: &str, width: usize, mut values: &[Value]) -> anyhow::Result<Vec<Row>> {
         let mut statements = Vec::new();
         while values.len() >= width {
@@ -167,7 +170,7 @@ impl Connection {
 }
 
 fn listing(sql: &str, width: usize, count: usize) -> String {
-    let tuple = if width == 1 { "?".into() } else { format!("({})", vec!["?"; width].join(",")) };
+    let tuple = if sql.contains("VALUES {}") { format!("({})", vec!["?"; width].join(",")) } else { "?".into() };
     sql.replacen("{}", &vec![tuple.as_str(); count].join(","), 1)
 }
 

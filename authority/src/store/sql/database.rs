@@ -1,27 +1,38 @@
-//! A database: its connections, its clock, and whether it is up.
-//!
-//! Connections are pooled here because sqlx's pool pings each one that comes back, which doubles the cost of a read.
+//! A database: how it is reached and read, and whether it is up.
 
 use super::connection::{Connection, Row, Value};
-use super::{rows, sqlite::Sqlite};
-use crate::rules::ledger::Ledger;
+use super::pool::{Pool, PooledConnection};
+use super::primary::{self, Primary};
+use super::sqlite::Sqlite;
+use crate::rules::clocks::ClockWatch;
 use crate::store::{Error, Result, observed};
 use anyhow::{Context, anyhow};
-use countersign_shared::clock::{Clock, Time};
+use countersign_shared::clock::Clock;
 use countersign_shared::logging::{self, Throttle};
 use secrecy::SecretString;
-use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use tokio::{sync::Semaphore, time::timeout};
 
+/// How often every host is asked whether it is the primary.
+const SURVEY_EVERY: Duration = Duration::from_secs(2);
+/// Ends a read that has been given up on, which would otherwise keep its place on the server.
+const READER_SETTINGS: &str = "SET statement_timeout = '5s'";
+const TOO_MANY_CONNECTIONS: &str = "53300";
 /// How long a read waits for a connection that other reads are using.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub enum Options {
+enum Place {
     Sqlite(PathBuf),
-    Postgres(Box<PgConnectOptions>),
+    Postgres(Primary),
+}
+
+enum ReadFailure {
+    /// No connection could be made, so other reads would fail too.
+    Unreachable(anyhow::Error),
+    Alone(anyhow::Error),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,9 +45,12 @@ pub enum Read {
 }
 
 pub struct Database {
-    pub options: Options,
+    place: Place,
     pub clock: Clock,
-    idle: Mutex<Vec<Connection>>,
+    pub clock_watch: Mutex<ClockWatch>,
+    /// Random. It names this process's advisory lock.
+    pub replica_id: i64,
+    idle: Pool,
     readers: Semaphore,
     urgent_readers: Semaphore,
     /// Why it cannot be reached, until a read succeeds. Meanwhile calls fail at once, but for one probe at a time.
@@ -56,18 +70,20 @@ impl Database {
         if !path.exists() {
             crate::data_dir::private_file(path).with_context(|| format!("cannot write {}", path.display()))?;
         }
-        Ok(Self::new(Options::Sqlite(path.into()), 4, clock))
+        Ok(Self::new(Place::Sqlite(path.into()), 4, clock))
     }
 
     pub fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
-        Ok(Self::new(Options::Postgres(Box::new(super::url::parse(url, password)?)), 6, clock))
+        Ok(Self::new(Place::Postgres(Primary::new(super::url::parse(url, password)?)), 6, clock))
     }
 
-    fn new(options: Options, readers: usize, clock: Clock) -> Self {
+    fn new(place: Place, readers: usize, clock: Clock) -> Self {
         Self {
-            options,
+            place,
             clock,
-            idle: Mutex::default(),
+            clock_watch: Mutex::default(),
+            replica_id: fastrand::i64(1..),
+            idle: Pool::default(),
             readers: Semaphore::new(readers),
             urgent_readers: Semaphore::new(2),
             outage: Mutex::default(),
@@ -77,47 +93,54 @@ impl Database {
     }
 
     pub fn is_postgres(&self) -> bool {
-        matches!(self.options, Options::Postgres(_))
+        self.primary().is_some()
+    }
+
+    pub fn primary(&self) -> Option<&Primary> {
+        match &self.place {
+            Place::Postgres(primary) => Some(primary),
+            Place::Sqlite(_) => None,
+        }
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.primary().map_or(0, Primary::generation)
     }
 
     pub fn name(&self) -> &'static str {
         if self.is_postgres() { "PostgreSQL" } else { "SQLite" }
     }
 
-    /// How long a connection or a read may take. A transaction may take twice that.
+    /// How long a read may take. A transaction may take twice that.
     pub fn patience(&self) -> Duration {
         Duration::from_secs(if self.is_postgres() { 4 } else { 10 })
     }
 
     pub async fn connect(&self) -> anyhow::Result<Connection> {
-        let connecting = async {
-            Ok(match &self.options {
-                Options::Sqlite(path) => Connection::Sqlite(Sqlite::open(path.clone(), true).await?),
-                Options::Postgres(options) => Connection::Postgres(options.connect().await?),
-            })
-        };
-        timeout(self.patience(), Box::pin(connecting)).await.context("no answer in time")?
+        Ok(self.connect_pooled().await?.connection)
     }
 
-    /// The statement that reads the ledger, for [`Self::ledger`]. A writer's also locks it.
-    pub fn ledger_query(&self, writing: bool) -> &'static str {
-        macro_rules! with_clock {
-            ($rest:literal) => {
-                concat!("SELECT body, (extract(epoch FROM clock_timestamp()) * 1000)::bigint FROM state", $rest)
-            };
-        }
-        match (self.is_postgres(), writing) {
-            (false, _) => "SELECT body FROM state",
-            (true, false) => with_clock!(""),
-            (true, true) => with_clock!(" FOR UPDATE"),
+    pub async fn connect_pooled(&self) -> anyhow::Result<PooledConnection> {
+        match &self.place {
+            Place::Sqlite(path) => {
+                let opened = timeout(self.patience(), Sqlite::open(path.clone(), true)).await;
+                Ok(PooledConnection::new(Connection::Sqlite(opened.context("no answer in time")??), 0))
+            }
+            Place::Postgres(primary) => {
+                let (connection, generation) = Box::pin(primary.connect()).await?;
+                Ok(PooledConnection::new(Connection::Postgres(connection), generation))
+            }
         }
     }
 
-    /// The ledger, and the time by the one clock that all replicas share. A frozen clock stands in for that one.
-    pub fn ledger(&self, rows: &[Row]) -> anyhow::Result<(Ledger, Time)> {
-        let row = rows.first().context("the table `state` is empty")?;
-        let now = if self.is_postgres() && !self.clock.is_frozen() { Time(row.int(1)?) } else { self.clock.now() };
-        Ok((rows::json(row, 0)?, now))
+    /// Looks for a new primary, and closes the connections that are no longer wanted. Never returns.
+    pub async fn watch_primary(&self, primary: &Primary) {
+        loop {
+            tokio::time::sleep(SURVEY_EVERY).await;
+            // Calls find out for themselves, and report it.
+            let _ = primary.survey().await;
+            self.idle.retire(primary.generation());
+        }
     }
 
     pub async fn read<T>(&self, sql: &str, values: &[Value], parse: fn(&Row) -> anyhow::Result<T>) -> Result<Vec<T>> {
@@ -140,33 +163,62 @@ impl Database {
 
     /// Like [`Self::rows`], but not counted in the metrics.
     pub async fn fetch(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
-        let many = kind == Read::List;
         let readers = if kind == Read::Urgent { &self.urgent_readers } else { &self.readers };
         let _place = timeout(QUEUE_TIMEOUT, readers.acquire()).await.map_err(|_| Error::Overloaded)?;
         let _probe = self.outage().map(|outage| self.probe.try_acquire().map_err(|_| outage)).transpose()?;
-        loop {
-            let idle = lock(&self.idle).pop();
-            let is_new = idle.is_none();
-            let mut connection = match idle {
-                Some(connection) => connection,
-                None => self.connect().await.map_err(|error| self.begin_outage(&error))?,
-            };
-            let read = async {
-                if many { connection.query_many(sql, 1, values).await } else { connection.query(sql, values).await }
-            };
-            // A connection goes back only after a whole, good read.
-            match timeout(self.patience(), read).await {
-                Ok(Ok(rows)) => {
-                    lock(&self.idle).push(connection);
-                    *lock(&self.outage) = None;
-                    return Ok(rows);
-                }
-                Ok(Err(error)) if is_new => return Err(self.failure(&error)),
-                // The server may have restarted since these were last used.
-                Ok(Err(_)) => lock(&self.idle).clear(),
-                Err(_) => return Err(self.begin_outage(&anyhow!("no answer in time"))),
+        let on_kept = |kept| self.read_on(kept, sql, values, kind);
+        let on_new = || async { self.read_on(self.connect_reader().await?, sql, values, kind).await };
+        match self.idle.kept_or_new(self.generation(), on_kept, on_new).await {
+            Ok((rows, connection)) => {
+                self.idle.put_back(connection);
+                *lock(&self.outage) = None;
+                Ok(rows)
             }
+            Err(ReadFailure::Alone(error)) => Err(self.failure(&error)),
+            Err(ReadFailure::Unreachable(error)) => Err(self.begin_outage(&error)),
         }
+    }
+
+    async fn connect_reader(&self) -> std::result::Result<PooledConnection, ReadFailure> {
+        let connecting = async {
+            let mut new = self.connect_pooled().await?;
+            if self.is_postgres() {
+                timeout(self.patience(), new.connection.script(READER_SETTINGS))
+                    .await
+                    .context("no answer in time")??;
+            }
+            anyhow::Ok(new)
+        };
+        connecting.await.map_err(|error| match error.downcast_ref() {
+            // The connections that are open still work.
+            Some(refusal) if primary::has_code(refusal, TOO_MANY_CONNECTIONS) => ReadFailure::Alone(error),
+            _ => ReadFailure::Unreachable(error),
+        })
+    }
+
+    /// The connection comes back only after a whole, good read.
+    async fn read_on(
+        &self,
+        mut pooled: PooledConnection,
+        sql: &str,
+        values: &[Value],
+        kind: Read,
+    ) -> std::result::Result<(Vec<Row>, PooledConnection), ReadFailure> {
+        let sql: Cow<str> = match self.primary().map(Primary::timeline) {
+            // The condition is checked once, before any row, even if there is none.
+            Some(timeline) => {
+                format!("SELECT * FROM ({sql}) AS answer WHERE countersign_timeline({timeline}) >= 0").into()
+            }
+            None => sql.into(),
+        };
+        let read = async {
+            match kind {
+                Read::List => pooled.connection.query_many(&sql, 1, values).await,
+                Read::Plain | Read::Urgent => pooled.connection.query(&sql, values).await,
+            }
+        };
+        let rows = timeout(self.patience(), read).await.unwrap_or_else(|_| Err(anyhow!("no answer in time")));
+        Ok((rows.map_err(ReadFailure::Alone)?, pooled))
     }
 
     pub fn outage(&self) -> Option<Error> {
@@ -175,7 +227,7 @@ impl Database {
 
     fn begin_outage(&self, error: &anyhow::Error) -> Error {
         let failure = self.failure(error);
-        lock(&self.idle).clear();
+        self.idle.clear();
         // Only PostgreSQL is polled, and so only it is sure to be probed.
         *lock(&self.outage) = self.is_postgres().then(|| failure.clone());
         failure
@@ -187,11 +239,10 @@ impl Database {
         if self.complaints.allows() {
             tracing::error!(store = self.name(), ?cause, "the store failed");
         }
-        Error::Failed { store: self.name(), cause: cause.into() }
+        error.downcast_ref().cloned().unwrap_or_else(|| Error::Failed { store: self.name(), cause: cause.into() })
     }
 
     pub async fn close(&self) {
-        let idle = std::mem::take(&mut *lock(&self.idle));
-        futures_util::future::join_all(idle.into_iter().map(Connection::close)).await;
+        self.idle.close().await;
     }
 }

@@ -1,13 +1,13 @@
 //! LISTEN and NOTIFY. A notice only wakes a reader, who also polls, so losing one costs time and nothing else.
 
 use super::connection::Connection;
-use super::writer::Signals;
+use super::{primary::Primary, writer::Signals};
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 /// After this much silence the connection may be half open, and is replaced.
-const SILENCE: Duration = Duration::from_secs(300);
+const SILENCE: Duration = Duration::from_secs(30);
 
 /// Other replicas hear of it when the transaction commits.
 pub async fn send(connection: &mut Connection, ledger: bool, leases: bool) -> anyhow::Result<()> {
@@ -20,11 +20,15 @@ pub async fn send(connection: &mut Connection, ledger: bool, leases: bool) -> an
 }
 
 /// Never returns.
-pub async fn listen(options: &PgConnectOptions, signals: &Signals) {
+pub async fn listen(primary: &Primary, signals: &Signals) {
     loop {
-        if let Err(error) = listen_once(options, signals).await {
-            tracing::debug!(%error, "not listening for notices; polling covers for them");
-            sleep(Duration::from_secs(1)).await;
+        let generation = primary.generation();
+        tokio::select! {
+            () = primary.moved_since(generation) => {}
+            outcome = listen_once(primary.options(), signals) => if let Err(error) = outcome {
+                tracing::debug!(%error, "not listening for notices; polling covers for them");
+                sleep(Duration::from_secs(1)).await;
+            }
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Rows to values, and values to rows.
 
 use super::connection::{Row, Value};
-use crate::model::{Cursor, Entry, Group, Lease, Session};
+use crate::model::{Cursor, Entry, Group, Session};
 use crate::store::Record;
 use anyhow::anyhow;
 use countersign_shared::{clock::Time, ids::Tag, revocation::Target};
@@ -83,8 +83,4 @@ pub fn record(row: &Row) -> anyhow::Result<Record> {
         version: row.int(1)?.try_into()?,
         body: row.bytes(2)?.into(),
     })
-}
-
-pub fn lease(row: &Row) -> anyhow::Result<Lease> {
-    Ok(Lease { acked: row.int(0)?.try_into()?, expires_at: Time(row.int(1)?), watcher: json(row, 2)? })
 }

@@ -9,7 +9,12 @@ const MIGRATIONS: &[[&str; 2]] = &[
     [include_str!("../../../migrations/sqlite/0001.sql"), include_str!("../../../migrations/postgres/0001.sql")],
     [include_str!("../../../migrations/sqlite/0002.sql"), include_str!("../../../migrations/postgres/0002.sql")],
     [include_str!("../../../migrations/sqlite/0003.sql"), include_str!("../../../migrations/postgres/0003.sql")],
+    [include_str!("../../../migrations/sqlite/0004.sql"), include_str!("../../../migrations/postgres/0004.sql")],
 ];
+
+/// The version that this program writes. A migration that older programs must not run beside raises the column
+/// `state.oldest_writer` to its own number; so does any change that adds a field to what is stored.
+pub const VERSION: i64 = MIGRATIONS.len() as i64;
 
 pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
     connection.begin().await?;
@@ -35,7 +40,7 @@ pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
     }
     if applied == 0 {
         connection
-            .query("INSERT INTO state (id, body) VALUES (1, ?)", &[serde_json::to_vec(&Ledger::new())?.into()])
+            .query("INSERT INTO state (id, ledger) VALUES (1, ?)", &[serde_json::to_vec(&Ledger::new())?.into()])
             .await?;
     }
     connection.commit().await

@@ -1,20 +1,21 @@
 //! Whole stores on the move: a copy of a SQLite file, and SQLite into PostgreSQL.
 
 use super::connection::{Connection, Value};
-use super::{SqlStore, audit, rows, sqlite::Sqlite};
+use super::{SqlStore, audit, leases, rows, sqlite::Sqlite, state};
 use anyhow::{Context, ensure};
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 /// Rows read and written at a time. A record may be 64 KiB.
 const PAGE: usize = 512;
 
 /// Each table but `state`: its name, its columns with the key first, and which of them are integers.
-const TABLES: [(&str, &str, &[usize]); 5] = [
+const TABLES: [(&str, &str, &[usize]); 6] = [
     ("records", "id, version, expires_at, body", &[1, 2]),
     ("log", rows::ENTRY, &[0, 3, 5, 6, 7]),
     ("sessions", rows::SESSION, &[5, 6, 8]),
     ("audit", audit::COLUMNS, &[0, 1, 2]),
-    ("leases", "id, acked, expires_at, body", &[1, 2]),
+    ("leases", leases::LEASE_COLUMNS, &[1, 2, 3, 4]),
+    ("cohorts", leases::COHORT_COLUMNS, &[0, 1, 2, 3, 4]),
 ];
 
 /// Writes a consistent copy of a store, which may be in use, into an empty file. The source is only read.
@@ -34,12 +35,12 @@ impl SqlStore {
     /// `progress` is told a table, how many of its rows are done, and how many it has.
     pub async fn copy_into(&self, target: &Self, mut progress: impl FnMut(&str, u64, u64)) -> anyhow::Result<()> {
         let (mut from, mut to) = (self.database.connect().await?, target.database.connect().await?);
-        let (mut ledger, _) = self.database.ledger(&from.query(self.database.ledger_query(false), &[]).await?)?;
+        let mut ledger = Arc::unwrap_or_clone(self.database.lock_state(&mut from).await?.ledger);
         to.begin().await?;
         if to.is_postgres() {
             to.script("SET LOCAL idle_in_transaction_session_timeout = '10min'").await?;
         }
-        let (_, now) = target.database.ledger(&to.query(target.database.ledger_query(true), &[]).await?)?;
+        let now = target.database.lock_state(&mut to).await?.reading.store_time();
         let is_empty = to.query("SELECT version FROM records LIMIT 1", &[]).await?.is_empty();
         ensure!(is_empty, "the target database holds a Countersign store already; name an empty one");
 
@@ -70,7 +71,7 @@ impl SqlStore {
         // The two clocks may differ, and the old store may yet be started by mistake.
         let leap = rows::entry_values(&ledger.leap(0, now));
         to.query_many(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), leap.len(), &leap).await?;
-        to.query("UPDATE state SET body = ?", &[serde_json::to_vec(&ledger)?.into()]).await?;
+        state::write(&mut to, &ledger).await?;
         to.commit().await?;
         from.close().await;
         to.close().await;

@@ -1,14 +1,16 @@
 //! The task that writes. Whatever queues up during one commit shares the next.
 
-use super::batch::{self, Outcome};
-use super::database::{Database, Options};
-use super::{connection::Connection, notices};
+use super::batch::{self, Applied, Outcome};
+use super::pool::{Pool, PooledConnection};
+use super::{cohorts::Cohorts, database::Database, notices, state::State};
 use crate::model::{Event, Watcher};
 use crate::rules::ledger::Ledger;
-use crate::store::{Change, DROPPED_EVENTS, EVENTS, Error, Head, LeaseUpdate, Result, Retention, observed};
+use crate::store::{Change, DROPPED_EVENTS, EVENTS, Error, LeaseUpdate, Result, Retention, observed};
+use anyhow::{Context, bail};
 use arc_swap::ArcSwapOption;
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::timeout;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 /// The most writes of each queue in one transaction.
@@ -17,6 +19,7 @@ const BATCH: usize = 512;
 const ORDINARY: usize = 8192;
 /// Waiting revocations, leases and changes of configuration. Each watcher has at most one.
 const URGENT: usize = 65_536;
+const LOOK_FOR_DEPARTURES: Duration = Duration::from_millis(100);
 
 pub enum Write {
     Change(Box<Change>),
@@ -61,23 +64,28 @@ impl Writer {
     pub fn start(database: Arc<Database>) -> Self {
         let ((urgent, urgent_jobs), (ordinary, ordinary_jobs)) = (mpsc::channel(URGENT), mpsc::channel(ORDINARY));
         let (signals, stop, task) = (Arc::<Signals>::default(), CancellationToken::new(), TaskTracker::new());
-        let committer = Committer { database: database.clone(), signals: signals.clone(), connection: None };
+        let committer = Committer {
+            database: database.clone(),
+            signals: signals.clone(),
+            kept: Pool::default(),
+            cohorts: Cohorts::default(),
+        };
         task.spawn(committer.run(urgent_jobs, ordinary_jobs, stop.clone()));
         task.close();
-        if let Options::Postgres(options) = &database.options {
-            let (options, signals) = (options.clone(), signals.clone());
-            tokio::spawn(
-                stop.clone().run_until_cancelled_owned(async move { notices::listen(&options, &signals).await }),
-            );
-        }
+        let (watched, heard) = (database.clone(), signals.clone());
+        tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
+            if let Some(primary) = watched.primary() {
+                tokio::join!(notices::listen(primary, &heard), watched.watch_primary(primary));
+            }
+        }));
         Self { database, urgent, ordinary, signals, stop, task }
     }
 
     /// Only for a database that no other process writes to.
-    pub async fn head(&self) -> Result<Head> {
+    pub async fn state(&self) -> Result<State> {
         loop {
             if let Some(ledger) = self.signals.committed.load_full() {
-                return Ok(Head { ledger, now: self.database.clock.now() });
+                return Ok(State { ledger, reading: self.database.reading(None, self.database.clock.uptime()) });
             }
             self.submit(Write::Change(Box::default())).await?;
         }
@@ -126,7 +134,9 @@ impl Drop for Writer {
 struct Committer {
     database: Arc<Database>,
     signals: Arc<Signals>,
-    connection: Option<Connection>,
+    /// Holds at most one.
+    kept: Pool,
+    cohorts: Cohorts,
 }
 
 impl Committer {
@@ -147,6 +157,7 @@ impl Committer {
                         None => break,
                     },
                     () = stop.cancelled() => break,
+                    () = self.departure_due() => jobs.push((Write::Change(Box::default()), None)),
                 }
                 // Lets the calls that are ready to run join this commit.
                 tokio::task::yield_now().await;
@@ -174,63 +185,76 @@ impl Committer {
                 }
             }
         }
-        if let Some(connection) = self.connection {
-            connection.close().await;
+        self.kept.close().await;
+    }
+
+    /// Returns once a lease must leave its cohort, which any commit sees to.
+    async fn departure_due(&self) {
+        let Some(due) = self.cohorts.next_departure() else { return std::future::pending().await };
+        while self.database.clock.uptime() < due {
+            tokio::time::sleep(LOOK_FOR_DEPARTURES).await;
         }
     }
 
     async fn commit(&mut self, writes: &[Write]) -> Result<Vec<Outcome>> {
-        let (database, kept) = (&self.database, self.connection.take());
-        if let Some(outage) = database.outage() {
-            return Err(outage);
-        }
-        // After a failure the connection is dropped, which rolls back.
-        let transaction = async {
-            let mut begun = None;
-            // The server may have closed a kept connection while it was idle.
-            if let Some(mut connection) = kept {
-                begun = connection.begin().await.is_ok().then_some(connection);
-            }
-            let mut connection = match begun {
-                Some(connection) => connection,
-                None => {
-                    let mut connection = database.connect().await?;
-                    connection.begin().await.map(|()| connection)?
-                }
-            };
-            let applied = batch::apply(&mut connection, database, writes).await?;
-            if connection.is_postgres() {
-                // Renewals are many, and nobody waits for one.
-                let is_news =
-                    |write: &Write| matches!(write, Write::Lease(_, LeaseUpdate::Ack { .. } | LeaseUpdate::Release));
-                notices::send(&mut connection, applied.ledger_changed, writes.iter().any(is_news)).await?;
-            }
-            connection.commit().await?;
-            if applied.reconfigured && !connection.is_postgres() {
-                // Until a checkpoint, a destroyed key is still in the database's file. The commit stands either way.
-                let _ = connection.query("PRAGMA wal_checkpoint(PASSIVE)", &[]).await;
-            }
-            anyhow::Ok((connection, applied))
-        };
-        let outcome = tokio::time::timeout(database.patience() * 2, transaction).await;
-        let (connection, applied) =
-            outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in time"))).map_err(|error| {
+        let outcome = match self.database.outage() {
+            Some(outage) => Err(outage),
+            None => self.transact(writes).await.map_err(|error| {
                 self.signals.committed.store(None);
-                let failure = database.failure(&error);
+                let failure = self.database.failure(&error);
                 self.signals.failure.store(Some(Arc::new(failure.clone())));
                 failure
-            })?;
-        self.connection = Some(connection);
+            }),
+        };
+        // What became of them is not known.
+        let applied = outcome.inspect_err(|_| self.cohorts = Cohorts::default())?;
         self.signals.committed.store(Some(Arc::new(applied.ledger)));
-        if applied.ledger_changed || applied.leases_changed {
-            self.signals.failure.store(None);
-        }
         if applied.ledger_changed {
+            self.signals.failure.store(None);
             self.signals.ledger.send_replace(());
         }
         if applied.leases_changed {
             self.signals.leases.send_replace(());
         }
         Ok(applied.outcomes)
+    }
+
+    /// After a failure the connection is dropped, which rolls back.
+    async fn transact(&mut self, writes: &[Write]) -> anyhow::Result<Applied> {
+        let database = &*self.database;
+        let begin = async |mut pooled: PooledConnection| {
+            timeout(database.patience(), pooled.connection.begin()).await.context("no answer in time")??;
+            anyhow::Ok(pooled)
+        };
+        let on_new = || async { begin(database.connect_pooled().await?).await };
+        let mut pooled = self.kept.kept_or_new(database.generation(), &begin, on_new).await?;
+
+        let (connection, generation) = (&mut pooled.connection, pooled.generation);
+        let transaction = async {
+            let applied = batch::apply(connection, database, &mut self.cohorts, writes).await?;
+            if connection.is_postgres() {
+                notices::send(connection, applied.ledger_changed, applied.leases_changed).await?;
+            }
+            connection.commit().await?;
+            if applied.reconfigured && !connection.is_postgres() {
+                // Until a checkpoint, a destroyed key is still in the database's file. The commit stands either way.
+                let _ = connection.query("PRAGMA wal_checkpoint(PASSIVE)", &[]).await;
+            }
+            anyhow::Ok(applied)
+        };
+        let moved = async {
+            match database.primary() {
+                Some(primary) => primary.moved_since(generation).await,
+                None => std::future::pending().await,
+            }
+        };
+        let applied = tokio::select! {
+            biased;
+            // A primary that has been replaced may never answer, and what it commits is lost.
+            () = moved => bail!("the primary has moved"),
+            outcome = timeout(database.patience() * 2, transaction) => outcome.context("no answer in time")??,
+        };
+        self.kept.put_back(pooled);
+        Ok(applied)
     }
 }

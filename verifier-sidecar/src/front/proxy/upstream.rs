@@ -15,6 +15,8 @@ use std::{path::PathBuf, pin::pin, str::FromStr, time::Duration};
 use tokio::time::timeout;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Within the second that Kubernetes gives a probe.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(800);
 /// Idle HTTP/1.1 connections.
 const MOST_IDLE: usize = 1024;
 /// Streams on one HTTP/2 connection: the least that servers commonly allow.
@@ -208,14 +210,23 @@ impl Upstream {
         Ok(connection)
     }
 
+    /// Connects and hangs up.
+    pub async fn probe(&self) -> Result<(), String> {
+        match timeout(PROBE_TIMEOUT, self.dial()).await {
+            Ok(outcome) => outcome.map(drop).map_err(|error| error.to_string()),
+            Err(_) => Err("no connection in time".into()),
+        }
+    }
+
+    async fn dial(&self) -> std::io::Result<Stream> {
+        match &self.target {
+            Target::Tcp(address) => Stream::connect_tcp(address.as_str()).await,
+            Target::Unix(path) => Stream::connect(&Address::Unix(path.clone())).await,
+        }
+    }
+
     async fn connect(&self) -> Result<TokioIo<Stream>, Error> {
-        let connecting = async {
-            match &self.target {
-                Target::Tcp(address) => Stream::connect_tcp(address.as_str()).await,
-                Target::Unix(path) => Stream::connect(&Address::Unix(path.clone())).await,
-            }
-        };
-        let connected = timeout(CONNECT_TIMEOUT, connecting)
+        let connected = timeout(CONNECT_TIMEOUT, self.dial())
             .await
             .map_err(|_| self.complain("no connection in 5 s", Error::Late))?;
         connected.map(TokioIo::new).map_err(|error| self.failed(&error))

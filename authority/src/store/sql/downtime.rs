@@ -1,0 +1,48 @@
+//! How much of the time for which a SQLite store was closed counts against its leases.
+//!
+//! The clock may have been set meanwhile, with no replica there to see the step. So only the time that the machine's
+//! uptime vouches for counts: all of it on the same boot, and after a reboot the time since that.
+
+use super::connection::{Connection, Value};
+use super::{database::Database, state};
+use crate::rules::{clocks::LEAST_STEP, ledger::Ledger};
+use countersign_shared::{clock::Time, process};
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+struct Boot {
+    id: String,
+    /// The steady time at which the uptime was zero.
+    began: i64,
+}
+
+pub async fn account_for(database: &Database, connection: &mut Connection) -> anyhow::Result<()> {
+    let Some(id) = process::boot_id().ok().filter(|_| !database.is_postgres() && !database.clock.is_frozen()) else {
+        return Ok(());
+    };
+    connection.begin().await?;
+    let state::State { ledger, reading } = database.lock_state(connection).await?;
+    let mut ledger = (*ledger).clone();
+    let began = |ledger: &Ledger| ledger.lease_clock.steady_time(reading.own) - reading.answered;
+
+    let stored = connection.query("SELECT boot FROM state", &[]).await?;
+    let last = stored.first().map(|row| row.optional_bytes(0)).transpose()?.flatten();
+    let step = match last.and_then(|last| serde_json::from_slice::<Boot>(last).ok()) {
+        Some(last) if last.id == id => began(&ledger) - last.began,
+        _ => {
+            let renewed =
+                connection.query("SELECT expires_at - duration FROM cohorts ORDER BY 1 DESC LIMIT 1", &[]).await?;
+            let renewed_at = renewed.first().map(|row| row.int(0)).transpose()?.map(Time);
+            let booted_at = ledger.lease_clock.lease_time(reading.own).0 - reading.answered;
+            renewed_at.map_or(0, |renewed_at| (booted_at - renewed_at.0).max(0))
+        }
+    };
+    if step.unsigned_abs() as f64 > LEAST_STEP {
+        ledger.record_step(step);
+        state::write(connection, &ledger).await?;
+        super::leases::shorten(connection, ledger.lease_clock.lease_time(reading.own)).await?;
+    }
+    let boot = serde_json::to_vec(&Boot { id, began: began(&ledger) })?;
+    connection.query("UPDATE state SET boot = ?", &[Value::from(boot)]).await?;
+    connection.commit().await
+}

@@ -1,0 +1,105 @@
+//! Connections that are kept for the next statement.
+//!
+//! sqlx's own pool pings each one that comes back, which doubles the cost of a read.
+
+use super::connection::Connection;
+use std::pin::pin;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use tokio::time::{Instant, timeout};
+
+/// Well below the time after which firewalls forget a connection.
+const LONGEST_IDLE: Duration = Duration::from_secs(10);
+/// Each connection lives for between half of this and all of it, so that they do not all end together.
+const LONGEST_LIFE: Duration = Duration::from_secs(600);
+/// How long a kept connection may be silent before a new one is tried beside it.
+const SILENCE: Duration = Duration::from_millis(500);
+
+pub struct PooledConnection {
+    pub connection: Connection,
+    /// Of the primary that it leads to.
+    pub generation: u64,
+    retire_at: Instant,
+    last_used: Instant,
+}
+
+impl PooledConnection {
+    pub fn new(connection: Connection, generation: u64) -> Self {
+        let life = LONGEST_LIFE.mul_f64(0.5 + fastrand::f64() / 2.0);
+        Self { connection, generation, retire_at: Instant::now() + life, last_used: Instant::now() }
+    }
+
+    fn is_retired(&self, generation: u64) -> bool {
+        let is_old = Instant::now() >= self.retire_at || self.last_used.elapsed() >= LONGEST_IDLE;
+        self.connection.is_postgres() && (is_old || self.generation != generation)
+    }
+}
+
+#[derive(Default)]
+pub struct Pool(Mutex<Vec<PooledConnection>>);
+
+impl Pool {
+    fn idle(&self) -> MutexGuard<'_, Vec<PooledConnection>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Only for a connection whose last statement ended well.
+    pub fn put_back(&self, connection: PooledConnection) {
+        self.idle().push(PooledConnection { last_used: Instant::now(), ..connection });
+    }
+
+    /// Closes the connections that are too old, have idled too long, or are of another generation.
+    pub fn retire(&self, generation: u64) {
+        for retired in self.idle().extract_if(.., |kept| kept.is_retired(generation)) {
+            tokio::spawn(retired.connection.close());
+        }
+    }
+
+    pub fn clear(&self) {
+        self.idle().clear();
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *self.idle());
+        futures_util::future::join_all(idle.into_iter().map(|kept| kept.connection.close())).await;
+    }
+
+    /// Runs a step that is safe to repeat: `on_kept` with a kept connection, and `on_new` if that fails or is silent.
+    ///
+    /// A kept connection may have been closed by the server, or dropped without a word by a firewall. The others have
+    /// then most likely gone the same way.
+    pub async fn kept_or_new<T, E, K: Future<Output = Result<T, E>>, N: Future<Output = Result<T, E>>>(
+        &self,
+        generation: u64,
+        on_kept: impl FnOnce(PooledConnection) -> K,
+        on_new: impl FnOnce() -> N,
+    ) -> Result<T, E> {
+        self.retire(generation);
+        let Some(kept) = self.idle().pop() else { return Box::pin(on_new()).await };
+        let can_be_dropped = kept.connection.is_postgres();
+        let mut kept = pin!(on_kept(kept));
+        let prompt = if can_be_dropped { timeout(SILENCE, &mut kept).await.ok() } else { Some((&mut kept).await) };
+        match prompt {
+            Some(Ok(answer)) => return Ok(answer),
+            Some(Err(_)) => {
+                self.clear();
+                return Box::pin(on_new()).await;
+            }
+            None => {}
+        }
+        let mut new = Box::pin(on_new());
+        let outcome = tokio::select! {
+            biased;
+            outcome = &mut kept => match outcome {
+                Ok(answer) => return Ok(answer),
+                Err(_) => new.await,
+            },
+            outcome = &mut new => match outcome {
+                Ok(answer) => Ok(answer),
+                Err(error) => return kept.await.or(Err(error)),
+            },
+        };
+        self.clear();
+        outcome
+    }
+}
