@@ -1,4 +1,4 @@
-//! Guarantees 2 to 6 under faults. `tests/faults` runs the same tests for longer.
+//! Guarantees 2 to 7 under faults. `tests/faults` runs the same tests for longer.
 
 mod checker;
 

@@ -3,6 +3,8 @@
 mod checker;
 mod client;
 mod cluster;
+mod database;
+mod formats;
 pub mod history;
 mod schedule;
 mod sentinel;
@@ -10,6 +12,7 @@ mod tally;
 mod workload;
 
 pub use checker::{Breach, Kind, Limits, check};
+pub use formats::FORMATS;
 pub use schedule::Fault;
 pub use tally::Tally;
 
@@ -46,7 +49,9 @@ pub async fn run(plan: Plan) -> Option<History> {
     let workload = Workload::new(&client);
     let rounds = schedule::rounds(plan);
     let faults = async {
-        eventually("the first session", async || client.sessions() > 0).await;
+        for format in FORMATS {
+            reach(format.profile, 1, || client.tally().get(format.profile)).await;
+        }
         for (done, round) in (1..).zip(&rounds) {
             cluster.suffer(round, &client).await;
             // Progress sets the pace, so a slow machine does the same work between the same faults.

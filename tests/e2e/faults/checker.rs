@@ -1,10 +1,10 @@
 //! The checker finds a breach of each kind, and none in the nearest history that is allowed.
 
 use Answer::{Done, Refused, Unknown};
-use Reason::{SessionExpired, TokenReused, TokenRevoked, Unavailable};
+use Reason::{InvalidToken, SessionExpired, TokenReused, TokenRevoked, Unavailable};
 use Revocation::{Session, Subject, Token};
 use countersign_shared::reason::Reason;
-use countersign_tests::faults::history::{Answer, Event, Login, Receipt, Record, Revocation, Successor};
+use countersign_tests::faults::history::{Answer, Event, Key, Login, Receipt, Record, Revocation, Successor};
 use countersign_tests::faults::{Kind, Limits, check};
 use std::{ops::Range, time::Duration};
 
@@ -19,7 +19,8 @@ fn during(span: Span, event: Event) -> Record {
 
 /// Of subject 0. The access token has the session's number.
 fn issue(span: Span, session: usize, device: usize, stamp: u64) -> Record {
-    during(span, Event::Issue { subject: 0, device, answer: Done(Login { session, stamp, access: session }) })
+    let login = Login { session, stamp: Some(stamp), is_stateless: false, access: session };
+    during(span, Event::Issue { subject: 0, device, answer: Done(login) })
 }
 
 /// Of session 0.
@@ -132,7 +133,7 @@ fn a_refusal_needs_a_cause() {
     finds(Some(Kind::Unfounded), [refused(0), revoke(8..9, Session(0), 1)]);
     finds(Some(Kind::Unfounded), [revoke(2..3, Subject(0), 1), issue(4..5, 1, 1, 1), refused(1)]);
     finds(Some(Kind::Unfounded), [refresh(2..3, 0, Unknown), refused(0)]);
-    finds(Some(Kind::Unfounded), [verify(2..3, 0, Refused(Reason::InvalidToken))]);
+    finds(Some(Kind::KeyMissing), [verify(2..3, 0, Refused(Reason::InvalidToken))]);
     finds(None, [during(2..3, Event::Issue { subject: 0, device: 0, answer: Unknown }), refused(0)]);
     finds(None, [refresh(2..3, 0, Done(1)), refresh(4..5, 0, Unknown), verify(20..21, 0, Refused(TokenRevoked))]);
 }
@@ -206,4 +207,36 @@ fn reuse_ends_the_session_and_its_access_tokens() {
     let after_reuse = |read| [refresh(2..3, 0, Done(1)), refresh(20..21, 0, Refused(TokenReused)), read];
     finds(Some(Kind::Revived), after_reuse(refresh(22..23, 1, Done(2))));
     finds(Some(Kind::AcceptedTooLate), after_reuse(accept(122..123, 102)));
+}
+
+fn key(number: usize) -> Key {
+    Key { algorithm: 0, number }
+}
+
+fn under(span: Span, token: usize, number: usize) -> Record {
+    during(span, Event::Under { token, key: key(number) })
+}
+
+#[test]
+fn a_revoked_key_ends_its_tokens_and_no_others() {
+    let revoked = |number| confirm(2..3, Revocation::Key(key(number)), 1);
+    finds(Some(Kind::AcceptedAfterConfirmation), [under(0..1, 0, 0), revoked(0), accept(4..5, 0)]);
+    finds(None, [under(0..1, 0, 0), revoked(0), introspect(4..5, 0, Refused(InvalidToken))]);
+    finds(Some(Kind::KeyMissing), [under(0..1, 0, 0), revoked(1), introspect(4..5, 0, Refused(InvalidToken))]);
+}
+
+#[test]
+fn a_sidecar_may_lack_only_the_key_that_took_a_revoked_ones_place() {
+    let (first, revoked) = (|| under(0..1, 0, 0), || revoke(2..3, Revocation::Key(key(0)), 1));
+    let (later, lacked) = (|| issue(8..9, 1, 1, 1), || verify(10..11, 1, Refused(InvalidToken)));
+    finds(Some(Kind::KeyMissing), [first(), later(), under(8..9, 1, 1), lacked()]);
+    finds(None, [first(), revoked(), later(), under(8..9, 1, 1), lacked()]);
+    finds(Some(Kind::KeyMissing), [first(), revoked(), under(5..6, 2, 1), later(), under(8..9, 1, 2), lacked()]);
+}
+
+#[test]
+fn a_step_of_the_clock_lengthens_the_grace_window_only_so_far() {
+    let (rotation, step) = (|| refresh(2..3, 0, Done(1)), || during(4..5, Event::ClockStep));
+    finds(None, [rotation(), step(), refresh(20..21, 0, Done(1))]);
+    finds(Some(Kind::ReuseAccepted), [rotation(), step(), refresh(30..31, 0, Done(1))]);
 }

@@ -1,9 +1,10 @@
-//! Judges a history against guarantees 2 to 6.
+//! Judges a history against guarantees 2 to 7.
 //!
 //! A rule may rest on one call having ended before another began, or on at least so much time having passed. None
 //! rests on anything being quick, so no delay can make a correct cluster look wrong.
 
 mod facts;
+mod keys;
 mod lineage;
 mod refusals;
 mod revocations;
@@ -46,6 +47,8 @@ pub enum Kind {
     ReuseAccepted,
     /// A first use, a race or a timely retry was taken for reuse.
     RetryPunished,
+    /// A token's key was not known where it was needed, and no `RevokeKey` explains that.
+    KeyMissing,
 }
 
 impl Kind {
@@ -56,6 +59,7 @@ impl Kind {
             Self::AcceptedAfterConfirmation => "4, Confirmed",
             Self::AcceptedTooLate | Self::ServedWhileStale => "5, Bounded",
             Self::Forked | Self::ReuseAccepted | Self::RetryPunished => "6, One lineage",
+            Self::KeyMissing => "7, Seamless rotation",
         }
     }
 }

@@ -51,6 +51,13 @@ pub enum Event {
     Blackout {
         sidecar: usize,
     },
+    /// This access token was handed out by the call of the same times, and its header names this key.
+    Under {
+        token: usize,
+        key: Key,
+    },
+    /// The database's clock jumped at the start, and back at the end.
+    ClockStep,
     /// Between start and end, Redis may have lost any write made before the end.
     RedisLoss,
 }
@@ -66,8 +73,9 @@ pub enum Answer<T> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Login {
     pub session: usize,
-    /// The `rev` claim.
-    pub stamp: u64,
+    /// The `rev` claim, where a client can read it.
+    pub stamp: Option<u64>,
+    pub is_stateless: bool,
     pub access: usize,
 }
 
@@ -83,6 +91,14 @@ pub enum Revocation {
     Token(usize),
     Session(usize),
     Subject(usize),
+    Key(Key),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    /// There is one set for each.
+    pub algorithm: usize,
+    pub number: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

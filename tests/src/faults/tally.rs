@@ -1,5 +1,6 @@
 //! Counts of what a history holds.
 
+use super::formats;
 use super::history::{Answer, Event, Record};
 use std::{collections::BTreeMap, fmt};
 
@@ -22,6 +23,7 @@ pub const ENOUGH: usize = 10;
 pub struct Tally {
     calls: BTreeMap<String, usize>,
     faults: BTreeMap<String, usize>,
+    logins: BTreeMap<String, usize>,
 }
 
 fn outcome<T>(answer: Answer<T>) -> &'static str {
@@ -40,6 +42,9 @@ impl Tally {
     }
 
     pub fn add(&mut self, event: Event) {
+        if let Event::Issue { subject, answer: Answer::Done(_), .. } = event {
+            *self.logins.entry(formats::of(subject).profile.into()).or_default() += 1;
+        }
         let (call, outcome) = match event {
             Event::Issue { answer, .. } => ("Issue", outcome(answer)),
             Event::Refresh { answer, .. } => ("Refresh", outcome(answer)),
@@ -48,14 +53,14 @@ impl Tally {
             Event::Introspect { answer, .. } => ("Introspect", outcome(answer)),
             Event::Verify { answer, .. } => ("Verify", outcome(answer)),
             Event::Fault { fault, .. } => return *self.faults.entry(format!("{fault:?}")).or_default() += 1,
-            Event::Blackout { .. } | Event::RedisLoss => return,
+            Event::Blackout { .. } | Event::RedisLoss | Event::Under { .. } | Event::ClockStep => return,
         };
         *self.calls.entry(format!("{call}: {outcome}")).or_default() += 1;
     }
 
-    /// By a name such as `Refresh: done`, or a fault's.
+    /// By a name such as `Refresh: done`, a fault's or a profile's.
     pub fn get(&self, name: &str) -> usize {
-        self.calls.get(name).or(self.faults.get(name)).copied().unwrap_or(0)
+        [&self.calls, &self.faults, &self.logins].into_iter().find_map(|counts| counts.get(name)).copied().unwrap_or(0)
     }
 
     pub fn operations(&self) -> usize {
@@ -69,7 +74,7 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (title, counts) in [("faults", &self.faults), ("operations", &self.calls)] {
+        for (title, counts) in [("faults", &self.faults), ("operations", &self.calls), ("logins", &self.logins)] {
             writeln!(f, "{:>8} {title}", counts.values().sum::<usize>())?;
             counts.iter().try_for_each(|(name, count)| writeln!(f, "{count:>12} {name}"))?;
         }

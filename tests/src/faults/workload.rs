@@ -87,6 +87,10 @@ impl<'a> Workload<'a> {
 
     /// With two devices to a subject, most logins after the first displace a session.
     async fn sign_in(&self, replica: usize, subject: usize, rng: &mut Rng) -> Answer<usize> {
+        if super::formats::of(subject).is_stateless {
+            // No login can displace it, so it gets a device of its own.
+            return self.client.issue(replica, subject, rng.usize(..)).await.map(|login| login.session);
+        }
         let (device, racers) = (rng.usize(..2), if rng.u8(..6) == 0 { 2 } else { 1 });
         let logins = (0..racers).map(|racer| self.client.issue((replica + racer) % SIZE, subject, device));
         join_all(logins).await[0].map(|login| login.session)

@@ -1,7 +1,7 @@
 //! A history, indexed for the rules.
 
 use super::Limits;
-use crate::faults::history::{Answer, Event, Receipt, Record, Revocation};
+use crate::faults::history::{Answer, Event, Key, Receipt, Record, Revocation};
 use std::collections::HashMap;
 use std::{hash::Hash, time::Duration};
 
@@ -9,7 +9,8 @@ pub struct Session<'a> {
     pub issue: &'a Record,
     pub subject: usize,
     pub device: usize,
-    pub stamp: u64,
+    pub stamp: Option<u64>,
+    pub is_stateless: bool,
 }
 
 pub struct Index<'a, K>(HashMap<K, Vec<&'a Record>>);
@@ -19,6 +20,10 @@ pub struct Facts<'a> {
     pub sessions: HashMap<usize, Session<'a>>,
     /// The session of each access token.
     pub owners: HashMap<usize, usize>,
+    /// The key of each access token that names one.
+    pub keys: HashMap<usize, Key>,
+    /// Of the calls that gave a token under each key, the one that began first.
+    pub first_uses: HashMap<Key, &'a Record>,
     /// By subject and device.
     pub logins: Index<'a, (usize, usize)>,
     /// By session.
@@ -29,6 +34,7 @@ pub struct Facts<'a> {
     /// By sidecar.
     pub blackouts: Index<'a, usize>,
     pub losses: Vec<&'a Record>,
+    pub clock_steps: Vec<&'a Record>,
     /// Acknowledged revocations, by revision.
     pub acknowledged: Peaks<'a, u64>,
     /// Confirmed revocations, by revision.
@@ -85,13 +91,20 @@ pub fn settled(record: &Record) -> Duration {
 impl<'a> Facts<'a> {
     pub fn gather(history: &'a [Record], limits: Limits) -> Self {
         let (mut sessions, mut owners) = (HashMap::new(), HashMap::new());
+        let (mut keys, mut first_uses) = (HashMap::new(), HashMap::<Key, &Record>::new());
         for record in history {
             match record.event {
                 Event::Issue { subject, device, answer: Answer::Done(login) } => {
-                    sessions.insert(login.session, Session { issue: record, subject, device, stamp: login.stamp });
+                    let (stamp, is_stateless) = (login.stamp, login.is_stateless);
+                    sessions.insert(login.session, Session { issue: record, subject, device, stamp, is_stateless });
                     owners.insert(login.access, login.session);
                 }
                 Event::Refresh { session, answer: Answer::Done(next), .. } => drop(owners.insert(next.access, session)),
+                Event::Under { token, key } => {
+                    keys.insert(token, key);
+                    let first = first_uses.entry(key).or_insert(record);
+                    *first = std::cmp::min_by_key(*first, record, |used| used.start);
+                }
                 _ => {}
             }
         }
@@ -107,12 +120,15 @@ impl<'a> Facts<'a> {
             revokes: index!(Event::Revoke { target, .. } => target),
             blackouts: index!(Event::Blackout { sidecar } => sidecar),
             losses: history.iter().filter(|record| matches!(record.event, Event::RedisLoss)).collect(),
+            clock_steps: history.iter().filter(|record| matches!(record.event, Event::ClockStep)).collect(),
             acknowledged: Peaks::of(history, |_, receipt| Some(receipt.revision)),
             confirmed: Peaks::of(history, |_, receipt| receipt.confirmed.then_some(receipt.revision)),
             confirmed_since: Peaks::of(history, |record, receipt| receipt.confirmed.then_some(record.start)),
             limits,
             sessions,
             owners,
+            keys,
+            first_uses,
         }
     }
 
@@ -121,10 +137,11 @@ impl<'a> Facts<'a> {
         self.losses.iter().any(|loss| write.start <= loss.end && loss.start <= read.end)
     }
 
-    /// The calls to revoke a session or its subject, or else this access token of it.
+    /// The calls to revoke a session or its subject, or else this access token of it or its key.
     pub fn revokes_of(&self, session: usize, token: Option<usize>) -> impl Iterator<Item = &'a Record> {
         let targets = [Revocation::Session(session), Revocation::Subject(self.sessions[&session].subject)];
-        targets.into_iter().chain(token.map(Revocation::Token)).flat_map(|target| self.revokes.get(target))
+        let key = token.and_then(|token| self.keys.get(&token)).copied().map(Revocation::Key);
+        targets.into_iter().chain(token.map(Revocation::Token)).chain(key).flat_map(|target| self.revokes.get(target))
     }
 
     /// The other logins of a session's subject on its device.

@@ -1,8 +1,8 @@
 //! Every refusal needs a cause, and a stale sidecar must refuse.
 
 use super::facts::{Facts, settled};
-use super::{Breach, CLOCK_SLACK, Kind, lineage};
-use crate::faults::history::{Answer, Event, Record};
+use super::{Breach, CLOCK_SLACK, Kind, keys, lineage};
+use crate::faults::history::{Answer, Event, Record, Revocation};
 use countersign_shared::reason::Reason;
 
 /// Whether any call can have ended the session, or this token of it, by the end of `read`.
@@ -18,6 +18,9 @@ fn may_have_ended(facts: &Facts, session: usize, token: Option<usize>, read: &Re
 
 pub fn unfounded(facts: &Facts, record: &Record) -> Option<Breach> {
     let (session, token, reason) = match record.event {
+        Event::Revoke { target: Revocation::Token(token), answer: Answer::Refused(Reason::InvalidToken) } => {
+            (facts.owners[&token], Some(token), Reason::InvalidToken)
+        }
         Event::Issue { answer: Answer::Refused(_), .. } | Event::Revoke { answer: Answer::Refused(_), .. } => {
             return Some(Kind::Unfounded.shown_by([record]));
         }
@@ -30,6 +33,10 @@ pub fn unfounded(facts: &Facts, record: &Record) -> Option<Breach> {
     let issue = facts.sessions[&session].issue;
     let (has_cause, kind) = match (reason, token) {
         (Reason::TokenRevoked, _) => (may_have_ended(facts, session, token, record), Kind::Unfounded),
+        (Reason::InvalidToken, Some(token)) => {
+            let may_lag = matches!(record.event, Event::Verify { .. }) && keys::may_be_hurried(facts, token);
+            (may_lag || keys::may_be_revoked(facts, token, record), Kind::KeyMissing)
+        }
         (Reason::TokenReused, None) => (lineage::may_be_reuse(facts, record, record.end), Kind::RetryPunished),
         // Nothing expires within a run, but a login clears away the rows that a subject's revocation left.
         (Reason::SessionExpired, None) => {

@@ -11,7 +11,7 @@ fn endings<'a>(facts: &Facts<'a>, session: usize, token: Option<usize>, read: &R
     let calls = facts.revokes_of(session, token).chain(facts.rivals(session)).chain(facts.refreshes.get(session));
     let proves = |call: &&Record| match call.event {
         Event::Revoke { target: Revocation::Subject(_), answer: Answer::Done(receipt) } => {
-            own.stamp < receipt.revision || own.issue.end < call.start
+            own.stamp.is_some_and(|stamp| stamp < receipt.revision) || own.issue.end < call.start
         }
         Event::Revoke { answer: Answer::Done(_), .. } => true,
         // A login cannot displace a session that Redis has forgotten.
@@ -63,7 +63,7 @@ pub fn rewound(facts: &Facts, record: &Record) -> Option<Breach> {
         // Only this kind is sure to write a new entry.
         Event::Revoke { target: Revocation::Subject(_), answer: Answer::Done(receipt) } => receipt.revision <= head,
         Event::Revoke { answer: Answer::Done(receipt), .. } => receipt.revision < head,
-        Event::Issue { answer: Answer::Done(login), .. } => login.stamp < head,
+        Event::Issue { answer: Answer::Done(login), .. } => login.stamp.is_some_and(|stamp| stamp < head),
         _ => false,
     };
     is_behind.then(|| Kind::Rewound.shown_by([record, earlier]))
