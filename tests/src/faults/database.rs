@@ -33,6 +33,9 @@ impl Database {
 
     /// The name goes on leading to the old primary, now a standby, until [`Self::mend`].
     pub async fn switch_over(&mut self) {
+        // After a step of the clock, PostgreSQL may put off reconnecting and applying for as long as the step was.
+        self.standby.stop().await;
+        self.standby.follow(&self.primary, Duration::ZERO).await;
         switch_over(&mut self.primary, &mut self.standby, STANDBY_LAG).await;
     }
 

@@ -19,19 +19,32 @@ pub struct PooledConnection {
     pub connection: Connection,
     /// Of the primary that it leads to.
     pub generation: u64,
-    retire_at: Instant,
+    life: Life,
+}
+
+#[derive(Clone, Copy)]
+struct Life {
+    ends_at: Instant,
     last_used: Instant,
+}
+
+impl Life {
+    fn begin(now: Instant) -> Self {
+        Self { ends_at: now + LONGEST_LIFE.mul_f64(0.5 + fastrand::f64() / 2.0), last_used: now }
+    }
+
+    fn is_over(self, now: Instant) -> bool {
+        now >= self.ends_at || now >= self.last_used + LONGEST_IDLE
+    }
 }
 
 impl PooledConnection {
     pub fn new(connection: Connection, generation: u64) -> Self {
-        let life = LONGEST_LIFE.mul_f64(0.5 + fastrand::f64() / 2.0);
-        Self { connection, generation, retire_at: Instant::now() + life, last_used: Instant::now() }
+        Self { connection, generation, life: Life::begin(Instant::now()) }
     }
 
     fn is_retired(&self, generation: u64) -> bool {
-        let is_old = Instant::now() >= self.retire_at || self.last_used.elapsed() >= LONGEST_IDLE;
-        self.connection.is_postgres() && (is_old || self.generation != generation)
+        self.connection.is_postgres() && (self.life.is_over(Instant::now()) || self.generation != generation)
     }
 }
 
@@ -44,8 +57,9 @@ impl Pool {
     }
 
     /// Only for a connection whose last statement ended well.
-    pub fn put_back(&self, connection: PooledConnection) {
-        self.idle().push(PooledConnection { last_used: Instant::now(), ..connection });
+    pub fn put_back(&self, mut connection: PooledConnection) {
+        connection.life.last_used = Instant::now();
+        self.idle().push(connection);
     }
 
     /// Closes the connections that are too old, have idled too long, or are of another generation.
@@ -101,5 +115,19 @@ impl Pool {
         };
         self.clear();
         outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_that_is_always_in_use_still_retires() {
+        let start = Instant::now();
+        let life = Life::begin(start);
+        let is_over_at = |age| Life { last_used: start + age, ..life }.is_over(start + age);
+        assert!(!is_over_at(LONGEST_LIFE / 3));
+        assert!(is_over_at(LONGEST_LIFE));
     }
 }
