@@ -8,7 +8,7 @@ mod sql;
 
 pub use change::{Change, LedgerStep, RecordWrite, SessionWrite};
 pub use redis::{RedisAddress, RedisLink, RedisSessions};
-pub use sql::{MOST_LEASES, SqlStore, copy_sqlite};
+pub use sql::{MOST_LEASES, Masters, SqlStore, copy_sqlite};
 
 use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
 use crate::rules::{clocks::Clocks, ledger::Ledger};
@@ -74,7 +74,8 @@ pub struct Head {
 impl Head {
     /// The end of the time in which sidecars may hold leases that the store has lost, if that is yet to come.
     pub fn unconfirmed_until(&self) -> Option<Time> {
-        Some(self.ledger.unconfirmed_until).filter(|until| self.now < *until)
+        let now = if self.clocks.have_agreed { self.now } else { self.clocks.earliest };
+        Some(self.ledger.unconfirmed_until).filter(|until| now < *until)
     }
 }
 

@@ -2,8 +2,11 @@
 
 use crate::data_dir::DataDir;
 use crate::model::RedisHome;
+use crate::secrets::master::MasterKey;
 use crate::settings::{DatabaseFlags, ServeFlags};
-use crate::store::{self, Change, LedgerStep, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store};
+use crate::store::{
+    self, Change, LedgerStep, Masters, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store,
+};
 use anyhow::{Context, bail, ensure};
 use countersign_shared::{clock::Clock, ids, text};
 use std::{fs::File, path::PathBuf, sync::Arc};
@@ -19,17 +22,19 @@ pub struct Stores {
     pub is_switched: bool,
 }
 
-pub async fn postgres(flags: &DatabaseFlags, clock: Clock) -> anyhow::Result<Option<SqlStore>> {
+pub async fn postgres(flags: &DatabaseFlags, clock: Clock, masters: Masters<'_>) -> anyhow::Result<Option<SqlStore>> {
     let Some(url) = &flags.database_url else {
         ensure!(flags.database_password_file.is_none(), "--database-password-file needs --database-url");
         return Ok(None);
     };
     let password = flags.database_password_file.as_deref().map(text::read_secret).transpose()?;
-    SqlStore::postgres(url, password.as_ref(), clock).await.context("cannot open PostgreSQL").map(Some)
+    SqlStore::postgres(url, password.as_ref(), clock, masters).await.context("cannot open PostgreSQL").map(Some)
 }
 
-pub async fn sqlite(dir: &DataDir, clock: Clock) -> anyhow::Result<SqlStore> {
-    SqlStore::sqlite(&dir.database(), clock).await.with_context(|| format!("cannot open {}", dir.database().display()))
+pub async fn sqlite(dir: &DataDir, clock: Clock, masters: Masters<'_>) -> anyhow::Result<SqlStore> {
+    SqlStore::sqlite(&dir.database(), clock, masters)
+        .await
+        .with_context(|| format!("cannot open {}", dir.database().display()))
 }
 
 /// Keeps other processes off a SQLite store, until it is dropped.
@@ -38,15 +43,23 @@ pub fn lock(flags: &ServeFlags, dir: &DataDir) -> anyhow::Result<Option<File>> {
 }
 
 pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::Result<Stores> {
-    let address = redis_address(flags)?;
+    // Redis and the master keys come first, so that a start that must fail migrates nothing.
+    let redis = match redis_address(flags)? {
+        Some(address) => {
+            let link = RedisLink::open(address.clone()).await;
+            Some((link.with_context(|| format!("cannot use Redis at {}", address.place()))?, address))
+        }
+        None => None,
+    };
+    let masters = master_fingerprints(flags, dir);
     let (was_postgres, had_sqlite) = (dir.uses_postgres(), dir.database().exists());
-    let sql = match postgres(&flags.database, clock.clone()).await? {
+    let sql = match postgres(&flags.database, clock.clone(), Some(&masters)).await? {
         Some(postgres) => postgres,
         None if was_postgres && !flags.switch_store => bail!(
             "this data directory was last used with PostgreSQL. Starting on SQLite would sign everyone out, and forget \
              the keys, clients and revocations that are there. Set --database-url, {GO_AHEAD}"
         ),
-        None => sqlite(dir, clock.clone()).await?,
+        None => sqlite(dir, clock.clone(), Some(&masters)).await?,
     };
     let is_empty = sql.records("", "", 1).await?.is_empty();
     if flags.database.database_url.is_some() && !flags.switch_store {
@@ -68,16 +81,21 @@ pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::R
         was_postgres
     };
     let sql = Arc::new(sql);
-    let Some(address) = address else {
+    let Some((mut link, address)) = redis else {
         settle_sessions(&sql, None, flags).await?;
         return Ok(Stores { store: sql.clone(), sessions: sql, namespace: None, is_switched });
     };
-    let mut link =
-        RedisLink::open(address.clone()).await.with_context(|| format!("cannot use Redis at {}", address.place()))?;
     let home = settle_sessions(&sql, Some((&address, &link)), flags).await?.context("the sessions have no home")?;
     link.watch(home.marker()).await?;
     let sessions = Arc::new(RedisSessions::new(link, home.namespace(), sql.clone(), clock.clone()));
     Ok(Stores { store: sql, sessions, namespace: Some(home.namespace()), is_switched })
+}
+
+/// Of those that can be read. A first start has none yet.
+fn master_fingerprints(flags: &ServeFlags, dir: &DataDir) -> Vec<String> {
+    let primary = flags.master_key_file.clone().unwrap_or_else(|| dir.master_key());
+    let files = [&primary].into_iter().chain(&flags.fallback_master_key_file);
+    files.filter_map(|file| MasterKey::read(file).ok()).map(|key| key.fingerprint().into()).collect()
 }
 
 fn redis_address(flags: &ServeFlags) -> anyhow::Result<Option<RedisAddress>> {

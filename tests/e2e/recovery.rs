@@ -91,7 +91,7 @@ async fn a_revoked_refresh_key_ends_its_sessions_and_no_others() {
 #[tokio::test]
 async fn a_redis_that_is_out_of_memory_is_reported_and_is_still_read() {
     let Some(redis) = Redis::start().await else { return };
-    let authority = Authority::builder().flag("--redis-url", redis.url()).metered().start().await;
+    let mut authority = Authority::builder().flag("--redis-url", redis.url()).metered().start().await;
     let api = authority.admin();
     let pair = api.sign_in("ann").await;
     ask_redis::<()>(&redis.url(), "CONFIG SET maxmemory 1").await.unwrap();
@@ -100,6 +100,10 @@ async fn a_redis_that_is_out_of_memory_is_reported_and_is_still_read() {
     assert_eq!(authority.scrape().await.get("countersign_store_up", &[("store", "Redis")]), 0.0);
     assert_says(api.issue(login("bob")).await.unwrap_err().message(), "UNAVAILABLE: Redis is out of memory");
     assert_eq!(api.sessions_of("ann").await.unwrap().len(), 1);
+    authority.stop().await;
+    authority.respawn().await;
+    authority.unready_for("Redis is out of memory").await;
+    let api = authority.admin();
     api.revoke_confirmed(Target::SessionId(pair.session_id)).await;
 
     ask_redis::<()>(&redis.url(), "CONFIG SET maxmemory 0").await.unwrap();

@@ -61,6 +61,31 @@ async fn a_replica_of_the_release_is_shut_out_and_its_sidecars_leases_still_coun
 }
 
 #[tokio::test]
+async fn a_replica_of_the_release_serves_on_while_a_new_one_cannot_start_or_waits_for_a_backup() {
+    let (Some(release), Some(stores)) = (tools::release(), Stores::postgres().await) else { return };
+    let old = stores.authority().released(&release).start().await;
+    let wrong = old.write("wrong.key", "ab".repeat(32));
+    let mut recover = authority_command();
+    recover.args(["recover-admin", "--database-url", &stores.postgres.url(), "--master-key-file"]).arg(wrong);
+    assert_says(&run(recover.arg("--out").arg(old.dir().join("new.key"))).await.failure(), "was not migrated");
+    let closed = Port::claim();
+    let without_redis = stores.authority().flag("--redis-url", format!("redis://{}", closed.address())).build();
+    assert_says(&without_redis.refusal_to_start().await, "cannot use Redis");
+    old.admin().sign_in("ann").await;
+
+    let mut dump = stores.sql().await;
+    dump.run("BEGIN; LOCK state, leases IN ACCESS SHARE MODE").await;
+    let backup = async {
+        stores.sql().await.blocks(1).await;
+        old.admin().sign_in("bob").await;
+        dump.run("COMMIT").await;
+    };
+    let (new, ()) = tokio::join!(stores.authority().start(), backup);
+    assert_says(&new.log(), "perhaps by a backup");
+    assert_says(&new.log(), "migrated the schema");
+}
+
+#[tokio::test]
 async fn a_replica_that_is_too_old_for_the_store_steps_aside_and_writes_nothing() {
     let Some(stores) = Stores::postgres().await else { return };
     let (authority, mut sql) = (stores.authority().start().await, stores.sql().await);

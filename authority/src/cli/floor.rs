@@ -5,7 +5,8 @@ use super::remote::{Link, Why};
 use countersign_proto::v1::{self as pb, status_service_client::StatusServiceClient};
 use std::process::ExitCode;
 
-/// Make new tokens work again after the store's clock was ahead. Every earlier access token stays refused
+/// Make new tokens work again after the store's clock was ahead. Every earlier access token is refused, and so are
+/// new ones by sidecars of the release 9998b63
 #[derive(clap::Args)]
 pub struct Flags {
     #[command(flatten)]

@@ -38,12 +38,13 @@ pub async fn run(Flags { data_dir, database, master_key_file, name, out, .. }: F
     let master = master_key_file.or_else(|| Some(DataDir::at(data_dir.as_ref()?).master_key()));
     let master = master.context("name the master key with --master-key-file, or its directory with --data-dir")?;
     let master = MasterKey::read(&master).context("cannot load the master key")?;
-    let (store, _lock) = match stores::postgres(&database, Clock::system()).await? {
+    let masters = [master.fingerprint().to_owned()];
+    let (store, _lock) = match stores::postgres(&database, Clock::system(), Some(&masters)).await? {
         Some(postgres) => (postgres, None),
         None => {
             let dir = super::store::existing(&data_dir.context("name the store with --data-dir or --database-url")?)?;
             let lock = dir.lock().context("stop the authority first")?;
-            (stores::sqlite(&dir, Clock::system()).await?, Some(lock))
+            (stores::sqlite(&dir, Clock::system(), Some(&masters)).await?, Some(lock))
         }
     };
 

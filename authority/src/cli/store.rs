@@ -90,7 +90,8 @@ pub async fn restore(flags: Restore) -> anyhow::Result<ExitCode> {
     let until = match (flags.from, flags.data_dir, flags.database.database_url.is_some()) {
         (Some(backup), Some(dir), false) => restore_sqlite(&backup, &DataDir::open(&dir)?).await?,
         (None, _, true) => {
-            let store = stores::postgres(&flags.database, Clock::system()).await?.context("no database is named")?;
+            let store =
+                stores::postgres(&flags.database, Clock::system(), None).await?.context("no database is named")?;
             ensure!(
                 !store.records("", "", 1).await?.is_empty(),
                 "the database is empty; restore it with pg_restore first"
@@ -121,7 +122,7 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
     crate::data_dir::private_file(&staged)?;
     let prepared = async {
         store::copy_sqlite(backup, &staged).await?;
-        leap(SqlStore::sqlite(&staged, Clock::system()).await?).await
+        leap(SqlStore::sqlite(&staged, Clock::system(), None).await?).await
     };
     let until = prepared.await.with_context(|| format!("cannot restore {}", backup.display()))?;
     ensure!(!beside(&staged, "-wal").exists(), "SQLite did not close the restored store cleanly");
@@ -132,7 +133,7 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
     if let Some(aside) = &aside {
         // Opening and closing folds the WAL into the main file, which is then whole by itself. A store that cannot be
         // opened cannot be started on either.
-        if let Ok(store) = SqlStore::sqlite(&live, Clock::system()).await {
+        if let Ok(store) = SqlStore::sqlite(&live, Clock::system(), None).await {
             store.close().await;
         }
         fs::hard_link(&live, aside).or_else(|_| fs::copy(&live, aside).map(drop))?;
@@ -155,9 +156,10 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
 pub async fn migrate(flags: Migrate) -> anyhow::Result<ExitCode> {
     let dir = existing(&flags.data_dir)?;
     let _lock = dir.lock().context("stop the authority first")?;
-    let target =
-        stores::postgres(&flags.database, Clock::system()).await?.context("name the target with --database-url")?;
-    let source = stores::sqlite(&dir, Clock::system()).await?;
+    let target = stores::postgres(&flags.database, Clock::system(), None)
+        .await?
+        .context("name the target with --database-url")?;
+    let source = stores::sqlite(&dir, Clock::system(), None).await?;
     let mut shown = Instant::now();
     let progress = |table: &str, done, total| {
         if done == total || shown.elapsed() > Duration::from_secs(1) {

@@ -44,7 +44,38 @@ pub fn with_margin(granted: Duration) -> Duration {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Horizon(Vec<Use>);
+#[serde(from = "Stored")]
+pub struct Horizon {
+    uses: Vec<Use>,
+    past: Past,
+}
+
+/// What matters again if the clock turns out to have been ahead. While it is right, this lengthens nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Past {
+    /// When the tokens, and the sessions, of all the uses that were dropped had ended.
+    tokens_until: Time,
+    sessions_until: Time,
+    longest_session: i64,
+    /// The latest time that the clock can have shown before it last went back.
+    shown: Time,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Stored {
+    BeforeSchema4(Vec<Use>),
+    Whole { uses: Vec<Use>, past: Past },
+}
+
+impl From<Stored> for Horizon {
+    fn from(stored: Stored) -> Self {
+        match stored {
+            Stored::BeforeSchema4(uses) => Self { uses, past: Past::default() },
+            Stored::Whole { uses, past } => Self { uses, past },
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Use {
@@ -61,6 +92,11 @@ impl Use {
         self.realms.as_ref().zip(realm).is_none_or(|(realms, realm)| realms.contains(realm))
     }
 
+    /// When the last thing that it permits ends, if that has this lifetime.
+    fn end(&self, lifetime: i64) -> Time {
+        Time(self.until.0.saturating_add(lifetime))
+    }
+
     /// Whether it was recorded by a clock that has since been turned back.
     fn is_ahead_of(&self, now: Time) -> bool {
         self.until > now + TERM + MARGIN
@@ -74,17 +110,24 @@ impl Use {
 
 impl Horizon {
     pub fn permits(&self, terms: Terms, realm: Option<&str>, now: Time) -> bool {
-        self.0.iter().any(|used| used.terms == terms && used.concerns(realm) && now < used.until)
+        self.uses.iter().any(|used| used.terms == terms && used.concerns(realm) && now < used.until)
     }
 
     /// With no realm, they count for all.
     pub fn adopt(&mut self, terms: Terms, realm: Option<&str>, now: Time) {
         let reach = |Terms { access, session, lease, jwks }| access.max(session).max(lease).max(jwks);
-        self.0.retain(|used| now - MARGIN < Time(used.until.0.saturating_add(reach(used.terms))));
-        if self.0.iter().all(|used| used.terms != terms) {
-            self.0.push(Use { terms, until: now, realms: Some(BTreeSet::new()) });
+        for dropped in self.uses.extract_if(.., |used| used.end(reach(used.terms)) <= now - MARGIN) {
+            let Terms { access, session, .. } = dropped.terms;
+            if session > 0 {
+                self.past.tokens_until = self.past.tokens_until.max(dropped.end(access));
+                self.past.sessions_until = self.past.sessions_until.max(dropped.end(session));
+                self.past.longest_session = self.past.longest_session.max(session);
+            }
         }
-        for used in self.0.iter_mut().filter(|used| used.terms == terms) {
+        if self.uses.iter().all(|used| used.terms != terms) {
+            self.uses.push(Use { terms, until: now, realms: Some(BTreeSet::new()) });
+        }
+        for used in self.uses.iter_mut().filter(|used| used.terms == terms) {
             used.until = used.until.max(now + TERM);
             if let (Some(realms), Some(realm)) = (&mut used.realms, realm) {
                 realms.insert(realm.into());
@@ -95,55 +138,65 @@ impl Horizon {
 
     /// The latest expiry of any access token issued up to `now`, in this realm or in any.
     pub fn tokens_until(&self, realm: Option<&str>, now: Time) -> Time {
-        self.latest(realm, now, |terms| terms.access) + MARGIN
+        self.latest(realm, now, |terms| terms.access).max(self.past.tokens_until) + MARGIN
     }
 
     /// The same for tokens that are known to live no longer than `lifetime`.
     pub fn tokens_of_lifetime_until(&self, lifetime: Duration, realm: Option<&str>, now: Time) -> Time {
         let by_terms = self.latest(realm, now, |terms| terms.access.min(millis(lifetime)));
-        by_terms.max(now + lifetime) + MARGIN
+        by_terms.max(now + lifetime).max(self.past.tokens_until) + MARGIN
     }
 
     /// The latest expiry of any access token issued up to `now`, if all clocks agree.
     pub fn last_expiry(&self, now: Time) -> Time {
-        self.latest(None, now, |terms| terms.access)
+        self.latest(None, now, |terms| terms.access).max(self.past.tokens_until)
     }
 
     /// The latest end of any session begun up to `now`, in this realm or in any.
     pub fn sessions_until(&self, realm: Option<&str>, now: Time) -> Time {
-        self.latest(realm, now, |terms| terms.session) + MARGIN
+        self.latest(realm, now, |terms| terms.session).max(self.past.sessions_until) + MARGIN
     }
 
     /// When every JWKS served up to `now` has left the caches.
     pub fn caches_until(&self, now: Time) -> Time {
-        let ends = self.0.iter().map(|used| Time(used.until.min(now).0.saturating_add(used.terms.jwks)));
+        let ends = self.uses.iter().map(|used| Time(used.until.min(now).0.saturating_add(used.terms.jwks)));
         ends.fold(now, Time::max)
     }
 
     /// No replica has issued or swept at a later time than this, by the clock as it then was.
     pub fn latest_time(&self) -> Time {
-        self.0.iter().map(|used| used.until).max().unwrap_or_default()
+        self.uses.iter().map(|used| used.until).max().unwrap_or_default()
     }
 
     pub fn is_ahead_of(&self, now: Time) -> bool {
-        self.0.iter().any(|used| used.is_ahead_of(now))
+        self.uses.iter().any(|used| used.is_ahead_of(now))
+    }
+
+    /// Call it when the clock may have gone back: what was issued so far may then have any date that its use permits.
+    pub fn distrust_dates(&mut self) {
+        self.past.shown = self.past.shown.max(self.latest_time());
     }
 
     /// Forgets what was issued with a later date than `now`. The caller must see to it that all of that is refused.
     pub fn turn_back(&mut self, now: Time) {
-        for used in &mut self.0 {
+        for used in &mut self.uses {
             used.until = used.until.min(now + TERM);
         }
+        let past = &mut self.past;
+        past.shown = past.shown.min(now + TERM);
+        past.tokens_until = past.tokens_until.min(now);
+        past.sessions_until = past.sessions_until.min(Time((now + TERM).0.saturating_add(past.longest_session)));
     }
 
     /// The longest that a lease could be, under any terms on record.
     pub fn longest_lease(&self) -> Duration {
-        Duration::from_millis(self.0.iter().map(|used| used.terms.lease.unsigned_abs()).max().unwrap_or_default())
+        Duration::from_millis(self.uses.iter().map(|used| used.terms.lease.unsigned_abs()).max().unwrap_or_default())
     }
 
     fn latest(&self, realm: Option<&str>, now: Time, lifetime: impl Fn(Terms) -> i64) -> Time {
-        let uses = self.0.iter().filter(|used| used.concerns(realm) && lifetime(used.terms) > 0);
-        uses.map(|used| Time(used.last_issue(now).0.saturating_add(lifetime(used.terms)))).fold(now, Time::max)
+        let uses = self.uses.iter().filter(|used| used.concerns(realm) && lifetime(used.terms) > 0);
+        let last_issue = |used: &Use| used.last_issue(now).max(used.until.min(self.past.shown));
+        uses.map(|used| Time(last_issue(used).0.saturating_add(lifetime(used.terms)))).fold(now, Time::max)
     }
 }
 
@@ -169,7 +222,38 @@ mod tests {
                 }
                 last_expiry = last_expiry.max(Time(now.0 + access));
                 prop_assert!(horizon.tokens_until(Some("a"), now) >= last_expiry);
-                prop_assert!(horizon.0.len() <= 3);
+                prop_assert!(horizon.uses.len() <= 3);
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn no_step_of_the_clock_leaves_a_token_or_a_session_beyond_the_horizon(
+            steps in prop::collection::vec(
+                (prop::sample::select(vec![540_000, -300_000, 86_400_000, -86_400_000]), 0..3_i64), 1..30,
+            ),
+        ) {
+            let (mut horizon, mut now) = (Horizon::default(), Time(1 << 40));
+            let (mut last_expiry, mut last_end) = (Time(0), Time(0));
+            for (step, profile) in steps {
+                now = Time(now.0 + step);
+                if step < 0 {
+                    horizon.distrust_dates();
+                }
+                // The first stands for a replica that only starts.
+                let terms = Terms { access: profile * 900_000, session: profile * 3_600_000, lease: 1, jwks: 1 };
+                if !horizon.permits(terms, None, now) {
+                    horizon.adopt(terms, None, now);
+                }
+                if profile > 0 {
+                    last_expiry = last_expiry.max(Time(now.0 + terms.access));
+                    last_end = last_end.max(Time(now.0 + terms.session));
+                }
+                prop_assert!(horizon.last_expiry(now) >= last_expiry && horizon.tokens_until(None, now) >= last_expiry);
+                prop_assert!(horizon.sessions_until(None, now) >= last_end);
             }
         }
     }

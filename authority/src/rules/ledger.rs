@@ -98,9 +98,12 @@ impl Ledger {
         self.append(&NewEntry::keys_changed(), now)
     }
 
-    /// Takes a step of the store's clock, in milliseconds, out of all that concerns leases.
+    /// Takes a step of the store's clock, in milliseconds, out of all that concerns leases, and allows for it in entries.
     pub fn record_step(&mut self, step: i64) {
         self.lease_clock.record(step);
+        if step < 0 {
+            self.horizon.distrust_dates();
+        }
         self.unconfirmed_until.0 = self.unconfirmed_until.0.saturating_add(step);
     }
 

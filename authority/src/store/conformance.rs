@@ -20,13 +20,13 @@ const TERMS: Terms = Terms { access: 900_000, session: 86_400_000, lease: 60_000
 
 async fn sqlite() -> Option<Subject> {
     let dir = tempfile::tempdir().unwrap();
-    let store = Arc::new(SqlStore::sqlite(&dir.path().join("db"), Clock::system()).await.unwrap());
+    let store = Arc::new(SqlStore::sqlite(&dir.path().join("db"), Clock::system(), None).await.unwrap());
     Some(Subject { store: store.clone(), sessions: store, _keep: Box::new(dir) })
 }
 
 async fn postgres() -> Option<Subject> {
     let server = Postgres::start().await?;
-    let store = Arc::new(SqlStore::postgres(&server.url(), None, Clock::system()).await.unwrap());
+    let store = Arc::new(SqlStore::postgres(&server.url(), None, Clock::system(), None).await.unwrap());
     Some(Subject { store: store.clone(), sessions: store, _keep: Box::new(server) })
 }
 

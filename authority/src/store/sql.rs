@@ -37,6 +37,8 @@ use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc};
 use tokio::sync::watch;
 use writer::{Write, Writer};
 
+pub use schema::Masters;
+
 /// The most leases that one read returns. With more than that behind, nothing is confirmed.
 pub const MOST_LEASES: usize = 200_000;
 /// How often a read starts again because the clock has jumped.
@@ -55,17 +57,22 @@ pub struct SqlStore {
 
 impl SqlStore {
     /// The caller must keep other processes from writing to the file.
-    pub async fn sqlite(path: &Path, clock: Clock) -> anyhow::Result<Self> {
-        Self::open(Database::sqlite(path, clock)?).await
+    pub async fn sqlite(path: &Path, clock: Clock, masters: Masters<'_>) -> anyhow::Result<Self> {
+        Self::open(Database::sqlite(path, clock)?, masters).await
     }
 
-    pub async fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
-        Self::open(Database::postgres(url, password, clock)?).await
+    pub async fn postgres(
+        url: &str,
+        password: Option<&SecretString>,
+        clock: Clock,
+        masters: Masters<'_>,
+    ) -> anyhow::Result<Self> {
+        Self::open(Database::postgres(url, password, clock)?, masters).await
     }
 
-    async fn open(database: Database) -> anyhow::Result<Self> {
+    async fn open(database: Database, masters: Masters<'_>) -> anyhow::Result<Self> {
         let mut connection = database.connect().await?;
-        schema::migrate(&mut connection).await?;
+        schema::migrate(&mut connection, masters).await?;
         downtime::account_for(&database, &mut connection).await?;
         connection.close().await;
         let database = Arc::new(database);

@@ -79,3 +79,32 @@ async fn lowering_a_floor_that_lies_in_the_future_revives_nothing() {
     assert!(entry.tokens_until - entry.written_at < 3600, "{entry:?}");
     api.rotate_fully("ES256", "").await;
 }
+
+/// Issues for Ann at each of these offsets of the clock, visits the next, and revokes her at the last.
+async fn an_entry_outlasts_the_token(issuing: &[i64], visiting: &[i64]) {
+    let Some(clock) = WrongClock::new() else { return };
+    let mut authority = Authority::builder().wrong_clock(&clock).config(CONFIG).start().await;
+    let mut expires = 0;
+    for (place, seconds) in issuing.iter().chain(visiting).enumerate() {
+        authority.stop().await;
+        clock.set_ahead(*seconds);
+        authority.restart().await;
+        if place < issuing.len() {
+            let pair = authority.admin().issue(under("brief", "ann")).await.unwrap();
+            expires = pair.access_expires_at.unwrap().seconds;
+        }
+    }
+    let api = authority.admin();
+    let entry = api.entry_at(api.revoke_confirmed(Target::Subject("ann".into())).await).await;
+    assert!(entry.tokens_until >= expires, "{entry:?} ends before {expires}");
+}
+
+#[tokio::test]
+async fn a_start_with_the_clock_ahead_shortens_no_later_entry() {
+    an_entry_outlasts_the_token(&[0], &[A_DAY, 0]).await;
+}
+
+#[tokio::test]
+async fn a_clock_that_is_set_back_some_minutes_shortens_no_entry() {
+    an_entry_outlasts_the_token(&[0, 540], &[240]).await;
+}

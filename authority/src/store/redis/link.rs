@@ -66,7 +66,11 @@ impl RedisLink {
     /// Starts the watching task. It also keeps the key `marker` in place, and so notices when the data is lost
     /// or writes are refused.
     pub async fn watch(&mut self, marker: String) -> Result<()> {
-        self.mark(&marker).await?;
+        match self.mark(&marker).await {
+            // Revocations and leases need no write here, so it starts, and is not ready.
+            Err(full @ Error::Full(_)) => self.shared.write_failure.store(Some(Arc::new(full))),
+            outcome => outcome?,
+        }
         let mark = marking(&marker);
         let (Some(mut finder), shared) = (self.finder.take(), self.shared.clone()) else { return Ok(()) };
         tokio::spawn(self.stop.token().clone().run_until_cancelled_owned(async move {

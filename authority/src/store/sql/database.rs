@@ -20,7 +20,6 @@ use tokio::{sync::Semaphore, time::timeout};
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
 /// Ends a read that has been given up on, which would otherwise keep its place on the server.
 const READER_SETTINGS: &str = "SET statement_timeout = '5s'";
-const TOO_MANY_CONNECTIONS: &str = "53300";
 /// How long a read waits for a connection that other reads are using.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -189,10 +188,9 @@ impl Database {
             }
             anyhow::Ok(new)
         };
-        connecting.await.map_err(|error| match error.downcast_ref() {
-            // The connections that are open still work.
-            Some(refusal) if primary::has_code(refusal, TOO_MANY_CONNECTIONS) => ReadFailure::Alone(error),
-            _ => ReadFailure::Unreachable(error),
+        // On a server that is full, the connections that are open still work.
+        connecting.await.map_err(|error| {
+            if primary::is_full(&error) { ReadFailure::Alone(error) } else { ReadFailure::Unreachable(error) }
         })
     }
 

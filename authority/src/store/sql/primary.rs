@@ -154,6 +154,11 @@ impl Primary {
                     "PostgreSQL's primary has moved or restarted; replacing every connection"
                 );
             }
+            if current.generation != before && server.timeline == 0 {
+                tracing::warn!(
+                    "PostgreSQL does not tell its timeline; a replaced primary that stays writable goes unseen"
+                );
+            }
             current.generation != before
         });
         outcome.with_context(|| self.name(host))
@@ -198,12 +203,21 @@ async fn identify(connection: &mut PgConnection) -> anyhow::Result<Server> {
     }
 }
 
+/// Whether the server has too many connections.
+pub fn is_full(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(|error| has_code(error, "53300"))
+}
+
 /// Whether the server answered with this SQLSTATE.
 pub fn has_code(error: &sqlx::Error, code: &str) -> bool {
     error.as_database_error().and_then(|error| error.code()).is_some_and(|given| given == code)
 }
 
 fn no_primary(mut failures: Vec<anyhow::Error>) -> anyhow::Error {
+    // That one is most likely the primary, and is up.
+    if let Some(full) = failures.iter().position(is_full) {
+        return failures.remove(full);
+    }
     if failures.len() == 1 {
         return failures.remove(0);
     }

@@ -1,8 +1,10 @@
 //! Migrations. One that has been released is never edited.
 
-use super::connection::Connection;
-use crate::rules::ledger::Ledger;
+use super::{connection::Connection, primary::has_code, rows};
+use crate::{model::Keyring, rules::ledger::Ledger};
 use anyhow::{Context, ensure};
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
 
 /// Each version, for SQLite and for PostgreSQL.
 const MIGRATIONS: &[[&str; 2]] = &[
@@ -16,13 +18,48 @@ const MIGRATIONS: &[[&str; 2]] = &[
 /// `state.oldest_writer` to its own number; so does any change that adds a field to what is stored.
 pub const VERSION: i64 = MIGRATIONS.len() as i64;
 
-pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
+/// How long a migration waits for other replicas and for backups.
+const PATIENCE: Duration = Duration::from_secs(600);
+const PAUSE: Duration = Duration::from_secs(2);
+/// Replicas that start together take turns; the number is "counters" in ASCII. A table's lock is given up on soon,
+/// since the calls of running replicas queue behind the wait for it.
+const TAKE_TURNS: &str = "SET LOCAL lock_timeout = '10min'; SELECT pg_advisory_xact_lock(7165074649429406323); \
+    SET LOCAL lock_timeout = '500ms'";
+const LOCK_NOT_AVAILABLE: &str = "55P03";
+
+/// The fingerprints of the caller's master keys, if it needs one. A migration may shut older replicas out, so a caller
+/// that could not go on must not run it.
+pub type Masters<'a> = Option<&'a [String]>;
+
+pub async fn migrate(connection: &mut Connection, masters: Masters<'_>) -> anyhow::Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    let is_locked =
+        |error: &anyhow::Error| error.downcast_ref().is_some_and(|error| has_code(error, LOCK_NOT_AVAILABLE));
+    loop {
+        match attempt(connection, masters).await {
+            Err(error) if is_locked(&error) && Instant::now() < deadline => connection.script("ROLLBACK").await?,
+            outcome => return outcome,
+        }
+        tracing::warn!("the migration waits for tables that are in use, perhaps by a backup");
+        sleep(PAUSE).await;
+    }
+}
+
+async fn require_master_key(connection: &mut Connection, masters: &[String]) -> anyhow::Result<()> {
+    let found = connection.query("SELECT body FROM records WHERE id = 'keyring'", &[]).await?;
+    let ring: Option<Keyring> = found.first().map(|row| rows::json(row, 0)).transpose()?;
+    ensure!(
+        ring.is_none_or(|ring| masters.contains(&ring.master)),
+        "the master key is missing or is the wrong master key, so the store was not migrated; name the right one with \
+         --master-key-file"
+    );
+    Ok(())
+}
+
+async fn attempt(connection: &mut Connection, masters: Masters<'_>) -> anyhow::Result<()> {
     connection.begin().await?;
     if connection.is_postgres() {
-        // Replicas that start together take turns. The number is "counters" in ASCII.
-        connection
-            .script("SET LOCAL lock_timeout = '10min'; SELECT pg_advisory_xact_lock(7165074649429406323)")
-            .await?;
+        connection.script(TAKE_TURNS).await?;
     }
     connection.script("CREATE TABLE IF NOT EXISTS countersign_schema (version BIGINT PRIMARY KEY)").await?;
     let versions =
@@ -33,6 +70,10 @@ pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
         "the database has schema version {applied}, and this program knows only up to {}; upgrade the program",
         MIGRATIONS.len()
     );
+    let is_upgrade = (1..MIGRATIONS.len()).contains(&applied);
+    if let Some(masters) = masters.filter(|_| is_upgrade) {
+        require_master_key(connection, masters).await?;
+    }
     for (migration, version) in MIGRATIONS.iter().zip(1_u64..).skip(applied) {
         let ran = connection.script(migration[usize::from(connection.is_postgres())]).await;
         ran.with_context(|| format!("cannot make schema version {version}; Countersign needs a database of its own"))?;
@@ -43,7 +84,11 @@ pub async fn migrate(connection: &mut Connection) -> anyhow::Result<()> {
             .query("INSERT INTO state (id, ledger) VALUES (1, ?)", &[serde_json::to_vec(&Ledger::new())?.into()])
             .await?;
     }
-    connection.commit().await
+    connection.commit().await?;
+    if is_upgrade {
+        tracing::warn!(from = applied, to = VERSION, "migrated the schema; older programs cannot start on it");
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -68,7 +113,7 @@ mod tests {
             .unwrap();
         old.close().await;
 
-        let store = SqlStore::open(database).await.unwrap();
+        let store = SqlStore::open(database, None).await.unwrap();
         store.sweep(Retention::default()).await.unwrap();
         assert_eq!(store.group(&session.groups()[0], None, 2).await.unwrap(), [session]);
         store.commit(Change { events: vec![Event::default()], ..Change::default() }).await.unwrap();

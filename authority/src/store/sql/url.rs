@@ -1,7 +1,7 @@
 //! Reads `--database-url`, which may name several hosts as libpq's does.
 
 use super::connection::STATEMENTS;
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 use std::time::Duration;
@@ -16,6 +16,22 @@ const PASSED_ON: &[&str] =
 /// Those that have a value for each host.
 const LISTS: [&str; 3] = ["host", "hostaddr", "port"];
 const OURS: [&str; 2] = ["target_session_attrs", "connect_timeout"];
+/// Some of libpq's others. A refusal may name these, as they cannot be part of a password.
+const UNSUPPORTED: &[&str] = &[
+    "channel_binding",
+    "client_encoding",
+    "gssencmode",
+    "keepalives",
+    "keepalives_count",
+    "keepalives_idle",
+    "keepalives_interval",
+    "load_balance_hosts",
+    "passfile",
+    "service",
+    "sslcrl",
+    "sslnegotiation",
+    "tcp_user_timeout",
+];
 
 pub struct Hosts {
     /// At least one.
@@ -46,6 +62,7 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
             }
             list if LISTS.contains(&list) => lists.push((name, Vec::from_iter(value.split(',').map(String::from)))),
             known if PASSED_ON.contains(&known) => common.push((name, value)),
+            other if UNSUPPORTED.contains(&other) => bail!("--database-url: {other} is not supported; leave it out"),
             // The library would ignore it, be it a misspelt `sslmode`, and log its value, be it a password.
             _ => {
                 let known = [PASSED_ON, &LISTS, &OURS].concat().join(", ");
@@ -70,7 +87,11 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
         let own = lists.iter().map(|(name, values)| (name, &values[at % values.len()]));
         let mut query = form_urlencoded::Serializer::new(String::new());
         query.extend_pairs(&common).extend_pairs(own.filter(|(_, value)| !value.is_empty()));
-        let single = format!("postgres://{user}{}{path}?{}", named[at % named.len()], query.finish());
+        let host = named[at % named.len()];
+        // The library wants a host before a port or after a user, even one that a parameter replaces.
+        let is_replaced = length("host").or(length("hostaddr")).is_some();
+        let stand_in = if is_replaced && (host.is_empty() || host.starts_with(':')) { "localhost" } else { "" };
+        let single = format!("postgres://{user}{stand_in}{host}{path}?{}", query.finish());
         each.push(complete(single.parse().map_err(|_| anyhow!(FORM))?, password));
     }
     Ok(Hosts { each, connect_timeout })
@@ -104,6 +125,8 @@ mod tests {
             ("postgresql://[::1]:1,two:2", "[::1]:1 two:2"),
             ("postgres://one,two/db?port=7", "one:7 two:7"),
             ("postgres:///db?host=one,two&port=1,2", "one:1 two:2"),
+            ("postgres://me@/db?host=one,two&port=1,2", "one:1 two:2"),
+            ("postgres://me@:7/db?host=one", "one:7"),
             ("postgres://unused:7/db?host=one%2Ctwo", "one:7 two:7"),
         ] {
             assert_eq!(places(url).unwrap(), expected);
@@ -112,6 +135,7 @@ mod tests {
             ("postgres://one,two/db?port=1,2,3", "as many"),
             ("postgres://one,,two/db", "not a URL"),
             ("postgres://one,two/db?target_session_attrs=standby", "only the primary"),
+            ("postgres://one/db?channel_binding=require", "channel_binding is not"),
             ("postgres://one/db?connect_timeout=0", "1 to 60"),
         ] {
             assert!(places(url).unwrap_err().to_string().contains(words), "{url}");
