@@ -41,15 +41,19 @@ async fn idle_connections_are_closed() {
 #[tokio::test]
 async fn one_slow_read_fails_alone() {
     let Some(stores) = Stores::postgres().await else { return };
-    let (authority, mut sql) =
-        (stores.authority().config("audit.routine_retention = '0s'").start().await, stores.sql().await);
+    let (link, mut sql) = (Proxy::to(stores.postgres.address()).await, stores.sql().await);
+    let authority = stores.authority_via(&Postgres::url_via(link.address()), None);
+    let authority = authority.config("audit.routine_retention = '0s'").start().await;
     let api = authority.admin();
     let pair = api.sign_in("ann").await;
     sql.run("BEGIN; LOCK TABLE audit").await;
+    // Were the store declared down, finding it up again would take long enough for other calls to meet that.
+    link.delay(Duration::from_millis(20));
 
     let is_over = std::cell::Cell::new(false);
     let slow = async {
         assert_eq!(refusal(api.events(Default::default()).await), Reason::Unavailable);
+        join_all((0..6).map(|_| api.sessions_of("ann"))).await.into_iter().for_each(|listed| drop(listed.unwrap()));
         is_over.set(true);
     };
     let others = join_all((0..8).map(async |_| {

@@ -103,6 +103,23 @@ async fn a_primary_that_was_replaced_but_still_runs_is_left_and_never_gone_back_
 }
 
 #[tokio::test]
+async fn a_promotion_at_another_listed_host_is_found_while_the_old_primary_still_answers() {
+    let Some(stores) = Stores::postgres().await else { return };
+    let mut standby = stores.postgres.standby(Duration::ZERO).await;
+    let both = Postgres::url_of_several(&[stores.postgres.address(), standby.address()]);
+    let authority = stores.authority_via(&both, None).start().await;
+    let mut new = Sql::open(&standby).await;
+    eventually("the standby to have the tables", async || new.count("pg_tables WHERE tablename = 'log'").await > 0)
+        .await;
+    eventually("the standby to have the keys", async || new.count("records").await > 0).await;
+
+    standby.promote().await;
+    authority.logs("primary has moved").await;
+    authority.admin().sign_in_once_back("ann").await;
+    assert_eq!((new.count("sessions").await, stores.sql().await.count("sessions").await), (1, 0));
+}
+
+#[tokio::test]
 async fn a_primary_whose_synchronous_standby_was_promoted_answers_no_read() {
     let Some(stores) = Stores::postgres().await else { return };
     let (mut standby, mut sql) = (stores.postgres.standby(Duration::ZERO).await, stores.sql().await);

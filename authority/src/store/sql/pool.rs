@@ -121,6 +121,8 @@ impl Pool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use countersign_test_servers::Postgres;
+    use sqlx::{Connection as _, PgConnection};
 
     #[test]
     fn a_connection_that_is_always_in_use_still_retires() {
@@ -129,5 +131,18 @@ mod tests {
         let is_over_at = |age| Life { last_used: start + age, ..life }.is_over(start + age);
         assert!(!is_over_at(LONGEST_LIFE / 3));
         assert!(is_over_at(LONGEST_LIFE));
+    }
+
+    #[tokio::test]
+    async fn a_kept_connection_that_never_answers_is_overtaken_by_a_new_one() {
+        let Some(server) = Postgres::start().await else { return };
+        let pool = Pool::default();
+        for _ in 0..2 {
+            let connection = PgConnection::connect(&server.url()).await.unwrap();
+            pool.put_back(PooledConnection::new(Connection::Postgres(connection), 1));
+        }
+        let step = pool.kept_or_new(1, |_| std::future::pending(), || async { Ok::<_, ()>("new") });
+        assert_eq!(timeout(Duration::from_secs(60), step).await, Ok(Ok("new")));
+        assert!(pool.idle().is_empty(), "the other has most likely been dropped too");
     }
 }
