@@ -73,6 +73,19 @@ async fn an_admin_can_forget_a_dead_sidecar_but_not_its_living_namesake() {
 }
 
 #[tokio::test]
+async fn one_process_can_be_forgotten_while_its_namesake_is_cut_off() {
+    let authority = Authority::start().await;
+    let (api, named) = (authority.admin(), Sidecar::builder(&authority).flag("--name", "web-1"));
+    named.clone().start().await.kill().await;
+    let dead = api.verifiers().await.unwrap().verifiers.remove(0).process_id;
+    let mut namesake = named.start().await;
+    namesake.freeze();
+    authority.cli(&["verifier", "forget", "web-1", "--process", &dead]).await.success();
+    let [left] = &api.verifiers().await.unwrap().verifiers[..] else { panic!("not one lease") };
+    assert_ne!(left.process_id, dead);
+}
+
+#[tokio::test]
 async fn a_sidecar_that_was_forgotten_by_mistake_gets_a_lease_again_when_it_is_back() {
     let authority = Authority::start().await;
     let api = authority.admin();

@@ -58,6 +58,7 @@ fn check(Check { config, method, path }: Check) -> anyhow::Result<()> {
         flag.flat_map(clap::Arg::get_default_values).map(|value| value.to_string_lossy().into_owned()).collect()
     };
     let rules = Rules::from_file(&file, &setting("public_path"))?;
+    rules.warnings().iter().for_each(|warning| eprintln!("warning: {}", text::printable(warning)));
     for most in setting("max_staleness") {
         rules.check_staleness(&file, settings::parse_duration(&most).map_err(anyhow::Error::msg)?)?;
     }

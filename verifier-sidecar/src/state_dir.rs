@@ -48,7 +48,8 @@ impl StateDir {
     fn open(dir: &Path, own: ProcessId) -> anyhow::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
         let mut options = OpenOptions::new();
-        let file = options.read(true).write(true).create(true).truncate(false).mode(0o600).open(dir.join("lock"))?;
+        options.read(true).write(true).create(true).truncate(false).mode(0o600);
+        let file = options.open(dir.join("lock")).context("this user must be able to write the file `lock` in it")?;
         match file.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => bail!("another sidecar is using it; give each a directory of its own"),
@@ -65,7 +66,8 @@ impl StateDir {
         match record {
             Some(record) if record.file == identity => dead = record.holders,
             Some(_) => tracing::info!("--state-dir is a copy, or the machine has restarted; no earlier lease is ended"),
-            None => {}
+            None if text.is_empty() => {}
+            None => tracing::warn!("the file `lock` in --state-dir is damaged; no earlier lease is ended"),
         }
         // The later ones never heard from the authority, or they would have cleared the list.
         dead.truncate(limits::DEAD_PROCESSES);

@@ -17,6 +17,9 @@ pub enum Command {
     /// Stop waiting for a sidecar whose machine is gone. If it still serves, a confirmation can be wrong
     Forget {
         name: String,
+        /// Only this process of that name, by its process_id in `verifier list --json`
+        #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        process: Option<String>,
         #[command(flatten)]
         why: Why,
     },
@@ -29,8 +32,9 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let columns = ["name", "client", "realms", "audiences", "acked_revision", "current", "lease_expires_at"];
             output::table(link, &list(channel).await?, "verifiers", &columns)
         }
-        Command::Forget { name, why } => {
-            let request = pb::ForgetVerifierRequest { name, reason: why.reason() };
+        Command::Forget { name, process, why } => {
+            let request =
+                pb::ForgetVerifierRequest { name, process_id: process.unwrap_or_default(), reason: why.reason() };
             let reply = WatchServiceClient::new(channel).forget_verifier(request).await?.into_inner();
             output::record(link, &json!({"forgotten": reply.forgotten, "kept": reply.kept}))
         }

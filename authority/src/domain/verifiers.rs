@@ -27,8 +27,14 @@ impl Core {
         Ok((leases, self.store.head().await?.ledger.head.revision))
     }
 
-    pub async fn forget_verifier(&self, caller: &Client, name: &str, reason: &str) -> Result<Forgotten> {
-        let mut named = self.leases_named(caller, name).await?;
+    pub async fn forget_verifier(
+        &self,
+        caller: &Client,
+        name: &str,
+        process: Option<&str>,
+        reason: &str,
+    ) -> Result<Forgotten> {
+        let mut named = self.leases_named(caller, name, process).await?;
         if named.is_empty() {
             let problem = "no sidecar of that name holds a lease within the caller's realm and audiences";
             return Err(Reason::NotFound.because(problem));
@@ -40,7 +46,7 @@ impl Core {
         let is_silent = |lease: &Lease| lease.acked < roll_call;
         while named.iter().any(is_silent) && Instant::now() < deadline {
             sleep(POLL).await;
-            named = self.leases_named(caller, name).await?;
+            named = self.leases_named(caller, name, process).await?;
         }
         let (silent, alive): (Vec<_>, Vec<_>) = named.into_iter().partition(is_silent);
         if silent.is_empty() && !alive.is_empty() {
@@ -60,10 +66,11 @@ impl Core {
     }
 
     /// Only those that serve nobody but the caller's own: the confirmations of others rest on the rest.
-    async fn leases_named(&self, caller: &Client, name: &str) -> Result<Vec<Lease>> {
+    async fn leases_named(&self, caller: &Client, name: &str, process: Option<&str>) -> Result<Vec<Lease>> {
         let mut leases = self.store.leases_behind(u64::MAX).await?;
         leases.retain(|Lease { watcher, .. }| {
             watcher.name == name
+                && process.is_none_or(|id| id == watcher.process.to_string())
                 && watcher.realms.iter().all(|realm| caller.has_realm(realm))
                 && caller.require_audiences(&watcher.audiences).is_ok()
         });

@@ -66,7 +66,8 @@ impl WatchService for Api {
     async fn forget_verifier(&self, request: Request<pb::ForgetVerifierRequest>) -> Reply<pb::ForgetVerifierResponse> {
         let (caller, request) = self.accept(request)?;
         let (name, reason) = (field::id("name", request.name)?, field::reason(request.reason)?);
-        let Forgotten { ended, kept } = self.core.forget_verifier(&caller.client, &name, &reason).await?;
+        let process = Some(&*request.process_id).filter(|id| !id.is_empty());
+        let Forgotten { ended, kept } = self.core.forget_verifier(&caller.client, &name, process, &reason).await?;
         // A store lists far fewer leases than would overflow.
         Ok(Response::new(pb::ForgetVerifierResponse { forgotten: ended as u32, kept: kept as u32 }))
     }

@@ -4,8 +4,8 @@ use super::{Access, Route, Rules, path};
 use crate::{Flags, flags, identity};
 use clap::CommandFactory;
 use countersign_shared::browser;
-use countersign_shared::ids;
 use countersign_shared::settings::{self, Error, File, Texts};
+use countersign_shared::{ids, text};
 use http::{HeaderName, Method};
 use serde::Deserialize;
 use std::collections::{BTreeMap, HashMap};
@@ -76,7 +76,21 @@ impl Rules {
         let (_, file) = settings::layer(Flags::command(), &args, &HashMap::new())?;
         let rules = Self::from_file(&file, &flags.public_path)?;
         rules.check_staleness(&file, flags.options.max_staleness)?;
+        rules.warnings().iter().for_each(|warning| tracing::warn!("{}", text::printable(warning)));
         Ok(rules)
+    }
+
+    /// One for each route that takes paths away from a route with a `max_staleness`, and has none itself.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for strict in self.routes.iter().filter(|route| route.max_staleness.is_some() && !route.exact) {
+            let is_below =
+                |route: &&Route| route.prefix.strip_prefix(&strict.prefix).is_some_and(|rest| rest.starts_with('/'));
+            for lax in self.routes.iter().filter(is_below).filter(|route| route.max_staleness.is_none()) {
+                warnings.push(format!("{lax} does not inherit the max_staleness of {strict}; give it one of its own"));
+            }
+        }
+        warnings
     }
 
     /// Refuses a route that would outlast the sidecar's own `max_staleness`, which none can.
