@@ -71,7 +71,7 @@ async fn a_max_staleness_that_could_not_take_effect_is_refused() {
         let start = Sidecar::builder(&authority).flag("--config", file.path()).build();
         assert_says(&run(&mut start.command()).await.failure(), words);
     }
-    std::fs::write(&file, format!("{ROUTES}\n[[routes]]\npath = '/payments/refund'")).unwrap();
+    std::fs::write(&file, ROUTES.replace(']', ", { path = '/payments/refund' }]")).unwrap();
     Sidecar::builder(&authority).flag("--config", file.path()).start().await.logs("does not inherit").await;
     // Behind a gateway that does not say which path was asked for, the route could be any.
     std::fs::write(&file, ROUTES).unwrap();
