@@ -4,8 +4,7 @@ name: countersign
 
 x-program: &program
   image: countersign
-  pull_policy: build
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  pull_policy: never
   read_only: true
   cap_drop: [ALL]
 
@@ -38,6 +37,9 @@ x-authority: &authority
 services:
   authority-1:
     <<: *authority
+    # Only here: services that build one tag at the same time make each other fail.
+    pull_policy: build
+    build: {context: .., dockerfile: deploy/Dockerfile}
     ports: ["127.0.0.1:7400:7400", "127.0.0.1:7401:7401", "127.0.0.1:7402:7402"]
 
   authority-2: *authority

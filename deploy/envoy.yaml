@@ -14,6 +14,8 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: front
                 use_remote_address: true
+                # A stream may last as long as it likes, if it is never silent for this long.
+                stream_idle_timeout: 3600s
                 upgrade_configs:
                   - upgrade_type: websocket
                 route_config:
@@ -21,8 +23,11 @@ static_resources:
                     - name: service
                       domains: ["*"]
                       routes:
+                        # A route's timeout covers the whole response, and so would cut streams.
+                        - match: { prefix: /, grpc: {} }
+                          route: { cluster: service-grpc, timeout: 0s }
                         - match: { prefix: / }
-                          route: { cluster: service, timeout: 60s }
+                          route: { cluster: service, timeout: 0s }
                 http_filters:
                   # A filter that changes the path or the method must come before this one.
                   - name: envoy.filters.http.ext_authz
@@ -43,7 +48,7 @@ static_resources:
 
   clusters:
     - name: countersign
-      typed_extension_protocol_options:
+      typed_extension_protocol_options: &http2
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: { http2_protocol_options: {} }
@@ -57,6 +62,16 @@ static_resources:
     - name: service
       load_assignment:
         cluster_name: service
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: { address: 127.0.0.1, port_value: 8000 }
+    # The same service, over the HTTP/2 that gRPC needs.
+    - name: service-grpc
+      typed_extension_protocol_options: *http2
+      load_assignment:
+        cluster_name: service-grpc
         endpoints:
           - lb_endpoints:
               - endpoint:

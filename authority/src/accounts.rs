@@ -3,19 +3,28 @@
 //! An account's sessions are ordinary ones, owned by a client that no API key can be. Whatever takes something from a
 //! user writes a subject entry in the same commit.
 
+mod address;
+mod deny_list;
 mod directory;
+mod foreign_hash;
 mod hashing;
+mod import;
 mod mail;
+mod moving;
 mod organizations;
 mod policy;
 mod recovery;
 mod sign_in;
+mod smtp;
 mod user;
 
-pub use directory::{Edit, Imported, Record};
+pub use address::normal as normal_email;
+pub use directory::{Edit, Record};
+pub use foreign_hash::check as check_hash;
+pub use import::{ImportMode, Imported};
 pub use organizations::Organization;
 pub use sign_in::SignedIn;
-pub use user::{User, email as normal_email};
+pub use user::{User, image as check_image, name as check_name};
 
 use crate::config;
 use crate::domain::{Core, Result, retrying};
@@ -45,11 +54,21 @@ struct Stored {
     version: u64,
 }
 
+fn address_taken() -> Refusal {
+    Reason::UserExists.because("an account with this address exists")
+}
+
 fn no_such_user() -> Refusal {
     Reason::NotFound.because("there is no such user")
 }
 
 impl Accounts {
+    /// Reads the files and URLs that a start would.
+    pub fn check(settings: &config::Accounts) -> anyhow::Result<()> {
+        policy::Policy::new(&settings.passwords)?;
+        settings.mail.as_ref().map(mail::Mailer::new).transpose().map(drop)
+    }
+
     /// `None` unless accounts are turned on.
     pub fn start(core: &Arc<Core>) -> anyhow::Result<Option<Arc<Self>>> {
         let settings = core.config.accounts.clone();
@@ -74,6 +93,14 @@ impl Accounts {
         caller.require_realm(&self.settings.realm).and_then(|()| caller.require_audiences(&self.settings.audience))
     }
 
+    /// For a call of the core's that replaces what a user has set. It takes the same, if the subject is an account.
+    pub async fn admit_to_subject(&self, caller: &Client, realm: &str, subject: &str) -> Result<()> {
+        match self.admit(caller) {
+            Err(refusal) if realm == self.settings.realm && self.by_id(subject).await?.is_some() => Err(refusal),
+            _ => Ok(()),
+        }
+    }
+
     pub fn target(&self, user: &str) -> Target {
         Target::subject(&self.settings.realm, user)
     }
@@ -87,16 +114,22 @@ impl Accounts {
         Ok(record.map(|record| record.parse().map(|user| Stored { user, version: record.version })).transpose()?)
     }
 
-    /// `email` is normalised.
+    /// `email` is as it was typed.
     async fn by_email(&self, email: &str) -> Result<Option<Stored>> {
-        match self.core.store.record(&user::email_key(email)).await? {
-            Some(record) => self.by_id(&record.parse::<String>()?).await,
-            None => Ok(None),
+        for spelling in address::spellings(email)? {
+            if let Some(record) = self.core.store.record(&user::email_key(&spelling)).await? {
+                return self.by_id(&record.parse::<String>()?).await;
+            }
         }
+        Ok(None)
     }
 
     /// Stores a new user, with `records`. `how` and `origin` are for the audit trail.
     async fn insert(&self, user: &User, mut records: Vec<RecordWrite>, how: &str, origin: &Origin) -> Result<()> {
+        // The write's own check finds only an account of the same spelling.
+        if !user.email.is_ascii() && self.by_email(&user.email).await?.is_some() {
+            return Err(address_taken());
+        }
         let new = |write| RecordWrite { expects: Some(0), ..write };
         records.extend(
             [RecordWrite::put(user::key(&user.id), user), RecordWrite::put(user::email_key(&user.email), &user.id)]
@@ -104,9 +137,7 @@ impl Accounts {
         );
         let events = vec![self.event(EventKind::UserCreated, &user.id).reason(how).origin(origin)];
         match self.core.store.commit(Change { records, events, ..Change::default() }).await {
-            Err(crate::store::Error::Conflict) => {
-                Err(Reason::UserExists.because("an account with this address exists"))
-            }
+            Err(crate::store::Error::Conflict) => Err(address_taken()),
             outcome => Ok(outcome.map(drop)?),
         }
     }
@@ -130,7 +161,8 @@ impl Accounts {
 
     fn set_password(&self, user: &mut User, hash: &str, how: &str, origin: &Origin, change: &mut Change) {
         change.events.push(self.event(EventKind::PasswordChanged, &user.id).reason(how).origin(origin));
-        (user.password_hash, user.resets) = (hash.into(), Vec::new());
+        (user.password_hash, user.has_lookalike_hash) = (hash.into(), false);
+        (user.resets, user.moving_to) = (Vec::new(), None);
         self.sign_out(user, change);
     }
 

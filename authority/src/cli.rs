@@ -1,6 +1,7 @@
 //! The `countersign` command.
 
 mod audit;
+mod check;
 mod client;
 mod confirmation;
 mod dev;
@@ -19,11 +20,12 @@ mod subject;
 mod token;
 mod user;
 mod verifier;
+mod whom;
 
 use crate::settings::{ServeFlags, Settings};
 use crate::{Authority, config::Config};
 use clap::{CommandFactory, FromArgMatches};
-use countersign_shared::{clock::Clock, process, settings, text, traces};
+use countersign_shared::{clock::Clock, logging, process, settings, text, traces};
 use std::{ffi::OsString, process::ExitCode};
 
 /// Issues, rotates and revokes tokens, and feeds the sidecars that verify them.
@@ -32,6 +34,7 @@ use std::{ffi::OsString, process::ExitCode};
 enum Command {
     Dev(dev::Flags),
     Serve(Box<ServeFlags>),
+    Check(check::Flags),
     /// Print shell completions
     Completions {
         shell: clap_complete::Shell,
@@ -66,11 +69,7 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     run().unwrap_or_else(|error| {
-        let text = match error.downcast_ref::<tonic::Status>() {
-            Some(status) => status.message().into(),
-            None => countersign_shared::logging::chain(&*error),
-        };
-        eprintln!("error: {}", text::printable(&text));
+        eprintln!("error: {}", text::printable(&logging::chain(&*error)));
         ExitCode::FAILURE
     })
 }
@@ -82,15 +81,27 @@ fn run() -> anyhow::Result<ExitCode> {
     if let Some(named) = args.get(1).and_then(|name| root.find_subcommand_mut(name)) {
         (*named, file) = settings::layer(named.clone(), &args, &settings::environment())?;
     }
-    let command = Command::from_arg_matches(&root.get_matches_from(args))?;
+    let is_serve = args.get(1).is_some_and(|name| name == "serve");
+    let matches = match root.try_get_matches_from(args) {
+        Ok(matches) => matches,
+        Err(usage) => {
+            // A misspelt key is a better thing to report than the flag that it leaves unset.
+            if is_serve && usage.kind() == clap::error::ErrorKind::MissingRequiredArgument {
+                Config::from_file(&file)?;
+            }
+            usage.exit()
+        }
+    };
+    let command = Command::from_arg_matches(&matches)?;
     let (workers, _traces) = match command {
         Command::Dev(_) | Command::Serve(_) => (process::cores(), Some(traces::Export::start("countersign")?)),
         _ => (1, None),
     };
-    process::runtime(workers)?.block_on(async {
+    let running = async {
         match command {
             Command::Dev(flags) => dev::run(flags, Config::from_file(&file)?).await,
             Command::Serve(flags) => serve(Settings { flags: *flags, config: Config::from_file(&file)? }).await,
+            Command::Check(flags) => check::run(flags),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Command::command(), "countersign", &mut script);
@@ -112,6 +123,12 @@ fn run() -> anyhow::Result<ExitCode> {
             Command::Seal(remote) => seal::run(remote.command, &remote.link).await,
             Command::Client(remote) => client::run(remote.command, &remote.link).await,
             Command::Verifier(remote) => verifier::run(remote.command, &remote.link).await,
+        }
+    };
+    process::runtime(workers)?.block_on(async {
+        match running.await {
+            Err(error) => Err(remote::explain(error).await),
+            done => done,
         }
     })
 }

@@ -46,6 +46,8 @@ pub struct Config {
     pub trusted_proxies: Vec<IpNet>,
     pub rate_limits: RateLimits,
     pub accounts: Accounts,
+    #[serde(skip)]
+    has_account_settings: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -180,6 +182,7 @@ impl Default for Config {
             trusted_proxies: Vec::new(),
             rate_limits: RateLimits::default(),
             accounts: Accounts::default(),
+            has_account_settings: false,
         }
     }
 }
@@ -220,6 +223,9 @@ impl Config {
     pub fn from_file(file: &File) -> Result<Self, settings::Error> {
         let mut config: Self = file.deserialize()?;
         config.profiles.entry(DEFAULT_PROFILE.into()).or_default();
+        // The example file has the second ready for whoever turns accounts on.
+        let is_idle = |key: &str| ["enabled", "switch_needs_refresh_token"].contains(&key);
+        config.has_account_settings = !file.keys_of("accounts").all(is_idle);
         let within = |key: &str, value: Duration, least: Duration, most: Duration| {
             if (least..=most).contains(&value) {
                 return Ok(());
@@ -254,6 +260,20 @@ impl Config {
         issuer::check(&config.issuers).map_err(|(key, problem)| file.error(&key, problem))?;
         config.accounts.check(&config).map_err(|(key, problem)| file.error(&format!("accounts.{key}"), problem))?;
         Ok(config)
+    }
+
+    /// Settings that work, but probably not as their author thinks.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if !self.accounts.enabled && self.has_account_settings {
+            warnings.push("[accounts] is filled in but not enabled; set `enabled = true` there".into());
+        }
+        let audiences = self.issuers.iter().flat_map(|issuer| &issuer.audiences).chain(&self.accounts.audience);
+        for joined in audiences.filter(|audience| audience.contains(',')) {
+            warnings
+                .push(format!("{joined:?} is one audience, which no sidecar can name; list each in quotes of its own"));
+        }
+        warnings
     }
 
     /// The foreign issuer whose realm this is.

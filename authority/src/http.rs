@@ -24,7 +24,7 @@ pub fn router(core: Arc<Core>, accounts: Option<Arc<Accounts>>) -> Router {
         .merge(oauth::router())
         .fallback(async || (StatusCode::NOT_FOUND, "not found; gRPC is served on the other port\n"))
         .with_state(core.clone())
-        .merge(accounts.map(account::router).unwrap_or_default())
+        .merge(accounts.map_or_else(account::off, account::router))
         .layer(axum::middleware::from_fn_with_state(Arc::new(edge::Edge::new(&core.config)), edge::guard))
         .layer(axum::middleware::from_fn(observe::observe))
 }

@@ -27,6 +27,7 @@ pub struct Authority {
 impl Authority {
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let flags = &settings.flags;
+        settings.config.warnings().iter().for_each(|warning| tracing::warn!("{}", text::printable(warning)));
         let dir = DataDir::open(&flags.data_dir)?;
         let lock = stores::lock(flags, &dir)?;
         let tls = |client_ca, protocols| flags.tls.server(client_ca, protocols).map_err(anyhow::Error::msg);

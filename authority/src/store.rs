@@ -8,7 +8,7 @@ mod sql;
 
 pub use change::{Change, LedgerStep, RecordWrite, SessionWrite};
 pub use redis::{RedisAddress, RedisLink, RedisSessions};
-pub use sql::{MOST_LEASES, Masters, SqlStore, copy_sqlite};
+pub use sql::{MOST_LEASES, Masters, SqlStore, copy_sqlite, parse_database_url};
 
 use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
 use crate::rules::{clocks::Clocks, ledger::Ledger};
@@ -138,6 +138,8 @@ pub trait Store: Send + Sync {
 
     /// Records whose keys start with `prefix` and sort after `after`, in order.
     async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>>;
+
+    async fn count_records(&self, prefix: &str) -> Result<u64>;
 
     /// Queues events for the next commit. If that fails they are lost, and counted in [`DROPPED_EVENTS`].
     fn note(&self, events: Vec<Event>);

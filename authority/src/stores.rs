@@ -3,7 +3,7 @@
 use crate::data_dir::DataDir;
 use crate::model::RedisHome;
 use crate::secrets::master::MasterKey;
-use crate::settings::{DatabaseFlags, ServeFlags};
+use crate::settings::{DatabaseFlags, RedisFlags, ServeFlags};
 use crate::store::{
     self, Change, LedgerStep, Masters, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store,
 };
@@ -44,7 +44,7 @@ pub fn lock(flags: &ServeFlags, dir: &DataDir) -> anyhow::Result<Option<File>> {
 
 pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::Result<Stores> {
     // Redis and the master keys come first, so that a start that must fail migrates nothing.
-    let redis = match redis_address(flags)? {
+    let redis = match redis_address(&flags.redis)? {
         Some(address) => {
             let link = RedisLink::open(address.clone()).await;
             Some((link.with_context(|| format!("cannot use Redis at {}", address.place()))?, address))
@@ -98,8 +98,7 @@ fn master_fingerprints(flags: &ServeFlags, dir: &DataDir) -> Vec<String> {
     files.filter_map(|file| MasterKey::read(file).ok()).map(|key| key.fingerprint().into()).collect()
 }
 
-fn redis_address(flags: &ServeFlags) -> anyhow::Result<Option<RedisAddress>> {
-    let redis = &flags.redis;
+pub fn redis_address(redis: &RedisFlags) -> anyhow::Result<Option<RedisAddress>> {
     let files = [&redis.redis_password_file, &redis.redis_sentinel_password_file, &redis.redis_ca_file];
     let Some(url) = &redis.redis_url else {
         ensure!(

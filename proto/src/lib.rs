@@ -10,3 +10,6 @@ pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors"
 
 /// The version of the Watch protocol that this release speaks.
 pub const WATCH_PROTOCOL: u32 = 1;
+
+/// In the metadata of a Watch response, if the watcher's API key could also issue tokens.
+pub const CAN_ISSUE: &str = "countersign-can-issue";

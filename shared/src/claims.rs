@@ -70,10 +70,15 @@ fn read_audience<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Strin
     })
 }
 
-/// The claim of this name or, failing that, at this path of names and dots.
+/// The claim of this name or, failing that, at this path of names and dots. A name on the path may have dots too.
 pub fn find<'a>(claims: &'a Object, name: &str) -> Option<&'a Value> {
-    let nested = || name.split_once('.').and_then(|(first, rest)| find(claims.get(first)?.as_object()?, rest));
-    claims.get(name).or_else(nested).filter(|value| !value.is_null())
+    find_where(claims, name, &|value| !value.is_null())
+}
+
+/// The first of the claims that `name` could mean which passes a test.
+pub(crate) fn find_where<'a>(claims: &'a Object, name: &str, test: &dyn Fn(&Value) -> bool) -> Option<&'a Value> {
+    let below = |(at, _)| find_where(claims.get(&name[..at])?.as_object()?, &name[at + 1..], test);
+    claims.get(name).filter(|value| test(value)).or_else(|| name.match_indices('.').find_map(below))
 }
 
 /// A string, number or boolean as text.
@@ -85,8 +90,13 @@ pub fn scalar(value: &Value) -> Option<Cow<'_, str>> {
     }
 }
 
-/// Whether a claim is this value, or a list that has it.
+/// Whether a claim is this value, a list that has it, or an object that has it as a key.
 pub fn has_value(claim: &Value, wanted: &str) -> bool {
+    if let Value::Object(members) = claim {
+        // `{"admin": false}` grants nothing, however its issuer writes false.
+        let is_no = |value| scalar(value).is_some_and(|text| ["false", "0", ""].contains(&&*text));
+        return members.get(wanted).is_some_and(|value| !value.is_null() && !is_no(value));
+    }
     let items = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
     items.iter().any(|item| scalar(item).is_some_and(|text| text == wanted))
 }
@@ -136,5 +146,15 @@ mod tests {
     fn a_name_that_the_parser_would_not_read_back_is_refused() {
         let odd = Object::from_iter([("$serde_json::private::RawValue".into(), "not json".into())]);
         assert!(check_custom(&Object::from_iter([("a".into(), vec![Value::from(odd)].into())])).is_err());
+    }
+
+    #[test]
+    fn a_name_on_a_path_may_have_dots() {
+        let claims = serde_json::json!({"kubernetes.io": {"pod": {"a.b": 1}}, "kubernetes": {"io": {"other": 2}}});
+        let find = |name| find(claims.as_object().unwrap(), name).and_then(Value::as_u64);
+        assert_eq!(
+            ["kubernetes.io.pod.a.b", "kubernetes.io.other", "kubernetes.io.pod.a"].map(find),
+            [Some(1), Some(2), None]
+        );
     }
 }

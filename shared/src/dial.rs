@@ -1,5 +1,9 @@
 //! How our programs call a gRPC server of ours.
 
+mod mistakes;
+
+pub use mistakes::explain;
+
 use crate::tls::Pem;
 use secrecy::{ExposeSecret, SecretString};
 use std::path::{Path, PathBuf};

@@ -12,6 +12,8 @@ use zeroize::Zeroizing;
 
 /// The most signatures checked for one issuer, when a token does not say which key it is under.
 const TRIES: usize = 8;
+/// The `typ` of tokens that are about a user, but are never that user's credential.
+const NOTICES: [&str; 3] = ["logout+jwt", "secevent+jwt", "token-introspection+jwt"];
 
 pub struct Issuer {
     /// Without its keys.
@@ -118,9 +120,22 @@ impl Issuer {
         let has = |(name, value): (&String, &String)| {
             claims::find(&all, name).is_some_and(|claim| claims::has_value(claim, value))
         };
-        let has_typ = terms.access_typ.is_empty() || is_media_type(jws.header.typ.as_deref(), &terms.access_typ);
-        if !has_typ || !terms.access_claims.iter().all(has) || terms.refresh_claims.iter().any(has) {
+        // A name with dots could mean several claims, and any of them counts against a token.
+        let may_have = |(name, value): (&String, &String)| {
+            claims::find_where(&all, name, &|claim| claims::has_value(claim, value)).is_some()
+        };
+        let is_typed = |typ: &str| is_media_type(jws.header.typ.as_deref(), typ);
+        let has_typ = match terms.access_typ.as_str() {
+            "" => !NOTICES.into_iter().any(is_typed),
+            typ => is_typed(typ),
+        };
+        if !has_typ || !terms.access_claims.iter().all(has) || terms.refresh_claims.iter().any(may_have) {
             return Err(invalid("the token is not one of its issuer's access tokens"));
+        }
+        if all.get("cnf").is_some_and(|binding| !binding.is_null()) && !terms.gateway_checks_binding {
+            return Err(invalid(
+                "the token is bound to a key by `cnf`, and nothing here checks that its sender holds it",
+            ));
         }
 
         let time = |name: &str| match all.get(name) {
@@ -184,6 +199,8 @@ impl Issuer {
                 all.insert(name.into(), value.as_str().into())
             };
         }
-        Ok(VerifiedToken::of(own, Value::from(all).to_string().into(), [Some(key), None], true))
+        let backdated = terms.iat_backdated_by.filter(|_| all.contains_key("iat")).map_or(0, |by| by.seconds);
+        let issued_at = Some(iat.saturating_add(backdated));
+        Ok(VerifiedToken::of(own, Value::from(all).to_string().into(), [Some(key), None], issued_at))
     }
 }

@@ -96,7 +96,8 @@ impl KeySet {
 
     /// Whether, since it was last asked, a token of this foreign realm has needed a key that is not here.
     pub fn take_miss(&self, realm: &str) -> bool {
-        self.foreign.iter().any(|issuer| issuer.terms.realm == realm && issuer.take_miss())
+        // A realm has an entry for each spelling of its `iss`, and all are cleared.
+        self.foreign.iter().filter(|issuer| issuer.terms.realm == realm && issuer.take_miss()).count() > 0
     }
 
     pub fn opaque_filter(&self) -> Option<&Filter> {

@@ -53,7 +53,7 @@ impl Throttle {
     }
 }
 
-/// An error and its causes, on one line.
+/// An error and its causes, on one line, with advice if one of them is obscure.
 pub fn chain(error: &dyn std::error::Error) -> String {
     let mut text = error.to_string();
     for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
@@ -61,5 +61,8 @@ pub fn chain(error: &dyn std::error::Error) -> String {
             text = format!("{text}: {cause}");
         }
     }
-    text
+    match crate::tls::advice(&text).filter(|advice| !text.contains(advice)) {
+        Some(advice) => format!("{text}: {advice}"),
+        None => text,
+    }
 }

@@ -1,5 +1,7 @@
 //! Flags that also come from the environment and a TOML file. A flag beats the environment, which beats the file.
 
+mod hints;
+
 use crate::text;
 use clap::{Arg, ArgAction, Command};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned, de::Error as _};
@@ -24,7 +26,14 @@ pub struct File {
 
 impl File {
     pub fn read(path: &Path) -> Result<Self, Error> {
-        Self::parse(path, &text::read(path).map_err(|error| Error(error.to_string()))?)
+        let unreadable = match text::read(path) {
+            Ok(text) => return Self::parse(path, &text),
+            Err(error) => Error(error.to_string()),
+        };
+        // If it makes no difference what the bytes that are not UTF-8 stand for, they are all in comments.
+        let reading = |stand_in| Self::parse(path, &text::read_patched(path, stand_in)?).ok();
+        let both = reading('¿').zip(reading('¡')).filter(|(one, other)| one.rest == other.rest);
+        both.map(|(file, _)| file).ok_or(unreadable)
     }
 
     pub fn parse(path: &Path, text: &str) -> Result<Self, Error> {
@@ -32,7 +41,10 @@ impl File {
             // The library's own message quotes the line, which may hold a password.
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = 1 + before.matches('\n').count();
-            Error(format!("{}: line {line} is not valid TOML: {}", path.display(), error.message()))
+            let pasted = text.lines().nth(line - 1).and_then(hints::pasted_character);
+            let problem =
+                pasted.map_or_else(|| error.message().into(), |pasted| format!("{}; {pasted}", error.message()));
+            Error(format!("{}: line {line} is not valid TOML: {problem}", path.display()))
         })?;
         Ok(Self { path: path.into(), rest, flags: Vec::new() })
     }
@@ -45,6 +57,11 @@ impl File {
                 if error.path().iter().count() <= 1 && !self.flags.is_empty() {
                     problem += &format!(", or a flag: `{}`", self.flags.join("`, `"));
                 }
+                let mut quoted = problem.split('`').skip(1).step_by(2);
+                let unknown = quoted.next().unwrap_or_default();
+                if let Some(meant) = hints::nearest(unknown, quoted) {
+                    problem = format!("unknown key `{unknown}`; did you mean `{meant}`?");
+                }
             }
             self.error(&key, problem)
         })
@@ -52,6 +69,11 @@ impl File {
 
     pub fn error(&self, key: &str, problem: impl std::fmt::Display) -> Error {
         Error(format!("{}: `{}`: {problem}", self.path.display(), text::printable(key)))
+    }
+
+    /// The keys of one of its tables.
+    pub fn keys_of(&self, table: &str) -> impl Iterator<Item = &str> {
+        self.rest.get(table).and_then(Value::as_table).into_iter().flat_map(Table::keys).map(String::as_str)
     }
 
     /// Removes the flag's key, in either spelling, and returns its values.
@@ -247,7 +269,9 @@ mod tests {
             ("max_staleness = 5", "c.toml: `max_staleness`: \"5\" is not a duration; write it like"),
             ("loud = 'yes'", "c.toml: `loud`: use one of: true, false"),
             ("audiences = ['a']", "c.toml: `audiences`: unknown key"),
-            ("audiences = ['a']", "or a flag: `audience`"),
+            ("audiences = ['a']", "did you mean `audience`?"),
+            ("colour = 'red'", "or a flag: `audience`"),
+            ("\naudience = “api”", "a curly quote (U+201C)"),
             ("\naudience = api", "c.toml: line 2 is not valid TOML"),
         ] {
             let error = load(file, &[], &[]).unwrap_err();

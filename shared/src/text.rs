@@ -35,18 +35,33 @@ pub fn read_up_to(path: &Path, most: u64) -> Result<String, ReadError> {
     std::fs::File::open(path).and_then(|file| take(file, most)).map_err(|cause| ReadError { path: path.into(), cause })
 }
 
+/// Like [`read`], but for a file in a legacy code page, with `stand_in` for each run of bytes that is not UTF-8.
+pub(crate) fn read_patched(path: &Path, stand_in: char) -> Option<String> {
+    let bytes = bounded(std::fs::File::open(path).ok()?, FILE_BYTES).ok()?;
+    let mut text = Zeroizing::new(String::new());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend((!chunk.invalid().is_empty()).then_some(stand_in));
+    }
+    decode(text.as_bytes()).ok()
+}
+
 /// Like [`read`], from a stream.
 pub fn read_from(source: impl Read) -> io::Result<String> {
     take(source, FILE_BYTES)
 }
 
 fn take(source: impl Read, most: u64) -> io::Result<String> {
+    decode(&bounded(source, most)?).map_err(io::Error::other)
+}
+
+fn bounded(source: impl Read, most: u64) -> io::Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::new());
     source.take(most + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > most {
         return Err(io::Error::other(format!("it is larger than {} MiB", most >> 20)));
     }
-    decode(&bytes).map_err(io::Error::other)
+    Ok(bytes)
 }
 
 /// Reads a one-line secret, without the white space around it.

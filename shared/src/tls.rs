@@ -1,7 +1,7 @@
 //! TLS settings from PEM files.
 
-use crate::text;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use crate::{listen::Stream, text};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig, crypto::CryptoProvider};
 use std::path::{Path, PathBuf};
@@ -24,12 +24,12 @@ pub struct ServerFlags {
     pub tls_key_file: Option<PathBuf>,
 }
 
-/// Named wherever it is used, since the default is in doubt once another crate enables a second.
 /// For libraries that take the process's provider, and panic if they have to choose one.
 pub fn install_provider() {
     let _ = CryptoProvider::clone(&provider()).install_default();
 }
 
+/// Named wherever it is used, since the default is in doubt once another crate enables a second.
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
@@ -78,6 +78,71 @@ pub fn client(ca_file: Option<&Path>) -> Result<ClientConfig, String> {
     });
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// The certificates of `ca_file`, or else the system's, as PEM for a library that takes nothing else.
+pub fn roots_as_pem(ca_file: Option<&Path>) -> Result<Vec<u8>, String> {
+    use base64::{Engine, engine::general_purpose::STANDARD};
+    let certificates = match ca_file {
+        Some(path) => Pem::read(path)?.certificates()?,
+        None => {
+            let mut all = rustls_native_certs::load_native_certs().certs;
+            all.retain(|certificate| webpki::anchor_from_trusted_cert(certificate).is_ok());
+            all
+        }
+    };
+    let block = |der: &CertificateDer| {
+        format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", STANDARD.encode(der))
+    };
+    Ok(certificates.iter().map(block).collect::<String>().into_bytes())
+}
+
+/// TLS to one server.
+pub struct Client {
+    name: ServerName<'static>,
+    config: ClientConfig,
+}
+
+impl Client {
+    /// Trusts what [`client`] does.
+    pub fn new(name: &str, ca_file: Option<&Path>) -> Result<Self, String> {
+        let name =
+            name.to_owned().try_into().map_err(|_| format!("{name:?} is not a name that a certificate can have"))?;
+        Ok(Self { name, config: client(ca_file)? })
+    }
+
+    /// `protocol` is the one to ask for by ALPN, or empty for none.
+    pub async fn secure(&self, stream: Stream, protocol: &str) -> std::io::Result<Stream> {
+        let mut config = self.config.clone();
+        config.alpn_protocols.extend((!protocol.is_empty()).then(|| protocol.into()));
+        let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
+        connector.connect(self.name.clone(), stream).await.map(Stream::of_tls)
+    }
+}
+
+/// What to do about a failure, if its text names one of the TLS library's that people meet while setting up.
+pub fn advice(failure: &str) -> Option<&'static str> {
+    const KNOWN: [(&str, &str); 5] = [
+        ("CaUsedAsEndEntity", CA_AS_SERVER),
+        ("UnknownIssuer", "no trusted authority signed the server's certificate; name the right CA file"),
+        ("not valid for name", "the server's certificate needs this host in its subjectAltName; a CN does not count"),
+        ("InvalidContentType", "that port does not speak TLS; check the port, or use a URL without TLS"),
+        (
+            "NoApplicationProtocol",
+            "that port speaks another protocol; for gRPC, name the gRPC port and not the HTTP port",
+        ),
+    ];
+    KNOWN.into_iter().find_map(|(name, advice)| failure.contains(name).then_some(advice))
+}
+
+const CA_AS_SERVER: &str = "the server's certificate is marked as a CA, as plain `openssl req -x509` leaves it; make it \
+    again with `-addext basicConstraints=critical,CA:FALSE` and `-addext subjectAltName=DNS:HOST`";
+
+fn is_ca(certificate: &CertificateDer) -> bool {
+    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return false };
+    let usage = webpki::KeyUsage::server_auth();
+    let outcome = parsed.verify_for_usage(&[], &[], &[], UnixTime::now(), usage, None, None);
+    matches!(outcome, Err(webpki::Error::CaUsedAsEndEntity))
 }
 
 /// One listener's TLS. It follows its files, and keeps the last good ones while they are bad or half replaced.
@@ -129,7 +194,11 @@ fn configure(files: &[Pem], protocols: &[&str]) -> Result<Arc<ServerConfig>, Str
     };
     let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?.with_client_cert_verifier(verifier);
-    let config = builder.with_single_cert(chain.certificates()?, key.key()?);
+    let certificates = chain.certificates()?;
+    if certificates.first().is_some_and(is_ca) {
+        tracing::warn!(file = ?chain.path, "sidecars and the command line will refuse to connect: {CA_AS_SERVER}");
+    }
+    let config = builder.with_single_cert(certificates, key.key()?);
     let mut config =
         config.map_err(|error| key.problem(&format!("is not the key of {}: {error}", chain.path.display())))?;
     config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();

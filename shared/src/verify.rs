@@ -134,14 +134,15 @@ impl VerifiedToken {
         if keys.foreign.iter().any(|issuer| issuer.terms.realm == claims.realm) {
             return Err(invalid("the token's realm belongs to a foreign issuer"));
         }
-        Ok(Self::of(claims, payload, under, false))
+        Ok(Self::of(claims, payload, under, None))
     }
 
-    pub(crate) fn of(claims: Claims, payload: Vec<u8>, under: [Option<Target>; 2], is_foreign: bool) -> Self {
+    /// `issued_at` is for another issuer's token, which has no stamp.
+    pub(crate) fn of(claims: Claims, payload: Vec<u8>, under: [Option<Target>; 2], issued_at: Option<i64>) -> Self {
         let standing = Standing {
             not_before: Time::from_seconds(claims.nbf.max(claims.iat)),
             expires: Time::from_seconds(claims.exp),
-            birth: if is_foreign { Birth::IssuedAt(claims.iat) } else { Birth::Stamp(claims.rev) },
+            birth: issued_at.map_or(Birth::Stamp(claims.rev), Birth::IssuedAt),
             token: Target::token(&claims.realm, &claims.jti),
             era_mark: Era::mark_in(&claims.jti),
             session: Target::session(&claims.realm, &claims.sid),

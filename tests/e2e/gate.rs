@@ -1,5 +1,6 @@
 //! Rules, through the reverse proxy and the tower layer alike.
 
+mod browsers;
 mod field_cases;
 mod files;
 mod layer;

@@ -7,6 +7,8 @@ use crate::prelude::*;
 
 const RULES: &str = r#"
 token_cookie = "access_token"
+token_query = "t"
+cors_origins = ["https://docs.test"]
 claim_headers = { "x-auth-role" = "role" }
 routes = [
     { path = "/public", access = "public" },
@@ -37,6 +39,7 @@ through_each_gateway!(
     rules_go_by_the_original_method_and_path,
     a_refusal_keeps_its_status_and_challenge,
     nothing_passes_a_sidecar_that_is_stale_or_gone,
+    what_browsers_send_is_carried_or_refused_in_words,
 );
 
 /// A gateway, its sidecar, and a service that answers with the request that it got.
@@ -91,4 +94,22 @@ impl Rig {
 fn sidecar_with(authority: &Authority, rules: &str, forward_auth: Option<&str>) -> SidecarBuilder {
     let builder = Sidecar::builder(authority).flag("--config", authority.write("rules.toml", rules));
     forward_auth.into_iter().fold(builder, |builder, from| builder.flag("--forward-auth", from))
+}
+
+#[tokio::test]
+async fn envoy_carries_a_grpc_call_and_sets_no_limit_on_the_length_of_a_stream() {
+    let authority = Authority::start().await;
+    let (sidecar, service) = (Sidecar::start(&authority).await, Sidecar::start(&authority).await);
+    let Some(envoy) = Gateway::start(GatewayKind::Envoy, &sidecar, service.grpc()).await else { return };
+    let token = authority.admin().sign_in("ann").await.access_token;
+    let key = countersign_shared::dial::ApiKey::new(&token.as_str().into()).unwrap();
+    let mut client = pb::verifier_service_client::VerifierServiceClient::new(
+        key.on(channel(&format!("http://{}", envoy.address()))),
+    );
+    assert!(client.verify(pb::VerifyRequest { token, ..Default::default() }).await.unwrap().into_inner().valid);
+
+    // Envoy tells a service the time that its route allows, if there is a limit.
+    let Some(rig) = Rig::start(GatewayKind::Envoy).await else { return };
+    let seen = rig.send("GET", "/public", &[]).await.body;
+    assert!(seen.contains("x-forwarded-proto") && !seen.contains("x-envoy-expected-rq-timeout-ms"), "{seen}");
 }

@@ -3,6 +3,8 @@
 mod fetching;
 mod files;
 mod provider;
+mod quirks;
+mod reaching;
 mod revoking;
 mod terms;
 

@@ -21,7 +21,9 @@ mod issue;
 mod issuers;
 mod keys;
 mod leases;
+mod lifting;
 mod limits;
+mod messages;
 mod model;
 mod oauth;
 mod operation;
@@ -60,6 +62,11 @@ mod prelude {
     pub const DAY: Duration = Duration::from_secs(86_400);
     /// Long enough to look at the leases, for a `Revoke` that must not be confirmed.
     pub const BRIEFLY: Duration = Duration::from_millis(200);
+
+    /// A file of `tests/inputs`.
+    pub fn input(name: &str) -> String {
+        format!("{}/inputs/{name}", env!("CARGO_MANIFEST_DIR"))
+    }
 
     #[track_caller]
     pub fn assert_says(output: &str, words: &str) {

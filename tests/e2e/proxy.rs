@@ -1,5 +1,6 @@
 //! The reverse proxy: what it carries, how it fails, and when it ends a stream.
 
+mod exchanges;
 mod failures;
 mod grpc;
 mod headers;

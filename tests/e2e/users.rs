@@ -1,10 +1,13 @@
 //! Users and organizations, over gRPC and the command line.
 
 mod access;
+mod addresses;
 mod cli;
+mod exports;
 mod import;
 mod organizations;
 mod own_account;
+mod repair;
 
 use crate::prelude::*;
 use countersign_proto::v1::account_service_client::AccountServiceClient;
@@ -66,9 +69,12 @@ impl Users {
     }
 
     async fn switch(&self, pair: &pb::TokenPair, id: &str) -> Result<pb::TokenPair, Status> {
-        let request =
-            pb::SwitchOrganizationRequest { access_token: pair.access_token.clone(), organization_id: id.into() };
-        Ok(self.own().switch_organization(request).await?.into_inner().tokens.unwrap())
+        let switched = call!(
+            self.own(),
+            switch_organization,
+            SwitchOrganizationRequest { access_token: &pair.access_token, organization_id: id }
+        );
+        Ok(switched?.tokens.unwrap())
     }
 
     async fn create_organization(&self, id: &str) -> Result<pb::CreateOrganizationResponse, Status> {

@@ -3,6 +3,7 @@
 mod browser;
 mod cookies;
 mod mail;
+mod moving;
 mod openapi;
 mod passwords;
 mod routes;

@@ -80,6 +80,7 @@ try {
       "access_token / true Strict",
       "refresh_token /api/auth/logout true Strict",
       "refresh_token /api/auth/refresh true Strict",
+      "refresh_token /api/auth/switch-organization true Strict",
     ],
   );
   assert.equal(await first.evaluate(() => document.cookie), "");

@@ -15,6 +15,7 @@ class Printer:
             return "530 Log in first"
         mail = email.message_from_bytes(envelope.content, policy=email.policy.default)
         fields = {"to": envelope.rcpt_tos, "from": mail["from"], "subject": mail["subject"], "body": mail.get_content()}
+        fields["mime"] = mail["mime-version"]
         print(json.dumps(fields), flush=True)
         return "250 OK"
 

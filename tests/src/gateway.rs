@@ -71,6 +71,10 @@ impl Gateway {
         Some(gateway)
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
     /// On a connection of its own, since a proxy may close one after a refusal.
     pub async fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> http::Reply {
         http::Connection::open(&Address::Tcp(self.port.address())).await.send(method, path, headers, body).await

@@ -5,7 +5,7 @@ mod follower;
 use crate::{Options, Verifier, cache::Cache, knowledge::Knowledge, state_dir::StateDir};
 use anyhow::{Context, anyhow, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_client::WatchServiceClient};
-use countersign_shared::{clock::Clock, ids::ProcessId, logging, text, wire};
+use countersign_shared::{clock::Clock, dial, ids::ProcessId, logging, text, wire};
 use follower::{Follower, Progress};
 use std::{sync::Arc, time::Duration};
 use tokio::sync::{mpsc, oneshot};
@@ -57,6 +57,7 @@ impl Feed {
             knowledge: knowledge.clone(),
             stop: stop.clone(),
             backoff: FIRST_BACKOFF,
+            can_issue: false,
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("feed".into()).spawn(move || {
@@ -86,6 +87,8 @@ struct Link {
     knowledge: Arc<Knowledge>,
     stop: CancellationToken,
     backoff: Duration,
+    /// Whether the API key could issue tokens, when it was last used.
+    can_issue: bool,
 }
 
 type Sender = mpsc::Sender<pb::WatchRequest>;
@@ -119,8 +122,9 @@ impl Link {
 
     /// Follows one stream. `Ok` means that the feed was told to stop.
     async fn watch(&mut self, url: &str) -> anyhow::Result<()> {
+        let stop = self.stop.clone();
         let opening = timeout(self.patience(false), self.open(url));
-        let Some(opened) = self.stop.run_until_cancelled(opening).await else { return Ok(()) };
+        let Some(opened) = stop.run_until_cancelled(opening).await else { return Ok(()) };
         let (outbox, mut inbox) = opened.context("no answer")??;
         self.follower.begin();
 
@@ -186,7 +190,7 @@ impl Link {
         Ok(())
     }
 
-    async fn open(&self, url: &str) -> anyhow::Result<(Sender, Streaming<pb::WatchResponse>)> {
+    async fn open(&mut self, url: &str) -> anyhow::Result<(Sender, Streaming<pb::WatchResponse>)> {
         let key = self.options.link.api_key(self.options.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
         let endpoint = self.options.link.endpoint(url).map_err(anyhow::Error::msg)?;
         let channel = endpoint.connect().await.map_err(|error| anyhow!(logging::chain(&error)))?;
@@ -207,7 +211,19 @@ impl Link {
         let channel = key.on(channel);
         self.knowledge.resolver.use_channel(channel.clone());
         let mut client = WatchServiceClient::new(channel).max_decoding_message_size(MESSAGE_BYTES);
-        Ok((outbox, client.watch(ReceiverStream::new(requests)).await.map_err(describe)?.into_inner()))
+        let response = match client.watch(ReceiverStream::new(requests)).await {
+            Ok(response) => response,
+            Err(status) => bail!(dial::explain(url, &status).await),
+        };
+        let can_issue = response.metadata().contains_key(countersign_proto::CAN_ISSUE);
+        if can_issue && !self.can_issue && !self.options.key_may_issue {
+            tracing::warn!(
+                "this API key is an admin's or an issuer's, so whoever takes it from the sidecar can mint tokens; \
+                 make one with `countersign client create NAME --role verifier --audience NAME`"
+            );
+        }
+        self.can_issue = can_issue;
+        Ok((outbox, response.into_inner()))
     }
 
     async fn send(&self, outbox: &Sender, message: Message) -> anyhow::Result<()> {

@@ -1,6 +1,6 @@
 //! The sidecar's settings.
 
-use crate::front::proxy::Target;
+use crate::front::proxy::{Dialer, Target};
 use countersign_shared::{dial, ids, listen::Address, logging::LogFlags, process::ShutdownFlags, settings};
 use std::{path::PathBuf, time::Duration};
 
@@ -64,9 +64,12 @@ pub enum ForwardAuth {
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct ProxyFlags {
-    /// Be a reverse proxy for this service: http://HOST:PORT or unix:PATH
+    /// Be a reverse proxy for this service: http://HOST:PORT, https://HOST:PORT or unix:PATH
     #[arg(long, value_name = "URL")]
     upstream: Option<Target>,
+    /// PEM certificates to trust for an https:// upstream [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    upstream_ca_file: Option<PathBuf>,
     /// Where the proxy listens: IP:PORT or unix:PATH
     #[arg(long, value_name = "ADDR")]
     proxy_listen: Option<Address>,
@@ -91,13 +94,18 @@ pub enum Protocol {
 
 impl ProxyFlags {
     /// Where to listen and where to forward, if this is a proxy.
-    pub fn ends(&self) -> anyhow::Result<Option<(&Address, &Target)>> {
+    pub fn ends(&self) -> anyhow::Result<Option<(&Address, Dialer)>> {
         anyhow::ensure!(
             self.upstream.is_some() == self.proxy_listen.is_some(),
             "--upstream and --proxy-listen go together; set both"
         );
         anyhow::ensure!(self.upstream.is_some() || self.trusted_proxy.is_empty(), "--trusted-proxy needs --upstream");
-        Ok(self.proxy_listen.as_ref().zip(self.upstream.as_ref()))
+        anyhow::ensure!(
+            self.upstream.is_some() || self.upstream_ca_file.is_none(),
+            "--upstream-ca-file needs --upstream"
+        );
+        let dialer = self.upstream.clone().map(|target| Dialer::new(target, self.upstream_ca_file.as_deref()));
+        Ok(self.proxy_listen.as_ref().zip(dialer.transpose().map_err(anyhow::Error::msg)?))
     }
 }
 
@@ -131,6 +139,9 @@ pub struct Options {
     /// A directory of its own that outlasts a restart. With it, the next run ends a killed one's lease at once
     #[arg(long, value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
+    /// The API key is meant to issue tokens too, so the log does not warn that it can.
+    #[arg(skip)]
+    pub key_may_issue: bool,
 }
 
 impl Options {
@@ -146,6 +157,7 @@ impl Options {
             cache_size: 32 << 20,
             name: None,
             state_dir: None,
+            key_may_issue: false,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The rules and the verifier together: the decision on a whole request.
 
 mod credentials;
+mod query;
 
 use crate::rules::{Access, BadPath, Rules, Ruling};
 use crate::{Identity, Verifier, identity, identity::Excerpt};
@@ -8,7 +9,7 @@ use arc_swap::{ArcSwap, Guard};
 use countersign_shared::claims;
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
 use std::{sync::Arc, time::Duration};
 
 /// Headers by which frameworks let a request name another method than its own, or another path.
@@ -20,6 +21,13 @@ fn values<'a>(headers: &'a HeaderMap, names: &'a [&str]) -> impl Iterator<Item =
     let named =
         headers.iter().filter(|(given, _)| names.iter().any(|name| identity::is_spelling_of(name, given.as_str())));
     named.map(|(_, value)| value.to_str().unwrap_or_default())
+}
+
+/// Whether the decision on a request goes by this header, or a service could take it for our word.
+pub(crate) fn is_judged(rules: &Rules, name: &HeaderName) -> bool {
+    let mut named = OTHER_METHOD.iter().chain(OTHER_PATH).chain(&["authorization", "cookie", "host", "origin"]);
+    named.any(|judged| identity::is_spelling_of(judged, name.as_str()))
+        || rules.own_headers().any(|own| identity::is_alike(own, name))
 }
 
 /// A browser's preflight has no body. With one it could be a call to a server that ignores the method, as gRPC's do.
@@ -44,6 +52,7 @@ fn ruling<'a>(rules: &'a Rules, method: &str, target: &[u8], headers: &HeaderMap
         let other = rules.ruling(methods(), after_host.unwrap_or(url).as_bytes())?;
         ruling.access = ruling.access.max(other.access);
         ruling.routes.extend(other.routes);
+        ruling.segments.extend(other.segments);
     }
     Ok(ruling)
 }
@@ -53,6 +62,15 @@ fn ruling<'a>(rules: &'a Rules, method: &str, target: &[u8], headers: &HeaderMap
 pub struct Gate {
     pub(crate) verifier: Verifier,
     rules: Arc<ArcSwap<Rules>>,
+}
+
+/// Who carries a request on once it has passed.
+#[derive(Clone, Copy)]
+pub(crate) enum Carrier {
+    /// We do, or a gateway that changes it as we say.
+    Obedient,
+    /// A gateway that takes only headers from us.
+    ForwardAuth,
 }
 
 /// A request that may go on.
@@ -79,24 +97,29 @@ impl Gate {
         self.rules.store(Arc::new(rules));
     }
 
-    /// `target` is the path and query.
-    pub(crate) fn admit(
-        &self,
-        method: &str,
-        target: &[u8],
-        headers: &HeaderMap,
-    ) -> impl Future<Output = Result<Pass, Refusal>> {
-        self.admit_as(method, Some(target), headers, Reason::InvalidArgument)
+    pub(crate) fn rules(&self) -> Guard<Arc<Rules>> {
+        self.rules.load()
     }
 
-    /// For a front end that may not know the target, and has its own reason for a bad one.
+    pub(crate) fn admit(&self, head: &Parts) -> impl Future<Output = Result<Pass, Refusal>> {
+        let target = head.uri.path_and_query().filter(|_| head.uri.query().is_some());
+        let target = target.map_or(head.uri.path(), |target| target.as_str());
+        self.admit_as(head.method.as_str(), Some(target.as_bytes()), &head.headers, Carrier::Obedient)
+    }
+
+    /// `target` is the path and query, if the front end knows them.
     pub(crate) async fn admit_as(
         &self,
         method: &str,
         target: Option<&[u8]>,
         headers: &HeaderMap,
-        bad_path: Reason,
+        carrier: Carrier,
     ) -> Result<Pass, Refusal> {
+        let bad_path = match carrier {
+            Carrier::Obedient => Reason::InvalidArgument,
+            // nginx would turn a 400 into a 500.
+            Carrier::ForwardAuth => Reason::Forbidden,
+        };
         let rules = self.rules.load();
         let ruling = match target {
             _ if !rules.has_routes() => Ok(Ruling::default()),
@@ -108,36 +131,47 @@ impl Gate {
         };
         let max_staleness = ruling.as_ref().ok().and_then(Ruling::max_staleness);
         self.verifier.require_fresh(max_staleness)?;
+        let in_query = || {
+            let Some((name, target)) = query::name(&rules, method, headers).zip(target) else { return Ok(None) };
+            match (query::find(target, name)?, carrier) {
+                (Some(_), Carrier::ForwardAuth) => Err(Reason::Unauthorized.because(
+                    "this gateway would pass a token in the query on to the service; use the sidecar's proxy, or Envoy",
+                )),
+                (token, _) => Ok(token),
+            }
+        };
         let token = ruling.and_then(|ruling| match ruling.access {
             _ if is_preflight(method, headers) => Ok(None),
             Access::Public => Ok(None),
-            access => match credentials::find(method, headers, &rules)? {
+            access => match credentials::find(method, headers, &rules, in_query)? {
                 None if access == Access::Protected => {
                     Err(Reason::Unauthorized.because("the request has no bearer token"))
                 }
-                token => Ok(token.map(|token| (token, ruling.routes))),
+                token => Ok(token.map(|token| (token, ruling))),
             },
         });
-        let Ok(Some((token, routes))) = token else {
+        let Ok(Some((token, Ruling { routes, segments, .. }))) = token else {
             // A sidecar that is not current says so to everyone.
             self.verifier.check_current().and(token.map(drop))?;
             return Ok(Pass { rules, identity: None, excerpt: None, close_at_expiry: false, max_staleness });
         };
 
-        let identity = self.verifier.decide(token, &[]).await?;
+        let identity = self.verifier.decide(&token, &[]).await?;
         // Again, as a token's first sight can take a while.
         self.verifier.require_fresh(max_staleness)?;
         let excerpt = (!rules.claims.is_empty()).then(|| identity.excerpt(rules.serial, &rules.claims));
+        let require_claim = |at: usize, values: &[String]| {
+            let claim = excerpt.as_ref().and_then(|excerpt| excerpt.claims[at].as_ref());
+            if claim.is_some_and(|(claim, _)| values.iter().any(|value| claims::has_value(claim, value))) {
+                return Ok(());
+            }
+            Err(Reason::Forbidden.because(format!("the token's `{}` does not allow this request", rules.claims[at])))
+        };
         for route in &routes {
             identity.require_scopes(&route.scopes)?;
-            for (at, values) in &route.claims {
-                let claim = excerpt.as_ref().and_then(|excerpt| excerpt.claims[*at].as_ref());
-                if !claim.is_some_and(|(claim, _)| values.iter().any(|value| claims::has_value(claim, value))) {
-                    return Err(Reason::Forbidden
-                        .because(format!("the token's `{}` does not allow this request", rules.claims[*at])));
-                }
-            }
+            route.claims.iter().try_for_each(|(at, values)| require_claim(*at, values))?;
         }
+        segments.iter().try_for_each(|(at, segment)| require_claim(*at, segment.as_slice()))?;
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
         Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry, max_staleness })
     }
@@ -161,8 +195,16 @@ impl Pass {
         headers.keys().filter(|name| self.rules.own_headers().any(|own| identity::is_alike(own, name)))
     }
 
-    /// Makes ours the only identity in a request.
-    pub fn stamp(&self, headers: &mut HeaderMap) {
+    /// The query parameter that the service must not see.
+    pub fn secret_parameter(&self, method: &str, headers: &HeaderMap) -> Option<&str> {
+        query::name(&self.rules, method, headers)
+    }
+
+    /// Makes ours the only identity in a request, and takes a token out of its query.
+    pub fn stamp(&self, Parts { method, uri, headers, .. }: &mut Parts) {
+        if let Some(name) = self.secret_parameter(method.as_str(), headers) {
+            query::remove(uri, name);
+        }
         for name in self.impostors(headers).cloned().collect::<Vec<_>>() {
             headers.remove(name);
         }

@@ -1,12 +1,16 @@
 //! Which requests need a token, and what it must say. Every way in goes by these.
 
 mod file;
+mod method;
 mod path;
+mod pattern;
 #[cfg(test)]
 mod tests;
+mod warnings;
 
 use countersign_shared::reason::{Reason, Refusal};
 use http::HeaderName;
+use pattern::Pattern;
 use serde::Deserialize;
 use std::{fmt, time::Duration};
 
@@ -18,7 +22,9 @@ pub struct Rules {
     /// The most specific first.
     routes: Vec<Route>,
     pub(crate) token_cookie: Option<String>,
+    pub(crate) token_query: Option<String>,
     pub(crate) trusted_origins: Vec<String>,
+    pub(crate) cors_origins: Vec<String>,
     /// The claims that routes or headers name.
     pub(crate) claims: Vec<String>,
     /// Each with its place in `claims`.
@@ -36,8 +42,9 @@ pub(crate) enum Access {
 
 #[derive(Debug)]
 pub(crate) struct Route {
-    /// Decoded, with no slash at the end.
-    prefix: String,
+    /// As it was written, with no slash at the end.
+    path: String,
+    pattern: Pattern,
     exact: bool,
     /// Empty means all.
     methods: Vec<String>,
@@ -45,6 +52,10 @@ pub(crate) struct Route {
     pub scopes: Vec<String>,
     /// A claim's place in `Rules::claims`, and the values of which it must have one.
     pub claims: Vec<(usize, Vec<String>)>,
+    /// A segment's place in the path, and the place of the claim that it must equal.
+    path_claims: Vec<(usize, usize)>,
+    /// It says `path_claims = {}`.
+    drops_path_claims: bool,
     pub close_at_expiry: bool,
     max_staleness: Option<Duration>,
 }
@@ -55,6 +66,8 @@ pub(crate) struct Ruling<'a> {
     pub access: Access,
     /// All must be met. There are several only if the request could be read in several ways.
     pub routes: Vec<&'a Route>,
+    /// A claim's place, and the segment that it must equal. None can equal a segment that servers disagree on.
+    pub segments: Vec<(usize, Option<String>)>,
 }
 
 /// A path that no rule can be trusted on, and why.
@@ -74,11 +87,21 @@ impl BadPath {
 }
 
 impl Route {
-    fn takes(&self, method: &str, path: &[u8], is_same: fn(&[u8], &[u8]) -> bool) -> bool {
+    fn has_method(&self, method: &str) -> bool {
         let is_named =
             |name: &String| name.eq_ignore_ascii_case(method) || (name == "GET" && method.eq_ignore_ascii_case("HEAD"));
-        (self.methods.is_empty() || self.methods.iter().any(is_named))
-            && path::after(path, &self.prefix, is_same).is_some_and(|rest| !self.exact || rest.len() <= 1)
+        self.methods.is_empty() || self.methods.iter().any(is_named)
+    }
+
+    /// Whether a more general route's claim for this segment still applies. Losing it would open other tenants' paths.
+    fn inherits(&self, segment: usize) -> bool {
+        let has_own = self.path_claims.iter().any(|(own, _)| *own == segment);
+        self.access == Access::Protected && self.pattern.is_parameter(segment) && !has_own && !self.drops_path_claims
+    }
+
+    /// Whether it asks for anything of a token but that it be good.
+    fn is_choosy(&self) -> bool {
+        !(self.scopes.is_empty() && self.claims.is_empty() && self.path_claims.is_empty())
     }
 }
 
@@ -89,9 +112,7 @@ impl Rules {
 
     /// Whether some route asks for more than a good token.
     pub(crate) fn has_demands(&self) -> bool {
-        self.routes
-            .iter()
-            .any(|route| !route.scopes.is_empty() || !route.claims.is_empty() || route.max_staleness.is_some())
+        self.routes.iter().any(|route| route.is_choosy() || route.max_staleness.is_some())
     }
 
     /// The shortest `max_staleness` of any route.
@@ -109,18 +130,32 @@ impl Rules {
             return Ok(Ruling::default());
         }
         let reading = path::read(target).map_err(BadPath)?;
-        let mut ruling = Ruling { access: Access::Public, routes: Vec::new() };
+        let mut ruling = Ruling { access: Access::Public, ..Ruling::default() };
         for method in methods {
-            let mut is_settled = false;
-            // Routes that only a forgiving server would take it for count too, down to the one that it plainly meets.
-            for route in
-                self.routes.iter().filter(|route| route.takes(method, &reading.loose, <[u8]>::eq_ignore_ascii_case))
-            {
+            let (first, mut is_settled) = (ruling.routes.len(), false);
+            let candidates = self.routes.iter().filter(|route| route.has_method(method));
+            // Routes that only a forgiving server would take it for count too.
+            for route in candidates.filter(|route| route.pattern.might_take(&reading, route.exact)) {
+                let is_sure = |route: &Route| route.pattern.surely_takes(&reading, route.exact);
+                // Routers differ on `/a/{x}` against `/{y}/b`, so only a route that refines another replaces it.
+                let replaces = |met: &&Route| met.pattern.refines(&route.pattern) && is_sure(met);
+                if let Some(heir) = ruling.routes[first..].iter().copied().find(replaces) {
+                    for &(segment, claim) in route.path_claims.iter().filter(|(segment, _)| heir.inherits(*segment)) {
+                        ruling.segments.push((claim, pattern::segment_at(&reading, segment)));
+                    }
+                    continue;
+                }
                 ruling.access = ruling.access.max(route.access);
                 ruling.routes.push(route);
-                is_settled = reading.plain.as_ref().is_some_and(|plain| route.takes(method, plain, <[u8]>::eq));
-                if is_settled {
-                    break;
+                for &(segment, claim) in &route.path_claims {
+                    ruling.segments.push((claim, pattern::segment_at(&reading, segment)));
+                }
+                if is_sure(route) {
+                    is_settled = true;
+                    // It refines all that are left.
+                    if !route.pattern.has_parameters() {
+                        break;
+                    }
                 }
             }
             if !is_settled {
@@ -151,6 +186,12 @@ impl Rules {
                 route.max_staleness.map(|most| format!(", is refused {most:?} after the authority is lost"));
             lines.push(format!("meets the route {route}{}", scopes.chain(claims).chain(staleness).collect::<String>()));
         }
+        for (at, segment) in &ruling.segments {
+            lines.push(match segment {
+                Some(segment) => format!("needs `{}` to be {segment}, as in the path", self.claims[*at]),
+                None => format!("is refused, as servers disagree on the segment for `{}`", self.claims[*at]),
+            });
+        }
         match ruling.routes.iter().map(|route| route.access).max() {
             None => lines.push("meets no route, so the default holds".into()),
             Some(access) if access < ruling.access || ruling.routes.len() > 1 => {
@@ -166,7 +207,7 @@ impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let methods = if self.methods.is_empty() { "any method".into() } else { self.methods.join(", ") };
         let (path, exact) =
-            (if self.prefix.is_empty() { "/" } else { &self.prefix }, if self.exact { "exactly, " } else { "" });
+            (if self.path.is_empty() { "/" } else { &self.path }, if self.exact { "exactly, " } else { "" });
         write!(f, "{path} ({exact}{methods}): {}", format!("{:?}", self.access).to_lowercase())
     }
 }

@@ -39,15 +39,15 @@ impl Sidecar {
             None => None,
         };
         let proxy = match proxying {
-            Some((address, target)) => {
-                Some((Listener::bind(address, "proxy-listen").await?.with_tls(tls(&["h2", "http/1.1"])?), target))
+            Some((address, dialer)) => {
+                Some((Listener::bind(address, "proxy-listen").await?.with_tls(tls(&["h2", "http/1.1"])?), dialer))
             }
             None => None,
         };
         let feed = Feed::start(&flags.options, clock)?;
         let (gate, unready) = (Gate::new(feed.verifier().clone(), rules), CancellationToken::new());
-        let proxy = proxy
-            .map(|(listener, target)| (listener, Arc::new(Proxy::new(gate.clone(), target.clone(), &flags.proxy))));
+        let proxy =
+            proxy.map(|(listener, dialer)| (listener, Arc::new(Proxy::new(gate.clone(), dialer, &flags.proxy))));
         let routes = front::grpc::routes(&gate, &unready)?;
         let named = |listener: &Listener| tracing::field::display(listener.address().clone());
         let (proxy_at, metrics_at) = (proxy.as_ref().map(|(listener, _)| named(listener)), metrics.as_ref().map(named));

@@ -1,37 +1,40 @@
 //! What an admin does to users.
 
-use super::{Accounts, Stored, User, hashing, no_such_user, organizations, user};
-use crate::domain::{self, Notice, Result, Revoked, retrying};
+use super::{Accounts, Stored, User, address, no_such_user, organizations, user};
+use crate::domain::{Notice, Result, Revoked, retrying};
 use crate::model::{Client, EventKind, Origin};
 use crate::store::{self, Change, RecordWrite};
-use countersign_shared::{clock::Time, ids, reason::Reason};
+use countersign_shared::reason::Reason;
+use std::sync::Arc;
+use unicode_normalization::UnicodeNormalization;
+
+/// How many accounts one call of a search reads, a page at a time.
+const SEARCH_PAGE: usize = 1000;
+const SEARCH_PAGES: usize = 10;
 
 /// A user, and whether it is disabled.
 pub struct Record {
     pub user: User,
     pub disabled: bool,
+    /// Only in an import: its password may not be used.
+    pub must_reset: bool,
 }
 
 /// `None` leaves a field as it is.
 #[derive(Default)]
 pub struct Edit {
+    pub email: Option<String>,
     pub name: Option<String>,
     pub image: Option<String>,
     pub email_verified: Option<bool>,
     pub password: Option<String>,
 }
 
-pub enum Imported {
-    Created(String),
-    Existing(String),
-    Refused(String),
-}
-
 impl Accounts {
     /// By id or by address.
     pub async fn find(&self, named: &str) -> Result<User> {
-        let found = match (self.by_id(named).await?, user::email(named)) {
-            (None, Ok(email)) => self.by_email(&email).await?,
+        let found = match (self.by_id(named).await?, address::normal(named)) {
+            (None, Ok(_)) => self.by_email(named).await?,
             (found, _) => found,
         };
         Ok(found.ok_or_else(no_such_user)?.user)
@@ -40,7 +43,7 @@ impl Accounts {
     pub async fn record(&self, user: User) -> Result<Record> {
         match self.core.require_enabled(self.target(&user.id)).await {
             Err(refusal) if refusal.reason != Reason::SubjectDisabled => Err(refusal),
-            outcome => Ok(Record { user, disabled: outcome.is_err() }),
+            outcome => Ok(Record { user, disabled: outcome.is_err(), must_reset: false }),
         }
     }
 
@@ -58,12 +61,50 @@ impl Accounts {
         Ok((records, next))
     }
 
-    pub async fn list_users(&self, after: &str, size: usize) -> Result<(Vec<Record>, String)> {
-        let ((stored, next), mut records) = (self.page(user::USERS, after, size).await?, Vec::new());
-        for record in stored {
-            records.push(self.record(record.parse()?).await?);
+    /// Those whose id, address or name has `search` in it. A page may be short, or empty, and yet not the last.
+    pub async fn list_users(&self, after: &str, size: usize, search: &str) -> Result<(Vec<Record>, String)> {
+        let fold = |text: &str| text.nfkc().collect::<String>().to_lowercase();
+        let wanted = fold(search.trim());
+        let is_wanted = |user: &User| {
+            let texts = [&user.id, &user.email, &address::in_ascii(&user.email), &user.name];
+            texts.iter().any(|text| fold(text).contains(&wanted))
+        };
+        let (mut records, mut after) = (Vec::new(), after.to_owned());
+        for _ in 0..SEARCH_PAGES {
+            let (stored, next) =
+                self.page(user::USERS, &after, if wanted.is_empty() { size } else { SEARCH_PAGE }).await?;
+            for record in stored {
+                let user: User = record.parse()?;
+                if records.len() == size {
+                    return Ok((records, after));
+                }
+                after.clone_from(&user.id);
+                if wanted.is_empty() || is_wanted(&user) {
+                    records.push(self.record(user).await?);
+                }
+            }
+            if next.is_empty() || records.len() == size {
+                return Ok((records, next));
+            }
         }
-        Ok((records, next))
+        Ok((records, after))
+    }
+
+    pub async fn count_users(&self) -> Result<u64> {
+        Ok(self.core.store.count_records(user::USERS).await?)
+    }
+
+    /// Must succeed before these accounts' hashes are given out.
+    pub async fn record_export(&self, records: &[Record]) -> Result<()> {
+        let detail = match records {
+            [] => "no accounts".into(),
+            [only] => format!("the hash of {}", only.user.id),
+            [first, .., last] => {
+                format!("the hashes of {} accounts, {} to {}", records.len(), first.user.id, last.user.id)
+            }
+        };
+        let events = vec![self.event(EventKind::UsersExported, "").detail(detail)];
+        Ok(self.core.store.commit(Change { events, ..Change::default() }).await.map(drop)?)
     }
 
     pub async fn create_user(
@@ -77,7 +118,11 @@ impl Accounts {
         self.insert(&user, Vec::new(), "by an admin", &Origin::default()).await.map(|()| user)
     }
 
-    pub async fn update_user(&self, user: &User, edit: Edit) -> Result<User> {
+    pub async fn update_user(self: &Arc<Self>, user: &User, edit: Edit) -> Result<User> {
+        let email = edit.email.as_deref().map(address::normal).transpose()?;
+        if let Some(email) = email.as_ref().filter(|email| **email != user.email) {
+            self.require_free(user, email).await?;
+        }
         let name = edit.name.as_deref().map(user::name).transpose()?;
         let image = edit.image.as_deref().map(user::image).transpose()?;
         let hash = match &edit.password {
@@ -87,6 +132,9 @@ impl Accounts {
         let updated = self.edit(&user.id, |user, change| {
             name.iter().for_each(|name| user.name.clone_from(name));
             image.iter().for_each(|image| user.image.clone_from(image));
+            if let Some(email) = email.as_ref().filter(|email| **email != user.email) {
+                self.set_address(user, email, "by an admin", &Origin::default(), change);
+            }
             user.email_verified = edit.email_verified.unwrap_or(user.email_verified);
             hash.iter().for_each(|hash| self.set_password(user, hash, "by an admin", &Origin::default(), change));
             let fields = [
@@ -100,7 +148,11 @@ impl Accounts {
             }
             Ok(())
         });
-        Ok(updated.await?.0)
+        let (updated, _) = updated.await?;
+        if email.is_some() && updated.email != user.email {
+            self.announce_move(&user.email, &updated);
+        }
+        Ok(updated)
     }
 
     pub async fn delete_user(&self, caller: &Client, id: &str, notice: &Notice) -> Result<Revoked> {
@@ -110,62 +162,14 @@ impl Accounts {
             change.records.extend(
                 user.roles.keys().map(|organization| RecordWrite::delete(organizations::member_key(organization, id))),
             );
-            change
-                .records
-                .extend([domain::enabling(self.target(id)), RecordWrite::delete(user::email_key(&user.email))]);
+            // Its address is free to register again, so deleting an account lifts its ban.
+            change.records.push(self.core.enabling(caller, self.target(id)).await?);
+            change.records.push(RecordWrite::delete(user::email_key(&user.email)));
             change.records.push(RecordWrite { expects: Some(version), ..RecordWrite::delete(user::key(id)) });
             self.sign_out(&user, &mut change);
             change.events.push(self.event(EventKind::UserDeleted, id).reason(&notice.reason));
             Ok(self.core.store.commit(change).await?)
         });
         self.core.announce(caller, "deleted a user", &self.settings.realm, revision.await?, notice).await
-    }
-
-    /// An error is the store's. What is wrong with the account itself is an outcome.
-    pub async fn import(&self, record: Record, dry_run: bool) -> Result<Imported> {
-        let user = match self.checked(record.user) {
-            Ok(user) => user,
-            Err(refusal) => return Ok(Imported::Refused(refusal.detail.into_owned())),
-        };
-        retrying(|| async {
-            if let Some(existing) = self.by_email(&user.email).await? {
-                return Ok(Imported::Existing(existing.user.id));
-            }
-            if let Some(other) = self.by_id(&user.id).await? {
-                let is_same = other.user.email == user.email;
-                return Ok(if is_same {
-                    Imported::Existing(other.user.id)
-                } else {
-                    Imported::Refused("id belongs to another account".into())
-                });
-            }
-            let disabling =
-                record.disabled.then(|| domain::disabling(&self.settings.realm, &user.id, self.core.clock.now()));
-            match if dry_run {
-                Ok(())
-            } else {
-                self.insert(&user, Vec::from_iter(disabling), "imported", &Origin::default()).await
-            } {
-                Err(refusal) if refusal.reason == Reason::UserExists => Err(store::Error::Conflict.into()),
-                outcome => outcome.map(|()| Imported::Created(user.id.clone())),
-            }
-        })
-        .await
-    }
-
-    fn checked(&self, given: User) -> Result<User> {
-        let id = if given.id.is_empty() { user::new_id() } else { given.id };
-        ids::check_id(&id).map_err(|problem| Reason::InvalidArgument.because(format!("id {problem}")))?;
-        hashing::check_imported(&given.password_hash)?;
-        Ok(User {
-            id,
-            email: user::email(&given.email)?,
-            name: user::name(&given.name)?,
-            image: user::image(&given.image)?,
-            email_verified: given.email_verified,
-            created_at: if given.created_at == Time(0) { self.core.clock.now() } else { given.created_at },
-            password_hash: given.password_hash,
-            ..User::default()
-        })
     }
 }

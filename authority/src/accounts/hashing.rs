@@ -1,7 +1,8 @@
 //! Password hashes, and the few threads that compute them.
 
+use super::foreign_hash::Hash;
 use crate::domain::{Result, internal};
-use argon2::{Argon2, Params, PasswordHash, PasswordHasher, PasswordVerifier};
+use argon2::{Argon2, Params, PasswordHasher};
 use countersign_shared::{pool::Pool, process, reason::Reason};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
@@ -20,7 +21,7 @@ pub fn pool() -> Pool {
 }
 
 pub struct Password {
-    /// As it was typed, which is what other systems hashed.
+    /// As it was typed, which is what most other systems hashed.
     raw: Zeroizing<String>,
     /// In NFKC, so that every keyboard gives the same.
     pub normal: Zeroizing<String>,
@@ -49,41 +50,20 @@ impl Password {
 
     /// With no hash it does the same work, and is wrong.
     pub fn check(&self, hash: &str) -> Check {
-        let upgrade = || self.hash().map_or(Check::Right, Check::Outdated);
-        if hash.starts_with("$2") {
-            return if bcrypt::verify(self.raw.as_bytes(), hash).unwrap_or(false) { upgrade() } else { Check::Wrong };
-        }
         let nobodys = format!("{CURRENT}{}${}", "A".repeat(22), "A".repeat(43));
-        let matches = |text: &str| {
-            Argon2::default()
-                .verify_password(text.as_bytes(), if hash.is_empty() { nobodys.as_str() } else { hash })
-                .is_ok()
-        };
-        match matches(&self.normal) {
-            true if hash.starts_with(CURRENT) => Check::Right,
-            true => upgrade(),
-            false if self.raw != self.normal && matches(&self.raw) => upgrade(),
-            false => Check::Wrong,
+        let Some(parsed) = Hash::parse(if hash.is_empty() { &nobodys } else { hash }) else { return Check::Wrong };
+        let is_right_in_nfkc = parsed.verifies(&self.normal);
+        if is_right_in_nfkc && is_current(hash) {
+            Check::Right
+        } else if is_right_in_nfkc || (self.raw != self.normal && parsed.verifies(&self.raw)) {
+            self.hash().map_or(Check::Right, Check::Outdated)
+        } else {
+            Check::Wrong
         }
     }
 }
 
-/// Checks that a hash from elsewhere can be verified, in bounded time and memory.
-pub fn check_imported(hash: &str) -> Result<()> {
-    let is_good = match hash.get(..4) {
-        Some("$2a$" | "$2b$" | "$2y$") => {
-            let is_digit = |byte: u8| byte.is_ascii_alphanumeric() || b"./".contains(&byte);
-            hash.parse::<bcrypt::HashParts>().is_ok_and(|parts| (4..=16).contains(&parts.get_cost()))
-                && hash.bytes().skip(7).all(is_digit)
-        }
-        _ => {
-            let parsed =
-                PasswordHash::new(hash).ok().filter(|parsed| hash.starts_with("$argon2id$") && parsed.hash.is_some());
-            let params = parsed.and_then(|parsed| Params::try_from(&parsed).ok());
-            hash.is_empty() || params.is_some_and(|params| params.m_cost() <= 128 * 1024 && params.t_cost() <= 10)
-        }
-    };
-    let problem =
-        "password_hash is not whole bcrypt with a cost up to 16, or Argon2id with up to 128 MiB and 10 passes";
-    if is_good { Ok(()) } else { Err(Reason::InvalidArgument.because(problem)) }
+/// Whether a hash is of the kind that we make.
+pub fn is_current(hash: &str) -> bool {
+    hash.starts_with(CURRENT)
 }

@@ -1,12 +1,12 @@
-//! Sends the two kinds of mail. Neither holds any text of the user's, so neither can be made to say something else.
+//! Sends mail. None holds any text of the user's, so none can be made to say something else.
 
+use super::{address, smtp};
 use crate::config::Mail;
-use anyhow::{Context, anyhow, ensure};
+use anyhow::anyhow;
 use countersign_shared::text;
-use lettre::message::{Mailbox, header::ContentType};
-use lettre::transport::smtp::authentication::Credentials;
-use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
-use secrecy::ExposeSecret;
+use lettre::message::Mailbox;
+use lettre::message::header::{ContentType, MIME_VERSION_1_0};
+use lettre::{AsyncTransport, Message};
 use std::{io::Write, sync::Arc, time::Duration};
 use tokio::sync::Semaphore;
 
@@ -21,12 +21,19 @@ const PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(30)];
 pub enum Kind {
     Reset,
     Verification,
+    /// To the address that an account is to move to.
+    NewAddress,
+    /// To the address that it has, when the move is asked for and when it is made.
+    AddressChanging,
+    AddressChanged,
+    /// To a verified address that an admin has moved it to.
+    AddressGiven,
 }
 
 pub struct Mailer {
     settings: Mail,
     /// `None` prints.
-    server: Option<(AsyncSmtpTransport<Tokio1Executor>, Mailbox)>,
+    server: Option<(smtp::Transport, Mailbox)>,
     pub queue: Arc<Semaphore>,
     connections: Semaphore,
 }
@@ -34,7 +41,7 @@ pub struct Mailer {
 impl Mailer {
     pub fn new(settings: &Mail) -> anyhow::Result<Self> {
         let server = (!settings.smtp_url.is_empty())
-            .then(|| anyhow::Ok((transport(settings)?, settings.from.parse()?)))
+            .then(|| anyhow::Ok((smtp::transport(settings)?, settings.from.parse()?)))
             .transpose()?;
         Ok(Self {
             settings: settings.clone(),
@@ -44,23 +51,51 @@ impl Mailer {
         })
     }
 
-    pub async fn send(&self, kind: Kind, to: &str, token: &str) -> anyhow::Result<()> {
-        let (subject, purpose, url) = match kind {
-            Kind::Reset => ("Reset your password", "choose a new password", &self.settings.reset_url),
-            Kind::Verification => {
-                ("Verify your email address", "confirm that this address is yours", &self.settings.verify_url)
-            }
+    /// The subject and the text.
+    fn compose(&self, kind: Kind, token: &str) -> (&'static str, String) {
+        let invite = |purpose: &str, url: &str| {
+            let link = url.replace("{token}", token);
+            format!(
+                "Open this link to {purpose}:\n\n{link}\n\nIt works once, for an hour. If you did not ask for it, ignore this mail.\n"
+            )
         };
-        let link = url.replace("{token}", token);
-        let body = format!(
-            "Open this link to {purpose}:\n\n{link}\n\nIt works once, for an hour. If you did not ask for it, ignore this mail.\n"
-        );
+        let Mail { reset_url, verify_url, .. } = &self.settings;
+        match kind {
+            Kind::Reset => ("Reset your password", invite("choose a new password", reset_url)),
+            Kind::Verification => {
+                ("Verify your email address", invite("confirm that this address is yours", verify_url))
+            }
+            Kind::NewAddress => {
+                ("Confirm your new email address", invite("move your account to this address", verify_url))
+            }
+            Kind::AddressChanging => (
+                "Your email address is about to change",
+                "Someone who knows your password has asked to move your account to another address.\n\n\
+                 If that was not you, reset your password now. That cancels the move.\n"
+                    .into(),
+            ),
+            Kind::AddressChanged => (
+                "Your email address has changed",
+                "Your account has moved to another address, and this one no longer signs in.\n\n\
+                 If you did not expect that, contact the service's support.\n"
+                    .into(),
+            ),
+            Kind::AddressGiven => {
+                ("Your email address has changed", "An administrator has moved your account to this address.\n".into())
+            }
+        }
+    }
+
+    /// `token` is for the kinds that have a link.
+    pub async fn send(&self, kind: Kind, to: &str, token: &str) -> anyhow::Result<()> {
+        let (subject, body) = self.compose(kind, token);
         let Some((server, from)) = &self.server else {
             return Ok(writeln!(std::io::stdout(), "\nTo: {}\nSubject: {subject}\n\n{body}", text::printable(to))?);
         };
-        let message =
-            Message::builder().from(from.clone()).to(Mailbox::new(None, to.parse()?)).subject(subject).message_id(None);
-        let message = message.header(ContentType::TEXT_PLAIN).body(body)?;
+        // In punycode, which needs no extension of the server's.
+        let to = Mailbox::new(None, address::in_ascii(to).parse()?);
+        let message = Message::builder().from(from.clone()).to(to).subject(subject).message_id(None);
+        let message = message.header(MIME_VERSION_1_0).header(ContentType::TEXT_PLAIN).body(body)?;
         let mut pauses = PAUSES.into_iter();
         loop {
             let turn = self.connections.acquire().await;
@@ -74,22 +109,4 @@ impl Mailer {
             tokio::time::sleep(pauses.next().ok_or(failure)?).await;
         }
     }
-}
-
-fn transport(settings: &Mail) -> anyhow::Result<AsyncSmtpTransport<Tokio1Executor>> {
-    const FORM: &str = "`accounts.mail.smtp_url` is not a URL like smtps://HOST or smtp://HOST:587?tls=required";
-    countersign_shared::tls::install_provider();
-    let url = &settings.smtp_url;
-    ensure!(!url.contains('@'), "`accounts.mail.smtp_url` may not hold a login; set `username` and `password_file`");
-    let mut builder = AsyncSmtpTransport::<Tokio1Executor>::from_url(url).context(FORM)?;
-    if let (Some(username), Some(file)) = (&settings.username, &settings.password_file) {
-        let host = url.parse::<http::Uri>().ok().and_then(|url| url.host().map(String::from)).unwrap_or_default();
-        let is_private = url.starts_with("smtps:")
-            || url.contains("tls=required")
-            || ["localhost", "127.0.0.1", "[::1]"].contains(&&*host);
-        ensure!(is_private, "the SMTP password would be sent in the clear; use smtps:// or add ?tls=required");
-        builder =
-            builder.credentials(Credentials::new(username.clone(), text::read_secret(file)?.expose_secret().into()));
-    }
-    Ok(builder.build())
 }

@@ -1,32 +1,22 @@
 //! What a new password must be.
 
+use super::deny_list::DenyList;
 use crate::config::Passwords;
 use crate::domain::Result;
-use countersign_shared::{reason::Reason, text};
-use std::collections::HashSet;
-use unicode_normalization::UnicodeNormalization;
+use countersign_shared::reason::Reason;
 use zxcvbn::matching::patterns::MatchPattern;
 
 /// No common password is longer, and the matcher is slow on long ones.
 const LONGEST_COMMON: usize = 32;
-/// The largest deny list: some millions of passwords.
-const LIST_BYTES: u64 = 64 << 20;
 
 pub struct Policy {
     rules: Passwords,
-    /// In NFKC and lower case.
-    denied: HashSet<Box<str>>,
+    denied: DenyList,
 }
 
 impl Policy {
     pub fn new(rules: &Passwords) -> anyhow::Result<Self> {
-        let list = rules
-            .deny_list_file
-            .as_deref()
-            .map(|path| text::read_up_to(path, LIST_BYTES))
-            .transpose()?
-            .unwrap_or_default();
-        let denied = list.lines().map(|line| line.trim().nfkc().collect::<String>().to_lowercase().into()).collect();
+        let denied = rules.deny_list_file.as_deref().map(DenyList::read).transpose()?.unwrap_or_default();
         Ok(Self { rules: rules.clone(), denied })
     }
 
@@ -48,7 +38,7 @@ impl Policy {
             "must have a symbol"
         } else if lower == email {
             "must not be the email address"
-        } else if self.denied.contains(lower.trim()) || (length <= LONGEST_COMMON && is_common(&lower)) {
+        } else if self.denied.has(password) || (length <= LONGEST_COMMON && is_common(&lower)) {
             "is too common; choose another"
         } else {
             return Ok(());

@@ -2,8 +2,8 @@
 //!
 //! A link's token is `csl_` and base64url of 32 random bytes and the user's id. The user's record keeps its hash.
 
-use super::user::{self, Link};
-use super::{Accounts, User, mail::Kind};
+use super::mail::{Kind, Mailer};
+use super::{Accounts, User, address, user::Link};
 use crate::domain::Result;
 use crate::limiter::{self, charge};
 use crate::model::{Digest, EventKind, Origin};
@@ -31,32 +31,61 @@ impl Accounts {
 
     /// Answers before it looks the address up, so that neither the answer nor its time depends on that.
     pub(super) async fn mail_link(self: &Arc<Self>, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
-        let mailer =
-            self.mailer.as_ref().ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))?;
-        let (email, config) = (user::email(email)?, &self.core.config);
+        self.require_mail()?;
+        self.limit_mail(kind, email, origin).await?;
+        self.queue_link(kind, email)
+    }
+
+    pub(super) fn require_mail(&self) -> Result<&Mailer> {
+        self.mailer.as_ref().ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))
+    }
+
+    pub(super) async fn limit_mail(&self, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
+        let (email, config) = (address::normal(email)?, &self.core.config);
         let by_address = origin.ip.and_then(|ip| charge!(config, mails_per_address, limiter::party(ip)));
-        self.core.limiter.take(&[by_address, charge!(config, mails_per_account, email, [kind as u8])]).await?;
-        let place = mailer.queue.clone().try_acquire_owned().map_err(|_| crate::store::Error::Overloaded)?;
-        let accounts = self.clone();
+        self.core.limiter.take(&[by_address, charge!(config, mails_per_account, email, [kind as u8])]).await
+    }
+
+    pub(super) fn queue_link(self: &Arc<Self>, kind: Kind, email: &str) -> Result<()> {
+        let (accounts, email) = (self.clone(), email.to_owned());
+        self.in_background(async move { accounts.send_link(kind, &email).await })
+    }
+
+    /// Gives a place in the mail queue to `sending`.
+    pub(super) fn in_background(
+        &self,
+        sending: impl Future<Output = anyhow::Result<()>> + Send + 'static,
+    ) -> Result<()> {
+        let place = self.require_mail()?.queue.clone().try_acquire_owned();
+        let place = place.map_err(|_| crate::store::Error::Overloaded)?;
         tokio::spawn(async move {
-            if let Err(error) = accounts.send_link(kind, &email).await {
-                tracing::error!(cause = ?format!("{error:#}"), "a mail was not sent");
+            if let Err(error) = sending.await {
+                tracing::error!(cause = ?countersign_shared::logging::chain(&*error), "a mail was not sent");
             }
             drop(place);
         });
         Ok(())
     }
 
+    /// A link's token, and what is stored of it.
+    pub(super) fn new_link(&self, user: &User) -> (String, Link) {
+        let token = format!("{PREFIX}{}", jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat()));
+        let link = Link { digest: Digest::of(token.as_bytes()), expires_at: self.core.clock.now() + LIFE };
+        (token, link)
+    }
+
     async fn send_link(&self, kind: Kind, email: &str) -> anyhow::Result<()> {
         let is_due = |user: &User| match kind {
             Kind::Reset => user.email_verified || !self.settings.require_verified_email,
-            Kind::Verification => !user.email_verified,
+            _ => !user.email_verified,
         };
         let user = self.by_email(email).await?.map(|stored| stored.user).filter(is_due);
         let (Some(user), Some(mailer)) = (user, &self.mailer) else { return Ok(()) };
-        let token = format!("{PREFIX}{}", jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat()));
-        let link = Link { digest: Digest::of(token.as_bytes()), expires_at: self.core.clock.now() + LIFE };
+        let ((token, link), email) = (self.new_link(&user), &user.email);
         self.edit(&user.id, |user, _| {
+            if user.email != *email {
+                return Err(Reason::NotFound.because("the account has moved to another address"));
+            }
             let links = if kind == Kind::Reset { &mut user.resets } else { &mut user.verifications };
             links.push(link.clone());
             links.drain(..links.len().saturating_sub(OUTSTANDING));
@@ -66,7 +95,7 @@ impl Accounts {
         mailer.send(kind, email, &token).await
     }
 
-    fn check_link(&self, links: &[Link], token: &str) -> Result<()> {
+    pub(super) fn check_link(&self, links: &[Link], token: &str) -> Result<()> {
         let works = |link: &Link| link.digest.matches(token.as_bytes()) && self.core.clock.now() < link.expires_at;
         if links.iter().any(works) { Ok(()) } else { Err(bad_link()) }
     }
@@ -100,13 +129,20 @@ impl Accounts {
         Ok(())
     }
 
-    pub async fn verify_email(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
+    pub async fn verify_email(self: &Arc<Self>, token: &str, password: &str, origin: &Origin) -> Result<()> {
         let user = self.addressee(token).await?;
         let id = user.id.clone();
+        let moving =
+            user.moving_to.clone().filter(|(_, link)| self.check_link(std::slice::from_ref(link), token).is_ok());
+        if moving.is_none() {
+            self.check_link(&user.verifications, token)?;
+        }
         // Otherwise the owner of an address that a stranger had registered would let the stranger's password in.
         if self.settings.require_verified_email && !user.password_hash.is_empty() {
-            self.check_link(&user.verifications, token)?;
-            self.check_password(&user.email.clone(), Some(user), password, origin).await?;
+            self.check_password(&user.email, Some(user.clone()), password, origin).await?;
+        }
+        if let Some((to, _)) = moving {
+            return self.finish_move(&user, &to, token, origin).await;
         }
         let verified = self.edit(&id, |user, change| {
             change.events.push(self.event(EventKind::EmailVerified, &id).origin(origin));

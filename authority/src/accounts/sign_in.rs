@@ -1,7 +1,7 @@
 //! Beginning, changing and ending an account's sessions.
 
 use super::hashing::{Check, Password};
-use super::{Accounts, OWNER, User, mail::Kind, user};
+use super::{Accounts, OWNER, User, address, mail::Kind, user};
 use crate::config::Rate;
 use crate::domain::{Notice, Result, Revocation, TokenPair};
 use crate::limiter::{self, Charge, charge};
@@ -61,7 +61,7 @@ impl Accounts {
     }
 
     pub(super) async fn new_user(&self, email: &str, password: Option<&str>, name: &str) -> Result<User> {
-        let (email, name) = (user::email(email)?, user::name(name)?);
+        let (email, name) = (address::normal(email)?, user::name(name)?);
         let password_hash = match password {
             Some(password) => self.new_password(password, &email).await?,
             None => String::new(),
@@ -78,9 +78,9 @@ impl Accounts {
 
     pub async fn login(&self, email: &str, password: &str, origin: Origin) -> Result<(User, TokenPair)> {
         // Before the hash is read, so that a change of password that races with this login is logged above it.
-        let (stamp, email) = (self.stamp().await?, user::email(email)?);
-        let found = self.by_email(&email).await?.map(|stored| stored.user);
-        let (user, new_hash) = self.check_password(&email, found, password, &origin).await?;
+        let stamp = self.stamp().await?;
+        let found = self.by_email(email).await?.map(|stored| stored.user);
+        let (user, new_hash) = self.check_password(email, found, password, &origin).await?;
         let new_address = origin.ip.map(limiter::party).filter(|address| !user.known_addresses.contains(address));
         let failed = self.event(EventKind::LoginFailed, &user.id).origin(&origin);
         let begun = if self.settings.require_verified_email && !user.email_verified {
@@ -94,11 +94,12 @@ impl Accounts {
                 self.core.store.note(vec![failed.reason(refusal.to_string())]);
             }
         })?;
-        if new_hash.is_some() || new_address.is_some() {
+        if new_hash.is_some() || new_address.is_some() || user.has_lookalike_hash {
             let noted = self.edit(&user.id, |stored, _| {
                 if let Some(hash) = new_hash.as_ref().filter(|_| stored.password_hash == user.password_hash) {
                     stored.password_hash.clone_from(hash);
                 }
+                stored.has_lookalike_hash = false;
                 stored.remember(new_address.clone());
                 Ok(())
             });
@@ -116,6 +117,7 @@ impl Accounts {
         password: &str,
         origin: &Origin,
     ) -> Result<(User, Option<String>)> {
+        let email = &address::normal(email)?;
         let (config, password, address) = (&self.core.config, Password::new(password)?, origin.ip.map(limiter::party));
         let is_known =
             user.as_ref().zip(address.as_ref()).is_some_and(|(user, address)| user.known_addresses.contains(address));
@@ -245,7 +247,25 @@ impl Accounts {
         self.core.list_sessions(&Group::Subject(self.target(&me.user.id)), after, 1000).await
     }
 
-    pub async fn switch_organization(&self, me: &SignedIn, organization: &str) -> Result<TokenPair> {
+    pub async fn switch_organization(
+        &self,
+        me: &SignedIn,
+        organization: &str,
+        refresh_token: Option<&str>,
+    ) -> Result<TokenPair> {
+        match refresh_token {
+            Some(token)
+                if !verify::is_refresh_token(token) || self.holder(token).await?.session.id != me.session.id =>
+            {
+                return Err(Reason::InvalidToken.because("this is not the session's refresh token"));
+            }
+            None if self.settings.switch_needs_refresh_token() => {
+                return Err(
+                    Reason::Unauthorized.because("switching organization needs the session's refresh token too")
+                );
+            }
+            _ => {}
+        }
         // A switch turns an access token into a refresh token, so there is none that changes nothing.
         if organization.is_empty() && !me.session.claims.contains_key("organization_id") {
             return Err(Reason::InvalidArgument.because("the session is in no organization; name the one to enter"));

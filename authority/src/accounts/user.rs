@@ -5,7 +5,6 @@ use crate::model::Digest;
 use countersign_shared::{clock::Time, reason::Reason};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use unicode_normalization::UnicodeNormalization;
 
 pub const USERS: &str = "user/";
 const KNOWN_ADDRESSES: usize = 8;
@@ -27,6 +26,12 @@ pub struct User {
     pub verifications: Vec<Link>,
     /// Addresses that it has signed in from, the newest last. Strangers' failures do not lock these out.
     pub known_addresses: Vec<String>,
+    /// The email address that it has asked to move to, and the link that was sent there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moving_to: Option<(String, Link)>,
+    /// Its hash is imported and has not been used, though it looks like one of ours.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_lookalike_hash: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -36,6 +41,11 @@ pub struct Link {
 }
 
 impl User {
+    /// Whether its password has been used or set here. Either leaves a hash of our own.
+    pub fn has_own_password(&self) -> bool {
+        super::hashing::is_current(&self.password_hash) && !self.has_lookalike_hash
+    }
+
     pub fn remember(&mut self, address: Option<String>) {
         let new = address.filter(|address| !self.known_addresses.contains(address));
         self.known_addresses.extend(new);
@@ -55,23 +65,6 @@ pub fn new_id() -> String {
     uuid::Uuid::new_v4().to_string()
 }
 
-/// The one spelling of an address under which its account is kept.
-pub fn email(text: &str) -> Result<String> {
-    let normal = |text: &str| text.nfkc().collect::<String>().trim().to_lowercase().nfkc().collect::<String>();
-    let email = Some(text).filter(|text| text.len() <= 1024).map(normal);
-    // What cannot be seen would let two addresses look like one.
-    let is_hidden = |c: char| {
-        c.is_control()
-            || c.is_whitespace()
-            || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
-    };
-    let email = email
-        .filter(|email| email.len() <= 254 && !email.contains(is_hidden) && email.parse::<lettre::Address>().is_ok());
-    email.ok_or_else(|| {
-        Reason::InvalidArgument.because("email is not an address like name@example.com, of at most 254 bytes")
-    })
-}
-
 pub fn name(text: &str) -> Result<String> {
     let name = Some(text.trim()).filter(|name| name.len() <= 256 && !name.contains('\0'));
     name.map(Into::into).ok_or_else(|| Reason::InvalidArgument.because("name must be at most 256 bytes, with no NUL"))
@@ -85,20 +78,4 @@ pub fn image(text: &str) -> Result<String> {
     image
         .map(Into::into)
         .ok_or_else(|| Reason::InvalidArgument.because("image must be an http or https URL of at most 2,048 bytes"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use proptest::{prelude::*, test_runner::RngSeed};
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
-
-        #[test]
-        fn an_address_has_one_spelling(text in "[a-zéčñ]{1,8}(\\+[a-z])?@[a-zü]{1,8}\\.com", around in "[ \t\u{a0}]{0,2}") {
-            let shouted: String = text.to_uppercase().nfd().collect();
-            prop_assert_eq!(email(&format!("{around}{shouted}{around}")).unwrap(), text);
-        }
-    }
 }

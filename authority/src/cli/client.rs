@@ -21,7 +21,7 @@ pub enum Command {
         #[arg(long, required = true, value_delimiter = ',')]
         role: Vec<Role>,
         /// An audience that it may issue or verify for, or * for all; may be repeated
-        #[arg(long, value_name = "NAME")]
+        #[arg(long, value_name = "NAME", value_delimiter = ',')]
         audience: Vec<String>,
         /// Its realm, or * for all [default: the caller's]
         #[arg(long, value_name = "NAME")]

@@ -26,6 +26,11 @@ impl Confirmation {
         self
     }
 
+    /// This one, unless only the other is unconfirmed.
+    pub fn and(self, other: Self) -> Self {
+        if self.confirmed && !other.confirmed { other } else { self }
+    }
+
     /// The exit status is 1 if a wait ran out.
     pub fn report(self, link: &Link, wait: Option<Duration>) -> anyhow::Result<ExitCode> {
         output::verdict(self.confirmed || wait.is_none(), output::record(link, &self.shown))

@@ -77,7 +77,7 @@ pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
     let serving = tokio::spawn(authority.serve(authority_stop.clone()));
 
     let outcome = async {
-        let sidecar_flags = parse([
+        let mut sidecar_flags: countersign_sidecar::Flags = parse([
             ("--authority", grpc.clone().into()),
             ("--api-key-file", key_file.clone().into()),
             ("--audience", AUDIENCE.into()),
@@ -87,6 +87,7 @@ pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
             ("--grpc-listen", flags.sidecar_grpc_listen.to_string().into()),
             ("--http-listen", flags.sidecar_http_listen.to_string().into()),
         ])?;
+        sidecar_flags.options.key_may_issue = true;
         let sidecar = Sidecar::start(&sidecar_flags, Clock::system()).await.map_err(|error| {
             anyhow::anyhow!("{}", format!("{error:#}").replace("another with --", "another with --sidecar-"))
         })?;

@@ -3,11 +3,15 @@
 use anyhow::{Context, anyhow};
 use countersign_shared::dial::{self, Authorized};
 use countersign_shared::{logging, settings, text, wire};
+use std::sync::{Mutex, PoisonError};
 use std::{path::PathBuf, time::Duration};
 use tonic::transport::Channel;
 
 /// Longer than the authority lets a call run.
 const TIMEOUT: Duration = Duration::from_secs(40);
+
+/// The address that the command last connected to. A failed call does not say where it went.
+static CONNECTED: Mutex<String> = Mutex::new(String::new());
 
 #[derive(clap::Args)]
 pub struct Remote<C: clap::Subcommand> {
@@ -97,7 +101,17 @@ impl Link {
             .endpoint(url)
             .map_err(anyhow::Error::msg)?
             .timeout(TIMEOUT.saturating_add(wait.unwrap_or_default()));
+        *CONNECTED.lock().unwrap_or_else(PoisonError::into_inner) = url.into();
         endpoint.connect().await.map_err(|error| anyhow!("cannot reach {whom} at {url}: {}", logging::chain(&error)))
+    }
+}
+
+/// Puts a failed call in words.
+pub async fn explain(error: anyhow::Error) -> anyhow::Error {
+    let url = CONNECTED.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    match error.downcast_ref::<tonic::Status>() {
+        Some(status) => anyhow!(dial::explain(&url, status).await),
+        None => error,
     }
 }
 

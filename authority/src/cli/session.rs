@@ -1,6 +1,7 @@
 //! `countersign session`.
 
 use super::remote::{Link, Notice};
+use super::whom::{Subject, Whom};
 use super::{confirmation::Confirmation, output, token};
 use countersign_proto::v1::{self as pb, session_service_client::SessionServiceClient};
 use countersign_shared::{claims::Object, wire};
@@ -15,6 +16,7 @@ pub enum Command {
     /// List the live sessions of a subject or on a device, oldest first
     #[command(group = clap::ArgGroup::new("whose").required(true).multiple(true))]
     List {
+        /// A subject, or an account's address
         #[arg(long, group = "whose")]
         subject: Option<String>,
         #[arg(long, group = "whose", value_name = "ID")]
@@ -40,24 +42,27 @@ pub enum Command {
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let wait = if let Command::RevokeOthers { notice, .. } = &command { notice.wait } else { None };
-    let mut service =
-        SessionServiceClient::new(link.connect_waiting(wait).await?).max_decoding_message_size(PAGE_BYTES);
+    let channel = link.connect_waiting(wait).await?;
+    let mut service = SessionServiceClient::new(channel.clone()).max_decoding_message_size(PAGE_BYTES);
     match command {
         Command::List { subject, device_id, realm } => {
-            let mut request = pb::ListSessionsRequest {
-                subject: subject.unwrap_or_default(),
-                device_id: device_id.unwrap_or_default(),
-                realm: realm.unwrap_or_default(),
-                page_size: 1000,
-                page_token: String::new(),
-            };
-            let mut sessions = Vec::new();
-            loop {
-                let page = service.list_sessions(request.clone()).await?.into_inner();
-                sessions.extend(page.sessions.into_iter().map(describe));
-                request.page_token = page.next_page_token;
-                if request.page_token.is_empty() {
-                    break;
+            let (mut sessions, device_id) = (Vec::new(), device_id.unwrap_or_default());
+            for Subject { realm, id } in Whom::find(&channel, subject.unwrap_or_default(), realm).await?.all() {
+                let device_id = device_id.clone();
+                let mut request = pb::ListSessionsRequest {
+                    subject: id,
+                    device_id,
+                    realm,
+                    page_size: 1000,
+                    page_token: String::new(),
+                };
+                loop {
+                    let page = service.list_sessions(request.clone()).await?.into_inner();
+                    sessions.extend(page.sessions.into_iter().map(describe));
+                    request.page_token = page.next_page_token;
+                    if request.page_token.is_empty() {
+                        break;
+                    }
                 }
             }
             let columns =

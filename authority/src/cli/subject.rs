@@ -1,7 +1,8 @@
 //! `countersign subject`.
 
+use super::output;
 use super::remote::{Link, Notice};
-use super::{confirmation::Confirmation, output};
+use super::whom::{Subject, Whom};
 use countersign_proto::v1::{self as pb, session_service_client::SessionServiceClient};
 use std::process::ExitCode;
 
@@ -9,6 +10,7 @@ use std::process::ExitCode;
 pub enum Command {
     /// End a subject's sessions, and keep it from signing in. Exits with 1 if --wait runs out unconfirmed
     Disable {
+        /// A subject, or an account's address
         subject: String,
         /// Its realm [default: the caller's]
         #[arg(long, value_name = "NAME")]
@@ -18,6 +20,7 @@ pub enum Command {
     },
     /// Let a subject sign in again
     Enable {
+        /// A subject, or an account's address
         subject: String,
         /// Its realm [default: the caller's]
         #[arg(long, value_name = "NAME")]
@@ -28,15 +31,21 @@ pub enum Command {
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     match command {
         Command::Disable { subject, realm, notice } => {
-            let realm = realm.unwrap_or_default();
-            let request = pb::DisableSubjectRequest { subject, realm, reason: notice.reason(), wait: notice.wait() };
-            let mut service = SessionServiceClient::new(link.connect_waiting(notice.wait).await?);
-            let reply = service.disable_subject(request).await?.into_inner();
-            Confirmation::from(reply).report(link, notice.wait)
+            let channel = link.connect_waiting(notice.wait).await?;
+            let disable = async |Subject { realm, id }| {
+                let request =
+                    pb::DisableSubjectRequest { subject: id, realm, reason: notice.reason(), wait: notice.wait() };
+                Ok(SessionServiceClient::new(channel.clone()).disable_subject(request).await?.into_inner().into())
+            };
+            let whom = Whom::find(&channel, subject, realm).await?;
+            whom.sign_out(&channel, disable).await?.report(link, notice.wait)
         }
         Command::Enable { subject, realm } => {
-            let request = pb::EnableSubjectRequest { subject: subject.clone(), realm: realm.unwrap_or_default() };
-            SessionServiceClient::new(link.connect().await?).enable_subject(request).await?;
+            let channel = link.connect().await?;
+            for Subject { realm, id } in Whom::find(&channel, subject.clone(), realm).await?.all() {
+                let request = pb::EnableSubjectRequest { subject: id, realm };
+                SessionServiceClient::new(channel.clone()).enable_subject(request).await?;
+            }
             output::record(link, &serde_json::json!({"enabled": subject}))
         }
     }

@@ -1,6 +1,7 @@
 //! `countersign token`.
 
 use super::remote::{self, Link, Notice};
+use super::whom::{Subject, Whom};
 use super::{confirmation::Confirmation, inspect, output};
 use anyhow::Context;
 use countersign_proto::v1::{self as pb, revoke_request::Target};
@@ -56,7 +57,7 @@ pub struct Issue {
     #[arg(long)]
     subject: String,
     /// A service that may accept the token; may be repeated
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
     audience: Vec<String>,
     /// A scope to grant; may be repeated
     #[arg(long)]
@@ -111,7 +112,7 @@ pub struct Revoke {
     /// A session to end
     #[arg(long, group = "target", value_name = "ID")]
     session_id: Option<String>,
-    /// A subject to sign out everywhere
+    /// A subject to sign out everywhere, or an account's address
     #[arg(long, group = "target")]
     subject: Option<String>,
     #[command(flatten)]
@@ -181,15 +182,19 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
 async fn revoke(flags: Revoke, link: &Link) -> anyhow::Result<ExitCode> {
     let token = flags.token.as_deref().map(remote::token).transpose()?.map(Target::Token);
     let by_id = flags.token_id.map(Target::TokenId).or(flags.session_id.map(Target::SessionId));
-    let request = pb::RevokeRequest {
-        target: token.or(by_id).or(flags.subject.map(Target::Subject)),
-        reason: flags.notice.reason(),
-        wait: flags.notice.wait(),
-        realm: flags.realm.unwrap_or_default(),
+    let channel = link.connect_waiting(flags.notice.wait).await?;
+    let revoke = async |target, realm| {
+        let request = pb::RevokeRequest { target, realm, reason: flags.notice.reason(), wait: flags.notice.wait() };
+        Ok(Confirmation::from(TokenServiceClient::new(channel.clone()).revoke(request).await?.into_inner()))
     };
-    let reply =
-        TokenServiceClient::new(link.connect_waiting(flags.notice.wait).await?).revoke(request).await?.into_inner();
-    Confirmation::from(reply).report(link, flags.notice.wait)
+    let confirmation = match flags.subject {
+        Some(subject) => {
+            let end = async |Subject { realm, id }| revoke(Some(Target::Subject(id)), realm).await;
+            Whom::find(&channel, subject, flags.realm).await?.sign_out(&channel, end).await?
+        }
+        None => revoke(token.or(by_id), flags.realm.unwrap_or_default()).await?,
+    };
+    confirmation.report(link, flags.notice.wait)
 }
 
 fn pair(tokens: Option<pb::TokenPair>) -> anyhow::Result<Value> {

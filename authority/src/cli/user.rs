@@ -1,11 +1,21 @@
 //! `countersign user`.
 
+mod account;
 mod cell;
 mod columns;
+mod date;
 mod decode;
 mod export;
+mod firebase;
 mod import;
+mod json;
+mod keycloak;
+mod layouts;
+mod progress;
 mod rows;
+mod source;
+mod status;
+mod suspicion;
 #[cfg(test)]
 mod tests;
 
@@ -39,13 +49,23 @@ pub enum Command {
     },
     /// Show an account
     Get(Named),
-    /// List accounts
-    List,
+    /// List accounts, in order of id
+    List {
+        /// Only those with this text in their id, address or name
+        #[arg(long, value_name = "TEXT")]
+        search: Option<String>,
+        /// At most this many
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+        limit: Option<u32>,
+    },
     /// Change an account. A new password ends its sessions
     #[command(group(clap::ArgGroup::new("change").required(true).multiple(true)))]
     Update {
         #[command(flatten)]
         named: Named,
+        /// A new address, which is not verified unless --email-verified says so. Both addresses are mailed
+        #[arg(long, group = "change", value_name = "ADDRESS")]
+        email: Option<String>,
         #[arg(long, group = "change", value_name = "TEXT")]
         name: Option<String>,
         #[arg(long, group = "change", value_name = "URL")]
@@ -119,9 +139,10 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let record = service.get_user(pb::GetUserRequest { user }).await?.into_inner().record;
             output::record(link, &describe_record(record.unwrap_or_default()))
         }
-        Command::List => {
+        Command::List { search, limit } => {
             let mut users = Vec::new();
-            each(&mut service, false, |record| {
+            let request = pb::ListUsersRequest { search: search.unwrap_or_default(), ..Default::default() };
+            each(&mut service, request, limit, |record| {
                 users.push(describe_record(record));
                 Ok(())
             })
@@ -129,9 +150,9 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let columns = ["id", "email", "name", "email_verified", "disabled", "created_at"];
             output::table(link, &json!({"users": users}), "users", &columns)
         }
-        Command::Update { named: Named { user }, name, image, email_verified, password_file } => {
+        Command::Update { named: Named { user }, email, name, image, email_verified, password_file } => {
             let password = password_file.as_deref().map(password).transpose()?;
-            let request = pb::UpdateUserRequest { user, name, image, email_verified, password };
+            let request = pb::UpdateUserRequest { user, email, name, image, email_verified, password };
             output::record(link, &describe(service.update_user(request).await?.into_inner().user))
         }
         Command::Disable { named: Named { user }, .. } => {
@@ -153,19 +174,21 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     }
 }
 
-/// Visits every account, a page at a time.
+/// Visits the accounts that a request lists, a page at a time.
 async fn each(
     service: &mut Directory,
-    with_password_hashes: bool,
+    mut request: pb::ListUsersRequest,
+    limit: Option<u32>,
     mut visit: impl FnMut(pb::UserRecord) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let mut page_token = String::new();
+    let mut wanted = limit.map_or(usize::MAX, |limit| limit as usize);
     loop {
-        let request = pb::ListUsersRequest { page_size: PAGE_SIZE, page_token, with_password_hashes };
-        let page = service.list_users(request).await?.into_inner();
+        request.page_size = wanted.min(PAGE_SIZE as usize) as i32;
+        let page = service.list_users(request.clone()).await?.into_inner();
+        wanted = wanted.saturating_sub(page.records.len());
         page.records.into_iter().try_for_each(&mut visit)?;
-        page_token = page.next_page_token;
-        if page_token.is_empty() {
+        request.page_token = page.next_page_token;
+        if request.page_token.is_empty() || wanted == 0 {
             return Ok(());
         }
     }

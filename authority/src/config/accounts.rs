@@ -17,6 +17,7 @@ pub struct Accounts {
     pub open_registration: bool,
     pub require_verified_email: bool,
     pub email_in_token: bool,
+    switch_needs_refresh_token: Option<bool>,
     /// The lowest first.
     pub roles: Vec<String>,
     #[serde(deserialize_with = "duration")]
@@ -61,6 +62,7 @@ impl Default for Accounts {
             open_registration: true,
             require_verified_email: false,
             email_in_token: false,
+            switch_needs_refresh_token: None,
             roles: ["member", "admin", "owner"].map(String::from).into(),
             failure_delay: Duration::from_millis(500),
             cookies: false,
@@ -86,9 +88,14 @@ impl Default for Passwords {
 }
 
 impl Accounts {
+    pub fn switch_needs_refresh_token(&self) -> bool {
+        self.switch_needs_refresh_token == Some(true)
+    }
+
     /// For `dev`. Unless a server is configured, mail is printed.
     pub fn turn_on_for_trying(&mut self, base_url: &str) {
         self.enabled = true;
+        self.switch_needs_refresh_token.get_or_insert(true);
         let link = |page: &str| format!("{base_url}/{page}#token={{token}}");
         self.mail.get_or_insert_with(|| Mail {
             reset_url: link("reset"),

@@ -81,10 +81,6 @@ impl Core {
                 Reason::InvalidArgument.because("scopes are for a client's own tokens, and need the role service")
             );
         }
-        if (!new.certificate_names.is_empty() || new.roles.contains(&Role::Service)) && !caller.is_root() {
-            return Err(Reason::Forbidden
-                .because("certificate names and the role service reach across realms, so they need an admin of all"));
-        }
         let (key, stored) = new_key();
         let realm = caller.resolve_realm(new.realm.as_deref())?;
         let client = Client {
@@ -97,6 +93,7 @@ impl Core {
             scopes: new.scopes,
             certificate_names: new.certificate_names,
         };
+        require_may_manage(caller, &client)?;
         self.change_client(caller, &client.name, EventKind::ClientCreated, |view| {
             if view.clients.by_name.contains_key(&client.name) || view.clients.unreadable.contains(&client.name) {
                 return Err(Reason::AlreadyExists.because(format!("a client named `{}` exists", client.name)));
@@ -201,7 +198,17 @@ fn new_key() -> (SecretString, ClientKey) {
 
 fn managed<'a>(view: &'a View, caller: &Client, name: &str) -> Result<&'a Client> {
     let client = view.clients.by_name.get(name).filter(|client| caller.encloses(client));
-    client.map(|client| &**client).ok_or_else(|| no_such_client(name))
+    let client = client.ok_or_else(|| no_such_client(name))?;
+    require_may_manage(caller, client).map(|()| &**client)
+}
+
+/// Creating a client, rotating its key and deleting it all take the same, of a caller that encloses it.
+fn require_may_manage(caller: &Client, client: &Client) -> Result<()> {
+    if caller.is_root() || (client.certificate_names.is_empty() && !client.roles.contains(&Role::Service)) {
+        return Ok(());
+    }
+    Err(Reason::Forbidden
+        .because("certificate names and the role service reach across realms, so they need an admin of all"))
 }
 
 fn no_such_client(name: &str) -> countersign_shared::reason::Refusal {

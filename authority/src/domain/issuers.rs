@@ -1,5 +1,7 @@
 //! Keeps foreign issuers' keys fresh. The last good set is in the store, where every replica and restart finds it.
 
+mod discovery;
+
 use super::{Core, Result, retrying};
 use crate::config::{Issuer, KeySource};
 use crate::fetch::Fetcher;
@@ -33,6 +35,25 @@ struct Fetched {
     url: String,
     /// The `kid`, algorithm and JWK of each.
     keys: Vec<(String, String, String)>,
+    /// The `issuer` member of each.
+    #[serde(default)]
+    key_issuers: Vec<String>,
+}
+
+impl Fetched {
+    fn new(url: &str, keys: Vec<foreign::Key>) -> Self {
+        let split = |foreign::Key { sent, issuer }| ((sent.kid, sent.algorithm, sent.jwk), issuer);
+        let (keys, key_issuers) = keys.into_iter().map(split).unzip();
+        Self { url: url.into(), keys, key_issuers }
+    }
+
+    fn into_keys(self) -> impl Iterator<Item = foreign::Key> {
+        let issuers = self.key_issuers.into_iter().chain(std::iter::repeat(String::new()));
+        self.keys.into_iter().zip(issuers).map(|((kid, algorithm, jwk), issuer)| foreign::Key {
+            sent: pb::VerificationKey { kid, algorithm, jwk, ..Default::default() },
+            issuer,
+        })
+    }
 }
 
 fn record(realm: &str) -> String {
@@ -40,23 +61,23 @@ fn record(realm: &str) -> String {
 }
 
 pub fn feeds(issuers: &[Issuer]) -> anyhow::Result<Vec<Feed>> {
-    let fetched = issuers.iter().filter(|issuer| matches!(issuer.source(), KeySource::Url(_)));
+    let fetched = issuers.iter().filter(|issuer| issuer.url().is_some());
     let feed = |issuer: &Issuer| {
-        Ok(Feed { issuer: issuer.clone(), fetcher: Fetcher::new(issuer.ca_file.as_deref())?, wanted: false.into() })
+        let fetcher = Fetcher::new(issuer.ca_file.as_deref(), issuer.bearer_token_file.as_deref())?;
+        Ok(Feed { issuer: issuer.clone(), fetcher, wanted: false.into() })
     };
     fetched.map(feed).collect()
 }
 
 /// Adds the stored keys to the issuers that are fetched from.
 pub async fn add_fetched(store: &dyn Store, issuers: &[Issuer], sent: &mut [pb::ForeignIssuer]) -> store::Result<()> {
-    for (issuer, sent) in issuers.iter().zip(sent) {
-        let KeySource::Url(url) = issuer.source() else { continue };
+    for issuer in issuers {
+        let Some(url) = issuer.url() else { continue };
         let stored = store.record(&record(&issuer.realm)).await?.map(|record| record.parse::<Fetched>()).transpose()?;
-        let keys = stored.filter(|stored| stored.url == url).into_iter().flat_map(|stored| stored.keys);
-        let allowed = keys.filter(|(_, algorithm, _)| issuer.algorithms.contains(algorithm));
-        sent.keys = allowed
-            .map(|(kid, algorithm, jwk)| pb::VerificationKey { kid, algorithm, jwk, ..Default::default() })
-            .collect();
+        let keys = stored.filter(|stored| stored.url == url).into_iter().flat_map(Fetched::into_keys);
+        let allowed: Vec<_> = keys.filter(|key| issuer.algorithms.contains(&key.sent.algorithm)).collect();
+        let spellings = sent.iter_mut().filter(|sent| sent.realm == issuer.realm);
+        spellings.zip(foreign::with_keys(issuer, &allowed)).for_each(|(sent, whole)| *sent = whole);
     }
     Ok(())
 }
@@ -72,13 +93,16 @@ impl Core {
     }
 
     async fn follow_issuer(&self, Feed { issuer, fetcher, wanted }: &Feed) {
-        let KeySource::Url(url) = issuer.source() else { return };
+        let Some(url) = issuer.url() else { return };
         let (realm, mut pause) = (&issuer.realm, COOL_DOWN);
         loop {
             let fetch = async {
-                let keys = foreign::usable(&fetcher.json(url).await?, &issuer.algorithms)?;
-                let keys = keys.into_iter().map(|key| (key.kid, key.algorithm, key.jwk)).collect();
-                anyhow::Ok(self.save_issuer_keys(realm, &Fetched { url: url.into(), keys }).await?)
+                let jwks_url = match issuer.source() {
+                    KeySource::Discovery(iss) => discovery::jwks_url(fetcher, issuer, iss).await?,
+                    _ => url.into(),
+                };
+                let keys = foreign::usable(&fetcher.json(&jwks_url).await?, issuer)?;
+                anyhow::Ok(self.save_issuer_keys(realm, &Fetched::new(url, keys)).await?)
             };
             let next = match fetch.await {
                 Ok(()) => {

@@ -1,11 +1,11 @@
-//! Revoking, and the one kind of undoing it.
+//! Revoking a token, a session or a subject.
 
 use super::{Core, Notice, Result, Revoked};
 use crate::caller::event;
 use crate::model::{Client, Event, EventKind, NewEntry};
 use crate::secrets::refresh_token::Presented;
 use crate::store::Change;
-use countersign_shared::ids::{SessionId, TokenId};
+use countersign_shared::ids::SessionId;
 use countersign_shared::{clock::Time, reason::Reason, revocation::Target, verify};
 
 pub enum Revocation {
@@ -45,11 +45,11 @@ impl Core {
                 let entry = NewEntry::token(Target::token(&claims.realm, &claims.jti), expires);
                 let event = Event { session: claims.sid.clone(), ..about(&claims.realm) };
                 let event = event.subject(&claims.sub).target(&claims.jti).detail("one token");
-                (claims.realm.clone(), "revoked a token", self.revoke_token(entry, event).await?)
+                (claims.realm.clone(), "revoked a token", self.revoke_token(caller, entry, event).await?)
             }
             Revocation::TokenId(id) => {
                 let entry = NewEntry::token(self.token_target(&named, &id)?, None);
-                let revision = self.revoke_token(entry, about(&named).target(&id).detail("one token")).await?;
+                let revision = self.revoke_token(caller, entry, about(&named).target(&id).detail("one token")).await?;
                 (named, "revoked a token", revision)
             }
             Revocation::Session(id) => {
@@ -64,31 +64,6 @@ impl Core {
             }
         };
         self.announce(caller, done, &realm, revision, notice).await
-    }
-
-    pub async fn reinstate(&self, caller: &Client, realm: &str, id: &str, notice: &Notice) -> Result<Revoked> {
-        caller.require_realm(realm)?;
-        let event = event(EventKind::Reinstatement, realm).target(id).reason(&notice.reason);
-        let revision = self.write(NewEntry::reinstate(self.token_target(realm, id)?), event).await?;
-        self.announce(caller, "reinstated a token", realm, revision, notice).await
-    }
-
-    /// A foreign token's id may be anything. One of ours has a form, so a mistake in it can be caught.
-    fn token_target(&self, realm: &str, id: &str) -> Result<Target> {
-        if self.config.issuer(realm).is_some() {
-            return Ok(Target::token(realm, id));
-        }
-        let id: TokenId =
-            id.parse().map_err(|problem| Reason::InvalidArgument.because(format!("token_id {problem}")))?;
-        Ok(Target::token(realm, &id.to_string()))
-    }
-
-    /// Another issuer may use an id again, so its entry is always renewed.
-    async fn revoke_token(&self, entry: NewEntry, event: Event) -> Result<u64> {
-        match self.config.issuer(&event.realm) {
-            Some(_) => self.write(entry, event).await,
-            None => self.write_once(entry.in_realm(&event.realm), event).await,
-        }
     }
 
     async fn write(&self, entry: NewEntry, event: Event) -> Result<u64> {
@@ -124,8 +99,12 @@ impl Core {
             None => {
                 Ok(self.store.commit(Change { entries: vec![entry], events: vec![event], ..Change::default() }).await?)
             }
-            // The head need not show a commit that has not been acknowledged yet.
-            Some(mark) => Ok(self.store.head().await?.ledger.head.revision.max(mark.revision)),
+            Some(mark) => self.covering(mark.revision).await,
         }
+    }
+
+    /// The head, or this revision: the head need not show a commit that has not been acknowledged yet.
+    pub(super) async fn covering(&self, revision: u64) -> Result<u64> {
+        Ok(self.store.head().await?.ledger.head.revision.max(revision))
     }
 }

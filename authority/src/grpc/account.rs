@@ -82,7 +82,8 @@ impl AccountService for Api {
     ) -> Reply<pb::SwitchOrganizationResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        let tokens = accounts.switch_organization(&me, &request.organization_id).await?;
+        let refresh_token = Some(&*request.refresh_token).filter(|token| !token.is_empty());
+        let tokens = accounts.switch_organization(&me, &request.organization_id, refresh_token).await?;
         Ok(Response::new(pb::SwitchOrganizationResponse { user: Some(me.user.into()), tokens: Some(tokens.into()) }))
     }
 
@@ -136,6 +137,13 @@ impl AccountService for Api {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         accounts.request_verification(&request.email, &origin(request.origin)?).await?;
         Ok(Response::new(pb::RequestEmailVerificationResponse {}))
+    }
+
+    async fn change_email(&self, request: Request<pb::ChangeEmailRequest>) -> Reply<pb::ChangeEmailResponse> {
+        let (accounts, _, request) = self.accept_for_accounts(request)?;
+        let me = accounts.signed_in(&request.access_token).await?;
+        accounts.request_move(&me, &request.new_email, &request.password, &origin(request.origin)?).await?;
+        Ok(Response::new(pb::ChangeEmailResponse {}))
     }
 
     async fn verify_email(&self, request: Request<pb::VerifyEmailRequest>) -> Reply<pb::VerifyEmailResponse> {

@@ -1,35 +1,36 @@
 use super::{Api, Reply, field};
-use crate::accounts::{Edit, Imported, Organization, Record, User};
+use crate::accounts::{Edit, ImportMode, Imported, Organization, Record, User};
 use countersign_proto::v1::{self as pb, directory_service_server::DirectoryService, import_result::Outcome};
 use futures_util::future::try_join_all;
 use tonic::{Request, Response};
 
 const MOST_IMPORTED: usize = 1000;
 
-fn describe(Record { user, disabled }: Record, with_hash: bool) -> pb::UserRecord {
+fn describe(Record { user, disabled, .. }: Record, with_hash: bool) -> pb::UserRecord {
     let password_hash = if with_hash { user.password_hash.clone() } else { String::new() };
-    pb::UserRecord { user: Some(user.into()), disabled, password_hash }
+    pb::UserRecord { user: Some(user.into()), disabled, password_hash, must_reset: false }
 }
 
 impl From<pb::UserRecord> for Record {
-    fn from(pb::UserRecord { user, disabled, password_hash }: pb::UserRecord) -> Self {
+    fn from(pb::UserRecord { user, disabled, password_hash, must_reset }: pb::UserRecord) -> Self {
         let pb::User { id, email, name, image, email_verified, created_at, .. } = user.unwrap_or_default();
         let created_at = created_at.unwrap_or_default().into();
         Self {
             user: User { id, email, name, image, email_verified, created_at, password_hash, ..User::default() },
             disabled,
+            must_reset,
         }
     }
 }
 
 impl From<Imported> for pb::ImportResult {
     fn from(imported: Imported) -> Self {
-        let outcome = match imported {
-            Imported::Created(id) => Outcome::Created(id),
-            Imported::Existing(id) => Outcome::Existing(id),
-            Imported::Refused(problem) => Outcome::Problem(problem),
+        let (outcome, updated, notes) = match imported {
+            Imported::Created(id) => (Outcome::Created(id), false, Vec::new()),
+            Imported::Existing { id, is_updated, notes } => (Outcome::Existing(id), is_updated, notes),
+            Imported::Refused(problem) => (Outcome::Problem(problem), false, Vec::new()),
         };
-        Self { outcome: Some(outcome) }
+        Self { outcome: Some(outcome), updated, notes: notes.into_iter().map(Into::into).collect() }
     }
 }
 
@@ -51,22 +52,31 @@ impl DirectoryService for Api {
     async fn get_user(&self, request: Request<pb::GetUserRequest>) -> Reply<pb::GetUserResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let user = accounts.find(&field::id("user", request.user)?).await?;
-        Ok(Response::new(pb::GetUserResponse { record: Some(describe(accounts.record(user).await?, false)) }))
+        let record = Some(describe(accounts.record(user).await?, false));
+        Ok(Response::new(pb::GetUserResponse { record, realm: accounts.settings.realm.clone() }))
     }
 
     async fn list_users(&self, request: Request<pb::ListUsersRequest>) -> Reply<pb::ListUsersResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
+        let search = field::optional("search", request.search, field::id)?.unwrap_or_default();
         let (records, next_page_token) =
-            accounts.list_users(&request.page_token, field::page_size(request.page_size)?).await?;
+            accounts.list_users(&request.page_token, field::page_size(request.page_size)?, &search).await?;
+        let total = if request.with_total { accounts.count_users().await? } else { 0 };
+        if request.with_password_hashes {
+            accounts.record_export(&records).await?;
+        }
         let records = records.into_iter().map(|record| describe(record, request.with_password_hashes)).collect();
-        Ok(Response::new(pb::ListUsersResponse { records, next_page_token }))
+        Ok(Response::new(pb::ListUsersResponse { records, next_page_token, total }))
     }
 
     async fn update_user(&self, request: Request<pb::UpdateUserRequest>) -> Reply<pb::UpdateUserResponse> {
-        let (accounts, _, request) = self.accept_for_accounts(request)?;
+        let (accounts, caller, request) = self.accept_for_accounts(request)?;
         let user = accounts.find(&field::id("user", request.user)?).await?;
-        let pb::UpdateUserRequest { name, image, email_verified, password, .. } = request;
-        let user = accounts.update_user(&user, Edit { name, image, email_verified, password }).await?;
+        let pb::UpdateUserRequest { email, name, image, email_verified, password, .. } = request;
+        if email.is_some() {
+            accounts.require_may_move(&caller.client, &user).await?;
+        }
+        let user = accounts.update_user(&user, Edit { email, name, image, email_verified, password }).await?;
         Ok(Response::new(pb::UpdateUserResponse { user: Some(user.into()) }))
     }
 
@@ -95,13 +105,13 @@ impl DirectoryService for Api {
     }
 
     async fn import_users(&self, request: Request<pb::ImportUsersRequest>) -> Reply<pb::ImportUsersResponse> {
-        let (accounts, _, request) = self.accept_for_accounts(request)?;
+        let (accounts, caller, request) = self.accept_for_accounts(request)?;
         if request.records.len() > MOST_IMPORTED {
             return Err(field::invalid("records", "may have at most 1,000 items").into());
         }
-        let results =
-            try_join_all(request.records.into_iter().map(|record| accounts.import(record.into(), request.dry_run)))
-                .await?;
+        let mode = ImportMode { dry_run: request.dry_run, update: request.update };
+        let imports = request.records.into_iter().map(|record| accounts.import(&caller.client, record.into(), mode));
+        let results = try_join_all(imports).await?;
         Ok(Response::new(pb::ImportUsersResponse { results: results.into_iter().map(Into::into).collect() }))
     }
 

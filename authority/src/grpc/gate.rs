@@ -81,7 +81,7 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "AccountService/RequestPasswordReset" | "AccountService/ResetPassword" => (&[Issuer], Accounts),
         "AccountService/RequestEmailVerification" | "AccountService/VerifyEmail" => (&[Issuer], Accounts),
         "AccountService/SetMyPublicKey" | "AccountService/ListMySealedValues" => (&[Issuer], Accounts),
-        "AccountService/GetMySealedValue" => (&[Issuer], Accounts),
+        "AccountService/GetMySealedValue" | "AccountService/ChangeEmail" => (&[Issuer], Accounts),
         _ => return None,
     })
 }

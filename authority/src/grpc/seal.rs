@@ -32,7 +32,11 @@ impl SealService for Api {
     async fn set_public_key(&self, request: Request<pb::SetPublicKeyRequest>) -> Reply<pb::SetPublicKeyResponse> {
         let (caller, request) = self.accept(request)?;
         let key = field::public_key(&request.public_key)?;
-        self.core.set_public_key(&caller.realm(request.realm)?, &field::id("subject", request.subject)?, key).await?;
+        let (realm, subject) = (caller.realm(request.realm)?, field::id("subject", request.subject)?);
+        if let Some(accounts) = &self.accounts {
+            accounts.admit_to_subject(&caller.client, &realm, &subject).await?;
+        }
+        self.core.set_public_key(&realm, &subject, key).await?;
         Ok(Response::new(pb::SetPublicKeyResponse {}))
     }
 

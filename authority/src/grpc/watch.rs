@@ -1,15 +1,15 @@
 use super::{Api, Reply, client::AUDIENCES, field, gate::Caller};
 use crate::domain::{Forgotten, Hello};
 use crate::metrics::REQUESTS;
-use crate::model::{Cursor, Lease, Watcher};
-use countersign_proto::WATCH_PROTOCOL;
+use crate::model::{Cursor, Lease, Role, Watcher};
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_server::WatchService};
+use countersign_proto::{CAN_ISSUE, WATCH_PROTOCOL};
 use countersign_shared::ids::{ProcessId, Tag};
 use countersign_shared::limits::{DEAD_PROCESSES, HEADER_TIMEOUT};
 use countersign_shared::reason::{Reason, Refusal};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming, metadata::MetadataValue};
 
 /// Open streams on one replica.
 pub const MOST_WATCHERS: usize = 20_000;
@@ -26,7 +26,7 @@ impl WatchService for Api {
             place.map_err(|_| Reason::Overloaded.because("this replica has as many watchers as it can take"))?;
         // Short, so that a slow watcher holds little memory. It falls behind and catches up from the table.
         let (outbox, responses) = mpsc::channel(2);
-        let core = self.core.clone();
+        let (core, can_issue) = (self.core.clone(), caller.client.has_role(Role::Issuer));
         tokio::spawn(async move {
             // A message that this version does not know is skipped.
             let mut inbox = inbox.map_while(Result::ok).filter_map(|request| request.message);
@@ -45,7 +45,11 @@ impl WatchService for Api {
             }
             drop(place);
         });
-        Ok(Response::new(ReceiverStream::new(responses)))
+        let mut response = Response::new(ReceiverStream::new(responses));
+        if can_issue {
+            response.metadata_mut().insert(CAN_ISSUE, MetadataValue::from_static("true"));
+        }
+        Ok(response)
     }
 
     async fn list_verifiers(&self, request: Request<pb::ListVerifiersRequest>) -> Reply<pb::ListVerifiersResponse> {

@@ -1,7 +1,7 @@
 //! The account routes. `openapi.json` describes them.
 
 use super::{cookies, edge::Sender, failure::Failure};
-use crate::accounts::{Accounts, Edit, SignedIn, User};
+use crate::accounts::{Accounts, Edit, SignedIn, User, normal_email};
 use crate::domain::TokenPair;
 use crate::grpc::field;
 use crate::model::{Origin, Session};
@@ -30,6 +30,7 @@ pub fn router(accounts: Arc<Accounts>) -> Router {
         .route("/sessions", get(sessions))
         .route("/sessions/{id}", delete(end_session))
         .route("/change-password", post(change_password))
+        .route("/change-email", post(change_email))
         .route("/forgot-password", post(forgot_password))
         .route("/reset-password", post(reset_password))
         .route("/send-verification", post(send_verification))
@@ -44,6 +45,12 @@ pub fn router(accounts: Arc<Accounts>) -> Router {
         .method_not_allowed_fallback(async || Failure(Reason::Unimplemented.because("this route takes another method")))
         .route("/{*other}", any(async || Failure(Reason::NotFound.because("there is no such route"))));
     Router::new().nest("/api/auth", routes).with_state(accounts)
+}
+
+/// What stands in for [`router`] while accounts are off.
+pub fn off() -> Router {
+    let refuse = async || Failure(Reason::NotFound.because("accounts are off; set `enabled = true` under [accounts]"));
+    Router::new().route("/api/auth/{*any}", any(refuse))
 }
 
 /// A request, with its body as a JSON object. No body is an empty one.
@@ -117,7 +124,7 @@ impl Call {
         let expires_in = pair.access_expires_at.seconds() - now.seconds();
         if settings.cookies {
             body["tokens"] = json!({"expiresIn": expires_in});
-            return Ok((cookies::headers(settings, Some(pair), now), Json(body)).into_response());
+            return Ok((cookies::headers(settings, &self.headers, Some(pair), now), Json(body)).into_response());
         }
         body["tokens"] =
             json!({"accessToken": pair.access_token, "refreshToken": pair.refresh_token, "expiresIn": expires_in});
@@ -169,6 +176,18 @@ async fn me(call: Call) -> Reply {
 
 async fn profile(call: Call) -> Reply {
     let me = call.signed_in().await?;
+    // A page may send the whole user back, with the address that it has.
+    let is_echo = |name: &str, value: &Value| match name {
+        "email" => value.as_str().is_some_and(|email| normal_email(email).ok() == normal_email(&me.user.email).ok()),
+        _ => name == "emailVerified",
+    };
+    for (name, _) in call.body.iter().filter(|(name, value)| !value.is_null() && !is_echo(name, value)) {
+        if let Some(what) = ["email", "password"].into_iter().find(|what| name.to_lowercase().contains(what)) {
+            return Err(
+                field::invalid(what, format!("cannot be changed here; use POST /api/auth/change-{what}")).into()
+            );
+        }
+    }
     let image = if call.body.get("image").is_some_and(Value::is_null) { Some("") } else { call.optional("image")? };
     let edit = Edit { name: call.optional("name")?.map(Into::into), image: image.map(Into::into), ..Edit::default() };
     ok(with_user(&call.accounts.update_user(&me.user, edit).await?))
@@ -189,15 +208,18 @@ async fn logout(call: Call) -> Reply {
     // After a fault the cookies stay, so that the user can try again.
     let is_over = outcome.as_ref().err().is_none_or(|refusal| refusal.reason.code() == tonic::Code::Unauthenticated);
     let settings = &call.accounts.settings;
-    let cleared =
-        (settings.cookies && is_over).then(|| cookies::headers(settings, None, call.accounts.core.clock.now()));
+    let cleared = (settings.cookies && is_over)
+        .then(|| cookies::headers(settings, &call.headers, None, call.accounts.core.clock.now()));
     Ok((cleared, outcome.map(|confirmed| Json(json!({"confirmed": confirmed}))).map_err(Failure)).into_response())
 }
 
 async fn switch_organization(call: Call) -> Reply {
     let me = call.signed_in().await?;
     let organization = call.optional("organizationId")?.map_or_else(|| call.text("organizationID"), Ok)?;
-    call.grant(with_user(&me.user), &call.accounts.switch_organization(&me, organization).await?)
+    // A cookie that is not asked for may be left over from another session.
+    let is_needed = call.accounts.settings.switch_needs_refresh_token();
+    let refresh_token = if is_needed { call.refresh_token()? } else { call.optional("refreshToken")? };
+    call.grant(with_user(&me.user), &call.accounts.switch_organization(&me, organization, refresh_token).await?)
 }
 
 async fn sessions(call: Call) -> Reply {
@@ -228,6 +250,12 @@ async fn change_password(call: Call) -> Reply {
         .change_password(&me, call.text("currentPassword")?, call.text("newPassword")?, call.origin()?)
         .await?;
     call.grant(with_user(&me.user), &pair)
+}
+
+async fn change_email(call: Call) -> Reply {
+    let me = call.signed_in().await?;
+    call.accounts.request_move(&me, call.text("newEmail")?, call.text("password")?, &call.origin()?).await?;
+    Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
 }
 
 async fn forgot_password(call: Call) -> Reply {

@@ -17,10 +17,12 @@ mod schema;
 mod sqlite;
 mod state;
 mod transfer;
+mod trust;
 mod url;
 mod writer;
 
 pub use transfer::copy_sqlite;
+pub use url::parse as parse_database_url;
 
 use super::{Change, Head, LeaseUpdate, Record, Result, Retention, SessionStore, SessionWrite, Store};
 use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
@@ -184,6 +186,12 @@ impl Store for SqlStore {
         let first = format!("{after}\0").max(prefix.to_owned());
         let values = [first.as_str().into(), [prefix.as_bytes(), &[0xff]].concat().into(), limit.into()];
         self.database.read(sql, &values, rows::record).await
+    }
+
+    async fn count_records(&self, prefix: &str) -> Result<u64> {
+        let sql = "SELECT count(*) FROM records WHERE id >= ? AND id < ?";
+        let values = [prefix.into(), [prefix.as_bytes(), &[0xff]].concat().into()];
+        Ok(self.database.read(sql, &values, |row| Ok(u64::try_from(row.int(0)?)?)).await?.pop().unwrap_or(0))
     }
 
     fn note(&self, events: Vec<Event>) {

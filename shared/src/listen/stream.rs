@@ -40,6 +40,19 @@ impl Stream {
         Self { io: Box::new(io), ahead: Vec::new(), handshake: None, secured }
     }
 
+    pub(crate) fn of_tls(io: tokio_rustls::client::TlsStream<Self>) -> Self {
+        Self::new(io, Some(Vec::new()))
+    }
+
+    /// Sends what passes through `wrapper`. A handshake that is due must be made first.
+    pub fn wrap<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static>(
+        self,
+        wrapper: impl FnOnce(Self) -> T,
+    ) -> Self {
+        let secured = self.secured.clone();
+        Self::new(wrapper(self), secured)
+    }
+
     /// Makes the TLS handshake, if one is due. `None` if that fails, takes too long, or is overtaken by `stop`.
     pub async fn establish(mut self, stop: &tokio_util::sync::CancellationToken) -> Option<Self> {
         let Some(server) = self.handshake.take() else { return Some(self) };

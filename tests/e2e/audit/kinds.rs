@@ -189,8 +189,20 @@ impl Trail {
         account(&self.authority, "/reset-password", "", reset).await;
         self.has("password_changed", ann(json!({"reason": "reset link"}))).await;
 
+        let grant = account(&self.authority, "/login", "", credentials(ANN, "plum-orbit-ladder-94")).await.json();
+        let moving = json!({"newEmail": "ann@example.org", "password": "plum-orbit-ladder-94"});
+        account(&self.authority, "/change-email", grant["tokens"]["accessToken"].as_str().unwrap(), moving).await;
+        self.has("email_change_requested", ann(json!({"agent": "Lynx"}))).await;
+
         let of_ann = |more| jwt::patched(json!({"subject": grant["user"]["id"]}), more);
         for (line, kind, fields) in [
+            ("user update ANN --email ann@example.net", "email_changed", of_ann(json!({"reason": "by an admin"}))),
+            ("user update ann@example.net --email ANN", "email_changed", of_ann(json!({"reason": "by an admin"}))),
+            (
+                &format!("user export {}", self.authority.data_dir().join("users.csv").display()),
+                "users_exported",
+                json!({"detail": "the hash of"}),
+            ),
             ("user update ANN --name Anne", "user_updated", of_ann(json!({"detail": "name"}))),
             ("organization create acme --name Acme", "organization_created", json!({"target": "acme"})),
             ("organization set-member acme ANN --role owner", "member_set", of_ann(json!({"detail": "owner"}))),

@@ -65,6 +65,13 @@ async fn check_explains_which_rule_a_request_meets() {
 async fn check_names_what_is_wrong_with_a_file() {
     for (config, expected) in [
         ("routes = [{path = '/a/*'}]", "routes[0].path"),
+        ("routes = [{path = '/a/<id>'}]", "would never match"),
+        ("routes = [{path = '/a/{x}'}, {path = '/a/:y'}]", "routes[1].path"),
+        ("routes = [{path = '/a/{x}', path_claims = {y = 'sub'}}]", "routes[0].path_claims"),
+        ("routes = [{path = '/{x}', access = 'public', path_claims = {x = 'sub'}}]", "routes[0].access"),
+        ("routes = [{path = '/a', methods = ['POTS']}]", "did you mean POST?"),
+        ("routes = [{path = '/a', methods = ['ALL']}]", "routes[0].methods"),
+        ("cors_origins = ['app.test']", "cors_origins"),
         ("routes = [{path = 'a'}]", "routes[0].path"),
         ("routes = [{path = '/a'}, {path = '/A/'}]", "routes[1].path"),
         ("routes = [{path = '/a', scope = ['x']}]", "scope"),
@@ -80,6 +87,22 @@ async fn check_names_what_is_wrong_with_a_file() {
     ] {
         let error = check(config, &[]).await.failure();
         assert!(error.contains(expected), "{config}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_more_specific_route_keeps_path_claims_unless_it_says_otherwise() {
+    for (route, path, is_kept) in [
+        ("path = '/orgs/:org/pay', scopes = 'pay'", "/orgs/acme/pay", true),
+        ("path = '/orgs/{id}', methods = 'GET', scopes = 'read'", "/orgs/acme", true),
+        ("path = '/orgs/{id}', exact = true", "/orgs/acme", true),
+        ("path = '/orgs/{id}/users/{user}', path_claims = {user = 'sub'}", "/orgs/acme/users/ann", true),
+        ("path = '/orgs/{id}/join', path_claims = {}", "/orgs/acme/join", false),
+        ("path = '/orgs/{id}/logo', access = 'public'", "/orgs/acme/logo", false),
+        ("path = '/orgs/new'", "/orgs/new", false),
+    ] {
+        let config = format!("routes = [{{path = '/orgs/{{id}}', path_claims = {{id = 'org'}}}}, {{{route}}}]");
+        assert_eq!(check(&config, &[path]).await.success().contains("needs `org` to be"), is_kept, "{route}");
     }
 }
 

@@ -62,6 +62,44 @@ async fn a_route_needs_every_scope_and_one_value_of_each_claim() {
 }
 
 #[tokio::test]
+async fn a_parameter_guards_its_route_and_can_be_tied_to_a_claim() {
+    for parameter in ["{id}", ":id"] {
+        let route = "path = '/orgs/ID/billing', scopes = 'pay', path_claims = {id = 'organization_id'}"
+            .replace("ID", parameter);
+        let ways = Ways::start(&format!("routes = [{{{route}}}]")).await;
+        let payer = ways.token(&["pay"], json!({"organization_id": "a b"})).await;
+        for (status, path) in [
+            (200, "/orgs/a%20b/billing"),
+            (200, "/orgs/a%20b/billing/files/x%2Fy"),
+            (200, "/orgs/other/news"),
+            (403, "/orgs/other/billing"),
+            (403, "/orgs/A%20B/billing"),
+            (403, "/ORGS/other/Billing/"),
+            (403, "/orgs/a%20b;other/billing"),
+            (403, "/orgs/a%20b%2Fother/billing"),
+            (403, "/orgs//billing"),
+            (400, "/orgs/a%20b/billing/../../other/billing"),
+        ] {
+            ways.expect(status, &format!("GET {path}"), &payer, &[]).await;
+        }
+        ways.expect(403, "GET /orgs/a%20b/billing", &payer, &[("x-original-url", "/orgs/other/billing")]).await;
+        for (scopes, custom) in [(&[][..], json!({"organization_id": "a b"})), (&["pay"], json!({}))] {
+            ways.expect(403, "GET /orgs/a%20b/billing", &ways.token(scopes, custom).await, &[]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_route_can_demand_an_objects_key_and_a_claim_below_a_name_with_dots() {
+    let ways = Ways::start("routes = [{path = '/', claims = {'example.com.roles' = 'admin'}}]").await;
+    for (status, roles) in
+        [(200, json!({"admin": {"7": "a.test"}})), (403, json!({"user": "admin"})), (403, json!({"admin": false}))]
+    {
+        ways.expect(status, "GET /", &ways.token(&[], json!({"example.com": {"roles": roles}})).await, &[]).await;
+    }
+}
+
+#[tokio::test]
 async fn chosen_claims_go_to_chosen_headers() {
     let rules = "claim_headers = {auth-name = 'name', auth-org = 'org.id', auth-teams = 'teams', auth-none = 'none'}";
     let ways = Ways::start(rules).await;

@@ -190,3 +190,26 @@ pub async fn nothing_passes_a_sidecar_that_is_stale_or_gone(mut rig: Rig) {
     }
     assert!(!brief.has_exited());
 }
+
+pub async fn what_browsers_send_is_carried_or_refused_in_words(rig: Rig) {
+    let bearer = rig.bearer(&[], json!({})).await;
+    let (token, origin) = (("authorization", bearer.as_str()), ("origin", "https://docs.test"));
+    for (headers, status) in [(&[origin][..], 401), (&[origin, token], 403)] {
+        let reply = rig.send("GET", "/admin", headers).await;
+        assert_eq!((reply.status, reply.header("access-control-allow-origin")), (status, origin.1));
+        assert_says(reply.header("access-control-expose-headers"), "www-authenticate");
+    }
+    assert!(!rig.send("GET", "/", &[origin, token]).await.headers.contains_key("access-control-allow-origin"));
+
+    let upload = "x".repeat(5 << 20);
+    let reply = rig.gateway.send("POST", "/", &[token], &upload).await;
+    assert!(reply.status == 200 && reply.json()["body"] == upload, "{}", reply.status);
+
+    let target = format!("/events?a=1&t={}", &bearer["Bearer ".len()..]);
+    let reply = rig.send("GET", &target, &[("accept", "text/event-stream")]).await;
+    match rig.kind {
+        Envoy => assert_eq!(reply.json()["uri"], "/events?a=1"),
+        Nginx => assert_eq!(reply.status, 401),
+        Traefik | Caddy => assert_says(&reply.body, "would pass a token in the query on to the service"),
+    }
+}

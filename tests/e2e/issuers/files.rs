@@ -108,7 +108,7 @@ async fn a_mistake_in_an_issuers_entry_stops_the_start_and_names_the_fix() {
         (good.entry("allow_missing = ['aud']"), ["issuers[0].audiences", "no `aud`"]),
         (good.entry("claim_names = { user_id = 'sub' }"), ["issuers[0].claim_names", "sub, jti"]),
         (good.entry("secret_file = 'x'"), ["issuers[0]", "exactly one"]),
-        (good.table(""), ["issuers[0]", "exactly one"]),
+        (good.table("").replace("https://a.test", "a"), ["issuers[0]", "exactly one"]),
         (good.table("jwks_url = 'ftp://127.0.0.1/jwks'"), ["issuers[0].jwks_url", "https"]),
         (entry.replace("'ES256'", "'ES256', 'HS256'"), ["issuers[0].algorithms", "RS256"]),
         (entry.replace("'ES256'", "'none'"), ["issuers[0].algorithms", "RS256"]),

@@ -58,7 +58,7 @@ async fn a_response_reaches_the_client_as_it_was_sent() {
 }
 
 #[tokio::test]
-async fn bodies_are_streamed_and_only_a_responses_trailers_pass() {
+async fn bodies_are_streamed_and_trailers_pass_unless_they_claim_an_identity() {
     for config in ["", "upstream_protocol = 'http2'"] {
         let (_authority, proxy, token) = start(config).await;
         for version in [H1, H2] {

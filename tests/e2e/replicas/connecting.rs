@@ -57,11 +57,24 @@ async fn postgres_is_reached_over_verified_tls_with_a_password_from_a_file() {
     let authority = |url: &str, password| with_password("--database-password-file", password, &["--database-url", url]);
     for (url, password, words) in [
         (url("other-ca.pem"), PASSWORD, "certificate"),
+        (url("other-ca.pem").replace("verify-full", "require"), PASSWORD, "certificate"),
         (url("ca.pem").replace("127.0.0.1", "localhost"), PASSWORD, "certificate"),
         (format!("{}?sslmode=disable", postgres.url()), PASSWORD, "no encryption"),
         (url("ca.pem").replace('@', &format!(":{WRONG}@")), WRONG, "password authentication failed"),
     ] {
         assert_says(&discreet(authority(&url, password).refusal_to_start().await), words);
+    }
+    // The system's roots count unless a file is named, and then they do not.
+    let system = text(certificates.path("ca.pem"));
+    for (url, works) in [
+        (format!("{}?sslmode=verify-full", postgres.url()), true),
+        (format!("{}?sslrootcert=system", postgres.url()), true),
+        (url("ca.pem").replace("verify-full", "require").replace("127.0.0.1", "localhost"), true),
+        (url("other-ca.pem"), false),
+    ] {
+        let authority = authority(&format!("{url}&dbname=missing"), PASSWORD);
+        let error = run(authority.command().env("SSL_CERT_FILE", &system)).await.failure();
+        assert_says(&error, if works { "does not exist" } else { "certificate" });
     }
     works_discreetly(authority(&url("ca.pem"), PASSWORD), || postgres.crash()).await;
 }
@@ -85,6 +98,33 @@ async fn redis_is_reached_over_verified_tls_with_a_password_from_a_file() {
     let explanation = discreet(authority("ca.pem", WRONG).refusal_to_start().await);
     assert_eq!(explanation.matches("WRONGPASS").count(), 1, "{explanation}");
     works_discreetly(authority("ca.pem", PASSWORD), || redis.kill()).await;
+}
+
+#[tokio::test]
+async fn the_acl_of_the_manual_is_all_that_redis_must_allow() {
+    let acl =
+        include_str!("../../../docs/replicas.md").lines().find(|line| line.starts_with("user countersign ")).unwrap();
+    let Some(redis) = Redis::with(&format!("requirepass root\n{}", acl)).await else {
+        return;
+    };
+    let url = format!("redis://countersign:PASSWORD@{}/1", redis.address());
+    let config = "profiles.default.max_sessions = 2\naccounts = {enabled = true, failure_delay = '0s'}";
+    let authority = Authority::builder().flag("--redis-url", url).config(config).start().await;
+    let api = authority.admin();
+    for _ in 0..3 {
+        let pair = api.refresh(&api.sign_in("ann").await.refresh_token).await.unwrap();
+        api.set_claims(&pair.session_id, json!({"a": 1})).await.unwrap();
+    }
+    let sessions = api.sessions_of("ann").await.unwrap();
+    api.revoke_others(&sessions[0].session_id).await.unwrap();
+    let mut web = http::Connection::open(&countersign_shared::listen::Address::Tcp(authority.http())).await;
+    for route in ["/api/auth/register", "/api/auth/login"] {
+        let body = json!({"email": "ann@example.com", "password": "plum-orbit-ladder-93"}).to_string();
+        assert_eq!(web.send("POST", route, &[], &body).await.status, 200);
+    }
+    let denied: Vec<::redis::Value> =
+        ask_redis(&format!("redis://:root@{}", redis.address()), "ACL LOG").await.unwrap();
+    assert_eq!(denied, []);
 }
 
 #[tokio::test]

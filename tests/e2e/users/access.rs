@@ -62,3 +62,52 @@ async fn the_address_is_in_the_token_only_if_configured() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_admin_of_the_accounts_alone_cannot_undo_what_a_wider_one_did() {
+    let (authority, users) = start("").await;
+    let (user, _) = users.register(ANN).await;
+    script(&authority, 0, &format!("user disable {ANN}")).await;
+    let narrow = Users::with_key(&authority, &authority.admin().key_for("narrow", Role::Admin).await);
+    let enabled = call!(narrow.directory(), set_user_disabled, SetUserDisabledRequest { user: ANN, disabled: false });
+    assert_eq!(refusal(enabled), Reason::Forbidden);
+    assert_eq!(refusal(call!(narrow.directory(), delete_user, DeleteUserRequest { user: ANN })), Reason::Forbidden);
+
+    let unrelated =
+        authority.api(&authority.admin().create_client("other", Role::Issuer, "", &["other"]).await.unwrap());
+    let set_key = async |subject: &str| {
+        let public_key = countersign_shared::seal::SecretKey::generate().public_key().as_bytes().to_vec();
+        call!(unrelated.seals(), set_public_key, SetPublicKeyRequest { subject: subject, public_key: public_key })
+    };
+    assert_eq!(refusal(set_key(&user.id).await), Reason::Forbidden);
+    set_key("its-own-user").await.unwrap();
+}
+
+#[tokio::test]
+async fn with_the_setting_an_access_token_alone_cannot_switch_organization() {
+    let (_authority, users) = start("switch_needs_refresh_token = true").await;
+    let (_, first) = users.register(ANN).await;
+    users.create_organization("acme").await.unwrap();
+    users.set_member("acme", ANN, "").await.unwrap();
+    let (pair, other) = (users.refresh(&first).await.unwrap(), users.login(ANN, PASSWORD).await.unwrap());
+    let switch = async |refresh_token: &str| {
+        call!(
+            users.own(),
+            switch_organization,
+            SwitchOrganizationRequest {
+                access_token: &pair.access_token,
+                organization_id: "acme",
+                refresh_token: refresh_token
+            }
+        )
+    };
+    for (given, reason) in [
+        ("", Reason::Unauthorized),
+        (&pair.access_token, Reason::InvalidToken),
+        (&other.refresh_token, Reason::InvalidToken),
+        (&first.refresh_token, Reason::TokenReused),
+    ] {
+        assert_eq!(refusal(switch(given).await), reason);
+    }
+    switch(&pair.refresh_token).await.unwrap();
+}

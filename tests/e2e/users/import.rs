@@ -7,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 /// Has the form of a bcrypt hash.
 const HASH: &str = "$2b$04$abcdefghijklmnopqrstuuABCDEFGHIJKLMNOPQRSTUVWXYZ0123.";
 
-fn import(authority: &Authority, contents: impl AsRef<[u8]>) -> String {
+pub(super) fn import(authority: &Authority, contents: impl AsRef<[u8]>) -> String {
     format!("user import {}", authority.write("users", contents).display())
 }
 
@@ -105,9 +105,31 @@ async fn a_file_of_many_requests_is_imported_with_progress_and_exported_whole() 
         &import(&authority, format!("email,image\n{}", String::from_iter((0..1100).map(row)))),
     )
     .await;
-    assert!(output.stderr.ends_with(" rows\n"), "{output:?}");
+    assert!(output.stderr.ends_with(" rows of 1100\n"), "{output:?}");
     output.success();
     assert_eq!(command_line(&authority, "user export - --format jsonl").await.success().lines().count(), 1100);
+}
+
+#[tokio::test]
+async fn on_a_terminal_import_and_export_show_a_bar_with_the_total() {
+    let (authority, _) = start("").await;
+    let rows = String::from_iter((0..300).map(|n| format!("user-{n}@example.com\n")));
+    let export = format!("user export {}", authority.dir().join("all.csv").display());
+    for line in [import(&authority, format!("email\n{rows}")), export] {
+        let Some(mut python) = tools::python() else { return };
+        python.args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])"]).arg(authority_command().get_program());
+        python
+            .args(line.split(' '))
+            .args(["--authority", &authority.url(), "--api-key-file"])
+            .arg(authority.admin_key_file());
+        let screen = run(python.env("TERM", "xterm")).await.success();
+        assert!(screen.contains('█') && screen.contains("300/300 rows"), "{screen}");
+    }
+    let exported = authority.admin().events_of("users_exported").await;
+    assert_eq!((exported.len(), &*exported[0].caller), (1, "admin"));
+    assert_says(&exported[0].detail, "300 accounts");
+    script(&authority, 0, "user list").await;
+    assert_eq!(authority.admin().events_of("users_exported").await.len(), 1);
 }
 
 /// Runs on each kind of store.

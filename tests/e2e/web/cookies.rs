@@ -16,6 +16,8 @@ async fn tokens_travel_only_in_guarded_cookies_which_signing_out_clears() {
     let (_authority, web) = launch(Authority::builder().config(config).clock(&clock)).await;
     let expected = |access: u32, refresh: u32| {
         [
+            // The host's own, from before `cookie_domain` was set.
+            format!("Max-Age=0; Path=/; {ATTRIBUTES}"),
             format!("Max-Age={access}; Path=/; Domain=example.com; {ATTRIBUTES}"),
             format!("Max-Age={refresh}; Path=/api/auth/logout; {ATTRIBUTES}"),
             format!("Max-Age={refresh}; Path=/api/auth/refresh; {ATTRIBUTES}"),
@@ -25,7 +27,7 @@ async fn tokens_travel_only_in_guarded_cookies_which_signing_out_clears() {
         let (pairs, attributes): (Vec<_>, Vec<_>) = set_by(&reply).into_iter().unzip();
         assert_eq!(ok(reply)["tokens"], json!({"expiresIn": 900}));
         assert_eq!(attributes, expected(900, 604_800));
-        pairs
+        pairs[1..].to_vec()
     };
     let first = granted(web.register(ANN, PASSWORD).await);
     ok(web.with("cookie", &format!("theme=dark; {}", first[0])).get("/me").await);
@@ -40,7 +42,7 @@ async fn tokens_travel_only_in_guarded_cookies_which_signing_out_clears() {
         let reply = browser.post("/logout", Value::Null).await;
         let (pairs, attributes): (Vec<_>, Vec<_>) = set_by(&reply).into_iter().unzip();
         assert_eq!(reply.status, status);
-        assert_eq!(pairs, ["access_token=", "refresh_token=", "refresh_token="]);
+        assert_eq!(pairs, ["access_token=", "access_token=", "refresh_token=", "refresh_token="]);
         assert_eq!(attributes, expected(0, 0));
     }
     refused(browser.post("/refresh", Value::Null).await, 401, "TOKEN_REVOKED");

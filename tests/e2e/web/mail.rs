@@ -2,20 +2,20 @@ use super::*;
 use inbox::{Inbox, RESET, SMTP_PASSWORD, VERIFY, token_in};
 
 /// `more` continues the table `[accounts]`.
-fn mailing(inbox: &Inbox, more: &str) -> AuthorityBuilder {
+pub fn mailing(inbox: &Inbox, more: &str) -> AuthorityBuilder {
     Authority::builder().config(config(&format!("{more}\n{}", inbox.config())))
 }
 
 impl Visitor {
-    async fn forgot(&self, email: &str) -> Reply {
+    pub async fn forgot(&self, email: &str) -> Reply {
         self.post("/forgot-password", json!({"email": email})).await
     }
 
-    async fn reset(&self, token: &str, password: &str) -> Reply {
+    pub async fn reset(&self, token: &str, password: &str) -> Reply {
         self.post("/reset-password", json!({"token": token, "newPassword": password})).await
     }
 
-    async fn verify(&self, token: &str) -> Reply {
+    pub async fn verify(&self, token: &str) -> Reply {
         self.post("/verify-email", json!({"token": token})).await
     }
 }

@@ -112,3 +112,12 @@ async fn a_change_of_password_ends_every_earlier_session_and_those_that_race_wit
     assert_eq!(sidecar.verdict(access(&next)).await, Ok(()));
     ok(web.refresh(&next).await);
 }
+
+#[tokio::test]
+async fn a_deny_list_that_was_saved_as_a_table_denies_its_passwords() {
+    let (_authority, web) = start(&format!("passwords.deny_list_file = {:?}", input("deny-list-as-csv.txt"))).await;
+    for password in ["acme-winter-parrot", "zebra-lantern-quartz", "last-line-kumquat"] {
+        refused(web.register(ANN, password).await, 400, "WEAK_PASSWORD");
+    }
+    ok(web.register(ANN, PASSWORD).await);
+}

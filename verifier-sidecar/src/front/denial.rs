@@ -1,9 +1,58 @@
 //! A refusal as an HTTP reply (RFC 6750, section 3).
 
+use crate::Gate;
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{self, CACHE_CONTROL, CONTENT_TYPE, ORIGIN, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
+
+/// What a page may read of a refusal, beside its status and body.
+const EXPOSED: &str = "www-authenticate, retry-after, grpc-status, grpc-message, grpc-status-details-bin";
+
+/// What shapes a refusal for the one who asked.
+pub struct Asker {
+    origin: Option<HeaderValue>,
+    /// The content type of a gRPC call.
+    call: Option<HeaderValue>,
+}
+
+impl Asker {
+    pub fn of(request: &HeaderMap) -> Self {
+        let call = request.get(CONTENT_TYPE).filter(|_| is_grpc(request)).cloned();
+        Self { origin: request.get(ORIGIN).cloned(), call }
+    }
+
+    pub fn is_grpc(&self) -> bool {
+        self.call.is_some()
+    }
+
+    /// A gRPC status, in the call's own content type: gRPC-Web's clients read no other.
+    pub fn grpc_reply<B: Default>(&self, refusal: Refusal) -> Response<B> {
+        let mut response = tonic::Status::from(refusal).into_http();
+        if let Some(kind) = &self.call {
+            response.headers_mut().insert(CONTENT_TYPE, kind.clone());
+        }
+        response
+    }
+
+    /// Lets the asker's page read a refusal, if the rules list its origin. Otherwise it sees only a network error.
+    pub fn share<B>(&self, mut refusal: Response<B>, gate: &Gate) -> Response<B> {
+        let Some(origin) = &self.origin else { return refusal };
+        let (rules, headers, text) = (gate.rules(), refusal.headers_mut(), HeaderValue::from_static);
+        let mut listed = rules.trusted_origins.iter().chain(&rules.cors_origins);
+        if listed.any(|known| known != "*" && origin.as_bytes().eq_ignore_ascii_case(known.as_bytes())) {
+            headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
+            headers.insert(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, text("true"));
+        } else if rules.cors_origins.iter().any(|known| known == "*") {
+            headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, text("*"));
+        } else {
+            return refusal;
+        }
+        headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, text(EXPOSED));
+        headers.insert(header::VARY, text("origin"));
+        refusal
+    }
+}
 
 fn has_type(headers: &HeaderMap, start: &str) -> bool {
     let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..start.len()));
@@ -23,6 +72,7 @@ pub fn reply(refusal: &Refusal) -> Response<Bytes> {
     let (status, error) = match refusal.reason {
         Reason::Unavailable | Reason::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, None),
         Reason::InvalidArgument => (StatusCode::BAD_REQUEST, Some("invalid_request")),
+        Reason::Unimplemented => (StatusCode::NOT_IMPLEMENTED, Some("invalid_request")),
         Reason::InsufficientScope | Reason::Forbidden => (StatusCode::FORBIDDEN, Some("insufficient_scope")),
         Reason::Unauthorized => (StatusCode::UNAUTHORIZED, None),
         _ => (StatusCode::UNAUTHORIZED, Some("invalid_token")),

@@ -1,7 +1,8 @@
 //! Envoy's external authorization, over gRPC.
 
-use super::denial;
-use crate::{Gate, gate::Pass};
+use super::denial::{self, Asker};
+use crate::Gate;
+use crate::gate::{Carrier, Pass};
 use countersign_shared::bearer;
 use countersign_shared::reason::{Reason, Refusal};
 use envoy_types::pb::envoy::config::core::v3::{
@@ -21,18 +22,21 @@ impl auth::authorization_server::Authorization for Gate {
     async fn check(&self, request: Request<auth::CheckRequest>) -> Result<Response<auth::CheckResponse>, Status> {
         let decision = crate::metrics::decision("ext_authz", request.metadata().as_ref());
         let request = request.into_inner().attributes.and_then(|attributes| attributes.request?.http);
+        let mut headers = HeaderMap::new();
         let answer = async {
             let request = request.ok_or_else(|| Reason::Forbidden.because("only HTTP requests can be checked"))?;
-            let mut headers = headers_of(&request)?;
+            headers = headers_of(&request)?;
             // A request that has a body is no preflight.
             if request.size > 0 || !request.body.is_empty() || !request.raw_body.is_empty() {
                 headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
             }
-            self.admit(&request.method, request.path.as_bytes(), &headers).await.map(|pass| allow(&pass, &headers))
+            let pass =
+                self.admit_as(&request.method, Some(request.path.as_bytes()), &headers, Carrier::Obedient).await?;
+            Ok(allow(&pass, &request.method, &headers))
         };
         let answer = answer.await;
         decision.decided(&answer);
-        Ok(Response::new(answer.unwrap_or_else(|refusal| deny(&refusal))))
+        Ok(Response::new(answer.unwrap_or_else(|refusal| deny(&refusal, &Asker::of(&headers), self))))
     }
 }
 
@@ -74,7 +78,7 @@ fn overwrite((name, value): (&HeaderName, &HeaderValue)) -> HeaderValueOption {
     }
 }
 
-fn allow(pass: &Pass, request: &HeaderMap) -> auth::CheckResponse {
+fn allow(pass: &Pass, method: &str, request: &HeaderMap) -> auth::CheckResponse {
     let set: Vec<_> =
         pass.headers().filter_map(|(name, value)| Some((name, value.filter(|value| !value.is_empty())?))).collect();
     // Removal comes after setting. It also covers headers that Envoy was configured not to show us.
@@ -83,6 +87,7 @@ fn allow(pass: &Pass, request: &HeaderMap) -> auth::CheckResponse {
     let headers_to_remove = others.map(|name| name.as_str().into()).collect();
     let ok = auth::OkHttpResponse {
         headers_to_remove,
+        query_parameters_to_remove: Vec::from_iter(pass.secret_parameter(method, request).map(String::from)),
         headers: set.into_iter().map(overwrite).collect(),
         ..Default::default()
     };
@@ -93,8 +98,8 @@ fn allow(pass: &Pass, request: &HeaderMap) -> auth::CheckResponse {
     }
 }
 
-fn deny(refusal: &Refusal) -> auth::CheckResponse {
-    let (head, body) = denial::reply(refusal).into_parts();
+fn deny(refusal: &Refusal, asker: &Asker, gate: &Gate) -> auth::CheckResponse {
+    let (head, body) = asker.share(denial::reply(refusal), gate).into_parts();
     let denied = auth::DeniedHttpResponse {
         status: Some(HttpStatus { code: head.status.as_u16().into() }),
         headers: head.headers.iter().map(overwrite).collect(),

@@ -1,7 +1,8 @@
 //! `/auth` and the probes.
 
-use super::denial;
-use crate::{Gate, flags::ForwardAuth, gate::Pass, metrics, readiness::Readiness};
+use super::denial::{self, Asker};
+use crate::gate::{Carrier, Pass};
+use crate::{Gate, flags::ForwardAuth, metrics, readiness::Readiness};
 use bytes::Bytes;
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
@@ -34,13 +35,13 @@ async fn route(
     from: Option<ForwardAuth>,
     request: Request<Incoming>,
 ) -> Response<Bytes> {
-    let (head, _) = request.into_parts();
+    let (mut head, _) = request.into_parts();
     match head.uri.path() {
         path if path == "/auth" || path.starts_with("/auth/") => {
             let decision = metrics::decision("auth", &head.headers);
-            let outcome = auth(gate, from, head).await;
+            let outcome = auth(gate, from, &mut head).await;
             decision.decided(&outcome);
-            outcome.unwrap_or_else(|refusal| denial::reply(&refusal))
+            outcome.unwrap_or_else(|refusal| Asker::of(&head.headers).share(denial::reply(&refusal), gate))
         }
         "/healthz" => plain(StatusCode::OK, "ok"),
         "/startupz" => probed(readiness.started()),
@@ -57,13 +58,12 @@ fn probed(outcome: Result<(), String>) -> Response<Bytes> {
     }
 }
 
-async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: Parts) -> Result<Response<Bytes>, Refusal> {
-    let (method, target) = original(from, &head)?;
-    // nginx would turn a 400 into a 500.
-    let pass = gate.admit_as(method, target, &head.headers, Reason::Forbidden).await?;
+async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: &mut Parts) -> Result<Response<Bytes>, Refusal> {
+    let (method, target) = original(from, head)?;
+    let pass = gate.admit_as(method, target, &head.headers, Carrier::ForwardAuth).await?;
     check_no_impostor(&pass, &head.headers)?;
     // The request's map becomes the reply's, which saves allocating one.
-    let mut headers = head.headers;
+    let mut headers = std::mem::take(&mut head.headers);
     headers.clear();
     for (name, value) in pass.headers() {
         // Sent even when empty, as some proxies keep the client's header if the reply has none.
@@ -79,7 +79,10 @@ async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: Parts) -> Result<Res
 fn original(from: Option<ForwardAuth>, head: &Parts) -> Result<(&str, Option<&[u8]>), Refusal> {
     let (method, uri) = match from {
         None => return Ok((head.method.as_str(), None)),
-        Some(ForwardAuth::Path) => return Ok((head.method.as_str(), head.uri.path().as_bytes().get("/auth".len()..))),
+        Some(ForwardAuth::Path) => {
+            let below = head.uri.path_and_query().and_then(|target| target.as_str().as_bytes().get("/auth".len()..));
+            return Ok((head.method.as_str(), below));
+        }
         Some(ForwardAuth::XForwarded) => ("x-forwarded-method", "x-forwarded-uri"),
         Some(ForwardAuth::XOriginal) => ("x-original-method", "x-original-uri"),
     };

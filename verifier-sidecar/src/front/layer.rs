@@ -1,7 +1,8 @@
 //! The gate as a tower layer, for axum and tonic.
 
-use super::denial;
+use super::denial::{self, Asker};
 use crate::{Gate, metrics};
+use countersign_shared::reason::Refusal;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use std::task::{Context, Poll};
@@ -53,22 +54,29 @@ where
                 head.headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
             }
             let decision = metrics::decision("layer", &head.headers);
-            let outcome = gate.admit(head.method.as_str(), head.uri.path().as_bytes(), &head.headers).await;
+            let outcome = gate.admit(&head).await;
             decision.decided(&outcome);
             match outcome {
                 Ok(pass) => {
-                    pass.stamp(&mut head.headers);
+                    pass.stamp(&mut head);
                     pass.identity.map(|identity| head.extensions.insert(identity));
                 }
-                Err(refusal) if denial::is_grpc(&head.headers) => return Ok(tonic::Status::from(refusal).into_http()),
                 Err(refusal) => {
-                    // The body's type is the service's own, so it stays empty. The headers say why.
-                    let mut response = denial::reply(&refusal).map(|_| Out::default());
-                    response.headers_mut().remove(http::header::CONTENT_TYPE);
-                    return Ok(response);
+                    let asker = Asker::of(&head.headers);
+                    return Ok(asker.share(refuse(refusal, &asker), &gate));
                 }
             }
             inner.call(Request::from_parts(head, body)).await
         })
     }
+}
+
+fn refuse<B: Default>(refusal: Refusal, asker: &Asker) -> Response<B> {
+    if asker.is_grpc() {
+        return asker.grpc_reply(refusal);
+    }
+    // The body's type is the service's own, so it stays empty. The headers say why.
+    let mut response = denial::reply(&refusal).map(|_| B::default());
+    response.headers_mut().remove(http::header::CONTENT_TYPE);
+    response
 }

@@ -1,25 +1,33 @@
 //! The reverse proxy.
 
-mod body;
+mod asides;
 mod headers;
+mod reply;
+mod sent;
+mod target;
 mod upstream;
 mod websocket;
 
-pub use upstream::Target;
-use upstream::Upstream;
+pub use target::{Dialer, Target};
 
-use super::denial;
+use super::denial::{self, Asker};
 use crate::live::{Streams, Terms};
 use crate::{Gate, flags::ProxyFlags, metrics};
-use body::{Reply, Sent};
+use asides::{Asides, WithAsides};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::CONTENT_TYPE;
-use http::{Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode, Version};
 use hyper::{body::Incoming, service::service_fn};
 use ipnet::IpNet;
-use std::{convert::Infallible, net::SocketAddr, sync::Arc};
+use reply::Reply;
+use sent::Sent;
+use std::{future::poll_fn, net::SocketAddr, sync::Arc, task::Poll, time::Duration};
 use tokio_util::sync::CancellationToken;
+use upstream::Upstream;
+
+/// How long a client may take to read an interim response.
+const HINT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Proxy {
     gate: Gate,
@@ -40,8 +48,8 @@ impl From<Refusal> for Failure {
 }
 
 impl Proxy {
-    pub fn new(gate: Gate, target: Target, flags: &ProxyFlags) -> Self {
-        let (upstream, trusted) = (Upstream::new(target, flags), flags.trusted_proxy.clone());
+    pub fn new(gate: Gate, dialer: Dialer, flags: &ProxyFlags) -> Self {
+        let (upstream, trusted) = (Upstream::new(dialer, flags), flags.trusted_proxy.clone());
         Self { streams: Streams::new(gate.verifier.clone()), gate, upstream, trusted }
     }
 
@@ -52,13 +60,24 @@ impl Proxy {
 
     pub async fn connection(self: Arc<Self>, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
         let peer = headers::Peer::new(peer, stream.is_tls(), &self.trusted);
-        let shared = Arc::new((self, peer));
+        let Some(stream) = stream.establish(&stop).await else { return };
+        let asides = Arc::<Asides>::default();
+        let stream = stream.wrap(|stream| WithAsides::new(stream, asides.clone()));
+        let shared = Arc::new((self, peer, asides));
         let service = service_fn(move |request: Request<Incoming>| {
             let shared = shared.clone();
             async move {
-                let is_grpc = denial::is_grpc(request.headers());
-                let outcome = shared.0.forward(request, &shared.1, is_grpc).await;
-                Ok::<_, Infallible>(outcome.unwrap_or_else(|failure| failure.reply(is_grpc)))
+                let (proxy, peer, asides) = &*shared;
+                let asker = Asker::of(request.headers());
+                let asides = Some(asides).filter(|_| request.version() == Version::HTTP_11);
+                let outcome = proxy.forward(request, peer, asker.is_grpc(), asides).await;
+                if let Some(asides) = asides.filter(|asides| asides.is_waiting()) {
+                    // An error closes the connection, since a hint must not follow the answer.
+                    let taken = poll_fn(|_| if asides.is_waiting() { Poll::Pending } else { Poll::Ready(()) });
+                    tokio::time::timeout(HINT_TIMEOUT, taken).await?;
+                }
+                let refuse = |failure: Failure| asker.share(failure.reply(&asker), &proxy.gate);
+                Ok::<_, tokio::time::error::Elapsed>(outcome.unwrap_or_else(refuse))
             }
         });
         listen::http(stream, service, stop).await;
@@ -69,26 +88,32 @@ impl Proxy {
         mut request: Request<Incoming>,
         peer: &headers::Peer,
         is_grpc: bool,
+        asides: Option<&Arc<Asides>>,
     ) -> Result<Response<Reply>, Failure> {
         if request.method() == Method::CONNECT {
             return Err(Reason::InvalidArgument.because("CONNECT is not forwarded").into());
         }
         let upgrade = headers::is_websocket(&request).then(|| hyper::upgrade::on(&mut request));
         let (mut head, body) = request.into_parts();
+        let mut body = Sent::new(&head, body);
         // Before the decision, so that the service gets the very headers that were judged.
         headers::prepare_request(&mut head, &body, peer, upgrade.is_some())?;
         let mut decision = metrics::decision("proxy", &head.headers);
-        let pass = self.gate.admit(head.method.as_str(), head.uri.path().as_bytes(), &head.headers).await;
+        let pass = self.gate.admit(&head).await;
         // The span of a request that is forwarded lasts until the service answers.
         let span = if pass.is_ok() { std::mem::take(&mut decision.span) } else { Default::default() };
         decision.decided(&pass);
         let pass = pass?;
         span.pass_on(&mut head.headers);
-        pass.stamp(&mut head.headers);
+        pass.stamp(&mut head);
+        body.judge_trailers_by(&pass.rules);
         let terms = Terms::from(pass);
 
-        let body = Sent::new(body);
         let upload = body.upload.clone();
+        let mut request = Request::from_parts(head, body);
+        if let Some(asides) = asides {
+            follow_interim_responses(&mut request, asides.clone());
+        }
         let tie = |may_finish| {
             let leash = Arc::new(self.streams.leash(&terms, may_finish)?);
             upload.iter().for_each(|upload| upload.tie(&leash));
@@ -98,7 +123,7 @@ impl Proxy {
         let call = if is_grpc { Some(tie(true)?) } else { None };
         let sending = async {
             let forwarding = metrics::UPSTREAM.start([""], span);
-            let sent = self.upstream.send(Request::from_parts(head, body), is_grpc, upgrade.is_some()).await;
+            let sent = self.upstream.send(request, is_grpc, upgrade.is_some()).await;
             forwarding.finish(match sent {
                 Ok(_) => countersign_shared::metrics::OK,
                 Err(upstream::Error::Failed) => Reason::Unavailable.as_str(),
@@ -125,6 +150,10 @@ impl Proxy {
             return Ok(response.map(|_| Reply::own(Default::default())));
         }
         let (mut head, body) = response.into_parts();
+        if headers::has_other_coding(&head.headers) {
+            let cause = "its answer has a transfer coding other than chunked";
+            return Err(Failure::Upstream(self.upstream.complain(cause, upstream::Error::Failed)));
+        }
         headers::prepare_response(&mut head.headers, false);
         // The client's version, and not the service's, says how the reply is framed.
         head.version = Default::default();
@@ -136,12 +165,26 @@ impl Proxy {
             None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => Some(tie(false)?),
             call => call,
         };
-        Ok(Response::from_parts(head, Reply::forwarded(body, loan, leash, is_grpc)))
+        Ok(Response::from_parts(head, Reply::forwarded(body, loan, leash, is_grpc, asides.cloned())))
     }
 }
 
+fn follow_interim_responses(request: &mut Request<Sent>, asides: Arc<Asides>) {
+    // A strong one would keep the body's stream counted for as long as the connection keeps this.
+    let upload = request.body().upload.as_ref().map(Arc::downgrade).unwrap_or_default();
+    hyper::ext::on_informational(request, move |response| match response.status().as_u16() {
+        100 => upload.upgrade().iter().for_each(|upload| upload.release()),
+        103 => {
+            let mut hints = response.headers().clone();
+            headers::prepare_response(&mut hints, false);
+            asides.hint(&hints);
+        }
+        _ => {}
+    });
+}
+
 impl Failure {
-    fn reply(self, is_grpc: bool) -> Response<Reply> {
+    fn reply(self, asker: &Asker) -> Response<Reply> {
         let (refusal, status) = match self {
             Self::Refused(refusal) => (refusal, None),
             Self::Upstream(upstream::Error::Failed) => (
@@ -152,8 +195,8 @@ impl Failure {
                 (Reason::Unavailable.because("the service did not answer in time"), Some(StatusCode::GATEWAY_TIMEOUT))
             }
         };
-        if is_grpc {
-            return tonic::Status::from(refusal).into_http::<bytes::Bytes>().map(Reply::own);
+        if asker.is_grpc() {
+            return asker.grpc_reply(refusal).map(Reply::own);
         }
         let mut response = denial::reply(&refusal).map(Reply::own);
         *response.status_mut() = status.unwrap_or(response.status());

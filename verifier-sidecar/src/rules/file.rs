@@ -1,12 +1,12 @@
 //! Rules as the configuration file has them.
 
-use super::{Access, Route, Rules, path};
+use super::{Access, Pattern, Route, Rules, method};
 use crate::{Flags, flags, identity};
 use clap::CommandFactory;
 use countersign_shared::browser;
 use countersign_shared::settings::{self, Error, File, Texts};
 use countersign_shared::{ids, text};
-use http::{HeaderName, Method};
+use http::HeaderName;
 use serde::Deserialize;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -40,8 +40,11 @@ static SERIALS: AtomicU64 = AtomicU64::new(1);
 #[serde(deny_unknown_fields)]
 struct Written {
     token_cookie: Option<String>,
+    token_query: Option<String>,
     #[serde(default)]
     trusted_origins: Vec<String>,
+    #[serde(default)]
+    cors_origins: Vec<String>,
     #[serde(default)]
     claim_headers: BTreeMap<String, String>,
     #[serde(default)]
@@ -60,6 +63,7 @@ struct WrittenRoute {
     scopes: Option<Texts>,
     #[serde(default)]
     claims: BTreeMap<String, Texts>,
+    path_claims: Option<BTreeMap<String, String>>,
     close_at_expiry: Option<bool>,
     max_staleness: Option<String>,
 }
@@ -80,19 +84,6 @@ impl Rules {
         Ok(rules)
     }
 
-    /// One for each route that takes paths away from a route with a `max_staleness`, and has none itself.
-    pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        for strict in self.routes.iter().filter(|route| route.max_staleness.is_some() && !route.exact) {
-            let is_below =
-                |route: &&Route| route.prefix.strip_prefix(&strict.prefix).is_some_and(|rest| rest.starts_with('/'));
-            for lax in self.routes.iter().filter(is_below).filter(|route| route.max_staleness.is_none()) {
-                warnings.push(format!("{lax} does not inherit the max_staleness of {strict}; give it one of its own"));
-            }
-        }
-        warnings
-    }
-
     /// Refuses a route that would outlast the sidecar's own `max_staleness`, which none can.
     pub fn check_staleness(&self, file: &File, sidecars: Duration) -> Result<(), Error> {
         let Some(route) = self.routes.iter().find(|route| route.max_staleness > Some(sidecars)) else { return Ok(()) };
@@ -103,7 +94,8 @@ impl Rules {
 
     /// From the keys that [`settings::layer`] left, and the prefixes of `--public-path`.
     pub fn from_file(file: &File, public: &[String]) -> Result<Self, Error> {
-        let Written { token_cookie, trusted_origins, claim_headers, routes } = file.deserialize()?;
+        let Written { token_cookie, token_query, trusted_origins, cors_origins, claim_headers, routes } =
+            file.deserialize()?;
         if token_cookie.as_deref().is_some_and(|name| name.parse::<HeaderName>().is_err()) {
             return Err(file.error("token_cookie", "must be a cookie's name, like \"access_token\""));
         }
@@ -114,13 +106,20 @@ impl Rules {
                 file.error("trusted_origins", "needs `token_cookie`, and origins like \"https://app.example.com\"")
             );
         }
+        let is_word = |name: &String| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+        if token_query.as_ref().is_some_and(|name| name.is_empty() || !is_word(name)) {
+            return Err(file.error("token_query", "must be a query parameter's name, like \"access_token\""));
+        }
+        if !cors_origins.iter().all(|origin| origin == "*" || browser::is_origin(origin)) {
+            return Err(file.error("cors_origins", "must be like [\"https://app.example.com\"], or [\"*\"]"));
+        }
         if routes.len() > MOST_ROUTES || claim_headers.len() > MOST_HEADERS {
             return Err(
                 file.error("routes", format!("there may be {MOST_ROUTES} routes and {MOST_HEADERS} claim_headers"))
             );
         }
-        let mut rules =
-            Self { serial: SERIALS.fetch_add(1, Relaxed), token_cookie, trusted_origins, ..Self::default() };
+        let serial = SERIALS.fetch_add(1, Relaxed);
+        let mut rules = Self { serial, token_cookie, token_query, trusted_origins, cors_origins, ..Self::default() };
         for (header, claim) in claim_headers {
             let name = header.parse::<HeaderName>().ok().filter(|name| {
                 !TRANSPORT.contains(&name.as_str()) && !rules.own_headers().any(|own| identity::is_alike(own, name))
@@ -140,7 +139,7 @@ impl Rules {
         // Of those alike, one for HEAD itself comes before one that has it through GET.
         rules.routes.sort_by_key(|route| {
             let has_head = route.methods.iter().any(|method| method == "HEAD");
-            std::cmp::Reverse((route.prefix.len(), route.exact, !route.methods.is_empty(), has_head))
+            std::cmp::Reverse((route.pattern.rank(), route.exact, !route.methods.is_empty(), has_head))
         });
         Ok(rules)
     }
@@ -158,20 +157,16 @@ impl Rules {
     }
 
     fn add(&mut self, written: WrittenRoute) -> Result<(), (&'static str, String)> {
-        let plain = path::read(written.path.as_bytes()).map_err(|problem| ("path", problem.into()))?.plain;
-        let plain = plain.filter(|_| !written.path.contains(['?', '*']));
-        let plain = plain
-            .ok_or(("path", "must be a plain prefix like \"/admin\", with no wildcard, query, `;` or `//`".into()))?;
-        let prefix = String::from_utf8_lossy(&plain).trim_end_matches('/').to_owned();
-        let methods: Vec<_> =
-            written.methods.iter().flat_map(|all| &all.0).map(|method| method.to_ascii_uppercase()).collect();
-        if methods.iter().any(|method| method.contains('*') || method.parse::<Method>().is_err()) {
-            return Err(("methods", "must be a list like [\"GET\", \"POST\"]; leave it out for all".into()));
-        }
+        let pattern = Pattern::parse(&written.path).map_err(|problem| ("path", problem))?;
+        let methods = written.methods.iter().flat_map(|all| &all.0).map(|written| method::parse(written));
+        let methods = methods.collect::<Result<Vec<_>, _>>().map_err(|problem| ("methods", problem))?;
         let scopes = written.scopes.map(|all| all.0).unwrap_or_default();
         scopes.iter().try_for_each(|scope| ids::check_scope(scope)).map_err(|problem| ("scopes", problem))?;
-        if written.access != Access::Protected && !(scopes.is_empty() && written.claims.is_empty()) {
-            return Err(("access", "must be \"protected\" for `scopes` or `claims` to keep anyone out".into()));
+        let mut path_claims = Vec::new();
+        let drops_path_claims = written.path_claims.as_ref().is_some_and(BTreeMap::is_empty);
+        for (name, claim) in written.path_claims.unwrap_or_default() {
+            let missing = || ("path_claims", format!("names `{name}`, but the path has no `{{{name}}}` or `:{name}`"));
+            path_claims.push((pattern.place(&name).ok_or_else(missing)?, self.claim_place(claim)));
         }
         if written.access == Access::Public && written.close_at_expiry.is_some() {
             return Err(("access", "is \"public\", so there is no token to close a stream with".into()));
@@ -180,11 +175,8 @@ impl Rules {
             true => other.methods.is_empty(),
             false => other.methods.iter().any(|method| methods.contains(method)),
         };
-        if self
-            .routes
-            .iter()
-            .any(|other| other.prefix.eq_ignore_ascii_case(&prefix) && other.exact == written.exact && overlaps(other))
-        {
+        let is_twin = |other: &Route| other.pattern.refines(&pattern) && pattern.refines(&other.pattern);
+        if self.routes.iter().any(|other| other.exact == written.exact && is_twin(other) && overlaps(other)) {
             return Err(("path", "has a route for the same method already; keep one".into()));
         }
         let claims = written.claims.into_iter().map(|(name, values)| (self.claim_place(name), values.0)).collect();
@@ -192,7 +184,25 @@ impl Rules {
         let (exact, access) = (written.exact, written.access);
         let max_staleness = written.max_staleness.as_deref().map(flags::at_least_a_second).transpose();
         let max_staleness = max_staleness.map_err(|problem| ("max_staleness", problem))?;
-        self.routes.push(Route { prefix, exact, methods, access, scopes, claims, close_at_expiry, max_staleness });
+        let path = written.path.trim_end_matches('/').into();
+        let route = Route {
+            path,
+            pattern,
+            exact,
+            methods,
+            access,
+            scopes,
+            claims,
+            path_claims,
+            drops_path_claims,
+            close_at_expiry,
+            max_staleness,
+        };
+        if access != Access::Protected && route.is_choosy() {
+            let problem = "must be \"protected\" for `scopes`, `claims` or `path_claims` to keep anyone out";
+            return Err(("access", problem.into()));
+        }
+        self.routes.push(route);
         Ok(())
     }
 }

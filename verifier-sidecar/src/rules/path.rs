@@ -15,6 +15,8 @@ pub struct Reading<'a> {
     pub plain: Option<Cow<'a, [u8]>>,
     /// Decoded until it stays the same, with `\` as `/`, and without empty segments or `;parameters`.
     pub loose: Cow<'a, [u8]>,
+    /// How many segments at its start all servers agree on. There is no end to them in a plain path.
+    pub agreed: usize,
 }
 
 /// Reads a path, which may have a query. The error completes a sentence that starts with "the path".
@@ -25,11 +27,13 @@ pub fn read(target: &[u8]) -> Result<Reading<'_>, &'static str> {
     }
     let is_simple = |byte: &u8| byte.is_ascii_graphic() && !b"%;#\\".contains(byte);
     if path.iter().all(is_simple) && !path.windows(2).any(|pair| pair == b"//" || pair == b"/.") {
-        return Ok(Reading { plain: Some(path.into()), loose: path.into() });
+        return Ok(Reading { plain: Some(path.into()), loose: path.into(), agreed: usize::MAX });
     }
 
     let mut loose = Vec::with_capacity(path.len());
-    for segment in path.split(|&byte| byte == b'/') {
+    let mut first_odd = None;
+    for (at, segment) in path.split(|&byte| byte == b'/').skip(1).enumerate() {
+        let start = loose.len();
         let decoded = decode_fully(segment).ok_or("is percent-encoded too many times over")?;
         let (is_slash, is_cut) = (|byte: &u8| b"/\\".contains(byte), |byte: &u8| b";?#\0".contains(byte));
         // What is left would depend on whether a server splits or cuts first.
@@ -50,16 +54,26 @@ pub fn read(target: &[u8]) -> Result<Reading<'_>, &'static str> {
         if decoded.iter().any(|byte| b"#\0".contains(byte)) && (segment.contains(&b'#') || decoded.contains(&0)) {
             return Err("has a `#` or a NUL");
         }
+        let is_agreed = loose.get(start + 1..).is_some_and(|name| is_plain(segment, name));
+        first_odd = first_odd.or((!is_agreed).then_some(at));
     }
-    let once: Vec<u8> = percent_decode(path).collect();
-    let hides_a_name = path.windows(3).filter(|three| three[0] == b'%').any(|three| {
+    // A final slash leaves an empty segment, which changes nothing.
+    let last = path.iter().filter(|&&byte| byte == b'/').count() - 1;
+    let first_odd = first_odd.filter(|&at| at < last || !path.ends_with(b"/"));
+    let plain = first_odd.is_none().then(|| percent_decode(path).collect::<Vec<u8>>().into());
+    Ok(Reading { plain, loose: loose.into(), agreed: first_odd.unwrap_or(usize::MAX) })
+}
+
+/// Whether a segment means `name` to every server.
+fn is_plain(segment: &[u8], name: &[u8]) -> bool {
+    let hides_a_name = segment.windows(3).filter(|three| three[0] == b'%').any(|three| {
         percent_decode(three).next().is_some_and(|byte| byte.is_ascii_alphanumeric() || b"/-._".contains(&byte))
     });
-    let is_plain = !hides_a_name && once.strip_suffix(b"/").unwrap_or(&once) == loose && str::from_utf8(&once).is_ok();
-    let is_plain = is_plain
-        && !once.iter().any(u8::is_ascii_control)
-        && !path.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"%u"));
-    Ok(Reading { plain: is_plain.then_some(once.into()), loose: loose.into() })
+    !hides_a_name
+        && percent_decode(segment).eq(name.iter().copied())
+        && str::from_utf8(name).is_ok()
+        && !name.iter().any(u8::is_ascii_control)
+        && !segment.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"%u"))
 }
 
 fn decode_fully(segment: &[u8]) -> Option<Vec<u8>> {
@@ -72,10 +86,4 @@ fn decode_fully(segment: &[u8]) -> Option<Vec<u8>> {
         text = decoded;
     }
     None
-}
-
-/// What follows `prefix` in `path`, if the prefix is whole segments of it. The root is the empty prefix.
-pub fn after<'a>(path: &'a [u8], prefix: &str, is_same: fn(&[u8], &[u8]) -> bool) -> Option<&'a [u8]> {
-    let (start, rest) = path.split_at_checked(prefix.len())?;
-    (is_same(start, prefix.as_bytes()) && rest.first().is_none_or(|&byte| byte == b'/')).then_some(rest)
 }

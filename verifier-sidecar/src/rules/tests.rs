@@ -46,6 +46,59 @@ fn the_longest_prefix_of_whole_segments_decides() {
     }
 }
 
+#[test]
+fn a_parameter_is_one_segment_and_only_a_route_that_refines_another_replaces_it() {
+    use Access::*;
+    let text = r#"routes = [
+        { path = "/orgs/{id}/billing", scopes = "billing" },
+        { path = "/orgs/demo/billing", access = "public" },
+        { path = "/orgs/:id", exact = true, access = "optional" },
+        { path = "/{language}/docs", access = "public" },
+        { path = "/admin", scopes = "admin" },
+        { path = "/%7Bliteral%7D", scopes = "braces" },
+    ]"#;
+    let rules = Rules::from_toml(text).unwrap();
+    for (path, access, scopes) in [
+        ("/orgs/acme/billing/2024", Protected, "billing"),
+        ("/orgs/demo/billing", Public, ""),
+        ("/orgs/DEMO/billing", Protected, "billing"),
+        ("/orgs/acme/", Optional, ""),
+        ("/orgs", Protected, ""),
+        ("/orgs/acme/team/billing", Protected, ""),
+        ("/orgs/acme/a%2Fb/billing", Protected, ""),
+        ("/orgs/a%2Fb/billing", Protected, "billing"),
+        ("/orgs//billing", Protected, "billing"),
+        ("/en/docs", Public, ""),
+        ("/e%2Fn/docs", Protected, ""),
+        ("/admin/docs", Protected, "admin"),
+        ("/%7bliteral%7d", Protected, "braces"),
+    ] {
+        assert_eq!(needs(&rules, "GET", path), Some((access, scopes.into())), "{path}");
+    }
+}
+
+#[test]
+fn a_path_in_the_syntax_of_another_router_is_refused() {
+    let loads = |path: &str| Rules::from_toml(&format!("routes = [{{path = '{path}'}}]")).is_ok();
+    let foreign = "/<id> /<int:id> /[id] /{id:int} /{id}.json /{*rest} /{rest...} /{} /{id /:id? /:id(x) /:a.:b /@:user \
+                   /a(.:format) /(a|b) /(group)/a /a$ /a/.+ /a/[0-9]+ /v[0-9] /a/+ /a/** /${id} /{a}/:a /a,/b /a\u{200b} /a\u{a0}b";
+    assert_eq!(foreign.split(' ').filter(|path| loads(path)).collect::<Vec<_>>(), [""; 0]);
+    for path in [
+        "/v1/things:batchGet",
+        "/$metadata",
+        "/Products(1)",
+        "/@ann",
+        "/a.B/C",
+        "/a b",
+        "/č",
+        "/%3Aid",
+        "/c++",
+        "/a[1]",
+    ] {
+        assert!(loads(path), "{path}");
+    }
+}
+
 /// The segments that a server with these habits would route by.
 fn routed(path: &str, [decodings, cuts_first, cuts_last, backslash, merges, folds]: [u8; 6]) -> Vec<String> {
     let cut =
@@ -89,6 +142,24 @@ proptest! {
             ["admin", ..] => prop_assert!(scopes.contains("admin"), "{path}"),
             ["public", ..] | [] | [""] => {}
             _ => prop_assert_eq!(access, Access::Protected, "{}", path),
+        }
+    }
+
+    #[test]
+    fn no_server_finds_another_organization_in_a_path_than_the_one_that_was_checked(
+        parts in prop::collection::vec(prop::sample::select(vec![
+            "/", "/", "/billing", "/billing", "a", "b", "%61", "%2f", "%252f", "\\", ";", "%3b", "%20",
+        ]), 1..6),
+        habits: [u8; 6],
+    ) {
+        static RULES: std::sync::LazyLock<Rules> = std::sync::LazyLock::new(|| {
+            Rules::from_toml("routes = [{path = '/orgs/{id}/billing', path_claims = {id = 'org'}}]").unwrap()
+        });
+        let path = format!("/orgs/{}", parts.concat());
+        let Ok(ruling) = RULES.ruling(["GET"].into_iter(), path.as_bytes()) else { return Ok(()) };
+        if let ["orgs", id, "billing", ..] = routed(&path, habits).iter().map(String::as_str).collect::<Vec<_>>()[..] {
+            let id = percent_decode_str(id).decode_utf8_lossy();
+            prop_assert!(ruling.segments.iter().any(|(_, checked)| checked.as_ref().is_none_or(|own| *own == id)), "{path}");
         }
     }
 }

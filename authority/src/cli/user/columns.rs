@@ -1,126 +1,215 @@
-//! Which column holds what, and the account that a row makes.
+//! Which column holds what.
 
-use super::cell;
-use countersign_proto::v1 as pb;
+use super::rows::Cells;
+use clap::ValueEnum;
 use serde_json::Value;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
+use std::sync::LazyLock;
 
-/// Each field and its other names, the best first, as [`plain`] spells them.
-const FIELDS: [(&str, &str); 11] = [
-    ("id", "id userid uid uuid sub"),
-    ("email", "email emailaddress mail useremail primaryemail"),
-    ("name", "name fullname displayname"),
-    ("first_name", "firstname givenname"),
-    ("last_name", "lastname familyname surname"),
-    ("image", "image imageurl picture avatar avatarurl photourl"),
-    ("email_verified", "emailverified verified isverified emailconfirmed emailverifiedat emailconfirmedat confirmedat"),
-    ("disabled", "disabled isdisabled blocked banned suspended"),
-    ("active", "active isactive enabled"),
-    ("created_at", "createdat created datejoined createdon"),
-    ("password_hash", "passwordhash hashedpassword encryptedpassword passworddigest hash password"),
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub enum Field {
+    Id,
+    Email,
+    Name,
+    FirstName,
+    LastName,
+    Image,
+    EmailVerified,
+    CreatedAt,
+    PasswordHash,
+    Disabled,
+    DisabledUntil,
+    DisabledIfSet,
+    Active,
+    Status,
+    MustReset,
+    Ignore,
+}
+
+/// Each field's usual names, the best first, as [`plain`] spells them.
+const NAMES: [(Field, &str); 14] = [
+    (Field::Id, "id userid uid uuid sub localid"),
+    (Field::Email, "email emailaddress mail useremail primaryemail primaryemailaddress profileemail login"),
+    (Field::Name, "name fullname displayname profiledisplayname rawusermetadatafullname rawusermetadataname"),
+    (Field::FirstName, "firstname givenname profilefirstname"),
+    (Field::LastName, "lastname familyname surname profilelastname"),
+    (Field::Image, "image imageurl picture avatar avatarurl photourl rawusermetadataavatarurl"),
+    (
+        Field::EmailVerified,
+        "emailverified verified isverified emailconfirmed emailverifiedat emailconfirmedat confirmedat",
+    ),
+    (
+        Field::CreatedAt,
+        "createdat created datejoined createdon createdtimestamp usercreatedate userregistered metadatacreationtime",
+    ),
+    (Field::PasswordHash, "passwordhash hashedpassword encryptedpassword passworddigest hash password userpass"),
+    (
+        Field::Disabled,
+        "disabled isdisabled disabledat blocked isblocked blockedat banned isbanned bannedat suspended issuspended \
+         suspendedat deleted isdeleted deletedat discardedat locked islocked lockedat deactivated isdeactivated \
+         deactivatedat inactive spam",
+    ),
+    (
+        Field::DisabledUntil,
+        "disableduntil banneduntil banexpires blockeduntil suspendeduntil lockeduntil lockoutend lockoutenddateutc",
+    ),
+    (Field::Active, "active isactive enabled isenabled accountenabled accountnonlocked accountnonexpired"),
+    (Field::Status, "status userstatus accountstatus"),
+    (
+        Field::MustReset,
+        "mustreset mustchangepassword mustresetpassword forcepasswordchange passwordresetrequired forcepasswordreset requirepasswordreset",
+    ),
 ];
 
-fn plain(name: &str) -> String {
-    name.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
+/// The rank is zero for a column of `--map`, and otherwise the place of its name, from one.
+static KNOWN: LazyLock<HashMap<&str, (Field, usize)>> = LazyLock::new(|| {
+    let ranked = |&(field, names): &(Field, &'static str)| {
+        names.split(' ').zip(1..).map(move |(name, rank)| (name, (field, rank)))
+    };
+    NAMES.iter().flat_map(ranked).collect()
+});
+
+pub fn plain(name: &str) -> String {
+    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
-/// The field that a column's name means, and how good a name it is.
-fn field(name: &str) -> Option<(&'static str, usize)> {
-    let name = plain(name);
-    FIELDS.iter().find_map(|(field, names)| Some((*field, names.split(' ').position(|known| known == name)?)))
+impl Field {
+    /// Whether every column that means it counts. Of the others' columns, the best one does.
+    fn is_repeatable(self) -> bool {
+        matches!(
+            self,
+            Self::Disabled | Self::DisabledUntil | Self::DisabledIfSet | Self::Active | Self::Status | Self::MustReset
+        )
+    }
+
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
 }
 
-pub fn is_email(name: &str) -> bool {
-    !name.contains('@') && matches!(field(name), Some(("email", _)))
+/// Parses `COLUMN=FIELD`.
+pub fn parse_mapping(text: &str) -> Result<(String, Field), String> {
+    let fields = || Vec::from_iter(Field::value_variants().iter().map(|field| field.name())).join(", ");
+    let parsed = text
+        .rsplit_once('=')
+        .and_then(|(column, field)| Some((column.into(), Field::from_str(field.trim(), true).ok()?)));
+    parsed.ok_or_else(|| format!("write it like user_mail=email, with one of these after the `=`: {}", fields()))
 }
 
-pub struct Columns {
-    places: BTreeMap<&'static str, usize>,
-    /// Without the empty ones at the end.
-    names: Vec<String>,
-    pub unused: Vec<String>,
+/// A value of a row. One within an object is named by its path, like `profile.email`.
+pub struct Cell {
+    pub name: String,
+    pub value: Value,
+    /// Whether `--map` names it.
+    pub is_mapped: bool,
 }
+
+/// A row's cells, by what they mean.
+#[derive(Default)]
+pub struct Sorted {
+    pub read: Vec<(Field, Cell)>,
+    pub unread: Vec<Cell>,
+    /// The columns of `--map` and `--ignore` that it has, as [`plain`] spells them.
+    pub named: Vec<String>,
+}
+
+impl Sorted {
+    pub fn all(&self, wanted: Field) -> impl Iterator<Item = &Cell> {
+        self.read.iter().filter(move |(field, _)| *field == wanted).map(|(_, cell)| cell)
+    }
+}
+
+/// The usual names, and those that flags give.
+#[derive(Default)]
+pub struct Columns(HashMap<String, Field>);
 
 impl Columns {
-    pub fn new<'a>(names: impl Iterator<Item = &'a str>) -> Result<Self, String> {
-        let mut names: Vec<String> = names.map(|name| cell::trim(name).into()).collect();
-        while names.pop_if(|name| name.is_empty()).is_some() {}
-        let mut ranked: Vec<_> = names.iter().zip(0..).filter_map(|(name, at)| Some((field(name)?, at))).collect();
-        ranked.sort_unstable();
-        if let Some([((field, _), _), _]) = ranked.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            return Err(format!("`{field}` is named twice; remove one"));
+    pub fn new(mappings: &[(String, Field)]) -> anyhow::Result<Self> {
+        let mut mapped = HashMap::new();
+        for (column, field) in mappings {
+            anyhow::ensure!(
+                mapped.insert(plain(column), *field).is_none(),
+                "the flags name the column `{column}` twice"
+            );
         }
-        let places: BTreeMap<_, usize> = ranked.into_iter().rev().map(|((field, _), at)| (field, at)).collect();
-        let is_unused = |(at, name): &(usize, &String)| !name.is_empty() && !places.values().any(|place| place == at);
-        let unused = names.iter().enumerate().filter(is_unused).map(|(_, name)| name.clone()).collect();
-        Ok(Self { places, names, unused })
+        Ok(Self(mapped))
     }
 
-    pub fn is_header(&self, cells: &csv::StringRecord) -> bool {
-        cells.iter().map(cell::trim).take(self.names.len()).eq(self.names.iter().map(String::as_str))
+    fn meaning(&self, name: &str) -> Option<(Field, usize)> {
+        let name = plain(name);
+        self.0.get(&name).map(|field| (*field, 0)).or_else(|| KNOWN.get(&*name).copied())
     }
 
-    pub fn csv_account(&self, cells: &csv::StringRecord) -> Result<pb::UserRecord, String> {
-        let (found, wanted) = (cells.len(), self.names.len());
-        // A row that was cut short may have lost its hash, and a second import would not add it.
-        if found < wanted || !cells.iter().skip(wanted).all(cell::is_blank) {
-            return Err(format!("it has {found} cells and the header has {wanted}; check its separators and quotes"));
+    pub fn is_email(&self, name: &str) -> bool {
+        !name.contains('@') && matches!(self.meaning(name), Some((Field::Email, _)))
+    }
+
+    pub fn is_id(&self, name: &str) -> bool {
+        matches!(self.meaning(name), Some((Field::Id, _)))
+    }
+
+    pub fn sort(&self, cells: Cells) -> Result<Sorted, String> {
+        let (mut sorted, mut meant) = (Sorted::default(), Vec::new());
+        let mut waiting = cells;
+        while let Some((name, value)) = waiting.pop() {
+            let value = unwrapped(value);
+            match self.meaning(&name) {
+                Some((field, rank)) => {
+                    sorted.named.extend((rank == 0).then(|| plain(&name)));
+                    meant.push((rank, field, Cell { name, value, is_mapped: rank == 0 }));
+                }
+                None => match parsed(value) {
+                    Value::Object(members) if !members.is_empty() => {
+                        waiting.extend(members.into_iter().map(|(member, value)| (format!("{name}.{member}"), value)));
+                    }
+                    Value::Array(items) if !items.is_empty() => {
+                        waiting.extend(items.into_iter().map(|item| (name.clone(), item)))
+                    }
+                    value => sorted.unread.push(Cell { name, value, is_mapped: false }),
+                },
+            }
         }
-        account(|field| {
-            let text = self.places.get(field).and_then(|at| cells.get(*at)).unwrap_or_default();
-            Ok(cell::read(text, field == "id").into())
-        })
-    }
-
-    pub fn json_account(&self, values: &[&Value]) -> Result<pb::UserRecord, String> {
-        account(|field| {
-            let mut value = self.places.get(field).and_then(|at| values.get(*at).copied()).unwrap_or(&Value::Null);
-            // MongoDB wraps ids and times.
-            while let Some(inner) = ["$oid", "$date", "$numberLong"].iter().find_map(|key| value.get(key)) {
-                value = inner;
+        meant.sort_by_key(|(rank, ..)| *rank);
+        let mut taken = HashMap::new();
+        for (rank, field, cell) in meant.into_iter().filter(|(_, field, _)| *field != Field::Ignore) {
+            match taken.get(&field).filter(|_| !field.is_repeatable()) {
+                Some(best) if *best == rank => return Err(format!("`{}` is named twice; remove one", field.name())),
+                Some(_) => sorted.unread.push(cell),
+                None => {
+                    taken.insert(field, rank);
+                    sorted.read.push((field, cell));
+                }
             }
-            match value {
-                Value::Null => Ok(String::new()),
-                Value::String(text) => Ok(text.clone()),
-                Value::Bool(yes) => Ok(yes.to_string()),
-                Value::Number(number) if !number.is_f64() => Ok(number.to_string()),
-                _ => Err(format!("{field} must be text, a whole number, true or false")),
-            }
-        })
+        }
+        Ok(sorted)
     }
 }
 
-fn account(text: impl Fn(&str) -> Result<String, String>) -> Result<pb::UserRecord, String> {
-    let flag = |field: &str, is_set_by_time: bool| match text(field)?.trim() {
-        "" => Ok(None),
-        given => {
-            let yes = cell::boolean(given).or_else(|| cell::time(given).filter(|_| is_set_by_time).map(|_| true));
-            yes.map(Some).ok_or_else(|| format!("{field} must be true or false"))
+/// MongoDB wraps ids and times.
+fn unwrapped(mut value: Value) -> Value {
+    while let Some(inner) = ["$oid", "$date", "$numberLong"].iter().find_map(|key| value.get_mut(key).map(Value::take))
+    {
+        value = inner;
+    }
+    value
+}
+
+/// A database's JSON column comes as text.
+fn parsed(value: Value) -> Value {
+    let text = value.as_str().filter(|text| text.starts_with(['{', '[']));
+    text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or(value)
+}
+
+impl Cell {
+    /// `None` for a list or an object that holds something.
+    pub fn text(&self) -> Option<String> {
+        match &self.value {
+            Value::Null => Some(String::new()),
+            Value::String(text) => Some(text.clone()),
+            Value::Bool(_) | Value::Number(_) => Some(self.value.to_string()),
+            Value::Array(items) => items.is_empty().then(String::new),
+            Value::Object(members) => members.is_empty().then(String::new),
         }
-    };
-    let created_at = match text("created_at")?.trim() {
-        "" => None,
-        given => Some(cell::time(given).ok_or("created_at must be like 2024-01-31T12:00:00Z, or Unix time")?.into()),
-    };
-    let name = match text("name")? {
-        none if none.is_empty() => format!("{} {}", text("first_name")?, text("last_name")?).trim().into(),
-        name => name,
-    };
-    let user = pb::User {
-        id: text("id")?,
-        email: text("email")?,
-        name,
-        image: text("image")?,
-        email_verified: flag("email_verified", true)? == Some(true),
-        created_at,
-        ..Default::default()
-    };
-    if user.email.is_empty() {
-        return Err("it has no email".into());
     }
-    if user.id.contains("E+") && user.id.parse::<f64>().is_ok() {
-        return Err("id has been rounded by a spreadsheet; export it again as text".into());
-    }
-    let disabled = flag("disabled", false)? == Some(true) || flag("active", false)? == Some(false);
-    Ok(pb::UserRecord { user: Some(user), disabled, password_hash: text("password_hash")?.trim().into() })
 }

@@ -2,9 +2,11 @@
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use std::collections::VecDeque;
-use std::io::{self, Read};
+use std::io::{self, BufRead, Read};
 
 const CHUNK_BYTES: u64 = 64 * 1024;
+/// How much of the lines that are not ASCII is judged for its code page.
+const SAMPLE_BYTES: usize = 1 << 20;
 
 pub struct Text {
     source: Box<dyn Read>,
@@ -92,6 +94,38 @@ impl Text {
         self.ready = bytes.into();
         Ok(())
     }
+}
+
+/// Refuses a file that would be read as Windows-1252, and is plainly in another code page.
+pub fn check_code_page(source: impl Read) -> io::Result<()> {
+    let (mut source, mut sample) = (io::BufReader::new(source), Vec::new());
+    if marked(source.fill_buf()?)?.is_some() {
+        return Ok(());
+    }
+    let mut line = Vec::new();
+    while sample.len() < SAMPLE_BYTES && source.by_ref().take(CHUNK_BYTES).read_until(b'\n', &mut line)? > 0 {
+        if !line.is_ascii() {
+            sample.extend(&line);
+        }
+        line.clear();
+    }
+    let is_utf8 = |line: &[u8]| !line.is_ascii() && str::from_utf8(line).is_ok();
+    if sample.is_empty() || sample.split(|&byte| byte == b'\n').any(is_utf8) {
+        return Ok(());
+    }
+    let mut detector = chardetng::EncodingDetector::new(chardetng::Iso2022JpDetection::Deny);
+    detector.feed(&sample, true);
+    let guess = detector.guess(None, chardetng::Utf8Detection::Deny);
+    let (western, guessed) = (WINDOWS_1252.decode(&sample).0, guess.decode(&sample).0);
+    // No Western word has four such letters in a row, and most words of another script do.
+    let has_run = sample.split(u8::is_ascii).any(|run| run.len() >= 4);
+    if western == guessed && !has_run && !western.contains(|c| ('\u{80}'..'\u{a0}').contains(&c)) {
+        return Ok(());
+    }
+    let example = if guess == WINDOWS_1252 { "windows-1251".into() } else { guess.name().to_lowercase() };
+    Err(io::Error::other(format!(
+        "it is not UTF-8, and does not look like Windows-1252; name its encoding, perhaps with --encoding {example}"
+    )))
 }
 
 /// The encoding that a file's first bytes show.

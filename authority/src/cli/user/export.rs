@@ -1,15 +1,15 @@
 //! `countersign user export`.
 
-use super::{Directory, cell};
+use super::{Directory, cell, date, progress::Progress};
 use crate::cli::{output, remote::Link};
 use anyhow::{Context, ensure};
 use countersign_proto::v1 as pb;
 use serde_json::{Value, json};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const COLUMNS: [&str; 8] =
+pub const COLUMNS: [&str; 8] =
     ["id", "email", "name", "image", "email_verified", "disabled", "created_at", "password_hash"];
 
 /// Write every account, with its password hash, in a form that `import` reads
@@ -56,7 +56,7 @@ impl<W: Write> Writer<W> {
             "image": user.image,
             "email_verified": user.email_verified,
             "disabled": record.disabled,
-            "created_at": cell::write_time(user.created_at.unwrap_or_default().into()),
+            "created_at": date::write(user.created_at.unwrap_or_default().into()),
             "password_hash": record.password_hash,
         });
         let text = |column| match &account[column] {
@@ -82,24 +82,36 @@ pub async fn run(Flags { file, format }: Flags, mut service: Directory, link: &L
         ["jsonl", "ndjson", "json"].iter().any(|end| file.extension().is_some_and(|own| own.eq_ignore_ascii_case(end)));
     let format =
         format.unwrap_or(if is_json || (link.json && file == Path::new("-")) { Format::Jsonl } else { Format::Csv });
+    let is_watched = io::stderr().is_terminal();
     if file == Path::new("-") {
-        return copy(&mut service, format, io::stdout()).await.map(|_| ExitCode::SUCCESS);
+        // A bar would be drawn among the rows.
+        let is_watched = is_watched && !io::stdout().is_terminal();
+        return copy(&mut service, format, io::stdout(), is_watched).await.map(|_| ExitCode::SUCCESS);
     }
     ensure!(!file.exists(), "{} exists; name a new file", file.display());
     let unwritable = || format!("cannot write {}", file.display());
     // It has mode 0600, and gets its name only when it is whole.
     let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let draft = tempfile::NamedTempFile::new_in(folder).with_context(unwritable)?;
-    let count = copy(&mut service, format, draft.as_file()).await?;
+    let count = copy(&mut service, format, draft.as_file(), is_watched).await?;
     draft.as_file().sync_all().with_context(unwritable)?;
     draft.persist_noclobber(&file).map_err(|failure| failure.error).with_context(unwritable)?;
     output::record(link, &json!({"exported": count, "file": file.to_string_lossy()}))
 }
 
-async fn copy(service: &mut Directory, format: Format, out: impl Write) -> anyhow::Result<u64> {
+async fn copy(service: &mut Directory, format: Format, out: impl Write, is_watched: bool) -> anyhow::Result<u64> {
     let (mut writer, mut count) = (Writer::new(format, out)?, 0);
-    super::each(service, true, |record| {
+    let progress = match is_watched {
+        true => {
+            let counting = pb::ListUsersRequest { page_size: 1, with_total: true, ..Default::default() };
+            Some(Progress::new(service.list_users(counting).await?.into_inner().total))
+        }
+        false => None,
+    };
+    let request = pb::ListUsersRequest { with_password_hashes: true, ..Default::default() };
+    super::each(service, request, None, |record| {
         count += 1;
+        progress.iter().for_each(|progress| progress.reach(count));
         Ok(writer.write(record)?)
     })
     .await?;

@@ -1,36 +1,42 @@
-//! Splits CSV or JSON into accounts, holding one row at a time.
+//! Splits CSV or JSON into rows of named cells, holding one row at a time.
 
-use super::columns::{self, Columns};
-use super::{cell, decode::Text};
+use super::json::{Framing, Json};
+use super::{cell, columns::Columns, decode::Text, export, firebase};
 use anyhow::{Context, bail};
-use countersign_proto::v1 as pb;
 use serde_json::Value;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::io::{self, Read};
 
 pub const ROW_BYTES: usize = 64 * 1024;
 /// A title or comments may come before the header.
 const LINES_BEFORE_HEADER: usize = 20;
-/// Names of unused columns that are reported.
-const MOST_UNUSED: usize = 100;
+
+/// A row's values, under the names that the file gives them.
+pub type Cells = Vec<(String, Value)>;
 
 pub struct Row {
     pub line: u64,
     /// A problem never quotes a cell, since any might be a hash.
-    pub account: Result<pb::UserRecord, String>,
+    pub cells: Result<Cells, String>,
 }
 
 pub struct Rows {
     form: Form,
-    unused: BTreeSet<String>,
     has_failed: bool,
 }
 
 enum Form {
-    Csv(Box<csv::Reader<Feed>>, Columns),
-    JsonLines(Text),
-    /// Objects in an array. It is open until its `]`.
-    JsonArray(Text, bool),
+    Csv(Box<csv::Reader<Feed>>, Header),
+    Json(Box<Json>),
+}
+
+struct Header {
+    /// Without the empty ones at the end.
+    names: Vec<String>,
+    /// False for Firebase's CSV, whose rows are as long as its version made them.
+    is_written: bool,
+    id: Option<usize>,
+    email: Option<usize>,
 }
 
 /// Gives the CSV parser a line at a time, so that each row's first line and size are known.
@@ -57,12 +63,12 @@ impl Read for Feed {
     }
 }
 
-fn too_long() -> io::Error {
+pub fn too_long() -> io::Error {
     io::Error::other("the row is longer than 64 KiB, or has a quote that is not closed")
 }
 
 /// The next line with a line end, or nothing at the end of the text.
-fn line(text: &mut Text, most: usize) -> io::Result<Vec<u8>> {
+pub fn line(text: &mut Text, most: usize) -> io::Result<Vec<u8>> {
     let (number, mut bytes) = (text.line, Vec::new());
     while text.line == number {
         match text.take()? {
@@ -81,12 +87,55 @@ fn parser(separator: u8) -> csv::ReaderBuilder {
     builder
 }
 
+impl Header {
+    fn new(mut names: Vec<String>, is_written: bool, columns: &Columns) -> Self {
+        while names.pop_if(|name| name.is_empty()).is_some() {}
+        let (id, email) =
+            (names.iter().position(|name| columns.is_id(name)), names.iter().position(|name| columns.is_email(name)));
+        Self { names, is_written, id, email }
+    }
+
+    /// Files that were joined repeat it.
+    fn is_repeated_in(&self, row: &csv::StringRecord) -> bool {
+        row.iter().map(cell::trim).take(self.names.len()).eq(self.names.iter().map(String::as_str))
+    }
+
+    fn cells(&self, row: &csv::StringRecord) -> Result<Cells, String> {
+        let (found, wanted) = (row.len(), self.names.len());
+        // A row that was cut short may have lost its hash, or its ban.
+        let fits = if self.is_written {
+            found >= wanted && row.iter().skip(wanted).all(cell::is_blank)
+        } else {
+            firebase::is_aligned(row)
+        };
+        if !fits {
+            return Err(format!("it has {found} cells and the header has {wanted}; check its separators and quotes"));
+        }
+        // Auth0 puts an apostrophe before all text. Our own export does so only where it is needed.
+        let is_guarded = self.email.is_some_and(|at| row[at].starts_with('\'')) && self.names != export::COLUMNS;
+        let read = |at, text| {
+            cell::read(
+                if is_guarded { str::strip_prefix(text, '\'').unwrap_or(text) } else { text },
+                Some(at) == self.id,
+            )
+        };
+        Ok(self
+            .names
+            .iter()
+            .zip(row)
+            .enumerate()
+            .map(|(at, (name, text))| (name.clone(), read(at, text).into()))
+            .collect())
+    }
+}
+
 /// Finds the header, which is the first line with an email column, and the separator that makes it one.
-fn header(text: &mut Text) -> anyhow::Result<(u8, Columns)> {
+fn open_csv(text: Text, columns: &Columns) -> anyhow::Result<Form> {
+    let mut feed = Feed { text, ready: VecDeque::new(), first_line: None, row_bytes: 0, has_ended: false };
     let mut separators = b",;\t|".to_vec();
     for _ in 0..=LINES_BEFORE_HEADER {
-        text.skip(|byte| b"\r\n".contains(&byte))?;
-        let (number, line) = (text.line, line(text, ROW_BYTES)?);
+        feed.text.skip(|byte| b"\r\n".contains(&byte))?;
+        let (number, line) = (feed.text.line, line(&mut feed.text, ROW_BYTES)?);
         if let [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', separator, ..] = line.strip_prefix(b"\"").unwrap_or(&line)
         {
             separators = vec![*separator];
@@ -95,78 +144,61 @@ fn header(text: &mut Text) -> anyhow::Result<(u8, Columns)> {
         let split =
             |&separator: &u8| Some((separator, parser(separator).from_reader(&line[..]).records().next()?.ok()?));
         // In reverse, so that a tie goes to the first.
-        let splits = separators.iter().rev().filter_map(split).filter(|(_, names)| names.iter().any(columns::is_email));
-        if let Some((separator, names)) = splits.max_by_key(|(_, names)| names.len()) {
-            return Ok((separator, Columns::new(names.iter()).map_err(anyhow::Error::msg)?));
+        let splits: Vec<_> = separators.iter().rev().filter_map(split).collect();
+        let headers = splits.iter().filter(|(_, names)| names.iter().any(|name| columns.is_email(cell::trim(name))));
+        if let Some((separator, names)) = headers.max_by_key(|(_, names)| names.len()) {
+            let header = Header::new(names.iter().map(|name| cell::trim(name).into()).collect(), true, columns);
+            return Ok(Form::Csv(Box::new(parser(*separator).from_reader(feed)), header));
+        }
+        if let Some((separator, _)) = splits.iter().find(|(_, row)| firebase::is_row(row)) {
+            (feed.first_line, feed.ready) = (Some(number), line.into());
+            let header = Header::new(firebase::names(), false, columns);
+            return Ok(Form::Csv(Box::new(parser(*separator).from_reader(feed)), header));
         }
         if line.iter().any(u8::is_ascii_alphanumeric) {
-            text.notes.push(format!("line {number} comes before the header, and is skipped"));
+            feed.text.notes.push(format!("line {number} comes before the header, and is skipped"));
         }
     }
-    bail!("it has no header with an `email` column; add a first line such as email,name,password_hash")
-}
-
-/// The text of the array's next item.
-fn item(text: &mut Text, is_open: &mut bool) -> io::Result<Vec<u8>> {
-    let (mut bytes, mut depth, mut in_string, mut is_escaped) = (Vec::new(), 0_usize, false, false);
-    loop {
-        let byte = text.take()?.ok_or_else(|| io::Error::other("the file ends inside the JSON array"))?;
-        match byte {
-            _ if bytes.len() >= ROW_BYTES => return Err(too_long()),
-            _ if is_escaped => is_escaped = false,
-            b'\\' if in_string => is_escaped = true,
-            b'"' => in_string = !in_string,
-            _ if in_string => {}
-            b',' | b']' if depth == 0 => {
-                *is_open = byte == b',';
-                return Ok(bytes);
-            }
-            b'{' | b'[' => depth += 1,
-            b'}' | b']' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        bytes.push(byte);
-    }
+    bail!(
+        "it has no header with an `email` column; add a first line such as email,name,password_hash, or use --map COLUMN=email"
+    )
 }
 
 impl Rows {
-    pub fn open(mut text: Text) -> anyhow::Result<Self> {
-        let mut unused = BTreeSet::new();
-        text.skip(|byte| b" \r\n".contains(&byte))?;
-        let form = match text.peek()? {
+    /// `source` gives the text from its start, each time that it is called.
+    pub fn open(source: impl Fn() -> io::Result<Text>, columns: &Columns) -> anyhow::Result<Self> {
+        let start = || source().and_then(|mut text| Ok((text.skip(|byte| b" \r\n".contains(&byte))?, text)));
+        let json = |text, framing| Form::Json(Box::new(Json::new(text, framing)));
+        let form = match start()? {
             // As an export of no accounts is.
-            None | Some(b'{') => Form::JsonLines(text),
-            Some(b'[') => text.take().map(|_| Form::JsonArray(text, true))?,
-            Some(_) => {
-                let (separator, columns) =
-                    header(&mut text).context("it is not CSV, JSON Lines or a JSON array of accounts")?;
-                unused.extend(columns.unused.iter().take(MOST_UNUSED).cloned());
-                let feed = Feed { text, ready: VecDeque::new(), first_line: None, row_bytes: 0, has_ended: false };
-                Form::Csv(Box::new(parser(separator).from_reader(feed)), columns)
+            (None, text) => json(text, Framing::Lines),
+            (Some(b'['), text) => json(text, Framing::Array),
+            (Some(b'{'), text) => {
+                let framing = Json::framing(text, |key| columns.is_email(key));
+                json(start()?.1, framing)
+            }
+            (Some(_), text) => {
+                open_csv(text, columns).context("it is not CSV, JSON Lines or a JSON array of accounts")?
             }
         };
-        Ok(Self { form, unused, has_failed: false })
+        Ok(Self { form, has_failed: false })
     }
 
     /// What has been assumed or left out since the last call.
     pub fn notes(&mut self) -> Vec<String> {
         std::mem::take(match &mut self.form {
             Form::Csv(reader, _) => &mut reader.get_mut().text.notes,
-            Form::JsonLines(text) | Form::JsonArray(text, _) => &mut text.notes,
+            Form::Json(json) => &mut json.text.notes,
         })
     }
 
-    pub fn unused_columns(&self) -> &BTreeSet<String> {
-        &self.unused
-    }
-
     /// Sets `at` to the row's first line. An error means that the rest cannot be read.
-    fn read(&mut self, at: &mut u64) -> io::Result<Option<Result<pb::UserRecord, String>>> {
+    fn read(&mut self, at: &mut u64) -> io::Result<Option<Result<Cells, String>>> {
         loop {
-            let json = match &mut self.form {
-                Form::Csv(reader, columns) => {
-                    let mut cells = csv::StringRecord::new();
-                    let (outcome, feed) = (reader.read_record(&mut cells), reader.get_mut());
+            match &mut self.form {
+                Form::Csv(reader, header) => {
+                    let mut row = csv::StringRecord::new();
+                    let (outcome, feed) = (reader.read_record(&mut row), reader.get_mut());
                     (*at, feed.row_bytes) = (feed.first_line.take().unwrap_or(feed.text.line), 0);
                     if !outcome? {
                         return Ok(None);
@@ -174,43 +206,22 @@ impl Rows {
                     if feed.has_ended {
                         return Err(io::Error::other("a quote is not closed"));
                     }
-                    // Files that were joined repeat the header.
-                    if cells.iter().all(cell::is_blank) || columns.is_header(&cells) {
-                        continue;
-                    }
-                    return Ok(Some(columns.csv_account(&cells)));
-                }
-                Form::JsonLines(text) => {
-                    *at = text.line;
-                    match line(text, ROW_BYTES)? {
-                        end if end.is_empty() => return Ok(None),
-                        line => line,
+                    if !row.iter().all(cell::is_blank) && !header.is_repeated_in(&row) {
+                        return Ok(Some(header.cells(&row)));
                     }
                 }
-                Form::JsonArray(text, is_open) => {
-                    let next = text.skip(|byte| byte.is_ascii_whitespace());
-                    *at = text.line;
-                    match (next?, *is_open) {
-                        (None, false) => return Ok(None),
-                        (Some(_), false) => return Err(io::Error::other("there is text after the JSON array")),
-                        _ => item(text, is_open)?,
+                Form::Json(json) => {
+                    let Some(item) = json.next(at)? else { return Ok(None) };
+                    let item = String::from_utf8_lossy(&item);
+                    if !cell::is_blank(&item) {
+                        return Ok(Some(match serde_json::from_str(cell::trim(&item)) {
+                            Ok(Value::Object(object)) => Ok(object.into_iter().collect()),
+                            _ => Err("it is not one whole JSON object".into()),
+                        }));
                     }
                 }
-            };
-            let json = String::from_utf8_lossy(&json);
-            if !cell::is_blank(&json) {
-                return Ok(Some(self.json_account(cell::trim(&json))));
             }
         }
-    }
-
-    fn json_account(&mut self, json: &str) -> Result<pb::UserRecord, String> {
-        let Ok(Value::Object(object)) = serde_json::from_str(json) else {
-            return Err("it is not one whole JSON object".into());
-        };
-        let columns = Columns::new(object.keys().map(String::as_str))?;
-        self.unused.extend(columns.unused.iter().take(MOST_UNUSED.saturating_sub(self.unused.len())).cloned());
-        columns.json_account(&Vec::from_iter(object.values()))
     }
 }
 
@@ -222,10 +233,10 @@ impl Iterator for Rows {
             return None;
         }
         let mut line = 0;
-        let account = self.read(&mut line).unwrap_or_else(|error| {
+        let cells = self.read(&mut line).unwrap_or_else(|error| {
             self.has_failed = true;
             Some(Err(format!("{error}; the rest of the file is not read")))
         })?;
-        Some(Row { line, account })
+        Some(Row { line, cells })
     }
 }

@@ -40,6 +40,7 @@ impl RedisAddress {
             }
             anyhow::Ok(info.set_redis_settings(settings).set_tcp_settings(TcpSettings::default().set_nodelay(true)))
         };
+        check_parameters(url)?;
         ensure!(roots.is_none() || url.starts_with("rediss"), "--redis-ca-file needs a URL that starts with rediss");
         let Some((scheme, rest)) = url.split_once("+sentinel://") else {
             ensure!(sentinel_password.is_none(), "--redis-sentinel-password-file needs a redis+sentinel:// URL");
@@ -77,6 +78,18 @@ impl RedisAddress {
             AsyncConnectionConfig::new().set_connection_timeout(Some(patience)).set_response_timeout(Some(patience));
         client.get_multiplexed_async_connection_with_config(&config).await
     }
+}
+
+/// The library ignores what it does not know, such as the `ssl=true` by which other clients are told to use TLS.
+fn check_parameters(url: &str) -> anyhow::Result<()> {
+    ensure!(!url.contains('#'), "--redis-url has a `#`; write it as %23, and trust a certificate with --redis-ca-file");
+    let known: &[&str] = if url.contains("unix:") { &["protocol", "db", "user", "pass"] } else { &["protocol"] };
+    let query = url.split_once('?').map_or("", |(_, query)| query);
+    ensure!(
+        form_urlencoded::parse(query.as_bytes()).all(|(name, _)| known.contains(&&*name)),
+        "--redis-url has a parameter that would be ignored; for TLS write rediss://, and use the --redis-* flags"
+    );
+    Ok(())
 }
 
 /// Finds the master. It keeps to one Sentinel for as long as that one's answers work.
@@ -180,6 +193,8 @@ mod tests {
             "redis://:hunter2@a:port",
             "redis+sentinel://:hunter2@a",
             "redis+sentinel://:hunter2@a/",
+            "redis://a?ssl=true&password=hunter2",
+            "rediss://:hunter2@a#insecure",
         ] {
             assert!(!format!("{:#}", parse(url).err().unwrap()).contains("hunter2"));
         }

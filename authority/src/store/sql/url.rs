@@ -1,6 +1,6 @@
 //! Reads `--database-url`, which may name several hosts as libpq's does.
 
-use super::connection::STATEMENTS;
+use super::{connection::STATEMENTS, trust};
 use anyhow::{Context, anyhow, bail, ensure};
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
@@ -42,6 +42,8 @@ pub struct Hosts {
 /// No error quotes the URL, which may hold a password.
 pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts> {
     let rest = url.strip_prefix("postgres://").or_else(|| url.strip_prefix("postgresql://")).context(FORM)?;
+    // The library would drop all that follows, `sslmode` included.
+    ensure!(!rest.contains('#'), "--database-url has a `#`; write it as %23");
     let (address, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (authority, path) = address.split_at(address.find('/').unwrap_or(address.len()));
     let (user, named) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
@@ -82,6 +84,8 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
     ensure!(count <= MOST_HOSTS, "--database-url has more than {MOST_HOSTS} hosts");
     ensure!(named.len() == 1 || !named.contains(&""), FORM);
 
+    let given = |wanted: &str| common.iter().rfind(|(name, _)| name == wanted).map(|(_, value)| &**value);
+    let (roots, has_mode) = (given("sslrootcert"), given("sslmode").is_some());
     let mut each = Vec::new();
     for at in 0..count {
         let own = lists.iter().map(|(name, values)| (name, &values[at % values.len()]));
@@ -92,7 +96,8 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
         let is_replaced = length("host").or(length("hostaddr")).is_some();
         let stand_in = if is_replaced && (host.is_empty() || host.starts_with(':')) { "localhost" } else { "" };
         let single = format!("postgres://{user}{stand_in}{host}{path}?{}", query.finish());
-        each.push(complete(single.parse().map_err(|_| anyhow!(FORM))?, password));
+        let options = trust::apply(single.parse().map_err(|_| anyhow!(FORM))?, roots, has_mode);
+        each.push(complete(options.context("--database-url")?, password));
     }
     Ok(Hosts { each, connect_timeout })
 }

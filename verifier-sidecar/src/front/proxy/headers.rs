@@ -1,7 +1,9 @@
 //! The headers that belong to one hop, and those that say where a request came from.
 
+use super::sent::Sent;
+use crate::{Rules, gate, identity};
 use countersign_shared::reason::{Reason, Refusal};
-use http::header::{self, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version, request::Parts};
 use hyper::body::{Body, Incoming};
 use ipnet::IpNet;
@@ -36,7 +38,7 @@ fn words<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = 
         .map(<[u8]>::trim_ascii)
 }
 
-fn has_word(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
+pub fn has_word(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
     words(headers, name).any(|given| given.eq_ignore_ascii_case(word.as_bytes()))
 }
 
@@ -46,6 +48,28 @@ pub fn is_websocket(request: &Request<Incoming>) -> bool {
     has_word(headers, &UPGRADE, "websocket")
         && has_word(headers, &CONNECTION, "upgrade")
         && (request.method(), request.version()) == (&Method::GET, Version::HTTP_11)
+}
+
+/// hyper undoes only `chunked`, so a body in any other coding would go on as if it were in none.
+pub fn has_other_coding(headers: &HeaderMap) -> bool {
+    let is = |coding: &[u8], name: &str| coding.eq_ignore_ascii_case(name.as_bytes());
+    let codings = words(headers, &TRANSFER_ENCODING).filter(|coding| !coding.is_empty());
+    let mut codings = codings.skip_while(|coding| is(coding, "identity"));
+    codings.next().is_some_and(|first| !is(first, "chunked")) || codings.next().is_some()
+}
+
+/// Whether a header says where a request came from.
+fn is_hearsay(name: &str) -> bool {
+    let starts = |prefix: &str| name.get(..prefix.len()).is_some_and(|start| identity::is_spelling_of(prefix, start));
+    name == "forwarded" || starts("x-forwarded-") || starts("x-real-ip")
+}
+
+/// Some servers merge trailers into the headers, so these could carry anything past the check of the head.
+pub fn harmless_trailers(mut trailers: HeaderMap, rules: &Rules) -> HeaderMap {
+    let judged: Vec<_> = trailers.keys().filter(|name| gate::is_judged(rules, name)).cloned().collect();
+    judged.into_iter().for_each(|name| drop(trailers.remove(name)));
+    strip(&mut trailers, is_hearsay);
+    trailers
 }
 
 /// Removes the headers of the last hop, and those that `also` picks.
@@ -84,20 +108,20 @@ fn joined<'a>(values: impl IntoIterator<Item = &'a HeaderValue>, separator: &[u8
 }
 
 /// Leaves the request as HTTP/1.1 would carry it.
-pub fn prepare_request(head: &mut Parts, body: &Incoming, peer: &Peer, is_websocket: bool) -> Result<(), Refusal> {
+pub fn prepare_request(head: &mut Parts, body: &Sent, peer: &Peer, is_websocket: bool) -> Result<(), Refusal> {
     let headers = &mut head.headers;
     if headers.get_all(HOST).iter().nth(1).is_some() {
         return Err(Reason::InvalidArgument.because("the request has two Host headers"));
     }
     let host = head.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next()?.try_into().ok());
     let (host, takes_trailers) = (host.or_else(|| headers.get(HOST).cloned()), has_word(headers, &TE, "trailers"));
-    let is_hearsay = |name: &str| {
-        let starts =
-            |prefix: &str| name.get(..prefix.len()).is_some_and(|start| crate::identity::is_spelling_of(prefix, start));
-        name == "forwarded" || starts("x-forwarded-") || starts("x-real-ip")
-    };
-    // The server has answered `Expect` by the time that the body is read.
-    strip(headers, |name| name == header::EXPECT || (!peer.is_trusted && is_hearsay(name)));
+    if host.is_none() && head.version >= Version::HTTP_11 {
+        return Err(Reason::InvalidArgument.because("the request has no Host header"));
+    }
+    if has_other_coding(headers) {
+        return Err(Reason::Unimplemented.because("the only transfer coding that is forwarded is chunked"));
+    }
+    strip(headers, |name| (name == EXPECT && !body.is_held()) || (!peer.is_trusted && is_hearsay(name)));
     headers.try_reserve(16).map_err(|_| Reason::InvalidArgument.because("the request has too many headers"))?;
 
     if let Some(address) = &peer.address {

@@ -2,16 +2,18 @@
 //!
 //! hyper-util's pool goes by each request's authority. Here that is the client's choice, and must reach the service.
 
-use super::body::Sent;
+use super::sent::{Sent, Withheld};
+use super::target::Dialer;
 use crate::flags::{Protocol, ProxyFlags};
-use countersign_shared::{limits, listen::Address, listen::Stream, logging};
-use http::header::{HOST, TRANSFER_ENCODING};
+use countersign_shared::{limits, listen::Stream, logging};
+use http::header::{EXPECT, HOST, TRANSFER_ENCODING};
+use http::uri::{Authority, Scheme};
 use http::{HeaderValue, Request, Response, Uri, Version};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::{path::PathBuf, pin::pin, str::FromStr, time::Duration};
+use std::{pin::pin, time::Duration};
 use tokio::time::timeout;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -21,32 +23,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(800);
 const MOST_IDLE: usize = 1024;
 /// Streams on one HTTP/2 connection: the least that servers commonly allow.
 const STREAMS: usize = 100;
-
-/// Where the service listens.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Target {
-    /// `HOST:PORT`.
-    Tcp(String),
-    Unix(PathBuf),
-}
-
-impl FromStr for Target {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const FORM: &str = "must be like http://127.0.0.1:8080 or unix:/run/service.sock: plain HTTP, with no path";
-        if let Ok(Address::Unix(path)) = text.parse() {
-            return Ok(Self::Unix(path));
-        }
-        let url: Uri = text.parse().map_err(|_| FORM)?;
-        let is_plain = matches!(url.scheme_str(), None | Some("http"))
-            && matches!(url.path(), "" | "/")
-            && !text.contains(['@', '?']);
-        let host = url.host().filter(|_| is_plain).ok_or(FORM)?;
-        let has_port = url.authority().is_some_and(|authority| authority.as_str() != host);
-        Ok(Self::Tcp(format!("{host}:{}", if has_port { url.port_u16().ok_or(FORM)? } else { 80 })))
-    }
-}
+const MOST_HEADERS: usize = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Error {
@@ -57,7 +34,7 @@ pub enum Error {
 type Idle = Mutex<Vec<http1::SendRequest<Sent>>>;
 
 pub struct Upstream {
-    target: Target,
+    dialer: Dialer,
     protocol: Protocol,
     timeout: Duration,
     idle: Arc<Idle>,
@@ -69,7 +46,13 @@ pub struct Upstream {
 /// A connection, for as long as a response is read from it.
 pub enum Loan {
     Whole(Option<(http1::SendRequest<Sent>, Arc<Idle>)>),
-    Shared { _connection: Arc<http2::SendRequest<Sent>> },
+    Shared {
+        _connection: Arc<http2::SendRequest<Sent>>,
+    },
+    /// It can serve no other request.
+    Spent {
+        _body: Withheld,
+    },
 }
 
 impl Loan {
@@ -91,9 +74,9 @@ impl Loan {
 }
 
 impl Upstream {
-    pub fn new(target: Target, flags: &ProxyFlags) -> Self {
+    pub fn new(dialer: Dialer, flags: &ProxyFlags) -> Self {
         let (protocol, timeout, complaints) = (flags.upstream_protocol, flags.upstream_timeout, Default::default());
-        Self { target, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complaints }
+        Self { dialer, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complaints }
     }
 
     pub async fn send(
@@ -131,6 +114,7 @@ impl Upstream {
     }
 
     async fn send_http1(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, Loan), Error> {
+        let held = request.body().upload.clone().filter(|_| request.body().is_held());
         loop {
             let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
             let is_reused = idle.is_some();
@@ -140,18 +124,32 @@ impl Upstream {
             };
             // The service may close an idle connection just as it is used. A request that is safe to repeat then is.
             let may_repeat = is_reused && request.method().is_safe() && request.body().is_end_stream();
-            let copy = may_repeat.then(|| (request.method().clone(), request.uri().clone(), request.headers().clone()));
+            let copy = may_repeat.then(|| {
+                (
+                    request.method().clone(),
+                    request.uri().clone(),
+                    request.headers().clone(),
+                    request.extensions().clone(),
+                )
+            });
             let mut failure = match sender.try_send_request(request).await {
-                Ok(response) => return Ok((response, Loan::Whole(Some((sender, self.idle.clone()))))),
+                Ok(response) => {
+                    let loan = match held.and_then(|upload| upload.withhold()) {
+                        Some(body) => Loan::Spent { _body: body },
+                        None => Loan::Whole(Some((sender, self.idle.clone()))),
+                    };
+                    return Ok((response, loan));
+                }
                 Err(failure) => failure,
             };
             request = match (failure.take_message(), copy) {
                 (Some(unsent), _) if is_reused => unsent,
-                (_, Some((method, uri, headers))) if !failure.error().is_parse() => {
+                (_, Some((method, uri, headers, extensions))) if !failure.error().is_parse() => {
                     // Were the request itself the cause, it would otherwise be tried on every one of them.
                     self.idle.lock().unwrap_or_else(PoisonError::into_inner).clear();
                     let mut again = Request::new(Sent::default());
                     (*again.method_mut(), *again.uri_mut(), *again.headers_mut()) = (method, uri, headers);
+                    *again.extensions_mut() = extensions;
                     again
                 }
                 _ => return Err(self.failed(failure.error())),
@@ -161,19 +159,22 @@ impl Upstream {
 
     async fn connect_http1(&self) -> Result<http1::SendRequest<Sent>, Error> {
         let mut builder = http1::Builder::new();
-        builder.max_buf_size(2 * limits::HEADER_BYTES).writev(false);
+        builder.max_buf_size(2 * limits::HEADER_BYTES).max_headers(MOST_HEADERS).writev(false);
         let (sender, connection) =
-            builder.handshake(self.connect().await?).await.map_err(|error| self.failed(&error))?;
+            builder.handshake(self.connect("http/1.1").await?).await.map_err(|error| self.failed(&error))?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
 
     async fn send_http2(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, Loan), Error> {
         request.headers_mut().remove(TRANSFER_ENCODING);
+        // hyper shows no interim response of HTTP/2, where an early answer does no harm.
+        request.headers_mut().remove(EXPECT);
+        request.body().upload.iter().for_each(|upload| upload.release());
         let host = request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
         let mut parts = request.uri().clone().into_parts();
-        (parts.scheme, parts.authority) =
-            (Some(http::uri::Scheme::HTTP), host.or(Some(http::uri::Authority::from_static("localhost"))));
+        parts.scheme = Some(if self.dialer.is_tls() { Scheme::HTTPS } else { Scheme::HTTP });
+        parts.authority = host.or(Some(Authority::from_static("localhost")));
         (*request.uri_mut(), *request.version_mut()) =
             (Uri::from_parts(parts).map_err(|error| self.failed(&error))?, Version::HTTP_2);
         let mut is_first = true;
@@ -200,10 +201,11 @@ impl Upstream {
         // The connection's window is that of all its streams, so one whose reader is slow holds up no other.
         builder
             .timer(TokioTimer::new())
+            .max_header_list_size(2 * limits::HEADER_BYTES as u32)
             .initial_stream_window_size(1 << 18)
             .initial_connection_window_size((STREAMS as u32) << 18);
         let (sender, connection) =
-            builder.handshake(self.connect().await?).await.map_err(|error| self.failed(&error))?;
+            builder.handshake(self.connect("h2").await?).await.map_err(|error| self.failed(&error))?;
         tokio::spawn(connection);
         let connection = Arc::new(sender);
         all.push(connection.clone());
@@ -212,21 +214,14 @@ impl Upstream {
 
     /// Connects and hangs up.
     pub async fn probe(&self) -> Result<(), String> {
-        match timeout(PROBE_TIMEOUT, self.dial()).await {
-            Ok(outcome) => outcome.map(drop).map_err(|error| error.to_string()),
+        match timeout(PROBE_TIMEOUT, self.dialer.dial("")).await {
+            Ok(outcome) => outcome.map(drop).map_err(|error| logging::chain(&error)),
             Err(_) => Err("no connection in time".into()),
         }
     }
 
-    async fn dial(&self) -> std::io::Result<Stream> {
-        match &self.target {
-            Target::Tcp(address) => Stream::connect_tcp(address.as_str()).await,
-            Target::Unix(path) => Stream::connect(&Address::Unix(path.clone())).await,
-        }
-    }
-
-    async fn connect(&self) -> Result<TokioIo<Stream>, Error> {
-        let connected = timeout(CONNECT_TIMEOUT, self.dial())
+    async fn connect(&self, protocol: &str) -> Result<TokioIo<Stream>, Error> {
+        let connected = timeout(CONNECT_TIMEOUT, self.dialer.dial(protocol))
             .await
             .map_err(|_| self.complain("no connection in 5 s", Error::Late))?;
         connected.map(TokioIo::new).map_err(|error| self.failed(&error))
@@ -237,7 +232,7 @@ impl Upstream {
     }
 
     /// Logs the cause, at most once a second.
-    fn complain(&self, cause: &str, error: Error) -> Error {
+    pub fn complain(&self, cause: &str, error: Error) -> Error {
         if self.complaints.allows() {
             tracing::warn!(?cause, "a request to the service failed");
         }

@@ -1,0 +1,41 @@
+//! `countersign check`.
+
+use super::output;
+use crate::settings::ServeFlags;
+use crate::{accounts::Accounts, config::Config, domain, secrets::foreign, store, stores};
+use clap::{CommandFactory, FromArgMatches};
+use countersign_shared::{settings, text::printable};
+use std::{path::PathBuf, process::ExitCode};
+
+/// Validate a configuration file and the files that it names, and contact nothing
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The file of `serve --config`
+    #[arg(long, env = "COUNTERSIGN_CONFIG", value_name = "FILE")]
+    config: PathBuf,
+}
+
+/// Flags that a start needs, and that the file may leave to the command line.
+const NEEDED: [(&str, &str); 2] = [("issuer", "http://localhost"), ("data_dir", ".")];
+
+pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
+    let (mut command, file) =
+        settings::layer(ServeFlags::command(), &["--config".into(), path.clone().into()], &settings::environment())?;
+    let config = Config::from_file(&file)?;
+    for (name, stand_in) in NEEDED {
+        command = command.mut_arg(name, |flag| {
+            if flag.is_required_set() { flag.required(false).default_value(stand_in) } else { flag }
+        });
+    }
+    let flags = ServeFlags::from_arg_matches(&command.try_get_matches_from(["serve"])?)?;
+
+    flags.log.install();
+    flags.tls.server(flags.tls_client_ca_file.as_deref(), &[]).map_err(anyhow::Error::msg)?;
+    flags.database.database_url.as_deref().map(|url| store::parse_database_url(url, None)).transpose()?;
+    stores::redis_address(&flags.redis)?;
+    foreign::read_all(&config.issuers, &flags.issuer)?;
+    domain::feeds(&config.issuers)?;
+    Accounts::check(&config.accounts)?;
+    config.warnings().iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+    output::print(format!("{} is valid\n", printable(&path.to_string_lossy())))
+}
