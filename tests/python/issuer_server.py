@@ -17,7 +17,9 @@ port, proxy_port, certificate, key, token_file, jwks = sys.argv[1:]
 base = f"https://127.0.0.1:{port}"
 documents = {
     "/openid/.well-known/openid-configuration": json.dumps({"issuer": f"{base}/openid", "jwks_uri": f"{base}/keys"}),
-    "/.well-known/oauth-authorization-server/oauth": json.dumps({"issuer": f"{base}/oauth", "jwks_uri": f"{base}/keys"}),
+    "/.well-known/oauth-authorization-server/oauth": json.dumps(
+        {"issuer": f"{base}/oauth", "jwks_uri": f"{base}/keys"}
+    ),
     "/other/.well-known/openid-configuration": json.dumps({"issuer": f"{base}/openid", "jwks_uri": f"{base}/keys"}),
     "/keys": jwks,
 }
