@@ -5,8 +5,9 @@ ALTER TABLE state ADD COLUMN oldest_writer BIGINT NOT NULL DEFAULT 4;
 ALTER TABLE leases ADD COLUMN duration BIGINT NOT NULL DEFAULT 612000000, ADD COLUMN cohort BIGINT NOT NULL DEFAULT 0;
 
 -- `pg_restore --clean` of an older backup leaves what follows in place, so making it again must not fail.
-DROP TABLE IF EXISTS cohorts;
-CREATE TABLE cohorts (
+-- With the prefix, no other program's table is dropped.
+DROP TABLE IF EXISTS countersign_cohorts;
+CREATE TABLE countersign_cohorts (
     id BIGINT PRIMARY KEY,
     version BIGINT NOT NULL,
     acked BIGINT NOT NULL,

@@ -9,7 +9,7 @@ ALTER TABLE leases ADD COLUMN duration INTEGER NOT NULL DEFAULT 612000000;
 -- A lease has the `acked` and the `expires_at` of its cohort, where those are higher than its own. 0 is none.
 ALTER TABLE leases ADD COLUMN cohort INTEGER NOT NULL DEFAULT 0;
 
-CREATE TABLE cohorts (
+CREATE TABLE countersign_cohorts (
     id INTEGER PRIMARY KEY,
     version INTEGER NOT NULL,
     acked INTEGER NOT NULL,

@@ -34,7 +34,7 @@ async fn renewals_and_acks_do_not_bloat_the_tables_under_a_long_dump() {
     join_all(watchers.iter_mut().map(keep_up)).await;
 
     dump.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT count(*) FROM leases").await;
-    let size = "SELECT pg_total_relation_size('leases') + pg_total_relation_size('cohorts')";
+    let size = "SELECT pg_total_relation_size('leases') + pg_total_relation_size('countersign_cohorts')";
     let before = sql.number(size).await;
     for _ in 0..ROUNDS {
         clock.advance(5 * SECOND);

@@ -48,8 +48,9 @@ async fn go_by_uptime(
         Some(last) if last.id == id => began(ledger) - last.began,
         _ => {
             ledger.horizon.distrust_dates();
-            let renewed =
-                connection.query("SELECT expires_at - duration FROM cohorts ORDER BY 1 DESC LIMIT 1", &[]).await?;
+            let renewed = connection
+                .query("SELECT expires_at - duration FROM countersign_cohorts ORDER BY 1 DESC LIMIT 1", &[])
+                .await?;
             let renewed_at = renewed.first().map(|row| row.int(0)).transpose()?.map(Time);
             let booted_at = ledger.lease_clock.lease_time(reading.own).0 - reading.answered;
             renewed_at.map_or(0, |renewed_at| (booted_at - renewed_at.0).max(0))

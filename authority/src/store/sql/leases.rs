@@ -14,7 +14,7 @@ pub const COHORT_COLUMNS: &str = "id, version, acked, expires_at, duration";
 /// Takes a revision twice, a time twice, and a limit.
 pub const BEHIND: &str = "SELECT own.acked, COALESCE(shared.acked, 0), \
         own.expires_at, COALESCE(shared.expires_at, own.expires_at), own.body \
-    FROM leases AS own LEFT JOIN cohorts AS shared ON shared.id = own.cohort \
+    FROM leases AS own LEFT JOIN countersign_cohorts AS shared ON shared.id = own.cohort \
     WHERE own.acked < ? AND COALESCE(shared.acked, 0) < ? AND (own.expires_at > ? OR shared.expires_at > ?) LIMIT ?";
 
 /// A row of [`BEHIND`]. Its expiry is in the time of leases.
@@ -66,7 +66,7 @@ pub async fn update(
         values.extend([row.expires_at.into(), Value::Int(row.duration)]);
     }
     let sql = format!(
-        "INSERT INTO cohorts ({COHORT_COLUMNS}) VALUES {{}} \
+        "INSERT INTO countersign_cohorts ({COHORT_COLUMNS}) VALUES {{}} \
          ON CONFLICT (id) DO UPDATE SET {replace}, version = excluded.version"
     );
     connection.write(&sql, 5, values).await?;
@@ -84,7 +84,7 @@ async fn read(connection: &mut Connection, leases: HashSet<&LeaseId>, cohorts: &
     }
     let ids: HashSet<i64> = rows.leases.values().map(|lease| lease.cohort).chain(cohorts.ids()).collect();
     let ids: Vec<Value> = ids.into_iter().map(Value::Int).collect();
-    let sql = format!("SELECT {COHORT_COLUMNS} FROM cohorts WHERE id IN ({{}})");
+    let sql = format!("SELECT {COHORT_COLUMNS} FROM countersign_cohorts WHERE id IN ({{}})");
     for row in connection.query_many(&sql, 1, &ids).await? {
         let (acked, expires_at) = (row.int(2)?.try_into()?, Time(row.int(3)?));
         rows.cohorts.insert(row.int(0)?, CohortRow { version: row.int(1)?, acked, expires_at, duration: row.int(4)? });
@@ -95,7 +95,7 @@ async fn read(connection: &mut Connection, leases: HashSet<&LeaseId>, cohorts: &
 /// After the time of leases has jumped back, cuts each to the longest that it can still last.
 pub async fn shorten(connection: &mut Connection, lease_time: Time) -> anyhow::Result<()> {
     let start = Time(lease_time.0 + AHEAD);
-    for table in ["leases", "cohorts"] {
+    for table in ["leases", "countersign_cohorts"] {
         let sql = format!("UPDATE {table} SET expires_at = ? + duration WHERE expires_at > ? + duration");
         connection.query(&sql, &[start.into(), start.into()]).await?;
     }
@@ -105,8 +105,9 @@ pub async fn shorten(connection: &mut Connection, lease_time: Time) -> anyhow::R
 /// Deletes up to `most` leases that have run out. Returns whether more may be left.
 pub async fn sweep(connection: &mut Connection, lease_time: Time, most: usize) -> anyhow::Result<bool> {
     shorten(connection, lease_time).await?;
-    connection.query("DELETE FROM cohorts WHERE expires_at <= ?", &[lease_time.into()]).await?;
-    let due = "SELECT id FROM leases WHERE expires_at <= ? AND cohort NOT IN (SELECT id FROM cohorts) LIMIT ?";
+    connection.query("DELETE FROM countersign_cohorts WHERE expires_at <= ?", &[lease_time.into()]).await?;
+    let due =
+        "SELECT id FROM leases WHERE expires_at <= ? AND cohort NOT IN (SELECT id FROM countersign_cohorts) LIMIT ?";
     let sql = format!("DELETE FROM leases WHERE id IN ({due}) RETURNING 1");
     Ok(connection.query(&sql, &[lease_time.into(), most.into()]).await?.len() == most)
 }

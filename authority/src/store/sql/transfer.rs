@@ -15,7 +15,7 @@ const TABLES: [(&str, &str, &[usize]); 6] = [
     ("sessions", rows::SESSION, &[5, 6, 8]),
     ("audit", audit::COLUMNS, &[0, 1, 2]),
     ("leases", leases::LEASE_COLUMNS, &[1, 2, 3, 4]),
-    ("cohorts", leases::COHORT_COLUMNS, &[0, 1, 2, 3, 4]),
+    ("countersign_cohorts", leases::COHORT_COLUMNS, &[0, 1, 2, 3, 4]),
 ];
 
 /// Writes a consistent copy of a store, which may be in use, into an empty file. The source is only read.
