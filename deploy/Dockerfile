@@ -3,7 +3,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked --package countersign --package countersign-sidecar
+RUN cargo build --release --locked --package countersign --package countersign-sidecar --no-default-features
 
 FROM debian:bookworm-slim
 # The system's roots, for PostgreSQL, Redis, SMTP and other issuers.

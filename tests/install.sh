@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by the scripts that test, lint and measure: installs what they need, and says so.
+# Sourced by the scripts that build, test, lint and measure: installs what they need, and says so.
 
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/countersign
 # Debian packages are unpacked here when they may not, or should not, be installed.
@@ -31,12 +31,16 @@ need_server() {
     has "$1" || fail "$1 is still missing; install $2 and run this again"
 }
 
-# What the crates that bundle C libraries need.
+# What the crates that bundle C libraries need. The system's OpenSSL, if its headers are there, spares building one.
 need_build_tools() {
     has cargo || fail "cargo is missing; install Rust and run this again"
     need_command cc build-essential
-    need_command make make
-    need_command perl perl
+    if [[ ${OPENSSL_NO_VENDOR:-} != 0 ]] && pkg-config --atleast-version=3.0 openssl 2>/dev/null; then
+        export OPENSSL_NO_VENDOR=1
+    else
+        need_command make make
+        need_command perl perl
+    fi
 }
 
 # Debian keeps PostgreSQL's server off the PATH, so the tests are told where it is.

@@ -6,6 +6,7 @@ mod client;
 mod confirmation;
 mod dev;
 mod floor;
+mod help;
 mod inspect;
 mod key;
 mod organization;
@@ -22,8 +23,7 @@ mod user;
 mod verifier;
 mod whom;
 
-use crate::settings::{ServeFlags, Settings};
-use crate::{Authority, config::Config};
+use crate::server::{Authority, FileSettings, Settings, flags::ServeFlags};
 use clap::{CommandFactory, FromArgMatches};
 use countersign_shared::{clock::Clock, logging, process, settings, text, traces};
 use std::{ffi::OsString, process::ExitCode};
@@ -76,7 +76,8 @@ pub fn main() -> ExitCode {
 
 fn run() -> anyhow::Result<ExitCode> {
     let args: Vec<OsString> = std::env::args_os().collect();
-    let (mut root, mut file) = (Command::command(), settings::File::default());
+    let mut root = help::with_examples(Command::command());
+    let mut file = settings::File::default();
     // Only the named subcommand is layered, so that another's variables cannot upset it.
     if let Some(named) = args.get(1).and_then(|name| root.find_subcommand_mut(name)) {
         (*named, file) = settings::layer(named.clone(), &args, &settings::environment())?;
@@ -87,7 +88,7 @@ fn run() -> anyhow::Result<ExitCode> {
         Err(usage) => {
             // A misspelt key is a better thing to report than the flag that it leaves unset.
             if is_serve && usage.kind() == clap::error::ErrorKind::MissingRequiredArgument {
-                Config::from_file(&file)?;
+                FileSettings::read(&file)?;
             }
             usage.exit()
         }
@@ -99,8 +100,8 @@ fn run() -> anyhow::Result<ExitCode> {
     };
     let running = async {
         match command {
-            Command::Dev(flags) => dev::run(flags, Config::from_file(&file)?).await,
-            Command::Serve(flags) => serve(Settings { flags: *flags, config: Config::from_file(&file)? }).await,
+            Command::Dev(flags) => dev::run(flags, FileSettings::read(&file)?).await,
+            Command::Serve(flags) => serve(Settings { flags: *flags, file: FileSettings::read(&file)? }).await,
             Command::Check(flags) => check::run(flags),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

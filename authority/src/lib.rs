@@ -1,27 +1,10 @@
 //! Countersign's authority: it issues, rotates and revokes tokens, and feeds keys and revocations to sidecars.
 //!
-//! A request goes one way: `grpc` and `http` convert it, `domain` reads the state and asks `rules` for a plan, and
-//! `store` applies the plan atomically or reports a conflict.
+//! This crate is the program: `api` converts requests, `server` starts and serves, and `cli` is the command line. The
+//! operations are in `countersign-core`, and in `countersign-accounts` on top of that.
 
-mod accounts;
-mod caller;
+mod api;
 pub mod cli;
-mod config;
-mod data_dir;
-mod domain;
-mod fetch;
-mod grpc;
-mod http;
-mod limiter;
-mod metrics;
-mod model;
-mod rules;
-mod secrets;
 mod server;
-mod settings;
-mod shared_read;
-mod store;
-mod stores;
 
-pub use server::Authority;
-pub use settings::Settings;
+pub use server::{Authority, Settings};

@@ -1,11 +1,20 @@
-//! The whole authority: a store, the domain and its listeners.
+//! The whole authority: its stores, the core, the layers on that, and its listeners.
 
-use crate::accounts::Accounts;
-use crate::data_dir::DataDir;
-use crate::domain::{self, Core};
-use crate::{Settings, grpc, http, stores};
+pub mod data_dir;
+pub mod flags;
+mod key_files;
+mod metrics;
+pub mod open_stores;
+mod settings;
+
+pub use settings::{FileSettings, Settings};
+
+use crate::api::{grpc, http};
+use countersign_accounts::Accounts;
+use countersign_core::{Core, Setup};
 use countersign_shared::listen::{self, Address, Listener};
-use countersign_shared::{clock::Clock, metrics, process::ShutdownFlags, text};
+use countersign_shared::{clock::Clock, process::ShutdownFlags, text};
+use data_dir::DataDir;
 use hyper::body::Incoming;
 use hyper_util::service::TowerToHyperService;
 use std::sync::Arc;
@@ -27,13 +36,15 @@ pub struct Authority {
 impl Authority {
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let flags = &settings.flags;
-        settings.config.warnings().iter().for_each(|warning| tracing::warn!("{}", text::printable(warning)));
+        for warning in settings.file.warnings() {
+            tracing::warn!("{}", text::printable(&warning));
+        }
         let dir = DataDir::open(&flags.data_dir)?;
-        let lock = stores::lock(flags, &dir)?;
+        let lock = open_stores::lock(flags, &dir)?;
         let tls = |client_ca, protocols| flags.tls.server(client_ca, protocols).map_err(anyhow::Error::msg);
         let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen")
             .await?
-            .with_tls(tls(flags.tls_client_ca_file.as_deref(), &["h2"])?);
+            .with_tls(tls(flags.tls_client_ca_file.as_deref(), &["h2", "http/1.1"])?);
         let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(None, &["http/1.1"])?);
         let metrics = match &flags.metrics_listen {
             Some(address) => Some(Listener::bind(address, "metrics-listen").await?.with_tls(tls(None, &["http/1.1"])?)),
@@ -49,22 +60,26 @@ impl Authority {
                 exposed.address()
             );
         }
-        let named = [&flags.master_key_file, &flags.fallback_master_key_file, &flags.tls.tls_key_file];
-        let passwords = [
-            &flags.database.database_password_file,
-            &flags.redis.redis_password_file,
-            &flags.redis.redis_sentinel_password_file,
-        ];
-        text::warn_if_exposed(named.into_iter().chain(passwords).flatten().chain(&[dir.master_key(), dir.admin_key()]));
-        let mail = settings.config.accounts.mail.iter().flat_map(|mail| &mail.password_file);
-        text::warn_if_exposed(settings.config.issuers.iter().flat_map(|issuer| &issuer.secret_file).chain(mail));
-        let stores = stores::open(flags, &dir, &clock).await?;
-        let core = Arc::new(domain::bootstrap(settings, &dir, stores, clock).await?);
+        warn_of_readable_secrets(settings, &dir);
+
+        let stores = open_stores::open(flags, &dir, &clock).await?;
+        let setup = Setup {
+            config: settings.file.core.clone(),
+            issuer: flags.issuer.clone(),
+            masters: key_files::prepare(settings, &dir, &*stores.store, &clock).await?,
+            clock,
+            store: stores.store,
+            session_store: stores.sessions,
+            redis_namespace: stores.namespace,
+            has_switched_database: stores.is_switched,
+        };
+        let core = Arc::new(Core::start(setup).await?);
         if let Err(error) = dir.set_uses_postgres(flags.database.database_url.is_some()) {
             tracing::warn!(cause = ?format!("{error:#}"), "a start on another store will not be noticed");
         }
-        let accounts = Accounts::start(&core)?;
-        let (gate, router) = (grpc::service(&core, accounts.clone())?, http::router(core.clone(), accounts));
+        let accounts = Accounts::start(&core, settings.file.accounts.clone())?;
+        let gate = grpc::service(&core, accounts.clone())?;
+        let router = http::router(core.clone(), accounts, &settings.file.accounts.allowed_origins);
         let metrics_at = metrics.as_ref().map(|listener| tracing::field::display(listener.address()));
         tracing::info!(grpc = %grpc.address(), http = %http.address(), metrics = metrics_at, "listening");
         Ok(Self { core, gate, router, grpc, http, metrics, shutdown: flags.shutdown, _lock: lock })
@@ -81,8 +96,9 @@ impl Authority {
     /// Serves until `stop` and the shutdown delay, lets calls in flight finish, and closes the store.
     pub async fn serve(self, stop: CancellationToken) {
         let Self { core, gate, router, grpc, http, metrics, shutdown, _lock } = self;
-        let (asked, stop) = (stop, core.stopping.clone());
-        let scraper = crate::metrics::Scraper::new(core.clone());
+        let asked = stop;
+        let stop = core.stopping.clone();
+        let scraper = metrics::Scraper::new(core.clone());
         let routed = |address, is_tls| {
             TowerToHyperService::new(router.clone().map_request(move |mut request: ::http::Request<Incoming>| {
                 request.extensions_mut().insert(http::Peer { address, is_tls });
@@ -91,19 +107,34 @@ impl Authority {
         };
         let serving = async {
             tokio::join!(
-                metrics::serve(metrics, stop.clone(), move || scraper.clone().text()),
+                countersign_shared::metrics::serve(metrics, stop.clone(), move || scraper.clone().text()),
                 grpc.serve(stop.clone(), |stream, peer, stop| gate.clone().connection(stream, peer, stop)),
                 http.serve(stop.clone(), |stream, peer, stop| {
                     let service = routed(peer, stream.is_tls());
                     listen::http1(stream, service, stop)
                 }),
-                shutdown.carry_out(&asked, &core.unready, &stop),
+                shutdown.carry_out(&asked, &core.health.unready, &stop),
             )
         };
         tokio::select! {
             _ = serving => {}
             () = core.upkeep() => {}
         }
-        core.close().await;
+        core.store.close().await;
     }
+}
+
+fn warn_of_readable_secrets(Settings { flags, file }: &Settings, dir: &DataDir) {
+    let named = [
+        &flags.master_key_file,
+        &flags.fallback_master_key_file,
+        &flags.tls.tls_key_file,
+        &flags.database.database_password_file,
+        &flags.redis.redis_password_file,
+        &flags.redis.redis_sentinel_password_file,
+    ];
+    text::warn_if_exposed(named.into_iter().flatten());
+    text::warn_if_exposed(&[dir.master_key(), dir.admin_key()]);
+    text::warn_if_exposed(file.core.issuers.iter().flat_map(|issuer| &issuer.secret_file));
+    text::warn_if_exposed(file.accounts.mail.iter().flat_map(|mail| &mail.password_file));
 }

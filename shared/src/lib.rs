@@ -1,30 +1,12 @@
 //! Token verification, and the types that Countersign's authority and sidecar share.
+//!
+//! The source is in three folders: `token`, `serving` and `telemetry`. Their modules are all named from the root.
 
-pub mod bearer;
-pub mod browser;
-pub mod claims;
 pub mod clock;
-pub mod dial;
-pub mod era;
-mod foreign;
-pub mod ids;
-pub mod introspection;
-pub mod jwe;
-pub mod jws;
-pub mod keyset;
-pub mod limits;
-pub mod listen;
-pub mod logging;
-pub mod metrics;
-pub mod opaque;
-pub mod pool;
-pub mod process;
-pub mod reason;
-pub mod revocation;
-pub mod seal;
-pub mod settings;
-pub mod text;
-pub mod tls;
-pub mod traces;
-pub mod verify;
-pub mod wire;
+mod serving;
+mod telemetry;
+mod token;
+
+pub use serving::{browser, connect, dial, introspection, limits, listen, pool, process, reason, settings, text, tls};
+pub use telemetry::{logging, metrics, traces};
+pub use token::{bearer, claims, era, ids, jwe, jws, keyset, opaque, revocation, seal, verify, wire};

@@ -8,6 +8,7 @@ mod cli;
 mod clients;
 mod clocks;
 mod config;
+mod connect;
 mod deployment;
 mod dev;
 mod faults;

@@ -2,6 +2,7 @@
 
 mod examples;
 mod terminal;
+mod tutorial;
 
 use crate::prelude::*;
 use countersign_shared::listen::Address;
@@ -10,27 +11,25 @@ use terminal::{Terminal, blocks, commands, read};
 #[tokio::test]
 async fn the_readmes_commands_lead_to_a_sidecar_that_accepts_a_token() {
     let (readme, mut terminal) = (read("README.md"), Terminal::open());
+    let (Some(_), Some(_)) = (tools::find("curl"), tools::find("jq")) else { return };
     let mut tried_dev = false;
     for line in blocks(&readme, "sh").iter().flat_map(|block| commands(block)) {
-        if let Some(args) = line.strip_prefix("cargo run --release -- ") {
-            try_dev(&format!("countersign {args}")).await;
+        if line == "examples/try" {
+            // The tests' own build stands in for the one that it makes.
+            assert!(read(&line).ends_with("/trial/countersign\" dev \"$@\"\n"));
+            try_dev("countersign dev").await;
             tried_dev = true;
         } else if line == "tests/run" {
             // It is what runs this test.
             assert!(read(&line).starts_with("#!"));
-        } else if line.starts_with("cargo install ") {
-            // Too slow for here. tests/packages runs each line that starts this way.
-            assert!(readme.lines().any(|whole| whole == line), "tests/packages would not find `{line}`");
         } else {
             terminal.enter(&line).await;
         }
     }
     assert!(tried_dev, "the README no longer starts `dev`");
 
-    let issued = terminal.run(".", "countersign token issue --subject ann --api-key-file login.key --json").await;
-    let issued: Value = serde_json::from_str(&issued).unwrap();
     assert!(readme.contains("`http://127.0.0.1:7411/auth`"));
-    assert_eq!(subject(&terminal, issued["access_token"].as_str().unwrap()).await, "ann");
+    assert_eq!(subject(&terminal, &terminal.run(".", "printf %s $TOKEN").await).await, "ann");
 }
 
 /// On ports of its own, since the reader stops it before going on.

@@ -1,5 +1,6 @@
 //! The latest release beside today's programs, and stores that later or earlier versions have written.
 
+mod accounts;
 mod stores;
 
 use crate::formats::{PROFILES, QUICK};

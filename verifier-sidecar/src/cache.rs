@@ -83,6 +83,8 @@ impl Cache {
     }
 
     pub fn clear(&self) {
-        self.shards.iter().for_each(|shard| *shard.lock() = Entries::default());
+        for shard in self.shards.iter() {
+            *shard.lock() = Entries::default();
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 mod follower;
 
-use crate::{Options, Verifier, cache::Cache, knowledge::Knowledge, state_dir::StateDir};
+use crate::{Options, Verifier, cache::Cache, mirror::Mirror, state_dir::StateDir};
 use anyhow::{Context, anyhow, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_client::WatchServiceClient};
 use countersign_shared::{clock::Clock, dial, ids::ProcessId, logging, text, wire};
@@ -45,23 +45,24 @@ impl Feed {
             .try_for_each(|url| options.link.endpoint(url).map(drop))
             .map_err(anyhow::Error::msg)?;
         text::warn_if_exposed(options.api_key_file.iter().chain(&options.link.client_key_file));
-        let knowledge = Arc::new(Knowledge::new(clock, Cache::new(options.cache_size)));
-        let verifier = Verifier::new(knowledge.clone(), options);
-        let (stop, (done, stopped)) = (CancellationToken::new(), oneshot::channel());
+        let mirror = Arc::new(Mirror::new(clock, Cache::new(options.cache_size)));
+        let verifier = Verifier::new(mirror.clone(), options);
+        let stop = CancellationToken::new();
+        let (done, stopped) = oneshot::channel();
         let process = ProcessId::random();
         let link = Link {
             options: options.clone(),
             process,
             state_dir: options.state_dir.as_deref().map(|dir| StateDir::lock(dir, process)).transpose()?,
-            follower: Follower::new(knowledge.clone(), options.max_staleness),
-            knowledge: knowledge.clone(),
+            follower: Follower::new(mirror.clone(), options.max_staleness),
+            mirror: mirror.clone(),
             stop: stop.clone(),
             backoff: FIRST_BACKOFF,
             can_issue: false,
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("feed".into()).spawn(move || {
-            runtime.spawn(log_staleness(knowledge));
+            runtime.spawn(log_staleness(mirror));
             runtime.block_on(link.run());
             let _ = done.send(());
         })?;
@@ -84,7 +85,7 @@ struct Link {
     process: ProcessId,
     state_dir: Option<StateDir>,
     follower: Follower,
-    knowledge: Arc<Knowledge>,
+    mirror: Arc<Mirror>,
     stop: CancellationToken,
     backoff: Duration,
     /// Whether the API key could issue tokens, when it was last used.
@@ -96,7 +97,7 @@ type Sender = mpsc::Sender<pb::WatchRequest>;
 impl Drop for Link {
     /// However the feed ends. It comes before the state directory is unlocked, which says that nothing is accepted.
     fn drop(&mut self) {
-        self.knowledge.close();
+        self.mirror.close();
     }
 }
 
@@ -107,9 +108,9 @@ impl Link {
         for url in urls.iter().cycle().skip(fastrand::usize(..urls.len())) {
             let Err(error) = self.watch(url).await else { break };
             let trouble = format!("{url}: {error:#}");
-            if **self.knowledge.trouble.load() != trouble {
+            if **self.mirror.trouble.load() != trouble {
                 tracing::warn!(cause = ?trouble, "no stream from the authority; retrying");
-                self.knowledge.trouble.store(Arc::new(trouble));
+                self.mirror.trouble.store(Arc::new(trouble));
             }
             let longest = LONGEST_BACKOFF.min(self.shortest_life() / 4) / urls.len() as u32;
             let pause = self.backoff.min(longest).mul_f64(0.5 + fastrand::f64() / 2.0);
@@ -133,43 +134,47 @@ impl Link {
         let mut misses = tokio::time::interval(MISS_INTERVAL);
         misses.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // While a ping is out, `due` is when to give up on it; otherwise, when to send the next.
-        let (mut pinging, mut due, mut answered) = (false, Instant::now(), false);
-        let mut stricter = self.knowledge.strictest_route.subscribe();
+        let mut pinging = false;
+        let mut due = Instant::now();
+        let mut answered = false;
+        let mut stricter = self.mirror.strictest_route.subscribe();
         loop {
             tokio::select! {
                 () = self.stop.cancelled() => break,
                 _ = stricter.changed(), if !pinging => due = Instant::now(),
-                _ = misses.tick(), if self.knowledge.keys.load().has_foreign_issuers() => {
-                    let keys = self.knowledge.keys.load_full();
+                _ = misses.tick(), if self.mirror.keys.load().has_foreign_issuers() => {
+                    let keys = self.mirror.keys.load_full();
                     for realm in self.options.realm.iter().filter(|realm| keys.take_miss(realm)) {
                         self.send(&outbox, Message::UnknownKey(pb::UnknownKey { realm: realm.clone() })).await?;
                     }
                 }
-                _ = prune.tick() => self.knowledge.prune(),
+                _ = prune.tick() => self.mirror.prune(),
                 () = sleep_until(due) => {
                     ensure!(!pinging, "a ping went unanswered");
                     let ping = self.follower.ping();
                     self.send(&outbox, Message::Ping(ping)).await?;
-                    (pinging, due) = (true, Instant::now() + self.patience(answered));
+                    pinging = true;
+                    due = Instant::now() + self.patience(answered);
                 }
                 message = inbox.message() => {
                     let message = message.map_err(describe)?.context("the authority closed the stream")?;
                     let progress = self.follower.receive(message)?;
                     if let Some(ack) = self.follower.ack() {
-                        self.knowledge.reached(ack.revision);
+                        self.mirror.reached(ack.revision);
                         self.send(&outbox, Message::Ack(ack)).await?;
                     }
                     match progress {
                         Progress::Current => {
                             if !std::mem::replace(&mut answered, true) {
                                 tracing::info!(authority = url, "current");
-                                self.knowledge.trouble.store(Arc::default());
+                                self.mirror.trouble.store(Arc::default());
                                 self.backoff = FIRST_BACKOFF;
                                 if let Some(state_dir) = &mut self.state_dir {
                                     state_dir.clear_dead();
                                 }
                             }
-                            (pinging, due) = (false, Instant::now() + ping_interval(self.shortest_life()));
+                            pinging = false;
+                            due = Instant::now() + ping_interval(self.shortest_life());
                         }
                         // The pong waits behind a snapshot or the first catch-up. Later entries prove nothing:
                         // they keep coming when only our direction is blocked.
@@ -180,7 +185,7 @@ impl Link {
                 }
             }
         }
-        self.knowledge.close();
+        self.mirror.close();
         let goodbye = async {
             if self.send(&outbox, Message::Goodbye(pb::Goodbye {})).await.is_ok() {
                 while let Ok(Some(_)) = inbox.message().await {}
@@ -209,7 +214,7 @@ impl Link {
         let (outbox, requests) = mpsc::channel(16);
         self.send(&outbox, Message::Hello(hello)).await?;
         let channel = key.on(channel);
-        self.knowledge.resolver.use_channel(channel.clone());
+        self.mirror.resolver.use_channel(channel.clone());
         let mut client = WatchServiceClient::new(channel).max_decoding_message_size(MESSAGE_BYTES);
         let response = match client.watch(ReceiverStream::new(requests)).await {
             Ok(response) => response,
@@ -235,7 +240,7 @@ impl Link {
 
     /// How long a pong is good for on every route.
     fn shortest_life(&self) -> Duration {
-        self.follower.lease().min(*self.knowledge.strictest_route.borrow())
+        self.follower.lease().min(*self.mirror.strictest_route.borrow())
     }
 
     /// A stream that has yet to answer gets the time that the lease allows, so a strict route cannot starve the rest.
@@ -251,14 +256,15 @@ fn ping_interval(life: Duration) -> Duration {
 }
 
 /// Says when the sidecar begins to refuse for want of the authority, and when that is over. Never returns.
-async fn log_staleness(knowledge: Arc<Knowledge>) {
-    let (mut was_stale, mut was_stale_for_routes) = (false, false);
+async fn log_staleness(mirror: Arc<Mirror>) {
+    let mut was_stale = false;
+    let mut was_stale_for_routes = false;
     loop {
         sleep(STALE_INTERVAL).await;
-        let Some((staleness, most)) = knowledge.staleness() else { continue };
+        let Some((staleness, most)) = mirror.staleness() else { continue };
         let is_stale = staleness >= most;
-        let is_stale_for_routes = staleness >= *knowledge.strictest_route.borrow();
-        let cause = knowledge.trouble.load();
+        let is_stale_for_routes = staleness >= *mirror.strictest_route.borrow();
+        let cause = mirror.trouble.load();
         if is_stale && !was_stale {
             tracing::error!(?cause, "stale: cut off from the authority for max_staleness; refusing every request");
         } else if is_stale_for_routes && !was_stale_for_routes {

@@ -171,7 +171,12 @@ impl Gate {
             identity.require_scopes(&route.scopes)?;
             route.claims.iter().try_for_each(|(at, values)| require_claim(*at, values))?;
         }
-        segments.iter().try_for_each(|(at, segment)| require_claim(*at, segment.as_slice()))?;
+        for (at, segment) in &segments {
+            // An object's keys are often the names of its fields, such as `id`.
+            let claim = excerpt.as_ref().and_then(|excerpt| excerpt.claims[*at].as_ref());
+            let is_object = claim.is_some_and(|(claim, _)| claim.is_object());
+            require_claim(*at, if is_object { &[] } else { segment.as_slice() })?;
+        }
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
         Ok(Pass { rules, identity: Some(identity), excerpt, close_at_expiry, max_staleness })
     }

@@ -44,7 +44,8 @@ pub(crate) struct Excerpt {
 impl Identity {
     pub(crate) fn new(token: &VerifiedToken) -> Self {
         let claims = token.claims();
-        let (mut text, mut ends) = (Vec::with_capacity(2 * token.payload().len()), [0; 6]);
+        let mut text = Vec::with_capacity(2 * token.payload().len());
+        let mut ends = [0; 6];
         for (at, value) in
             [&claims.sub, &claims.realm, &claims.sid, &claims.scope, &claims.client_id].iter().enumerate()
         {
@@ -57,7 +58,8 @@ impl Identity {
         });
         let text = Bytes::copy_from_slice(&text);
         let headers = std::array::from_fn(|at| ascii(text.slice(ends[at]..ends[at + 1])));
-        let (standing, excerpt) = (token.standing().clone(), ArcSwapOption::empty());
+        let standing = token.standing().clone();
+        let excerpt = ArcSwapOption::empty();
         Self { standing, cleared: AtomicU64::new(0), headers, excerpt, text, starts }
     }
 

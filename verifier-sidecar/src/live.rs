@@ -1,6 +1,6 @@
 //! Open streams, which end with their tokens.
 //!
-//! A stream asks [`Leash::check`] about each piece that it has read, before passing it on. The feed applies an entry
+//! A stream asks [`StreamGuard::check`] about each piece that it has read, before passing it on. The feed applies an entry
 //! before it acks it, so nothing that is read after a confirmation is forwarded. A sweep wakes the idle ones.
 
 use crate::{Identity, Verifier, gate::Pass};
@@ -23,7 +23,7 @@ pub struct Streams {
 }
 
 struct Stream {
-    terms: Terms,
+    admission: Admission,
     /// It may be a call that will finish by itself, so a drain gives it time.
     may_finish: bool,
     cut: OnceLock<Refusal>,
@@ -39,20 +39,20 @@ pub enum Direction {
 
 /// What a request was let in with, in case it turns out to be a stream.
 #[derive(Clone)]
-pub struct Terms {
+pub struct Admission {
     identity: Option<Arc<Identity>>,
     close_at_expiry: bool,
     max_staleness: Option<Duration>,
 }
 
-impl From<Pass> for Terms {
+impl From<Pass> for Admission {
     fn from(pass: Pass) -> Self {
         Self { identity: pass.identity, close_at_expiry: pass.close_at_expiry, max_staleness: pass.max_staleness }
     }
 }
 
 /// Ties one stream to its token, until it is dropped.
-pub struct Leash {
+pub struct StreamGuard {
     streams: Arc<Streams>,
     stream: Arc<Stream>,
     place: usize,
@@ -67,14 +67,15 @@ impl Streams {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn leash(self: &Arc<Self>, terms: &Terms, may_finish: bool) -> Result<Leash, Refusal> {
-        let stream = Stream { terms: terms.clone(), may_finish, cut: OnceLock::new(), wakers: Default::default() };
+    pub fn guard(self: &Arc<Self>, admission: &Admission, may_finish: bool) -> Result<StreamGuard, Refusal> {
+        let stream =
+            Stream { admission: admission.clone(), may_finish, cut: OnceLock::new(), wakers: Default::default() };
         let stream = Arc::new(stream);
         let mut open = self.open();
         if open.len() >= MOST_STREAMS {
             return Err(Reason::Overloaded.because("the sidecar has as many open streams as it can take"));
         }
-        Ok(Leash { place: open.insert(stream.clone()), streams: self.clone(), stream })
+        Ok(StreamGuard { place: open.insert(stream.clone()), streams: self.clone(), stream })
     }
 
     /// Sweeps until `stop`, and then until the streams have ended or the drain is over.
@@ -100,14 +101,16 @@ impl Streams {
     /// On a copy, so that no new stream waits for it.
     fn each(&self, visit: impl Fn(&Stream)) {
         let all: Vec<_> = self.open().iter().map(|(_, stream)| stream.clone()).collect();
-        all.iter().for_each(|stream| visit(stream));
+        for stream in all.iter() {
+            visit(stream);
+        }
     }
 
     fn check(&self, stream: &Stream) -> Result<(), Refusal> {
         if let Some(refusal) = stream.cut.get() {
             return Err(refusal.clone());
         }
-        let Terms { identity, close_at_expiry, max_staleness } = &stream.terms;
+        let Admission { identity, close_at_expiry, max_staleness } = &stream.admission;
         self.verifier.require_fresh(*max_staleness).map_err(|refusal| stream.end(refusal))?;
         let Some(identity) = identity else { return Ok(()) };
         self.verifier.recheck_for(identity, *close_at_expiry).map_err(|refusal| stream.end(refusal))
@@ -122,7 +125,7 @@ impl Stream {
     }
 }
 
-impl Leash {
+impl StreamGuard {
     /// Once it has failed, it always does.
     pub fn check(&self) -> Result<(), Refusal> {
         self.streams.check(&self.stream)
@@ -139,7 +142,7 @@ impl Leash {
     }
 }
 
-impl Drop for Leash {
+impl Drop for StreamGuard {
     fn drop(&mut self) {
         self.streams.open().try_remove(self.place);
     }

@@ -58,12 +58,16 @@ fn check(Check { config, method, path }: Check) -> anyhow::Result<()> {
         flag.flat_map(clap::Arg::get_default_values).map(|value| value.to_string_lossy().into_owned()).collect()
     };
     let rules = Rules::from_file(&file, &setting("public_path"))?;
-    rules.warnings().iter().for_each(|warning| eprintln!("warning: {}", text::printable(warning)));
+    for warning in rules.warnings().iter() {
+        eprintln!("warning: {}", text::printable(warning));
+    }
     for most in setting("max_staleness") {
         rules.check_staleness(&file, settings::parse_duration(&most).map_err(anyhow::Error::msg)?)?;
     }
     let report = path.map_or_else(|| format!("{} is valid", config.display()), |path| rules.explain(&method, &path));
-    report.lines().for_each(|line| println!("{}", text::printable(line)));
+    for line in report.lines() {
+        println!("{}", text::printable(line));
+    }
     Ok(())
 }
 
@@ -81,7 +85,8 @@ fn run(args: Vec<OsString>) -> anyhow::Result<()> {
     process::raise_file_limit();
 
     process::runtime(flags.workers())?.block_on(async {
-        let (stop, hangups) = (process::stop_on_signal()?, signal(SignalKind::hangup())?);
+        let stop = process::stop_on_signal()?;
+        let hangups = signal(SignalKind::hangup())?;
         let sidecar = Sidecar::start(&flags, Clock::system()).await?;
         tokio::spawn(reload(hangups, args, flags, sidecar.gate().clone()));
         sidecar.serve(stop).await;
@@ -89,9 +94,18 @@ fn run(args: Vec<OsString>) -> anyhow::Result<()> {
     })
 }
 
+fn read_again(args: &[OsString]) -> anyhow::Result<(Rules, Flags)> {
+    let flags = read(args)?;
+    if let Some(path) = &flags.config {
+        // That is what a failed template leaves, and it would drop every guard.
+        anyhow::ensure!(!text::read(path)?.trim().is_empty(), "{} is empty", path.display());
+    }
+    Ok((Rules::load(&flags)?, flags))
+}
+
 async fn reload(mut hangups: Signal, args: Vec<OsString>, running: Flags, gate: Gate) {
     while hangups.recv().await.is_some() {
-        match read(&args).and_then(|flags| Ok((Rules::load(&flags)?, flags))) {
+        match read_again(&args) {
             Ok((rules, mut flags)) => {
                 gate.set_rules(rules);
                 tracing::info!("reloaded the rules");

@@ -132,7 +132,8 @@ impl Rules {
         let reading = path::read(target).map_err(BadPath)?;
         let mut ruling = Ruling { access: Access::Public, ..Ruling::default() };
         for method in methods {
-            let (first, mut is_settled) = (ruling.routes.len(), false);
+            let first = ruling.routes.len();
+            let mut is_settled = false;
             let candidates = self.routes.iter().filter(|route| route.has_method(method));
             // Routes that only a forgiving server would take it for count too.
             for route in candidates.filter(|route| route.pattern.might_take(&reading, route.exact)) {
@@ -206,8 +207,8 @@ impl Rules {
 impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let methods = if self.methods.is_empty() { "any method".into() } else { self.methods.join(", ") };
-        let (path, exact) =
-            (if self.path.is_empty() { "/" } else { &self.path }, if self.exact { "exactly, " } else { "" });
+        let path = if self.path.is_empty() { "/" } else { &self.path };
+        let exact = if self.exact { "exactly, " } else { "" };
         write!(f, "{path} ({exact}{methods}): {}", format!("{:?}", self.access).to_lowercase())
     }
 }

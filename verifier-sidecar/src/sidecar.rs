@@ -1,7 +1,6 @@
 //! The whole sidecar: a feed and its listeners.
 
-use crate::flags::ForwardAuth;
-use crate::front::{self, proxy::Proxy};
+use crate::front::{self, http::ForwardAuth, proxy::Proxy};
 use crate::readiness::Readiness;
 use crate::{Feed, Flags, Gate, Rules, Verifier};
 use countersign_shared::listen::{Address, Listener};
@@ -32,7 +31,7 @@ impl Sidecar {
         let tls = |protocols| flags.tls.server(None, protocols).map_err(anyhow::Error::msg);
         text::warn_if_exposed(&flags.tls.tls_key_file);
         // Ports first: a sidecar that cannot serve must not leave a lease for Revoke to wait out.
-        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?.with_tls(tls(&["h2"])?);
+        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?.with_tls(tls(&["h2", "http/1.1"])?);
         let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(&["http/1.1"])?);
         let metrics = match &flags.metrics_listen {
             Some(address) => Some(Listener::bind(address, "metrics-listen").await?.with_tls(tls(&["http/1.1"])?)),
@@ -45,14 +44,17 @@ impl Sidecar {
             None => None,
         };
         let feed = Feed::start(&flags.options, clock)?;
-        let (gate, unready) = (Gate::new(feed.verifier().clone(), rules), CancellationToken::new());
+        let gate = Gate::new(feed.verifier().clone(), rules);
+        let unready = CancellationToken::new();
         let proxy =
             proxy.map(|(listener, dialer)| (listener, Arc::new(Proxy::new(gate.clone(), dialer, &flags.proxy))));
         let routes = front::grpc::routes(&gate, &unready)?;
         let named = |listener: &Listener| tracing::field::display(listener.address().clone());
-        let (proxy_at, metrics_at) = (proxy.as_ref().map(|(listener, _)| named(listener)), metrics.as_ref().map(named));
+        let proxy_at = proxy.as_ref().map(|(listener, _)| named(listener));
+        let metrics_at = metrics.as_ref().map(named);
         tracing::info!(grpc = %grpc.address(), http = %http.address(), proxy = proxy_at, metrics = metrics_at, "listening");
-        let (forward_auth, shutdown) = (flags.forward_auth, flags.shutdown);
+        let forward_auth = flags.forward_auth;
+        let shutdown = flags.shutdown;
         Ok(Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, unready, shutdown })
     }
 
@@ -79,13 +81,19 @@ impl Sidecar {
     /// Serves until `stop` and the shutdown delay, lets requests in flight finish, and then gives the lease back.
     pub async fn serve(self, stop: CancellationToken) {
         let Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, unready, shutdown } = self;
-        let (asked, stop) = (stop, CancellationToken::new());
+        let asked = stop;
+        let stop = CancellationToken::new();
         let verifier = gate.verifier.clone();
         let proxied = proxy.as_ref().map(|(_, proxy)| proxy.clone());
         let readiness = Arc::new(Readiness::new(verifier.clone(), proxied, unready.clone()));
         tokio::join!(
             metrics::serve(metrics, stop.clone(), move || std::future::ready(verifier.metrics())),
-            grpc.serve(stop.clone(), |stream, _, stop| front::grpc::connection(routes.clone(), stream, stop)),
+            grpc.serve(stop.clone(), |stream, _, stop| front::grpc::connection(
+                gate.clone(),
+                routes.clone(),
+                stream,
+                stop
+            )),
             http.serve(stop.clone(), |stream, _, stop| front::http::connection(
                 gate.clone(),
                 readiness.clone(),

@@ -1,6 +1,6 @@
 //! The one decision function that every front end calls.
 
-use crate::{Identity, Options, knowledge::Knowledge, metrics};
+use crate::{Identity, Options, metrics, mirror::Mirror};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{keyset::KeySet, opaque, pool::Pool, verify, verify::VerifiedToken};
 use std::{sync::Arc, time::Duration};
@@ -10,26 +10,27 @@ use std::{sync::Arc, time::Duration};
 pub struct Verifier(Arc<Inner>);
 
 struct Inner {
-    knowledge: Arc<Knowledge>,
+    mirror: Arc<Mirror>,
     audiences: Vec<String>,
     realms: Vec<String>,
     rsa: Pool,
 }
 
 impl Verifier {
-    pub(crate) fn new(knowledge: Arc<Knowledge>, options: &Options) -> Self {
-        let (audiences, realms) = (options.audience.clone(), options.realm.clone());
-        Self(Arc::new(Inner { knowledge, audiences, realms, rsa: Pool::for_rsa() }))
+    pub(crate) fn new(mirror: Arc<Mirror>, options: &Options) -> Self {
+        let audiences = options.audience.clone();
+        let realms = options.realm.clone();
+        Self(Arc::new(Inner { mirror, audiences, realms, rsa: Pool::for_rsa() }))
     }
 
     /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove that it is current.
     pub async fn decide(&self, token: &[u8], required_scopes: &[String]) -> Result<Arc<Identity>, Refusal> {
-        let knowledge = &self.0.knowledge;
-        let now = knowledge.now_if_current()?;
-        let cached = knowledge.cache.get(token);
+        let mirror = &self.0.mirror;
+        let now = mirror.now_if_current()?;
+        let cached = mirror.cache.get(token);
         metrics::CACHE_LOOKUPS.add([if cached.is_some() { "hit" } else { "miss" }], 1);
         let identity = match cached {
-            Some(identity) => knowledge.check(&identity, now).map(|()| identity)?,
+            Some(identity) => mirror.check(&identity, now).map(|()| identity)?,
             // Boxed, so that every other request's future stays small.
             None => Box::pin(self.first_sight(token)).await?,
         };
@@ -37,10 +38,10 @@ impl Verifier {
     }
 
     async fn first_sight(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
-        let knowledge = &self.0.knowledge;
+        let mirror = &self.0.mirror;
         let text = str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))?;
         loop {
-            let keys = knowledge.keys.load_full();
+            let keys = mirror.keys.load_full();
             let identity = if text.starts_with(opaque::PREFIX) {
                 self.resolve(text).await?
             } else if verify::is_slow(text) {
@@ -51,14 +52,14 @@ impl Verifier {
                 tokio::task::yield_now().await;
                 identity?
             };
-            knowledge.check(&identity, knowledge.now_if_current()?)?;
-            knowledge.cache.insert(token, &identity);
+            mirror.check(&identity, mirror.now_if_current()?)?;
+            mirror.cache.insert(token, &identity);
             // New terms empty the cache, but may have done so just before this insert.
-            let latest = knowledge.keys.load();
+            let latest = mirror.keys.load();
             if Arc::ptr_eq(&keys, &latest) || keys.has_same_terms(&latest) {
                 return Ok(identity);
             }
-            knowledge.cache.clear();
+            mirror.cache.clear();
         }
     }
 
@@ -68,20 +69,20 @@ impl Verifier {
     }
 
     pub(crate) fn recheck_for(&self, identity: &Identity, expiry: bool) -> Result<(), Refusal> {
-        let knowledge = &self.0.knowledge;
-        let now = knowledge.now_if_current()?;
-        match knowledge.check_time(identity, now) {
-            Ok(()) => knowledge.check_revocation(identity),
+        let mirror = &self.0.mirror;
+        let now = mirror.now_if_current()?;
+        match mirror.check_time(identity, now) {
+            Ok(()) => mirror.check_revocation(identity),
             Err(expired) if expiry => Err(expired),
             // Its key is destroyed in due course, which is no revocation.
-            Err(_) => knowledge.check_log(identity),
+            Err(_) => mirror.check_log(identity),
         }
     }
 
     /// `Ok` while tokens can be accepted; otherwise what is missing.
     pub fn readiness(&self) -> Result<(), String> {
-        let knowledge = &self.0.knowledge;
-        knowledge.now_if_current().map(drop).map_err(|refusal| match knowledge.trouble.load().as_str() {
+        let mirror = &self.0.mirror;
+        mirror.now_if_current().map(drop).map_err(|refusal| match mirror.trouble.load().as_str() {
             "" => refusal.detail.into_owned(),
             trouble => format!("{}: {trouble}", refusal.detail),
         })
@@ -89,22 +90,22 @@ impl Verifier {
 
     /// The metrics in Prometheus's text format. Counters are those of the whole process.
     pub fn metrics(&self) -> String {
-        metrics::text(&self.0.knowledge)
+        metrics::text(&self.0.mirror)
     }
 
     /// Lets a front end answer 503 even to a request that has no token to decide on.
     pub(crate) fn check_current(&self) -> Result<(), Refusal> {
-        self.0.knowledge.now_if_current().map(drop)
+        self.0.mirror.now_if_current().map(drop)
     }
 
     /// Whether the proof of being current is new enough for a route. `None` asks nothing beyond the lease.
     pub(crate) fn require_fresh(&self, most: Option<Duration>) -> Result<(), Refusal> {
-        most.map_or(Ok(()), |most| self.check_current().and_then(|()| self.0.knowledge.require_fresh(most)))
+        most.map_or(Ok(()), |most| self.check_current().and_then(|()| self.0.mirror.require_fresh(most)))
     }
 
     /// Has the feed prove itself current often enough for a route that allows only so much staleness.
     pub(crate) fn keep_fresher_than(&self, most: Duration) {
-        self.0.knowledge.strictest_route.send_modify(|strictest| *strictest = most.min(*strictest));
+        self.0.mirror.strictest_route.send_modify(|strictest| *strictest = most.min(*strictest));
     }
 
     async fn verify_slowly(&self, token: String, keys: Arc<KeySet>) -> Result<Arc<Identity>, Refusal> {
@@ -113,10 +114,10 @@ impl Verifier {
     }
 
     async fn resolve(&self, token: &str) -> Result<Arc<Identity>, Refusal> {
-        let knowledge = &self.0.knowledge;
-        verify::screen_opaque(token, &knowledge.keys.load())?;
-        let admit = |payload| self.admit(&verify::resolved(payload, &knowledge.keys.load())?);
-        knowledge.resolver.resolve(token, admit, !knowledge.cache.is_off()).await
+        let mirror = &self.0.mirror;
+        verify::screen_opaque(token, &mirror.keys.load())?;
+        let admit = |payload| self.admit(&verify::resolved(payload, &mirror.keys.load())?);
+        mirror.resolver.resolve(token, admit, !mirror.cache.is_off()).await
     }
 
     fn admit(&self, verified: &VerifiedToken) -> Result<Arc<Identity>, Refusal> {

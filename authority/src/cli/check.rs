@@ -1,9 +1,10 @@
 //! `countersign check`.
 
 use super::output;
-use crate::settings::ServeFlags;
-use crate::{accounts::Accounts, config::Config, domain, secrets::foreign, store, stores};
+use crate::server::{FileSettings, flags::ServeFlags, open_stores};
 use clap::{CommandFactory, FromArgMatches};
+use countersign_accounts::Accounts;
+use countersign_core::{issuers::Issuers, store};
 use countersign_shared::{settings, text::printable};
 use std::{path::PathBuf, process::ExitCode};
 
@@ -21,7 +22,7 @@ const NEEDED: [(&str, &str); 2] = [("issuer", "http://localhost"), ("data_dir", 
 pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
     let (mut command, file) =
         settings::layer(ServeFlags::command(), &["--config".into(), path.clone().into()], &settings::environment())?;
-    let config = Config::from_file(&file)?;
+    let config = FileSettings::read(&file)?;
     for (name, stand_in) in NEEDED {
         command = command.mut_arg(name, |flag| {
             if flag.is_required_set() { flag.required(false).default_value(stand_in) } else { flag }
@@ -32,10 +33,11 @@ pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
     flags.log.install();
     flags.tls.server(flags.tls_client_ca_file.as_deref(), &[]).map_err(anyhow::Error::msg)?;
     flags.database.database_url.as_deref().map(|url| store::parse_database_url(url, None)).transpose()?;
-    stores::redis_address(&flags.redis)?;
-    foreign::read_all(&config.issuers, &flags.issuer)?;
-    domain::feeds(&config.issuers)?;
+    open_stores::redis_address(&flags.redis)?;
+    Issuers::check(&config.core.issuers, &flags.issuer)?;
     Accounts::check(&config.accounts)?;
-    config.warnings().iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+    for warning in config.warnings().iter() {
+        eprintln!("warning: {}", printable(warning));
+    }
     output::print(format!("{} is valid\n", printable(&path.to_string_lossy())))
 }

@@ -1,7 +1,7 @@
 //! `countersign client`.
 
 use super::{output, remote::Link};
-use crate::data_dir::create_secret;
+use crate::server::data_dir::create_secret;
 use anyhow::{bail, ensure};
 use countersign_proto::v1::{self as pb, client_service_client::ClientServiceClient};
 use countersign_shared::{settings::parse_duration, wire};

@@ -32,7 +32,12 @@ impl Confirmation {
     }
 
     /// The exit status is 1 if a wait ran out.
-    pub fn report(self, link: &Link, wait: Option<Duration>) -> anyhow::Result<ExitCode> {
+    pub fn report(mut self, link: &Link, wait: Option<Duration>) -> anyhow::Result<ExitCode> {
+        if wait.is_none() && !link.json {
+            // `confirmed false` would read as a failure, when nobody was asked.
+            self.shown["confirmed"] = Value::Null;
+            self.shown["status"] = "done; add --wait 10s to wait until every sidecar has confirmed".into();
+        }
         output::verdict(self.confirmed || wait.is_none(), output::record(link, &self.shown))
     }
 }

@@ -1,11 +1,10 @@
 //! `countersign dev`: an authority and a sidecar in one process, with a token to try.
 
 use super::output;
-use crate::config::{Config, DEFAULT_PROFILE};
-use crate::settings::{ServeFlags, Settings};
-use crate::{Authority, data_dir::DataDir, rules::login::Login};
+use crate::server::{Authority, FileSettings, Settings, data_dir::DataDir, flags::ServeFlags};
 use anyhow::{Context, ensure};
 use clap::Parser;
+use countersign_core::{config::DEFAULT_PROFILE, rules::login::Login};
 use countersign_shared::listen::Address;
 use countersign_shared::{clock::Clock, ids::DEFAULT_REALM, logging::LogFlags, process, text};
 use countersign_sidecar::Sidecar;
@@ -26,25 +25,25 @@ pub struct Flags {
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// The authority's gRPC address
-    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR")]
+    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR", help_heading = "Listeners")]
     grpc_listen: Address,
     /// The authority's HTTP address
-    #[arg(long, default_value = "127.0.0.1:7401", value_name = "ADDR")]
+    #[arg(long, default_value = "127.0.0.1:7401", value_name = "ADDR", help_heading = "Listeners")]
     http_listen: Address,
     /// The sidecar's gRPC address
-    #[arg(long, default_value = "127.0.0.1:7410", value_name = "ADDR")]
+    #[arg(long, default_value = "127.0.0.1:7410", value_name = "ADDR", help_heading = "Listeners")]
     sidecar_grpc_listen: Address,
     /// The sidecar's HTTP address
-    #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR")]
+    #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR", help_heading = "Listeners")]
     sidecar_http_listen: Address,
     /// A TOML file of these flags, profiles and key settings
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    #[command(flatten)]
+    #[command(flatten, next_help_heading = "Running")]
     log: LogFlags,
 }
 
-pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
+pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCode> {
     flags.log.install();
     process::raise_file_limit();
     let stop = process::stop_on_signal()?;
@@ -62,16 +61,18 @@ pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
         Address::Tcp(address) if address.port() != 0 => format!("http://{address}"),
         _ => "http://localhost".into(),
     };
-    config.accounts.turn_on_for_trying(&issuer);
+    file.accounts.turn_on_for_trying(&issuer);
     let serve = [
         ("--data-dir", dir.into_os_string()),
         ("--issuer", issuer.into()),
         ("--grpc-listen", flags.grpc_listen.to_string().into()),
         ("--http-listen", flags.http_listen.to_string().into()),
     ];
-    let settings = Settings { flags: parse::<ServeFlags>(serve)?, config };
+    let settings = Settings { flags: parse::<ServeFlags>(serve)?, file };
     let authority = Authority::start(&settings, Clock::system()).await?;
-    let (core, grpc, http) = (authority.core.clone(), url(authority.grpc_address()), url(authority.http_address()));
+    let core = authority.core.clone();
+    let grpc = url(authority.grpc_address());
+    let http = url(authority.http_address());
     // The authority outlives the sidecar, which has a lease to give back.
     let authority_stop = CancellationToken::new();
     let serving = tokio::spawn(authority.serve(authority_stop.clone()));
@@ -91,7 +92,8 @@ pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
         let sidecar = Sidecar::start(&sidecar_flags, Clock::system()).await.map_err(|error| {
             anyhow::anyhow!("{}", format!("{error:#}").replace("another with --", "another with --sidecar-"))
         })?;
-        let (admin, _) = core.authenticate(text::read_secret(&key_file)?.expose_secret().as_bytes(), None).await?;
+        let (admin, _) =
+            core.clients.authenticate(text::read_secret(&key_file)?.expose_secret().as_bytes(), None).await?;
         let login = Login {
             realm: DEFAULT_REALM.into(),
             subject: "user-1".into(),
@@ -100,7 +102,7 @@ pub async fn run(flags: Flags, mut config: Config) -> anyhow::Result<ExitCode> {
             client_id: "dev".into(),
             ..Login::default()
         };
-        let token = core.issue(&admin, login).await?.access_token;
+        let token = core.tokens.issue(&admin, login).await?.access_token;
         let deadline = Instant::now() + READY_WITHIN;
         while let Err(missing) = sidecar.verifier().readiness() {
             ensure!(Instant::now() < deadline, "the sidecar is not ready: {missing}");
@@ -138,9 +140,10 @@ fn quoted(text: &str) -> String {
 }
 
 fn guide(grpc: &str, http: &str, sidecar: &Sidecar, key_file: &Path, token: &str) -> anyhow::Result<String> {
-    let (program, key_file) =
-        (quoted(&std::env::current_exe()?.to_string_lossy()), quoted(&key_file.to_string_lossy()));
-    let (sidecar_grpc, sidecar_http) = (url(sidecar.grpc_address()), url(sidecar.http_address()));
+    let program = quoted(&std::env::current_exe()?.to_string_lossy());
+    let key_file = quoted(&key_file.to_string_lossy());
+    let sidecar_grpc = url(sidecar.grpc_address());
+    let sidecar_http = url(sidecar.http_address());
     let verify = format!("{program} token verify --sidecar {} $TOKEN", quoted(&sidecar_grpc));
     let authority = quoted(grpc);
     Ok(format!(

@@ -32,7 +32,8 @@ pub async fn run(flags: Flags, link: &Link) -> anyhow::Result<ExitCode> {
         let bytes = token.split('.').nth(index).and_then(jws::decode);
         bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).filter(Value::is_object).unwrap_or_default()
     };
-    let (header, mut claims) = (part(0), part(1));
+    let header = part(0);
+    let mut claims = part(1);
     let is_secret = header["alg"] == "HS256" || jwe::has_shape(&token) || token.starts_with(opaque::PREFIX);
     let (flaw, unchecked) = if link.api_key_file.is_some()
         || link.security.client_cert_file.is_some()

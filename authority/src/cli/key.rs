@@ -87,7 +87,8 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         }
         Command::Import { file, set } => {
             let key = if file == Path::new("-") { text::read_from(std::io::stdin())? } else { text::read(&file)? };
-            let (algorithm, audience) = (set.algorithm.unwrap_or_default(), set.audience.unwrap_or_default());
+            let algorithm = set.algorithm.unwrap_or_default();
+            let audience = set.audience.unwrap_or_default();
             let reply = service(None)
                 .await?
                 .import_key(pb::ImportKeyRequest { key, algorithm, audience, realm: set.realm.unwrap_or_default() })

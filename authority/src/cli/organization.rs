@@ -59,7 +59,8 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             output::record(link, &describe(created.unwrap_or_default()))
         }
         Command::List => {
-            let (mut all, mut page_token) = (Vec::new(), String::new());
+            let mut all = Vec::new();
+            let mut page_token = String::new();
             loop {
                 let request = pb::ListOrganizationsRequest { page_size: PAGE_SIZE, page_token };
                 let page = service.list_organizations(request).await?.into_inner();
@@ -78,7 +79,8 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
         }
         Command::Members { organization } => {
             let member = |user: pb::User| json!({"id": user.id, "email": user.email, "name": user.name, "role": user.roles.get(&organization)});
-            let (mut all, mut page_token) = (Vec::new(), String::new());
+            let mut all = Vec::new();
+            let mut page_token = String::new();
             loop {
                 let request =
                     pb::ListMembersRequest { organization_id: organization.clone(), page_size: PAGE_SIZE, page_token };

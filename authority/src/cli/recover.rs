@@ -1,13 +1,13 @@
 //! `countersign recover-admin`.
 
 use super::output;
-use crate::data_dir::{DataDir, create_secret};
-use crate::model::Digest;
-use crate::secrets::{api_key, master::MasterKey};
-use crate::settings::DatabaseFlags;
-use crate::store::Store;
-use crate::{domain, stores};
+use crate::server::data_dir::{DataDir, create_secret};
+use crate::server::flags::DatabaseFlags;
+use crate::server::open_stores;
 use anyhow::{Context, ensure};
+use countersign_core::model::Digest;
+use countersign_core::secrets::{api_key, master::MasterKey};
+use countersign_core::store::Store;
 use countersign_shared::{clock::Clock, ids};
 use secrecy::ExposeSecret;
 use std::{path::PathBuf, process::ExitCode};
@@ -39,19 +39,21 @@ pub async fn run(Flags { data_dir, database, master_key_file, name, out, .. }: F
     let master = master.context("name the master key with --master-key-file, or its directory with --data-dir")?;
     let master = MasterKey::read(&master).context("cannot load the master key")?;
     let masters = [master.fingerprint().to_owned()];
-    let (store, _lock) = match stores::postgres(&database, Clock::system(), Some(&masters)).await? {
+    let (store, _lock) = match open_stores::postgres(&database, Clock::system(), Some(&masters)).await? {
         Some(postgres) => (postgres, None),
         None => {
             let dir = super::store::existing(&data_dir.context("name the store with --data-dir or --database-url")?)?;
             let lock = dir.lock().context("stop the authority first")?;
-            (stores::sqlite(&dir, Clock::system(), Some(&masters)).await?, Some(lock))
+            (open_stores::sqlite(&dir, Clock::system(), Some(&masters)).await?, Some(lock))
         }
     };
 
     // The file first, so that no key is ever in force that nobody has.
     let key = api_key::generate();
     ensure!(create_secret(&out, key.expose_secret())?, "{} exists; name a new file", out.display());
-    let outcome = domain::recover_admin(&store, &master, &name, Digest::of(key.expose_secret().as_bytes())).await;
+    let outcome =
+        countersign_core::clients::recover_admin(&store, &master, &name, Digest::of(key.expose_secret().as_bytes()))
+            .await;
     store.close().await;
     if outcome.is_err() {
         let _ = std::fs::remove_file(&out);

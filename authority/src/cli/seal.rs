@@ -1,9 +1,10 @@
 //! `countersign seal`. The first three commands work with no authority.
 
 use super::{output, remote::Link};
-use crate::data_dir::{create_secret, private_file};
+use crate::server::data_dir::create_secret;
 use anyhow::{Context, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
+use countersign_core::store::private_file;
 use countersign_proto::v1::{self as pb, put_sealed_value_request::Value, seal_service_client::SealServiceClient};
 use countersign_shared::seal::{PublicKey, SecretKey};
 use countersign_shared::{jws, text};
@@ -179,7 +180,8 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
 }
 
 fn describe(value: pb::SealedValue) -> serde_json::Value {
-    let (stored_at, public_key) = (output::time(value.stored_at), hex::encode(value.public_key));
+    let stored_at = output::time(value.stored_at);
+    let public_key = hex::encode(value.public_key);
     json!({"name": value.name, "size": value.size, "stored_at": stored_at, "public_key": public_key})
 }
 

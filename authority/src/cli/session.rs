@@ -46,7 +46,8 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let mut service = SessionServiceClient::new(channel.clone()).max_decoding_message_size(PAGE_BYTES);
     match command {
         Command::List { subject, device_id, realm } => {
-            let (mut sessions, device_id) = (Vec::new(), device_id.unwrap_or_default());
+            let mut sessions = Vec::new();
+            let device_id = device_id.unwrap_or_default();
             for Subject { realm, id } in Whom::find(&channel, subject.unwrap_or_default(), realm).await?.all() {
                 let device_id = device_id.clone();
                 let mut request = pb::ListSessionsRequest {

@@ -1,11 +1,11 @@
 //! `countersign backup`, `restore` and `migrate`.
 
 use super::output;
-use crate::data_dir::DataDir;
-use crate::settings::DatabaseFlags;
-use crate::store::{self, Change, LedgerStep, SqlStore, Store};
-use crate::stores;
+use crate::server::data_dir::DataDir;
+use crate::server::flags::DatabaseFlags;
+use crate::server::open_stores;
 use anyhow::{Context, bail, ensure};
+use countersign_core::store::{self, Change, LedgerStep, SqlStore, Store};
 use countersign_shared::clock::{Clock, Time};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -73,7 +73,8 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
 }
 
 pub async fn backup(flags: Backup) -> anyhow::Result<ExitCode> {
-    let (dir, out) = (existing(&flags.data_dir)?, &flags.out);
+    let dir = existing(&flags.data_dir)?;
+    let out = &flags.out;
     ensure!(!out.exists(), "{} exists; name a new file", out.display());
     let unwritable = || format!("cannot write {}", out.display());
     let copy = tempfile::NamedTempFile::new_in(folder_of(out)).with_context(unwritable)?;
@@ -91,12 +92,12 @@ pub async fn restore(flags: Restore) -> anyhow::Result<ExitCode> {
         (Some(backup), Some(dir), false) => restore_sqlite(&backup, &DataDir::open(&dir)?).await?,
         (None, _, true) => {
             let store =
-                stores::postgres(&flags.database, Clock::system(), None).await?.context("no database is named")?;
+                open_stores::postgres(&flags.database, Clock::system(), None).await?.context("no database is named")?;
             ensure!(
                 !store.records("", "", 1).await?.is_empty(),
                 "the database is empty; restore it with pg_restore first"
             );
-            leap(store).await?
+            skip_revisions(store).await?
         }
         _ => bail!("name --data-dir and --from to restore SQLite, or only --database-url after restoring PostgreSQL"),
     };
@@ -106,8 +107,8 @@ pub async fn restore(flags: Restore) -> anyhow::Result<ExitCode> {
 }
 
 /// Returns the time from which revocations can be confirmed.
-async fn leap(store: SqlStore) -> anyhow::Result<Time> {
-    store.commit(Change { ledger: Some(LedgerStep::Leap(0)), ..Change::default() }).await?;
+async fn skip_revisions(store: SqlStore) -> anyhow::Result<Time> {
+    store.commit(Change { ledger: Some(LedgerStep::SkipRevisions(0)), ..Change::default() }).await?;
     let until = store.head().await?.ledger.unconfirmed_until;
     store.close().await;
     Ok(until)
@@ -119,10 +120,10 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
     // Made ready beside the store and then moved, so that a bad backup or a crash leaves the store as it was.
     let stage = tempfile::tempdir_in(folder_of(&live))?;
     let staged = stage.path().join("restored.db");
-    crate::data_dir::private_file(&staged)?;
+    store::private_file(&staged)?;
     let prepared = async {
         store::copy_sqlite(backup, &staged).await?;
-        leap(SqlStore::sqlite(&staged, Clock::system(), None).await?).await
+        skip_revisions(SqlStore::sqlite(&staged, Clock::system(), None).await?).await
     };
     let until = prepared.await.with_context(|| format!("cannot restore {}", backup.display()))?;
     ensure!(!beside(&staged, "-wal").exists(), "SQLite did not close the restored store cleanly");
@@ -156,10 +157,10 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
 pub async fn migrate(flags: Migrate) -> anyhow::Result<ExitCode> {
     let dir = existing(&flags.data_dir)?;
     let _lock = dir.lock().context("stop the authority first")?;
-    let target = stores::postgres(&flags.database, Clock::system(), None)
+    let target = open_stores::postgres(&flags.database, Clock::system(), None)
         .await?
         .context("name the target with --database-url")?;
-    let source = stores::sqlite(&dir, Clock::system(), None).await?;
+    let source = open_stores::sqlite(&dir, Clock::system(), None).await?;
     let mut shown = Instant::now();
     let progress = |table: &str, done, total| {
         if done == total || shown.elapsed() > Duration::from_secs(1) {
@@ -167,7 +168,7 @@ pub async fn migrate(flags: Migrate) -> anyhow::Result<ExitCode> {
             shown = Instant::now();
         }
     };
-    source.copy_into(&target, progress).await.context("the store was not copied")?;
+    source.copy_into(&target, &countersign_accounts::TABLES, progress).await.context("the store was not copied")?;
     dir.set_uses_postgres(true)?;
     let until = target.head().await?.ledger.unconfirmed_until;
     tokio::join!(source.close(), target.close());

@@ -66,7 +66,7 @@ pub struct Issue {
     #[arg(long, value_name = "JSON", value_parser = parse_claims)]
     claims: Option<Object>,
     /// A profile of the authority's configuration [default: default]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", help_heading = "The session")]
     profile: Option<String>,
     /// The user's application [default: the calling client's name]
     #[arg(long, value_name = "ID")]
@@ -74,13 +74,13 @@ pub struct Issue {
     #[command(flatten)]
     origin: Origin,
     /// A shorter life for the access token than the profile's
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "The session")]
     access_ttl: Option<Duration>,
     /// A shorter idle timeout than the profile's
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "The session")]
     refresh_ttl: Option<Duration>,
     /// End the subject's oldest session rather than fail with SESSION_LIMIT
-    #[arg(long)]
+    #[arg(long, help_heading = "The session")]
     replace_existing: bool,
     /// The subject's realm [default: the caller's]
     #[arg(long, value_name = "NAME")]
@@ -90,13 +90,13 @@ pub struct Issue {
 #[derive(clap::Args)]
 pub struct Origin {
     /// The user's device
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", help_heading = "The user's device")]
     device_id: Option<String>,
     /// The user's address
-    #[arg(long)]
+    #[arg(long, help_heading = "The user's device")]
     ip: Option<String>,
     /// The user's User-Agent
-    #[arg(long, value_name = "TEXT")]
+    #[arg(long, value_name = "TEXT", help_heading = "The user's device")]
     user_agent: Option<String>,
 }
 

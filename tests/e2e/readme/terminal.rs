@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{env, net::SocketAddr, process::Command};
 use tempfile::TempDir;
 
-const DEFAULT_PORTS: [u16; 4] = [7400, 7401, 7410, 7411];
+const DEFAULT_PORTS: [u16; 6] = [7400, 7401, 7410, 7411, 8000, 8080];
 /// Languages of fenced blocks that hold no commands.
 const NOT_SHELL: [&str; 4] = ["text", "toml", "json", "yaml"];
 
@@ -20,6 +20,8 @@ const SERVERS: [ServerCommand; 3] = [
         "current authority=",
     ),
 ];
+
+const TRIAL_ON_PATH: &str = r#"export PATH="$PWD/target/trial:$PATH""#;
 
 pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
@@ -49,7 +51,7 @@ pub struct Terminal {
     servers: Vec<Process>,
     /// The `export` lines so far.
     exports: String,
-    ports: [Port; 4],
+    ports: [Port; 6],
     parent: TempDir,
 }
 
@@ -75,16 +77,32 @@ impl Terminal {
         self.servers.last().unwrap()
     }
 
-    /// Runs a command to its end, or a server until it is ready.
-    pub async fn enter(&mut self, line: &str) {
+    /// Runs a command to its end and returns its output, or a server until it is ready.
+    pub async fn enter(&mut self, line: &str) -> String {
         if let Some(server) = SERVERS.iter().find(|(start, ..)| line.starts_with(start)) {
-            return self.start(line, server).await;
+            self.start(line, server).await;
+            return String::new();
         }
-        match line.split(' ').next() {
+        match line.split([' ', '=']).next() {
+            // The tests' own build is on the `PATH` already.
+            _ if line == TRIAL_ON_PATH => {}
             Some("export") => self.exports += &format!("{line}\n"),
-            Some("countersign" | "mkdir" | "openssl") => drop(self.run(".", line).await),
+            Some(name @ ("TOKEN" | "KEY")) => {
+                let value = self.run(".", &format!("printf %s {}", &line[name.len() + 1..])).await;
+                self.exports += &format!("{name}='{value}'\n");
+            }
+            Some("python3") => self.start_service(line).await,
+            Some("countersign" | "curl" | "echo" | "mkdir" | "openssl") => return self.run(".", line).await,
             _ => panic!("no test knows how to treat `{line}`"),
         }
+        String::new()
+    }
+
+    async fn start_service(&mut self, line: &str) {
+        let address = self.instead_of(8000);
+        let line = line.strip_suffix(" 8000").expect("its port is last");
+        self.servers.push(Process::spawn(&mut self.shell(&format!("{line} {}", address.port()))));
+        eventually("the service", async || tokio::net::TcpStream::connect(address).await.is_ok()).await;
     }
 
     /// The output of a command that must succeed.

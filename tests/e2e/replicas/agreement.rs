@@ -16,7 +16,7 @@ async fn replicas_that_start_at_once_agree_on_one_schema_one_set_of_keys_and_one
         sql.run("SELECT pg_advisory_unlock_all()").await;
     });
 
-    assert_eq!(sql.count("countersign_schema").await, 4);
+    assert_eq!(sql.count("countersign_schema").await, 5);
     assert_eq!(replicas.iter().filter(|replica| replica.admin_key_file().exists()).count(), 1);
     let jwks = replicas[0].get("/.well-known/jwks.json").await.json();
     for (n, replica) in replicas.iter().enumerate() {

@@ -4,7 +4,7 @@ use super::*;
 use std::{collections::BTreeSet, sync::LazyLock};
 
 static DOCUMENT: LazyLock<Value> =
-    LazyLock::new(|| serde_json::from_str(include_str!("../../../authority/src/http/openapi.json")).unwrap());
+    LazyLock::new(|| serde_json::from_str(include_str!("../../../authority/src/api/http/openapi.json")).unwrap());
 
 fn resolved(node: &Value) -> &Value {
     node["$ref"].as_str().map_or(node, |target| DOCUMENT.pointer(&target[1..]).expect(target))
@@ -62,7 +62,7 @@ fn operations() -> impl Iterator<Item = (&'static str, String, &'static Value)> 
 #[test]
 fn the_router_and_the_description_have_the_same_routes() {
     // A router cannot list its routes, so they are read from its source.
-    let source = include_str!("../../../authority/src/http/account.rs");
+    let source = include_str!("../../../authority/src/api/http/account.rs");
     let routed = source.split(".route(").skip(1).map(|call| call.split('"').nth(1).unwrap());
     let routed: BTreeSet<_> = routed.filter(|route| !route.contains('*')).collect();
     assert_eq!(routed, operations().map(|(route, ..)| route).collect());

@@ -1,6 +1,6 @@
-//! The sidecar's half of the Watch protocol, with no I/O: messages in, knowledge and acks out.
+//! The sidecar's half of the Watch protocol, with no I/O: messages in, mirror and acks out.
 
-use crate::knowledge::Knowledge;
+use crate::mirror::Mirror;
 use anyhow::{Context, bail, ensure};
 use countersign_proto::v1::{self as pb, watch_response::Message};
 use countersign_shared::{clock::Time, era::Era, keyset::KeySet, revocation::Update, seal, wire};
@@ -19,7 +19,7 @@ pub enum Progress {
 }
 
 pub struct Follower {
-    knowledge: Arc<Knowledge>,
+    mirror: Arc<Mirror>,
     /// Opens the secrets that the authority sends. It never leaves this process.
     key: seal::SecretKey,
     asked: Duration,
@@ -37,9 +37,9 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(knowledge: Arc<Knowledge>, max_staleness: Duration) -> Self {
+    pub fn new(mirror: Arc<Mirror>, max_staleness: Duration) -> Self {
         Self {
-            knowledge,
+            mirror,
             key: seal::SecretKey::generate(),
             asked: max_staleness,
             granted: max_staleness,
@@ -55,7 +55,10 @@ impl Follower {
 
     /// Forgets what belonged to the previous stream.
     pub fn begin(&mut self) {
-        (self.cursor_holds, self.acked, self.ping_sent, self.staged) = (false, None, None, Vec::new());
+        self.cursor_holds = false;
+        self.acked = None;
+        self.ping_sent = None;
+        self.staged = Vec::new();
     }
 
     pub fn cursor(&self) -> Option<pb::Cursor> {
@@ -72,7 +75,7 @@ impl Follower {
 
     pub fn ping(&mut self) -> pb::Ping {
         self.pings += 1;
-        self.ping_sent = Some(self.knowledge.clock.uptime());
+        self.ping_sent = Some(self.mirror.clock.uptime());
         pb::Ping { id: self.pings }
     }
 
@@ -86,7 +89,7 @@ impl Follower {
     pub fn receive(&mut self, response: pb::WatchResponse) -> anyhow::Result<Progress> {
         match response.message.context("the authority sent a message that this version does not know; upgrade it")? {
             Message::Keys(keys) => {
-                self.knowledge.replace_keys(KeySet::with_secrets(&keys, |sealed| self.key.open(sealed).ok()))
+                self.mirror.replace_keys(KeySet::with_secrets(&keys, |sealed| self.key.open(sealed).ok()))
             }
             Message::Entries(batch) => self.entries(batch.entries)?,
             Message::Snapshot(chunk) => return self.snapshot(chunk).map(|()| Progress::Loading),
@@ -107,7 +110,7 @@ impl Follower {
             cursor = entry.cursor;
         }
         self.cursor_holds |= cursor != self.cursor;
-        self.knowledge.apply(updates);
+        self.mirror.apply(updates);
         self.cursor = cursor;
         Ok(())
     }
@@ -117,21 +120,22 @@ impl Follower {
         self.cursor_holds = false;
         let era = chunk.era.map(Era::from);
         if let Some(era) = era {
-            self.knowledge.floor.begin(era);
+            self.mirror.floor.begin(era);
         }
         for revocation in &chunk.revocations {
             self.staged.extend(Update::from_wire(revocation)?);
         }
         // A batch copies the whole set, so batches grow with it to keep the total linear.
         if self.staged.len() >= self.batch || chunk.cursor.is_some() {
-            self.knowledge.apply(std::mem::take(&mut self.staged));
-            self.batch = BATCH.max(self.knowledge.revocations() / 8);
+            self.mirror.apply(std::mem::take(&mut self.staged));
+            self.batch = BATCH.max(self.mirror.revocations() / 8);
         }
         if chunk.cursor.is_some() {
             let general = Time::from(chunk.forgotten_until.unwrap_or_default());
             let of_era = era.map(|era| (era, chunk.era_forgotten_until.map_or(general, Time::from)));
-            self.knowledge.floor.raise_as_told(general, of_era);
-            (self.cursor, self.cursor_holds) = (chunk.cursor, true);
+            self.mirror.floor.raise_as_told(general, of_era);
+            self.cursor = chunk.cursor;
+            self.cursor_holds = true;
         }
         Ok(())
     }
@@ -145,7 +149,7 @@ impl Follower {
         let granted = pong.max_staleness.and_then(wire::to_duration).context("a pong granted no lease")?;
         self.granted = granted.min(self.asked);
         self.cursor_holds = true;
-        self.knowledge.renew(sent, self.granted, pong.now.context("a pong had no time")?.into());
+        self.mirror.renew(sent, self.granted, pong.now.context("a pong had no time")?.into());
         Ok(())
     }
 }
@@ -176,7 +180,7 @@ mod tests {
 
     impl Follower {
         fn after_snapshot() -> Self {
-            let mut follower = Self::new(Arc::new(Knowledge::new(Clock::frozen(Time(1000)), Cache::new(0))), LEASE);
+            let mut follower = Self::new(Arc::new(Mirror::new(Clock::frozen(Time(1000)), Cache::new(0))), LEASE);
             follower.feed(Message::Snapshot(pb::SnapshotChunk { cursor: cursor(0), ..Default::default() })).unwrap();
             follower
         }
@@ -189,14 +193,14 @@ mod tests {
     #[test]
     fn the_lease_runs_from_when_the_ping_was_sent_and_no_longer_than_was_asked() {
         let mut follower = Follower::after_snapshot();
-        let knowledge = follower.knowledge.clone();
-        assert!(knowledge.now_if_current().is_err());
+        let mirror = follower.mirror.clone();
+        assert!(mirror.now_if_current().is_err());
         let id = follower.ping().id;
-        knowledge.clock.advance(LEASE - Duration::from_secs(1));
+        mirror.clock.advance(LEASE - Duration::from_secs(1));
         follower.feed(pong(id, 0, Time(0))).unwrap();
-        assert!(knowledge.now_if_current().is_ok());
-        knowledge.clock.advance(Duration::from_secs(1));
-        assert!(knowledge.now_if_current().is_err());
+        assert!(mirror.now_if_current().is_ok());
+        mirror.clock.advance(Duration::from_secs(1));
+        assert!(mirror.now_if_current().is_err());
     }
 
     #[test]
@@ -205,7 +209,7 @@ mod tests {
             let mut follower = Follower::after_snapshot();
             let id = follower.ping().id;
             follower.feed(pong(id, 0, authority)).unwrap();
-            assert_eq!(follower.knowledge.now_if_current(), Ok(judged));
+            assert_eq!(follower.mirror.now_if_current(), Ok(judged));
         }
     }
 
@@ -214,7 +218,7 @@ mod tests {
         let mut follower = Follower::after_snapshot();
         let id = follower.ping().id;
         assert!(follower.feed(pong(id, 1, Time(0))).is_err());
-        assert!(follower.knowledge.now_if_current().is_err());
+        assert!(follower.mirror.now_if_current().is_err());
     }
 
     #[test]
@@ -236,7 +240,7 @@ mod tests {
                 let _ = follower.feed(entry(revision, pb::EntryKind::Token.into()));
                 acked = follower.ack().map_or(acked, |ack| ack.revision);
             }
-            prop_assert_eq!((acked as usize, follower.knowledge.revocations()), (in_order, in_order));
+            prop_assert_eq!((acked as usize, follower.mirror.revocations()), (in_order, in_order));
         }
     }
 }

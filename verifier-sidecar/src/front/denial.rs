@@ -38,7 +38,9 @@ impl Asker {
     /// Lets the asker's page read a refusal, if the rules list its origin. Otherwise it sees only a network error.
     pub fn share<B>(&self, mut refusal: Response<B>, gate: &Gate) -> Response<B> {
         let Some(origin) = &self.origin else { return refusal };
-        let (rules, headers, text) = (gate.rules(), refusal.headers_mut(), HeaderValue::from_static);
+        let rules = gate.rules();
+        let headers = refusal.headers_mut();
+        let text = HeaderValue::from_static;
         let mut listed = rules.trusted_origins.iter().chain(&rules.cors_origins);
         if listed.any(|known| known != "*" && origin.as_bytes().eq_ignore_ascii_case(known.as_bytes())) {
             headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());

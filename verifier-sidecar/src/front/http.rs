@@ -2,7 +2,7 @@
 
 use super::denial::{self, Asker};
 use crate::gate::{Carrier, Pass};
-use crate::{Gate, flags::ForwardAuth, metrics, readiness::Readiness};
+use crate::{Gate, metrics, readiness::Readiness};
 use bytes::Bytes;
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
@@ -14,6 +14,16 @@ use hyper::{body::Incoming, service::service_fn};
 use std::{convert::Infallible, sync::Arc};
 use tokio_util::sync::CancellationToken;
 
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum ForwardAuth {
+    /// X-Forwarded-Method and X-Forwarded-Uri, as Traefik and Caddy send
+    XForwarded,
+    /// X-Original-Method and X-Original-URI, as nginx is set to send
+    XOriginal,
+    /// The request's own method, and its path below /auth, as Envoy's HTTP client sends
+    Path,
+}
+
 pub async fn connection(
     gate: Gate,
     readiness: Arc<Readiness>,
@@ -21,7 +31,8 @@ pub async fn connection(
     stream: Stream,
     stop: CancellationToken,
 ) {
-    let (gate, readiness) = (&gate, &*readiness);
+    let gate = &gate;
+    let readiness = &*readiness;
     let service = service_fn(|request| async move {
         let response = route(gate, readiness, from, request).await;
         Ok::<_, Infallible>(response.map(Full::new))

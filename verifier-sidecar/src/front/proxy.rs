@@ -1,6 +1,7 @@
 //! The reverse proxy.
 
 mod asides;
+mod flags;
 mod headers;
 mod reply;
 mod sent;
@@ -8,21 +9,22 @@ mod target;
 mod upstream;
 mod websocket;
 
-pub use target::{Dialer, Target};
+pub use flags::ProxyFlags;
 
 use super::denial::{self, Asker};
-use crate::live::{Streams, Terms};
-use crate::{Gate, flags::ProxyFlags, metrics};
+use crate::live::{Admission, Streams};
+use crate::{Gate, metrics};
 use asides::{Asides, WithAsides};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, EXPECT};
 use http::{Method, Request, Response, StatusCode, Version};
 use hyper::{body::Incoming, service::service_fn};
 use ipnet::IpNet;
 use reply::Reply;
 use sent::Sent;
 use std::{future::poll_fn, net::SocketAddr, sync::Arc, task::Poll, time::Duration};
+use target::Dialer;
 use tokio_util::sync::CancellationToken;
 use upstream::Upstream;
 
@@ -49,7 +51,8 @@ impl From<Refusal> for Failure {
 
 impl Proxy {
     pub fn new(gate: Gate, dialer: Dialer, flags: &ProxyFlags) -> Self {
-        let (upstream, trusted) = (Upstream::new(dialer, flags), flags.trusted_proxy.clone());
+        let upstream = Upstream::new(dialer, flags);
+        let trusted = flags.trusted_proxy.clone();
         Self { streams: Streams::new(gate.verifier.clone()), gate, upstream, trusted }
     }
 
@@ -96,6 +99,9 @@ impl Proxy {
         let upgrade = headers::is_websocket(&request).then(|| hyper::upgrade::on(&mut request));
         let (mut head, body) = request.into_parts();
         let mut body = Sent::new(&head, body);
+        if !body.is_held() {
+            head.headers.remove(EXPECT);
+        }
         // Before the decision, so that the service gets the very headers that were judged.
         headers::prepare_request(&mut head, &body, peer, upgrade.is_some())?;
         let mut decision = metrics::decision("proxy", &head.headers);
@@ -107,7 +113,7 @@ impl Proxy {
         span.pass_on(&mut head.headers);
         pass.stamp(&mut head);
         body.judge_trailers_by(&pass.rules);
-        let terms = Terms::from(pass);
+        let admission = Admission::from(pass);
 
         let upload = body.upload.clone();
         let mut request = Request::from_parts(head, body);
@@ -115,9 +121,11 @@ impl Proxy {
             follow_interim_responses(&mut request, asides.clone());
         }
         let tie = |may_finish| {
-            let leash = Arc::new(self.streams.leash(&terms, may_finish)?);
-            upload.iter().for_each(|upload| upload.tie(&leash));
-            Ok::<_, Refusal>(leash)
+            let guard = Arc::new(self.streams.guard(&admission, may_finish)?);
+            if let Some(upload) = &upload {
+                upload.tie(&guard);
+            }
+            Ok::<_, Refusal>(guard)
         };
         // A gRPC stream may send for a long time before it is answered.
         let call = if is_grpc { Some(tie(true)?) } else { None };
@@ -131,11 +139,11 @@ impl Proxy {
             });
             sent
         };
-        let (mut response, loan) = match &call {
-            Some(leash) => tokio::select! {
+        let (mut response, connection) = match &call {
+            Some(guard) => tokio::select! {
                 biased;
-                refusal = leash.cut() => return Err(refusal.into()),
-                sent = sending => leash.check().map(|()| sent)?,
+                refusal = guard.cut() => return Err(refusal.into()),
+                sent = sending => guard.check().map(|()| sent)?,
             },
             None => sending.await,
         }
@@ -143,9 +151,9 @@ impl Proxy {
 
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let client = upgrade.ok_or(Failure::Upstream(upstream::Error::Failed))?;
-            let leash = self.streams.leash(&terms, false)?;
-            leash.check()?;
-            tokio::spawn(websocket::tunnel(client, hyper::upgrade::on(&mut response), leash));
+            let guard = self.streams.guard(&admission, false)?;
+            guard.check()?;
+            tokio::spawn(websocket::tunnel(client, hyper::upgrade::on(&mut response), guard));
             headers::prepare_response(response.headers_mut(), true);
             return Ok(response.map(|_| Reply::own(Default::default())));
         }
@@ -160,12 +168,12 @@ impl Proxy {
         let kind = head.headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
         // Some servers take a call whose client did not say that it is one.
         let is_grpc = is_grpc || denial::is_grpc(&head.headers);
-        let leash = match call {
+        let guard = match call {
             None if is_grpc => Some(tie(true)?),
             None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => Some(tie(false)?),
             call => call,
         };
-        Ok(Response::from_parts(head, Reply::forwarded(body, loan, leash, is_grpc, asides.cloned())))
+        Ok(Response::from_parts(head, Reply::forwarded(body, connection, guard, is_grpc, asides.cloned())))
     }
 }
 

@@ -1,14 +1,13 @@
 //! Rules as the configuration file has them.
 
 use super::{Access, Pattern, Route, Rules, method};
-use crate::{Flags, flags, identity};
-use clap::CommandFactory;
+use crate::{identity, options};
 use countersign_shared::browser;
-use countersign_shared::settings::{self, Error, File, Texts};
-use countersign_shared::{ids, text};
+use countersign_shared::ids;
+use countersign_shared::settings::{Error, File, Texts};
 use http::HeaderName;
 use serde::Deserialize;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -33,6 +32,9 @@ const TRANSPORT: &[&str] = &[
     "x-forwarded-host",
     "x-forwarded-proto",
 ];
+
+/// In TOML, a key that is written after a table's heading is that table's.
+const SETTINGS: &[&str] = &["token_cookie", "token_query", "max_staleness", "public_path", "forward_auth", "state_dir"];
 
 static SERIALS: AtomicU64 = AtomicU64::new(1);
 
@@ -74,16 +76,6 @@ impl Rules {
         Self::from_file(&File::parse("the rules".as_ref(), text)?, &[])
     }
 
-    /// From the file of `--config`, and `--public-path`.
-    pub fn load(flags: &Flags) -> Result<Self, Error> {
-        let args: Vec<_> = flags.config.iter().flat_map(|path| ["--config".into(), path.into()]).collect();
-        let (_, file) = settings::layer(Flags::command(), &args, &HashMap::new())?;
-        let rules = Self::from_file(&file, &flags.public_path)?;
-        rules.check_staleness(&file, flags.options.max_staleness)?;
-        rules.warnings().iter().for_each(|warning| tracing::warn!("{}", text::printable(warning)));
-        Ok(rules)
-    }
-
     /// Refuses a route that would outlast the sidecar's own `max_staleness`, which none can.
     pub fn check_staleness(&self, file: &File, sidecars: Duration) -> Result<(), Error> {
         let Some(route) = self.routes.iter().find(|route| route.max_staleness > Some(sidecars)) else { return Ok(()) };
@@ -121,6 +113,10 @@ impl Rules {
         let serial = SERIALS.fetch_add(1, Relaxed);
         let mut rules = Self { serial, token_cookie, token_query, trusted_origins, cors_origins, ..Self::default() };
         for (header, claim) in claim_headers {
+            if SETTINGS.contains(&header.as_str()) {
+                let problem = "is a setting, and would be taken for a header; move it above [claim_headers]";
+                return Err(file.error(&format!("claim_headers.{header}"), problem));
+            }
             let name = header.parse::<HeaderName>().ok().filter(|name| {
                 !TRANSPORT.contains(&name.as_str()) && !rules.own_headers().any(|own| identity::is_alike(own, name))
             });
@@ -181,8 +177,9 @@ impl Rules {
         }
         let claims = written.claims.into_iter().map(|(name, values)| (self.claim_place(name), values.0)).collect();
         let close_at_expiry = written.close_at_expiry != Some(false);
-        let (exact, access) = (written.exact, written.access);
-        let max_staleness = written.max_staleness.as_deref().map(flags::at_least_a_second).transpose();
+        let exact = written.exact;
+        let access = written.access;
+        let max_staleness = written.max_staleness.as_deref().map(options::at_least_a_second).transpose();
         let max_staleness = max_staleness.map_err(|problem| ("max_staleness", problem))?;
         let path = written.path.trim_end_matches('/').into();
         let route = Route {

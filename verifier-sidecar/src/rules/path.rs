@@ -35,7 +35,8 @@ pub fn read(target: &[u8]) -> Result<Reading<'_>, &'static str> {
     for (at, segment) in path.split(|&byte| byte == b'/').skip(1).enumerate() {
         let start = loose.len();
         let decoded = decode_fully(segment).ok_or("is percent-encoded too many times over")?;
-        let (is_slash, is_cut) = (|byte: &u8| b"/\\".contains(byte), |byte: &u8| b";?#\0".contains(byte));
+        let is_slash = |byte: &u8| b"/\\".contains(byte);
+        let is_cut = |byte: &u8| b";?#\0".contains(byte);
         // What is left would depend on whether a server splits or cuts first.
         if decoded.iter().skip_while(|byte| !is_cut(byte)).any(is_slash) {
             return Err("has both an encoded slash and a `;` in one segment");

@@ -34,6 +34,7 @@ fn is_foreign_syntax(written: &str) -> bool {
         || written.ends_with(['$', ',', '('])
         || has_repetition
         || ["...", "+"].contains(&written)
+        || written.starts_with("v:")
         || has_inner_parameter
 }
 
@@ -76,6 +77,15 @@ impl Pattern {
     /// Which segment this parameter is.
     pub fn place(&self, name: &str) -> Option<usize> {
         self.0.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))
+    }
+
+    /// A name that some routers take for a parameter, like `$id`.
+    pub fn doubtful_segment(&self) -> Option<&str> {
+        const OF_ODATA: [&str; 5] = ["$metadata", "$batch", "$count", "$value", "$ref"];
+        self.0.iter().find_map(|segment| match segment {
+            Segment::Name(name) if name.starts_with('$') && !OF_ODATA.contains(&name.as_str()) => Some(name.as_str()),
+            _ => None,
+        })
     }
 
     pub fn is_parameter(&self, place: usize) -> bool {

@@ -81,7 +81,7 @@ fn a_parameter_is_one_segment_and_only_a_route_that_refines_another_replaces_it(
 fn a_path_in_the_syntax_of_another_router_is_refused() {
     let loads = |path: &str| Rules::from_toml(&format!("routes = [{{path = '{path}'}}]")).is_ok();
     let foreign = "/<id> /<int:id> /[id] /{id:int} /{id}.json /{*rest} /{rest...} /{} /{id /:id? /:id(x) /:a.:b /@:user \
-                   /a(.:format) /(a|b) /(group)/a /a$ /a/.+ /a/[0-9]+ /v[0-9] /a/+ /a/** /${id} /{a}/:a /a,/b /a\u{200b} /a\u{a0}b";
+                   /a(.:format) /(a|b) /(group)/a /a$ /a/.+ /a/[0-9]+ /v[0-9] /v:version /a/+ /a/** /${id} /{a}/:a /a,/b /a\u{200b} /a\u{a0}b";
     assert_eq!(foreign.split(' ').filter(|path| loads(path)).collect::<Vec<_>>(), [""; 0]);
     for path in [
         "/v1/things:batchGet",
@@ -162,4 +162,27 @@ proptest! {
             prop_assert!(ruling.segments.iter().any(|(_, checked)| checked.as_ref().is_none_or(|own| *own == id)), "{path}");
         }
     }
+}
+
+#[test]
+fn a_route_that_loses_a_demand_unawares_gets_a_warning() {
+    let general = "{path = '/admin', scopes = 'admin'}, {path = '/orgs/{id}', path_claims = {id = 'org'}}";
+    for (route, expected) in [
+        ("path = '/admin/events', close_at_expiry = false", "the scopes of"),
+        ("path = '/orgs/acme/reports'", "the path_claims of"),
+        ("path = '/teams/$id'", "matches $id only"),
+        ("path = '/admin/events', scopes = 'events'", ""),
+        ("path = '/admin/health', access = 'public'", ""),
+        ("path = '/orgs/new', path_claims = {}", ""),
+        ("path = '/orgs/{id}/reports'", ""),
+    ] {
+        let said = Rules::from_toml(&format!("routes = [{general}, {{{route}}}]")).unwrap().warnings().concat();
+        assert!(said.contains(expected) && said.is_empty() == expected.is_empty(), "{route}: {said}");
+    }
+}
+
+#[test]
+fn a_setting_that_has_slipped_below_claim_headers_is_refused() {
+    let error = Rules::from_toml("[claim_headers]\ntoken_query = 't'").err().unwrap();
+    assert!(error.to_string().contains("above [claim_headers]"), "{error}");
 }

@@ -1,17 +1,22 @@
 //! Rules that work, but probably not as their author thinks.
 
-use super::{Route, Rules};
+use super::{Access, Route, Rules};
 
 impl Rules {
-    /// One for each route that takes requests away from a route with a `max_staleness`, and has none.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for (place, strict) in self.routes.iter().enumerate().filter(|(_, route)| route.max_staleness.is_some()) {
+        for (place, general) in self.routes.iter().enumerate() {
+            if let Some(segment) = general.pattern.doubtful_segment() {
+                warnings
+                    .push(format!("{general} matches {segment} only as it is; a parameter is written {{id}} or :id"));
+            }
+            if !general.is_choosy() && general.max_staleness.is_none() {
+                continue;
+            }
             // Of two routes that both take a request, the earlier decides.
-            for lax in &self.routes[..place] {
-                if lax.max_staleness.is_none() && takes_from(lax, strict) {
-                    warnings
-                        .push(format!("{lax} does not inherit the max_staleness of {strict}; give it one of its own"));
+            for specific in self.routes[..place].iter().filter(|specific| takes_from(specific, general)) {
+                for key in lost_keys(specific, general) {
+                    warnings.push(format!("{specific} does not inherit the {key} of {general}; give it its own"));
                 }
             }
         }
@@ -24,4 +29,25 @@ fn takes_from(specific: &Route, general: &Route) -> bool {
     let shares_a_method =
         specific.methods.is_empty() || specific.methods.iter().any(|method| general.has_method(method));
     specific.pattern.refines(&general.pattern) && shares_a_path && shares_a_method
+}
+
+fn lost_keys(specific: &Route, general: &Route) -> Vec<&'static str> {
+    let mut keys = Vec::new();
+    if general.max_staleness.is_some() && specific.max_staleness.is_none() {
+        keys.push("max_staleness");
+    }
+    // A route that is public, or has demands of its own, shows that its author has thought of them.
+    if specific.access != Access::Protected || specific.is_choosy() {
+        return keys;
+    }
+    if !general.scopes.is_empty() {
+        keys.push("scopes");
+    }
+    if !general.claims.is_empty() {
+        keys.push("claims");
+    }
+    if !specific.drops_path_claims && general.path_claims.iter().any(|(segment, _)| !specific.inherits(*segment)) {
+        keys.push("path_claims");
+    }
+    keys
 }

@@ -4,7 +4,7 @@ use super::cell;
 use super::columns::{Cell, Field, Sorted};
 use super::date::{self, Date, Order};
 use super::status::{self, Status};
-use crate::accounts;
+use countersign_accounts as accounts;
 use countersign_proto::v1 as pb;
 use countersign_shared::clock::Time;
 use std::time::Duration;
@@ -55,14 +55,16 @@ pub fn orders(row: &Sorted) -> impl Iterator<Item = Order> {
 /// Whether any of its cells bars it, and whether any says that its password must be reset.
 /// One that cannot be read is an error, since it might.
 fn standing(row: &Sorted, context: Context) -> Result<(bool, bool), String> {
-    let (mut is_barred, mut must_reset) = (false, false);
+    let mut is_barred = false;
+    let mut must_reset = false;
     for (field, cell) in &row.read {
         let unreadable = |wanted: &str| format!("{} must be {wanted}", cell.name);
         let text = cell.text();
         let truth = || text.as_deref().and_then(flag).ok_or_else(|| unreadable("true or false"));
         match field {
             Field::Disabled => is_barred |= truth()? == Some(true),
-            Field::Active => is_barred |= truth()? == Some(false),
+            // An empty cell too: `WHERE is_active` passes no NULL.
+            Field::Active => is_barred |= truth()? != Some(true),
             Field::MustReset => must_reset |= truth()? == Some(true),
             Field::DisabledIfSet => is_barred |= !matches!(truth(), Ok(None | Some(false))),
             Field::DisabledUntil if matches!(truth(), Ok(None | Some(false))) => {}
@@ -107,8 +109,9 @@ fn name(row: &Sorted) -> Option<String> {
 pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
     let needed =
         |field: Field| text(row, field).ok_or_else(|| format!("{} must be text or a whole number", field.name()));
-    let (id, email, mut hash) =
-        (needed(Field::Id)?, needed(Field::Email)?, needed(Field::PasswordHash)?.trim().to_owned());
+    let id = needed(Field::Id)?;
+    let email = needed(Field::Email)?;
+    let mut hash = needed(Field::PasswordHash)?.trim().to_owned();
     if email.is_empty() {
         return Err("it has no email".into());
     }
@@ -116,7 +119,8 @@ pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
     if is_fraction || (id.contains("E+") && id.parse::<f64>().is_ok()) {
         return Err("id has been rounded by a spreadsheet; export it again as text".into());
     }
-    let ((disabled, must_reset), mut notes) = (standing(row, context)?, Vec::new());
+    let (disabled, must_reset) = standing(row, context)?;
+    let mut notes = Vec::new();
     // Django's mark for an account that has no password.
     if hash.starts_with('!') {
         hash.clear();
@@ -124,7 +128,10 @@ pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
     if must_reset && !std::mem::take(&mut hash).is_empty() {
         notes.push("its password is temporary or has expired, and is left out; its user must reset it, unless they have used or changed it here");
     }
-    accounts::check_hash(&hash).map_err(|refusal| refusal.detail.into_owned())?;
+    if let Err(refusal) = accounts::check_hash(&hash) {
+        let ban = if disabled { ", and this row bars the user; disable any account that they have" } else { "" };
+        return Err(format!("{}{ban}", refusal.detail));
+    }
 
     let mut or_note = |note| notes.push(note);
     let name = name(row).ok_or("its name is not text of at most 256 bytes, and is left out").map_err(&mut or_note);

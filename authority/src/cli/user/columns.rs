@@ -1,10 +1,12 @@
 //! Which column holds what.
 
-use super::rows::Cells;
 use clap::ValueEnum;
 use serde_json::Value;
 use std::collections::HashMap;
 use std::sync::LazyLock;
+
+/// A row's values, under the names that the file gives them.
+pub type Cells = Vec<(String, Value)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, ValueEnum)]
 #[value(rename_all = "snake_case")]
@@ -58,7 +60,8 @@ const NAMES: [(Field, &str); 14] = [
     (Field::Status, "status userstatus accountstatus"),
     (
         Field::MustReset,
-        "mustreset mustchangepassword mustresetpassword forcepasswordchange passwordresetrequired forcepasswordreset requirepasswordreset",
+        "mustreset mustchangepassword mustresetpassword forcepasswordchange passwordresetrequired forcepasswordreset requirepasswordreset \
+         passwordchangerequired passwordexpired",
     ),
 ];
 
@@ -150,13 +153,16 @@ impl Columns {
     }
 
     pub fn sort(&self, cells: Cells) -> Result<Sorted, String> {
-        let (mut sorted, mut meant) = (Sorted::default(), Vec::new());
+        let mut sorted = Sorted::default();
+        let mut meant = Vec::new();
         let mut waiting = cells;
         while let Some((name, value)) = waiting.pop() {
             let value = unwrapped(value);
             match self.meaning(&name) {
                 Some((field, rank)) => {
-                    sorted.named.extend((rank == 0).then(|| plain(&name)));
+                    if rank == 0 {
+                        sorted.named.push(plain(&name));
+                    }
                     meant.push((rank, field, Cell { name, value, is_mapped: rank == 0 }));
                 }
                 None => match parsed(value) {

@@ -98,7 +98,8 @@ impl Text {
 
 /// Refuses a file that would be read as Windows-1252, and is plainly in another code page.
 pub fn check_code_page(source: impl Read) -> io::Result<()> {
-    let (mut source, mut sample) = (io::BufReader::new(source), Vec::new());
+    let mut source = io::BufReader::new(source);
+    let mut sample = Vec::new();
     if marked(source.fill_buf()?)?.is_some() {
         return Ok(());
     }
@@ -116,7 +117,8 @@ pub fn check_code_page(source: impl Read) -> io::Result<()> {
     let mut detector = chardetng::EncodingDetector::new(chardetng::Iso2022JpDetection::Deny);
     detector.feed(&sample, true);
     let guess = detector.guess(None, chardetng::Utf8Detection::Deny);
-    let (western, guessed) = (WINDOWS_1252.decode(&sample).0, guess.decode(&sample).0);
+    let western = WINDOWS_1252.decode(&sample).0;
+    let guessed = guess.decode(&sample).0;
     // No Western word has four such letters in a row, and most words of another script do.
     let has_run = sample.split(u8::is_ascii).any(|run| run.len() >= 4);
     if western == guessed && !has_run && !western.contains(|c| ('\u{80}'..'\u{a0}').contains(&c)) {

@@ -100,7 +100,8 @@ pub async fn run(Flags { file, format }: Flags, mut service: Directory, link: &L
 }
 
 async fn copy(service: &mut Directory, format: Format, out: impl Write, is_watched: bool) -> anyhow::Result<u64> {
-    let (mut writer, mut count) = (Writer::new(format, out)?, 0);
+    let mut writer = Writer::new(format, out)?;
+    let mut count = 0;
     let progress = match is_watched {
         true => {
             let counting = pb::ListUsersRequest { page_size: 1, with_total: true, ..Default::default() };
@@ -111,7 +112,9 @@ async fn copy(service: &mut Directory, format: Format, out: impl Write, is_watch
     let request = pb::ListUsersRequest { with_password_hashes: true, ..Default::default() };
     super::each(service, request, None, |record| {
         count += 1;
-        progress.iter().for_each(|progress| progress.reach(count));
+        for progress in progress.iter() {
+            progress.reach(count);
+        }
         Ok(writer.write(record)?)
     })
     .await?;

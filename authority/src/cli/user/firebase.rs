@@ -6,6 +6,8 @@ use std::path::Path;
 
 /// A row reaches at least to the phone number.
 const LEAST_CELLS: usize = 26;
+/// In base64.
+const SIGNER_KEY_LENGTH: usize = 88;
 /// What Firebase gives in place of a hash to an account that may not read them.
 const REDACTED: &str = "UkVEQUNURUQ=";
 
@@ -53,9 +55,11 @@ impl HashConfig {
         let number =
             |names: [&str; 2]| value(names)?.parse::<u8>().with_context(|| format!("its {} is not a number", names[0]));
         ensure!(value(["algorithm"; 2]).map_or(true, |name| name == "SCRYPT"), "its algorithm is not SCRYPT");
-        let (key, separator) =
-            (bytes(["base64_signer_key", "signerKey"])?, bytes(["base64_salt_separator", "saltSeparator"])?);
-        let (cost, rounds) = (number(["mem_cost", "memoryCost"])?, number(["rounds"; 2])?);
+        let key = bytes(["base64_signer_key", "signerKey"])?;
+        let separator = bytes(["base64_salt_separator", "saltSeparator"])?;
+        ensure!(key.len() == SIGNER_KEY_LENGTH, "its signer key is not 64 bytes; it must be on one line");
+        let cost = number(["mem_cost", "memoryCost"])?;
+        let rounds = number(["rounds"; 2])?;
         Ok(Self(format!("$fbscrypt$v=1,n={cost},r={rounds},p=1,ss={separator},sk={key}")))
     }
 }

@@ -1,10 +1,10 @@
 //! `countersign user import`.
 
 use super::columns::{Field, parse_mapping};
-use super::{Directory, account::Account, firebase::HashConfig, progress::Progress, rows::ROW_BYTES, source::Source};
-use crate::accounts::normal_email;
+use super::{Directory, account::Account, firebase::HashConfig, lines::ROW_BYTES, progress::Progress, source::Source};
 use crate::cli::{output, remote::Link};
 use anyhow::{Context, anyhow};
+use countersign_accounts::normal_email;
 use countersign_proto::v1::{self as pb, import_result::Outcome};
 use countersign_shared::{clock::Clock, limits::REQUEST_BYTES};
 use encoding_rs::Encoding;
@@ -185,9 +185,11 @@ pub async fn run(flags: Flags, mut service: Directory, link: &Link) -> anyhow::R
     survey.notes.iter().map(String::as_str).chain(empty).for_each(|note| progress.say(&format!("note: {note}")));
 
     let mut tally = Tally { progress, counts: Counts::default(), problems: Vec::new(), notes: BTreeMap::new() };
-    let (mut accounts, mut seen) = (source.accounts(&survey).with_context(unreadable)?, Seen::default());
+    let mut accounts = source.accounts(&survey).with_context(unreadable)?;
+    let mut seen = Seen::default();
     loop {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         while batch.len() < BATCH_ROWS && bytes < BATCH_BYTES {
             let Some((line, account)) = accounts.next() else { break };
             let account = account.and_then(|account| seen.admit(line, account));

@@ -1,7 +1,7 @@
 //! Finds the accounts in JSON of any size: one after another, in an array, or in an array inside an object.
 
 use super::decode::Text;
-use super::rows::{ROW_BYTES, line, too_long};
+use super::lines::{ROW_BYTES, line, too_long};
 use std::io;
 
 /// The members under which exports put their accounts.
@@ -61,7 +61,8 @@ impl Json {
     /// Of a text that starts with `{`. It is used up.
     pub fn framing(text: Text, is_email: impl Fn(&str) -> bool) -> Framing {
         let mut probe = Self::new(text, Framing::Wrapped);
-        let (first_line, mut has_email) = (probe.text.line, false);
+        let first_line = probe.text.line;
+        let mut has_email = false;
         let found = probe.seek_list(true, |key| has_email |= is_email(key));
         if matches!(found, Ok(true)) {
             // A user may have a list of such a name too, before its address or after.
@@ -77,7 +78,8 @@ impl Json {
     fn seek_list(&mut self, once: bool, mut on_key: impl FnMut(&str)) -> io::Result<bool> {
         let mut key = Vec::new();
         while let Some(byte) = self.text.take()? {
-            let (depth, is_structure) = (self.scanner.depth, self.scanner.feed(byte));
+            let depth = self.scanner.depth;
+            let is_structure = self.scanner.feed(byte);
             match byte {
                 _ if depth != 1 => {}
                 _ if !is_structure && byte != b'"' && key.len() < 256 => key.push(byte),
@@ -115,10 +117,12 @@ impl Json {
     }
 
     fn item(&mut self) -> io::Result<Vec<u8>> {
-        let (mut bytes, level) = (Vec::new(), self.scanner.depth);
+        let mut bytes = Vec::new();
+        let level = self.scanner.depth;
         loop {
             let byte = self.text.take()?.ok_or_else(cut_short)?;
-            let (depth, is_structure) = (self.scanner.depth, self.scanner.feed(byte));
+            let depth = self.scanner.depth;
+            let is_structure = self.scanner.feed(byte);
             if is_structure && depth == level && b",]".contains(&byte) {
                 self.is_in_list &= byte == b',';
                 return Ok(bytes);

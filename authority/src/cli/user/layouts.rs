@@ -1,7 +1,7 @@
 //! What particular exports write in ways of their own, turned into the cells that any export could have.
 
 use super::firebase::{self, HashConfig};
-use super::{columns::plain, date, keycloak, rows::Cells};
+use super::{columns::Cells, columns::plain, date, draft::Draft, keycloak};
 use countersign_shared::clock::Time;
 use serde_json::Value;
 
@@ -9,31 +9,6 @@ pub enum Shape {
     User(Cells),
     /// No account, though its cells may say something of one.
     Other(Cells),
-}
-
-/// A row that is being rewritten. Names are compared as [`plain`] spells them.
-pub struct Draft(Cells);
-
-impl Draft {
-    pub fn get(&self, name: &str) -> Option<&Value> {
-        let name = plain(name);
-        self.0.iter().find(|(own, _)| plain(own) == name).map(|(_, value)| value)
-    }
-
-    /// Empty if it is not there, or not text.
-    pub fn text(&self, name: &str) -> &str {
-        self.get(name).and_then(Value::as_str).unwrap_or_default()
-    }
-
-    pub fn take(&mut self, name: &str) -> Value {
-        let (name, cells) = (plain(name), &mut self.0);
-        cells.iter().position(|(own, _)| plain(own) == name).map_or(Value::Null, |at| cells.remove(at).1)
-    }
-
-    pub fn set(&mut self, name: &str, value: impl Into<Value>) {
-        self.take(name);
-        self.0.push((name.into(), value.into()));
-    }
 }
 
 /// An error is the whole file's.
@@ -99,8 +74,9 @@ fn django(mut row: Draft) -> Shape {
 }
 
 fn firebase_hash(row: &mut Draft, config: Option<&HashConfig>) -> anyhow::Result<()> {
-    let (hash, salt) = (row.text("passwordHash").to_owned(), [row.text("salt"), row.text("passwordSalt")].concat());
-    if !hash.is_empty() && crate::accounts::check_hash(&hash).is_err() {
+    let hash = row.text("passwordHash").to_owned();
+    let salt = [row.text("salt"), row.text("passwordSalt")].concat();
+    if !hash.is_empty() && countersign_accounts::check_hash(&hash).is_err() {
         row.set("passwordHash", firebase::whole_hash(config, &salt, &hash)?);
     }
     row.take("salt");

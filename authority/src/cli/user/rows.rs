@@ -1,18 +1,16 @@
 //! Splits CSV or JSON into rows of named cells, holding one row at a time.
 
+use super::columns::{Cells, Columns};
 use super::json::{Framing, Json};
-use super::{cell, columns::Columns, decode::Text, export, firebase};
+use super::lines::{ROW_BYTES, line, too_long};
+use super::{cell, decode::Text, export, firebase};
 use anyhow::{Context, bail};
 use serde_json::Value;
 use std::collections::VecDeque;
 use std::io::{self, Read};
 
-pub const ROW_BYTES: usize = 64 * 1024;
 /// A title or comments may come before the header.
 const LINES_BEFORE_HEADER: usize = 20;
-
-/// A row's values, under the names that the file gives them.
-pub type Cells = Vec<(String, Value)>;
 
 pub struct Row {
     pub line: u64,
@@ -63,24 +61,6 @@ impl Read for Feed {
     }
 }
 
-pub fn too_long() -> io::Error {
-    io::Error::other("the row is longer than 64 KiB, or has a quote that is not closed")
-}
-
-/// The next line with a line end, or nothing at the end of the text.
-pub fn line(text: &mut Text, most: usize) -> io::Result<Vec<u8>> {
-    let (number, mut bytes) = (text.line, Vec::new());
-    while text.line == number {
-        match text.take()? {
-            Some(_) if bytes.len() >= most => return Err(too_long()),
-            Some(byte) => bytes.push(byte),
-            None if bytes.is_empty() => break,
-            None => return Ok([bytes, vec![b'\n']].concat()),
-        }
-    }
-    Ok(bytes)
-}
-
 fn parser(separator: u8) -> csv::ReaderBuilder {
     let mut builder = csv::ReaderBuilder::new();
     builder.delimiter(separator).has_headers(false).flexible(true);
@@ -90,8 +70,8 @@ fn parser(separator: u8) -> csv::ReaderBuilder {
 impl Header {
     fn new(mut names: Vec<String>, is_written: bool, columns: &Columns) -> Self {
         while names.pop_if(|name| name.is_empty()).is_some() {}
-        let (id, email) =
-            (names.iter().position(|name| columns.is_id(name)), names.iter().position(|name| columns.is_email(name)));
+        let id = names.iter().position(|name| columns.is_id(name));
+        let email = names.iter().position(|name| columns.is_email(name));
         Self { names, is_written, id, email }
     }
 
@@ -101,7 +81,8 @@ impl Header {
     }
 
     fn cells(&self, row: &csv::StringRecord) -> Result<Cells, String> {
-        let (found, wanted) = (row.len(), self.names.len());
+        let found = row.len();
+        let wanted = self.names.len();
         // A row that was cut short may have lost its hash, or its ban.
         let fits = if self.is_written {
             found >= wanted && row.iter().skip(wanted).all(cell::is_blank)
@@ -135,7 +116,8 @@ fn open_csv(text: Text, columns: &Columns) -> anyhow::Result<Form> {
     let mut separators = b",;\t|".to_vec();
     for _ in 0..=LINES_BEFORE_HEADER {
         feed.text.skip(|byte| b"\r\n".contains(&byte))?;
-        let (number, line) = (feed.text.line, line(&mut feed.text, ROW_BYTES)?);
+        let number = feed.text.line;
+        let line = line(&mut feed.text, ROW_BYTES)?;
         if let [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', separator, ..] = line.strip_prefix(b"\"").unwrap_or(&line)
         {
             separators = vec![*separator];
@@ -151,7 +133,8 @@ fn open_csv(text: Text, columns: &Columns) -> anyhow::Result<Form> {
             return Ok(Form::Csv(Box::new(parser(*separator).from_reader(feed)), header));
         }
         if let Some((separator, _)) = splits.iter().find(|(_, row)| firebase::is_row(row)) {
-            (feed.first_line, feed.ready) = (Some(number), line.into());
+            feed.first_line = Some(number);
+            feed.ready = line.into();
             let header = Header::new(firebase::names(), false, columns);
             return Ok(Form::Csv(Box::new(parser(*separator).from_reader(feed)), header));
         }
@@ -198,8 +181,10 @@ impl Rows {
             match &mut self.form {
                 Form::Csv(reader, header) => {
                     let mut row = csv::StringRecord::new();
-                    let (outcome, feed) = (reader.read_record(&mut row), reader.get_mut());
-                    (*at, feed.row_bytes) = (feed.first_line.take().unwrap_or(feed.text.line), 0);
+                    let outcome = reader.read_record(&mut row);
+                    let feed = reader.get_mut();
+                    *at = feed.first_line.take().unwrap_or(feed.text.line);
+                    feed.row_bytes = 0;
                     if !outcome? {
                         return Ok(None);
                     }

@@ -5,7 +5,7 @@ use super::columns::{Columns, Field, Sorted, plain};
 use super::decode::{self, Text};
 use super::layouts::{self, Shape};
 use super::rows::{Row, Rows};
-use super::{firebase::HashConfig, status, suspicion::Look};
+use super::{firebase::HashConfig, status, suspicion::Fear, suspicion::Look};
 use anyhow::{bail, ensure};
 use countersign_shared::clock::Time;
 use encoding_rs::Encoding;
@@ -41,7 +41,7 @@ pub struct Survey {
 #[derive(Default)]
 struct Doubts {
     looks: HashMap<String, Look>,
-    found: BTreeMap<String, (&'static str, u64)>,
+    found: BTreeMap<String, (Fear, u64)>,
 }
 
 impl Doubts {
@@ -50,13 +50,15 @@ impl Doubts {
             self.looks.clear();
         }
         let mut fears = Vec::new();
+        let ban_fields = [Field::Disabled, Field::DisabledUntil, Field::Active, Field::Status];
+        let has_ban_column = row.read.iter().any(|(field, _)| ban_fields.contains(field));
         for cell in &row.unread {
             let look = *self.looks.entry(cell.name.clone()).or_insert_with(|| Look::of(&cell.name));
-            fears.extend(look.fear(cell).map(|fear| (cell, fear)));
+            fears.extend(look.fear(cell, has_ban_column).map(|fear| (cell, fear)));
         }
         let statuses = row.all(Field::Status).filter(|cell| !cell.is_mapped);
         let unknown = statuses.filter(|cell| cell.text().and_then(|text| status::read(text.trim())).is_none());
-        for (cell, fear) in fears.into_iter().chain(unknown.map(|cell| (cell, "bars a user"))) {
+        for (cell, fear) in fears.into_iter().chain(unknown.map(|cell| (cell, Fear::State))) {
             if self.found.len() < MOST_REPORTED {
                 self.found.entry(cell.name.clone()).or_insert((fear, line));
             }
@@ -64,12 +66,15 @@ impl Doubts {
     }
 
     fn settle(self) -> anyhow::Result<()> {
-        let Some(first) = self.found.keys().next() else { return Ok(()) };
-        let each =
-            self.found.iter().map(|(name, (fear, line))| format!("`{name}` looks as if it {fear} (line {line})"));
+        let Some((first, (first_fear, _))) = self.found.first_key_value() else { return Ok(()) };
+        let (_, field) = first_fear.describe();
+        let each = self.found.iter().map(|(name, (fear, line))| {
+            let (feared, _) = fear.describe();
+            format!("`{name}` looks as if it {feared} (line {line})")
+        });
         bail!(
             "nothing is imported, as a column is not understood: {}. For each, say what it holds with --map COLUMN=FIELD, \
-             such as --map '{first}=disabled_if_set', or leave it out with --ignore '{first}'",
+             such as --map '{first}={field}', or leave it out with --ignore '{first}'",
             each.collect::<Vec<_>>().join("; ")
         )
     }
@@ -101,10 +106,15 @@ impl Source {
             decode::check_code_page(self.rewound()?)?;
         }
         let columns = Columns::new(&self.mappings)?;
-        let (mut rows, context) = (self.rows(&columns)?, Context { order: None, now });
+        let mut rows = self.rows(&columns)?;
+        let context = Context { order: None, now };
         let mut survey = Survey { total: 0, skipped: 0, unused_columns: BTreeSet::new(), notes: Vec::new(), context };
-        let (mut doubts, mut orders, mut named) = (Doubts::default(), BTreeSet::new(), BTreeSet::new());
-        let (mut has_good, mut is_one_problem, mut first_problem) = (false, true, None);
+        let mut doubts = Doubts::default();
+        let mut orders = BTreeSet::new();
+        let mut named = BTreeSet::new();
+        let mut has_good = false;
+        let mut is_one_problem = true;
+        let mut first_problem = None;
         for row in rows.by_ref() {
             let line = row.line;
             let (sorted, is_account) = self.sort(row, &columns, now)?;
@@ -142,7 +152,8 @@ impl Source {
 
     /// The accounts, each with its line.
     pub fn accounts(&self, survey: &Survey) -> anyhow::Result<impl Iterator<Item = (u64, Result<Account, String>)>> {
-        let (columns, context) = (Columns::new(&self.mappings)?, survey.context);
+        let columns = Columns::new(&self.mappings)?;
+        let context = survey.context;
         Ok(self.rows(&columns)?.filter_map(move |row| {
             let line = row.line;
             // Only a file that has changed since its survey fails here.

@@ -5,7 +5,7 @@ use super::{cell, date, status};
 
 /// Found anywhere in a name.
 const BAR_STEMS: &str = "banned blocked blacklist blocklist denylist suspen disabl deactivat inactive delet locked \
-    lockout frozen terminat archived revoked quarantin restricted fraud expir";
+    lockout frozen terminat archived revoked quarantin restricted fraud expir prohibit nologin denylogin";
 const FACTOR_STEMS: &str = "totp hotp mfa 2fa twofactor twostep secondfactor multifactor webauthn passkey u2f fido \
     yubi authenticator backupcode recoverycode recoveryauthn";
 const PASSWORD_STEMS: &str = "password passwd passphrase";
@@ -22,7 +22,8 @@ const OTHER_WORDS: &str =
     "token reset hasher reason count attempts session subscription trial provider question emails";
 
 fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut is_after_lower) = (String::new(), false);
+    let mut spaced = String::new();
+    let mut is_after_lower = false;
     for c in name.chars() {
         if !c.is_alphanumeric() || (c.is_uppercase() && is_after_lower) {
             spaced.push(' ');
@@ -41,15 +42,20 @@ pub enum Look {
     Bar,
     /// Like `approved`.
     Permit,
-    /// `state`, which may be the account's or part of an address.
+    /// `state` or `role`, of which only some values bar a user.
     State,
+    /// Like `ban_reason`, which may be all that shows a ban.
+    BarReason,
+    /// Like `password_expired`.
+    VoidPassword,
     Password,
     Factor,
 }
 
 impl Look {
     pub fn of(name: &str) -> Self {
-        let (whole, words) = (plain(name), words(name));
+        let whole = plain(name);
+        let words = words(name);
         let is_among = |list: &str, word: &String| list.split(' ').any(|known| known == word);
         let has_word = |list| words.iter().any(|word| is_among(list, word));
         let has_stem = |list: &str| list.split(' ').any(|stem| whole.contains(stem));
@@ -57,14 +63,18 @@ impl Look {
         let is_about_account = words.iter().all(|word| is_among(ACCOUNT_WORDS, word) || is_among(PERMIT_WORDS, word));
         if has_stem(FACTOR_STEMS) || has_word(FACTOR_WORDS) {
             Self::Factor
-        } else if whole == "state" {
+        } else if ["state", "role", "roles"].contains(&&*whole) {
             Self::State
         } else if has_word("reset change") && has_word("force forced require required requires must need needs") {
-            Self::Bar
+            Self::VoidPassword
+        } else if is_bar && has_word("reason") {
+            Self::BarReason
         } else if has_word(OTHER_WORDS) || ["lockoutenabled", "lockversion"].contains(&&*whole) {
             Self::Plain
         } else if is_bar && has_word("non not") {
             Self::Permit
+        } else if has_stem(PASSWORD_STEMS) && (is_bar || has_word("temporary temp")) {
+            Self::VoidPassword
         } else if has_stem(PASSWORD_STEMS) || has_word(PASSWORD_WORDS) {
             Self::Password
         } else if has_word(PERMIT_WORDS) && is_about_account {
@@ -76,21 +86,50 @@ impl Look {
         }
     }
 
-    /// What is feared of a cell in such a column, to follow "looks as if it".
-    pub fn fear(self, cell: &Cell) -> Option<&'static str> {
+    /// What is feared of a cell in such a column. `has_ban_column` says that another, which is read, tells of bans.
+    pub fn fear(self, cell: &Cell, has_ban_column: bool) -> Option<Fear> {
         let text = cell.text().unwrap_or_default();
-        let (text, flag) = (text.trim(), cell::boolean(&text));
+        let text = text.trim();
+        let flag = cell::boolean(text);
         let is_set = !text.is_empty() && flag != Some(false) && !date::is_zero(text);
         let is_yes = || flag == Some(true) || date::read(text).is_some() || status::is_good(text);
+        let is_bad_state = || words(text).iter().any(|word| status::is_barred(word) || word == "pending");
         match self {
-            Self::Factor if is_set => Some("holds a second factor"),
-            Self::Password if is_set && !is_yes() => Some("holds a password"),
-            Self::Bar if is_set => Some("bars a user"),
-            Self::Permit if !is_yes() => Some("bars a user"),
-            Self::State if words(text).iter().any(|word| status::is_barred(word)) => Some("bars a user"),
-            _ if status::is_plainly_barred(text) => Some("bars a user"),
-            _ if text.len() >= 34 && crate::accounts::check_hash(text).is_ok() => Some("holds a password"),
+            Self::Factor if is_set => Some(Fear::Factor),
+            Self::Password if is_set && !is_yes() => Some(Fear::Password),
+            Self::VoidPassword if is_set => Some(Fear::VoidPassword),
+            Self::Bar if is_set => Some(Fear::Bar),
+            Self::BarReason if is_set && !has_ban_column => Some(Fear::Bar),
+            Self::Permit if !is_yes() => Some(Fear::NoPermit),
+            Self::State if is_bad_state() => Some(Fear::State),
+            Self::State if plain(&cell.name) == "state" && flag == Some(false) => Some(Fear::NoPermit),
+            _ if status::is_plainly_barred(text) => Some(Fear::State),
+            _ if text.len() >= 34 && countersign_accounts::check_hash(text).is_ok() => Some(Fear::Password),
             _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Fear {
+    Bar,
+    NoPermit,
+    State,
+    VoidPassword,
+    Password,
+    Factor,
+}
+
+impl Fear {
+    /// To follow "looks as if it", and then the field that it would be mapped to.
+    pub fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Bar => ("bars a user", "disabled_if_set"),
+            Self::NoPermit => ("bars a user", "active"),
+            Self::State => ("bars a user", "status"),
+            Self::VoidPassword => ("bars a password", "must_reset"),
+            Self::Password => ("holds a password", "password_hash"),
+            Self::Factor => ("holds a second factor", "disabled_if_set"),
         }
     }
 }

@@ -141,6 +141,7 @@ fn every_column_that_bars_a_user_counts() {
     for (columns, cells, mappings, expected) in [
         ("blocked,banned", "false,true", "", true),
         ("is_active,enabled", "1,0", "", true),
+        ("is_active", "NULL", "", true),
         ("deleted_at", "2020-01-01", "", true),
         ("deleted_at", "0000-00-00 00:00:00", "", false),
         ("banned_until", "infinity", "", true),
@@ -179,6 +180,14 @@ fn an_unread_column_that_looks_as_if_it_matters_stops_the_import() {
         "status=pending",
         "account_state=2",
         "role=banned",
+        "role=disabled",
+        "state=pending_approval",
+        "state=0",
+        "password_disabled=true",
+        "temporary_password=true",
+        "prohibit_login=1",
+        "no_login=1",
+        "ban_reason=fraud",
         "state=inactive",
         "state=ldap_blocked",
         "active_flag=N",
@@ -302,7 +311,8 @@ prop_compose! {
         millis in 1..2_500_000_000_000_i64,
         password_hash in "(\\$2b\\$04\\$[a-zA-Z0-9./]{21}u[a-zA-Z0-9./]{30}u|\\$argon2id\\$v=19\\$m=19456,t=2,p=1\\$[a-z+/]{21}A\\$[a-z+/]{42}A)?",
     ) -> pb::UserRecord {
-        let (name, created_at) = (name.trim().into(), Some(Time(millis).into()));
+        let name = name.trim().into();
+        let created_at = Some(Time(millis).into());
         let user = pb::User { id, email, name, image, email_verified, created_at, ..Default::default() };
         pb::UserRecord { user: Some(user), disabled, password_hash, must_reset: false }
     }
@@ -316,7 +326,7 @@ proptest! {
         for format in [Format::Csv, Format::Jsonl] {
             let mut bytes = Vec::new();
             let mut writer = Writer::new(format, &mut bytes).unwrap();
-            records.iter().for_each(|record| writer.write(record.clone()).unwrap());
+            for record in records.iter() { writer.write(record.clone()).unwrap(); }
             writer.finish().unwrap();
             prop_assert_eq!(&accounts(bytes), &records);
         }

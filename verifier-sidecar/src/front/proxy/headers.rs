@@ -1,9 +1,8 @@
 //! The headers that belong to one hop, and those that say where a request came from.
 
-use super::sent::Sent;
 use crate::{Rules, gate, identity};
 use countersign_shared::reason::{Reason, Refusal};
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version, request::Parts};
 use hyper::body::{Body, Incoming};
 use ipnet::IpNet;
@@ -67,7 +66,9 @@ fn is_hearsay(name: &str) -> bool {
 /// Some servers merge trailers into the headers, so these could carry anything past the check of the head.
 pub fn harmless_trailers(mut trailers: HeaderMap, rules: &Rules) -> HeaderMap {
     let judged: Vec<_> = trailers.keys().filter(|name| gate::is_judged(rules, name)).cloned().collect();
-    judged.into_iter().for_each(|name| drop(trailers.remove(name)));
+    for name in judged {
+        drop(trailers.remove(name));
+    }
     strip(&mut trailers, is_hearsay);
     trailers
 }
@@ -94,7 +95,9 @@ fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
     doomed.extend(words(headers, &CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()));
     // A length that came with chunks is not the body's.
     doomed.extend(headers.contains_key(TRANSFER_ENCODING).then_some(CONTENT_LENGTH));
-    doomed.into_iter().for_each(|name| drop(headers.remove(name)));
+    for name in doomed {
+        drop(headers.remove(name));
+    }
 }
 
 fn ask_for_websocket(headers: &mut HeaderMap) {
@@ -108,20 +111,21 @@ fn joined<'a>(values: impl IntoIterator<Item = &'a HeaderValue>, separator: &[u8
 }
 
 /// Leaves the request as HTTP/1.1 would carry it.
-pub fn prepare_request(head: &mut Parts, body: &Sent, peer: &Peer, is_websocket: bool) -> Result<(), Refusal> {
+pub fn prepare_request(head: &mut Parts, body: &impl Body, peer: &Peer, is_websocket: bool) -> Result<(), Refusal> {
     let headers = &mut head.headers;
     if headers.get_all(HOST).iter().nth(1).is_some() {
         return Err(Reason::InvalidArgument.because("the request has two Host headers"));
     }
     let host = head.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next()?.try_into().ok());
-    let (host, takes_trailers) = (host.or_else(|| headers.get(HOST).cloned()), has_word(headers, &TE, "trailers"));
+    let host = host.or_else(|| headers.get(HOST).cloned());
+    let takes_trailers = has_word(headers, &TE, "trailers");
     if host.is_none() && head.version >= Version::HTTP_11 {
         return Err(Reason::InvalidArgument.because("the request has no Host header"));
     }
     if has_other_coding(headers) {
         return Err(Reason::Unimplemented.because("the only transfer coding that is forwarded is chunked"));
     }
-    strip(headers, |name| (name == EXPECT && !body.is_held()) || (!peer.is_trusted && is_hearsay(name)));
+    strip(headers, |name| !peer.is_trusted && is_hearsay(name));
     headers.try_reserve(16).map_err(|_| Reason::InvalidArgument.because("the request has too many headers"))?;
 
     if let Some(address) = &peer.address {

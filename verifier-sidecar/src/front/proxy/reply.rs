@@ -1,7 +1,7 @@
 //! A response's body on its way to the client, a frame at a time.
 
-use super::{asides::Asides, upstream::Loan};
-use crate::live::{Direction, Leash};
+use super::{asides::Asides, upstream::PooledConnection};
+use crate::live::{Direction, StreamGuard};
 use bytes::Bytes;
 use countersign_shared::reason::Refusal;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
@@ -17,7 +17,7 @@ pub struct Reply {
 
 enum Source {
     Own(Option<Bytes>),
-    Forwarded { body: Incoming, loan: Loan, leash: Option<Arc<Leash>>, is_grpc: bool },
+    Forwarded { body: Incoming, connection: PooledConnection, guard: Option<Arc<StreamGuard>>, is_grpc: bool },
 }
 
 impl Reply {
@@ -27,17 +27,17 @@ impl Reply {
 
     pub fn forwarded(
         body: Incoming,
-        mut loan: Loan,
-        leash: Option<Arc<Leash>>,
+        mut connection: PooledConnection,
+        guard: Option<Arc<StreamGuard>>,
         is_grpc: bool,
         asides: Option<Arc<Asides>>,
     ) -> Self {
         if body.is_end_stream() {
-            loan.finish();
+            connection.finish();
         }
         // Only a body in chunks has room for trailers.
         let asides = asides.filter(|_| body.size_hint().exact().is_none());
-        Self { source: Source::Forwarded { body, loan, leash, is_grpc }, asides }
+        Self { source: Source::Forwarded { body, connection, guard, is_grpc }, asides }
     }
 }
 
@@ -49,19 +49,19 @@ fn status_trailers(refusal: Refusal) -> Frame<Bytes> {
 
 impl Source {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let (body, loan, leash, is_grpc) = match self {
+        let (body, connection, guard, is_grpc) = match self {
             Self::Own(bytes) => return Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
-            Self::Forwarded { body, loan, leash, is_grpc } => (body, loan, leash, *is_grpc),
+            Self::Forwarded { body, connection, guard, is_grpc } => (body, connection, guard, *is_grpc),
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
-        if let Some(Poll::Ready(refusal)) = leash.as_ref().map(|leash| leash.poll_cut(Direction::Down, cx)) {
+        if let Some(Poll::Ready(refusal)) = guard.as_ref().map(|guard| guard.poll_cut(Direction::Down, cx)) {
             // An event stream just ends. Its client reconnects, and is then told why.
             *self = Self::Own(None);
             return Poll::Ready(is_grpc.then(|| Ok(status_trailers(refusal))));
         }
         let frame = ready!(polled);
         if body.is_end_stream() || frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(Frame::is_trailers)) {
-            loan.finish();
+            connection.finish();
         }
         Poll::Ready(frame)
     }

@@ -2,7 +2,7 @@
 
 use super::headers;
 use crate::Rules;
-use crate::live::{Direction, Leash};
+use crate::live::{Direction, StreamGuard};
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
 use http::{Version, header::EXPECT, request::Parts};
@@ -28,7 +28,7 @@ pub struct Sent {
     pub upload: Option<Arc<Upload>>,
     /// Set while the client waits for `100 Continue`, which the first read of its body sends.
     held: Option<Held>,
-    is_http1: bool,
+    is_grpc: bool,
     /// Those that let the request in.
     rules: Option<Arc<Rules>>,
 }
@@ -58,7 +58,7 @@ impl Drop for Withheld {
 #[derive(Default)]
 pub struct Upload {
     moved: Mutex<Option<Instant>>,
-    leash: OnceLock<Arc<Leash>>,
+    guard: OnceLock<Arc<StreamGuard>>,
     /// Set once, by whichever comes first.
     verdict: OnceLock<Verdict>,
     /// The answer to a request whose body was withheld has been read.
@@ -69,8 +69,8 @@ pub struct Upload {
 
 impl Upload {
     /// Ends the body with a stream. Only the response shows that a request opened an event stream.
-    pub fn tie(&self, leash: &Arc<Leash>) {
-        self.leash.get_or_init(|| leash.clone());
+    pub fn tie(&self, guard: &Arc<StreamGuard>) {
+        self.guard.get_or_init(|| guard.clone());
         self.reader.wake();
     }
 
@@ -98,8 +98,9 @@ impl Sent {
             return Self::default();
         }
         let expects = head.version == Version::HTTP_11 && headers::has_word(&head.headers, &EXPECT, "100-continue");
-        let (held, is_http1) = (expects.then_some(Held(None)), head.version < Version::HTTP_2);
-        Self { body: Some(body), upload: Some(Arc::default()), held, is_http1, rules: None }
+        let held = expects.then_some(Held(None));
+        let is_grpc = head.version == Version::HTTP_2 && crate::front::denial::is_grpc(&head.headers);
+        Self { body: Some(body), upload: Some(Arc::default()), held, is_grpc, rules: None }
     }
 
     pub fn is_held(&self) -> bool {
@@ -136,7 +137,7 @@ impl Body for Sent {
         }
         *held = None;
         let polled = Pin::new(body).poll_frame(cx);
-        if let Some(Poll::Ready(refusal)) = upload.leash.get().map(|leash| leash.poll_cut(Direction::Up, cx)) {
+        if let Some(Poll::Ready(refusal)) = upload.guard.get().map(|guard| guard.poll_cut(Direction::Up, cx)) {
             self.body = None;
             return Poll::Ready(Some(Err(refusal.into())));
         }
@@ -165,11 +166,11 @@ impl Body for Sent {
 }
 
 impl Drop for Sent {
-    /// Closing on a client that is still sending resets its connection, and it would never read the answer.
+    /// Closing on a client that is still sending resets its connection or stream, and it may never read the answer.
     fn drop(&mut self) {
         let Some(mut body) = self.body.take().filter(|body| !body.is_end_stream()) else { return };
         // A client that expects `100 Continue` may have begun without it, but reads as it sends.
-        if self.is_http1 && self.held.is_none() {
+        if !self.is_grpc && self.held.is_none() {
             let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
             tokio::spawn(tokio::time::timeout(DISCARD_TIMEOUT, discard));
         }

@@ -65,7 +65,7 @@ impl Dialer {
         };
         let stream = stream.wrap(|stream| Patient { stream, failure: None });
         match &self.tls {
-            Some(tls) => tls.secure(stream, protocol).await,
+            Some(tls) => stream.secure(tls, protocol).await,
             None => Ok(stream),
         }
     }

@@ -2,9 +2,9 @@
 //!
 //! hyper-util's pool goes by each request's authority. Here that is the client's choice, and must reach the service.
 
+use super::flags::{Protocol, ProxyFlags};
 use super::sent::{Sent, Withheld};
 use super::target::Dialer;
-use crate::flags::{Protocol, ProxyFlags};
 use countersign_shared::{limits, listen::Stream, logging};
 use http::header::{EXPECT, HOST, TRANSFER_ENCODING};
 use http::uri::{Authority, Scheme};
@@ -44,7 +44,7 @@ pub struct Upstream {
 }
 
 /// A connection, for as long as a response is read from it.
-pub enum Loan {
+pub enum PooledConnection {
     Whole(Option<(http1::SendRequest<Sent>, Arc<Idle>)>),
     Shared {
         _connection: Arc<http2::SendRequest<Sent>>,
@@ -55,11 +55,11 @@ pub enum Loan {
     },
 }
 
-impl Loan {
+impl PooledConnection {
     /// Says that the response has been read to its end, so that the connection can serve another.
     pub fn finish(&mut self) {
-        let Self::Whole(loan) = self else { return };
-        let Some((mut sender, idle)) = loan.take() else { return };
+        let Self::Whole(connection) = self else { return };
+        let Some((mut sender, idle)) = connection.take() else { return };
         let keep = move |sender| {
             let mut idle = idle.lock().unwrap_or_else(PoisonError::into_inner);
             if idle.len() < MOST_IDLE {
@@ -75,7 +75,9 @@ impl Loan {
 
 impl Upstream {
     pub fn new(dialer: Dialer, flags: &ProxyFlags) -> Self {
-        let (protocol, timeout, complaints) = (flags.upstream_protocol, flags.upstream_timeout, Default::default());
+        let protocol = flags.upstream_protocol;
+        let timeout = flags.upstream_timeout;
+        let complaints = Default::default();
         Self { dialer, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complaints }
     }
 
@@ -84,7 +86,7 @@ impl Upstream {
         mut request: Request<Sent>,
         is_grpc: bool,
         is_websocket: bool,
-    ) -> Result<(Response<Incoming>, Loan), Error> {
+    ) -> Result<(Response<Incoming>, PooledConnection), Error> {
         request.headers_mut().entry(HOST).or_insert(HeaderValue::from_static("localhost"));
         // gRPC-Web is carried by either version.
         let needs_http2 = is_grpc && !super::denial::is_grpc_web(request.headers());
@@ -113,7 +115,7 @@ impl Upstream {
         }
     }
 
-    async fn send_http1(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, Loan), Error> {
+    async fn send_http1(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, PooledConnection), Error> {
         let held = request.body().upload.clone().filter(|_| request.body().is_held());
         loop {
             let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
@@ -134,11 +136,11 @@ impl Upstream {
             });
             let mut failure = match sender.try_send_request(request).await {
                 Ok(response) => {
-                    let loan = match held.and_then(|upload| upload.withhold()) {
-                        Some(body) => Loan::Spent { _body: body },
-                        None => Loan::Whole(Some((sender, self.idle.clone()))),
+                    let connection = match held.and_then(|upload| upload.withhold()) {
+                        Some(body) => PooledConnection::Spent { _body: body },
+                        None => PooledConnection::Whole(Some((sender, self.idle.clone()))),
                     };
-                    return Ok((response, loan));
+                    return Ok((response, connection));
                 }
                 Err(failure) => failure,
             };
@@ -148,7 +150,9 @@ impl Upstream {
                     // Were the request itself the cause, it would otherwise be tried on every one of them.
                     self.idle.lock().unwrap_or_else(PoisonError::into_inner).clear();
                     let mut again = Request::new(Sent::default());
-                    (*again.method_mut(), *again.uri_mut(), *again.headers_mut()) = (method, uri, headers);
+                    *again.method_mut() = method;
+                    *again.uri_mut() = uri;
+                    *again.headers_mut() = headers;
                     *again.extensions_mut() = extensions;
                     again
                 }
@@ -166,22 +170,24 @@ impl Upstream {
         Ok(sender)
     }
 
-    async fn send_http2(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, Loan), Error> {
+    async fn send_http2(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, PooledConnection), Error> {
         request.headers_mut().remove(TRANSFER_ENCODING);
         // hyper shows no interim response of HTTP/2, where an early answer does no harm.
         request.headers_mut().remove(EXPECT);
-        request.body().upload.iter().for_each(|upload| upload.release());
+        if let Some(upload) = &request.body().upload {
+            upload.release();
+        }
         let host = request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
         let mut parts = request.uri().clone().into_parts();
         parts.scheme = Some(if self.dialer.is_tls() { Scheme::HTTPS } else { Scheme::HTTP });
         parts.authority = host.or(Some(Authority::from_static("localhost")));
-        (*request.uri_mut(), *request.version_mut()) =
-            (Uri::from_parts(parts).map_err(|error| self.failed(&error))?, Version::HTTP_2);
+        *request.uri_mut() = Uri::from_parts(parts).map_err(|error| self.failed(&error))?;
+        *request.version_mut() = Version::HTTP_2;
         let mut is_first = true;
         loop {
             let connection = timeout(CONNECT_TIMEOUT * 2, self.multiplexed()).await.map_err(|_| Error::Late)??;
             match http2::SendRequest::clone(&connection).try_send_request(request).await {
-                Ok(response) => return Ok((response, Loan::Shared { _connection: connection })),
+                Ok(response) => return Ok((response, PooledConnection::Shared { _connection: connection })),
                 Err(mut failure) => match failure.take_message().filter(|_| std::mem::take(&mut is_first)) {
                     Some(unsent) => request = unsent,
                     None => return Err(self.failed(failure.error())),

@@ -1,6 +1,6 @@
 //! Carries a WebSocket's bytes, and follows its frames just enough to close it properly (RFC 6455).
 
-use crate::live::Leash;
+use crate::live::StreamGuard;
 use countersign_shared::ids;
 use countersign_shared::reason::{Reason, Refusal};
 use hyper::upgrade::OnUpgrade;
@@ -30,7 +30,8 @@ impl Framing {
         while let [first, rest @ ..] = bytes {
             if self.remaining > 0 {
                 let skipped = self.remaining.min(bytes.len() as u64);
-                (self.remaining, bytes) = (self.remaining - skipped, &bytes[skipped as usize..]);
+                self.remaining -= skipped;
+                bytes = &bytes[skipped as usize..];
                 continue;
             }
             self.header.push(*first);
@@ -68,7 +69,7 @@ async fn pump(
     from: &mut (impl AsyncRead + Unpin),
     to: &mut (impl AsyncWrite + Unpin),
     framing: &mut Framing,
-    leash: &Leash,
+    guard: &StreamGuard,
 ) -> io::Result<()> {
     let mut buffer = vec![0; *BUFFER.start()];
     loop {
@@ -76,7 +77,7 @@ async fn pump(
         if length == 0 {
             return to.shutdown().await;
         }
-        leash.check().map_err(io::Error::other)?;
+        guard.check().map_err(io::Error::other)?;
         framing.is_writing = true;
         to.write_all(&buffer[..length]).await?;
         to.flush().await?;
@@ -103,14 +104,15 @@ async fn close(
     tokio::io::copy(from, &mut tokio::io::sink()).await.map(drop)
 }
 
-pub async fn tunnel(client: OnUpgrade, service: OnUpgrade, leash: Leash) {
+pub async fn tunnel(client: OnUpgrade, service: OnUpgrade, guard: StreamGuard) {
     let Ok((client, service)) = tokio::try_join!(client, service) else { return };
     let (mut from_client, mut to_client) = tokio::io::split(TokioIo::new(client));
     let (mut from_service, mut to_service) = tokio::io::split(TokioIo::new(service));
-    let (mut up, mut down) = (Framing::default(), Framing::default());
+    let mut up = Framing::default();
+    let mut down = Framing::default();
     let carrying = async {
-        let mut upward = std::pin::pin!(pump(&mut from_client, &mut to_service, &mut up, &leash));
-        let mut downward = std::pin::pin!(pump(&mut from_service, &mut to_client, &mut down, &leash));
+        let mut upward = std::pin::pin!(pump(&mut from_client, &mut to_service, &mut up, &guard));
+        let mut downward = std::pin::pin!(pump(&mut from_service, &mut to_client, &mut down, &guard));
         // After a clean end in one direction, the other may still have its Close frame to deliver.
         tokio::select! {
             ended = &mut upward => if ended.is_ok() { drop(timeout(FAREWELL, downward).await) },
@@ -118,10 +120,10 @@ pub async fn tunnel(client: OnUpgrade, service: OnUpgrade, leash: Leash) {
         }
     };
     tokio::select! {
-        _ = leash.cut() => {}
+        _ = guard.cut() => {}
         () = carrying => {}
     }
-    if let Err(refusal) = leash.check() {
+    if let Err(refusal) = guard.check() {
         let client = close(&mut from_client, &mut to_client, &down, close_frame(&refusal, None));
         let service = close(&mut from_service, &mut to_service, &up, close_frame(&refusal, Some(ids::random())));
         let _ = timeout(FAREWELL, async { tokio::join!(client, service) }).await;
@@ -141,7 +143,8 @@ mod tests {
             frames in prop::collection::vec((prop::sample::select(vec![0, 1, 125, 126, 300, 65_535, 65_536]), any::<bool>()), 1..5),
             piece in prop::sample::select(vec![1, 2, 3, 7, 127, 4096]),
         ) {
-            let (mut bytes, mut ends) = (Vec::new(), Vec::new());
+            let mut bytes = Vec::new();
+            let mut ends = Vec::new();
             for (length, masked) in frames {
                 let (short, long) = match length {
                     ..126_u64 => (length as u8, &[][..]),
@@ -152,7 +155,8 @@ mod tests {
                 bytes.resize(bytes.len() + 4 * usize::from(masked) + length as usize, 0xff);
                 ends.push(bytes.len());
             }
-            let (mut framing, mut passed) = (Framing::default(), 0);
+            let mut framing = Framing::default();
+            let mut passed = 0;
             for chunk in bytes.chunks(piece) {
                 framing.advance(chunk);
                 passed += chunk.len();

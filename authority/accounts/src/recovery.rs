@@ -1,0 +1,162 @@
+//! Links that are mailed: to reset a password, and to verify an address.
+//!
+//! A link's token is `csl_` and base64url of 32 random bytes and the user's id. The user's record keeps its hash.
+
+use super::mail::{Kind, Mailer};
+use super::{Accounts, User, address, user::Link};
+use countersign_core::Result;
+use countersign_core::charge;
+use countersign_core::model::{Digest, EventKind, Origin};
+use countersign_core::rate_limit::{self};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{ids, jws};
+use std::{sync::Arc, time::Duration};
+
+const PREFIX: &str = "csl_";
+const LIFE: Duration = Duration::from_secs(3600);
+/// Links of one kind that work at once, so that asking again does not spoil one that is on its way.
+const OUTSTANDING: usize = 8;
+
+fn bad_link() -> Refusal {
+    Reason::InvalidToken.because("the link is wrong, has been used, or is over an hour old; ask for another")
+}
+
+impl Accounts {
+    pub async fn request_reset(self: &Arc<Self>, email: &str, origin: &Origin) -> Result<()> {
+        self.mail_link(Kind::Reset, email, origin).await
+    }
+
+    pub async fn request_verification(self: &Arc<Self>, email: &str, origin: &Origin) -> Result<()> {
+        self.mail_link(Kind::Verification, email, origin).await
+    }
+
+    /// Answers before it looks the address up, so that neither the answer nor its time depends on that.
+    pub(crate) async fn mail_link(self: &Arc<Self>, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
+        self.require_mail()?;
+        self.limit_mail(kind, email, origin).await?;
+        self.queue_link(kind, email)
+    }
+
+    pub(crate) fn require_mail(&self) -> Result<&Mailer> {
+        self.mailer.as_ref().ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))
+    }
+
+    pub(crate) async fn limit_mail(&self, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
+        let email = address::normal(email)?;
+        let by_address = origin.ip.and_then(|ip| charge!(self.core.limiter, mails_per_address, rate_limit::ip_key(ip)));
+        self.core.limiter.take(&[by_address, charge!(self.core.limiter, mails_per_account, email, [kind as u8])]).await
+    }
+
+    pub(crate) fn queue_link(self: &Arc<Self>, kind: Kind, email: &str) -> Result<()> {
+        let accounts = self.clone();
+        let email = email.to_owned();
+        self.in_background(async move { accounts.send_link(kind, &email).await })
+    }
+
+    /// Gives a place in the mail queue to `sending`.
+    pub(crate) fn in_background(
+        &self,
+        sending: impl Future<Output = anyhow::Result<()>> + Send + 'static,
+    ) -> Result<()> {
+        let place = self.require_mail()?.queue.clone().try_acquire_owned();
+        let place = place.map_err(|_| countersign_core::store::Error::Overloaded)?;
+        tokio::spawn(async move {
+            if let Err(error) = sending.await {
+                tracing::error!(cause = ?countersign_shared::logging::chain(&*error), "a mail was not sent");
+            }
+            drop(place);
+        });
+        Ok(())
+    }
+
+    /// A link's token, and what is stored of it.
+    pub(crate) fn new_link(&self, user: &User) -> (String, Link) {
+        let token = format!("{PREFIX}{}", jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat()));
+        let link = Link { digest: Digest::of(token.as_bytes()), expires_at: self.core.clock.now() + LIFE };
+        (token, link)
+    }
+
+    async fn send_link(&self, kind: Kind, email: &str) -> anyhow::Result<()> {
+        let is_due = |user: &User| match kind {
+            Kind::Reset => user.email_verified || !self.settings.require_verified_email,
+            _ => !user.email_verified,
+        };
+        let user = self.by_email(email).await?.map(|stored| stored.user).filter(is_due);
+        let (Some(user), Some(mailer)) = (user, &self.mailer) else { return Ok(()) };
+        let (token, link) = self.new_link(&user);
+        let email = &user.email;
+        self.edit(&user.id, |user, _| {
+            if user.email != *email {
+                return Err(Reason::NotFound.because("the account has moved to another address"));
+            }
+            let links = if kind == Kind::Reset { &mut user.sign_in.resets } else { &mut user.sign_in.verifications };
+            links.push(link.clone());
+            links.drain(..links.len().saturating_sub(OUTSTANDING));
+            Ok(())
+        })
+        .await?;
+        mailer.send(kind, email, &token).await
+    }
+
+    pub(crate) fn check_link(&self, links: &[Link], token: &str) -> Result<()> {
+        let works = |link: &Link| link.digest.matches(token.as_bytes()) && self.core.clock.now() < link.expires_at;
+        if links.iter().any(works) { Ok(()) } else { Err(bad_link()) }
+    }
+
+    /// The user that a token claims to be for.
+    async fn addressee(&self, token: &str) -> Result<User> {
+        let bytes =
+            token.strip_prefix(PREFIX).filter(|text| text.len() <= 512).and_then(jws::decode).unwrap_or_default();
+        let id = bytes.get(32..).and_then(|id| str::from_utf8(id).ok()).ok_or_else(bad_link)?;
+        Ok(self.by_id(id).await?.ok_or_else(bad_link)?.user)
+    }
+
+    pub async fn reset_password(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
+        let user = self.addressee(token).await?;
+        // Once now, so that only the holder of a link costs a hash, and again in the write that uses it up.
+        self.check_link(&user.sign_in.resets, token)?;
+        let hash = self.new_password(password, &user.email).await?;
+        let reset = self.edit(&user.id, |user, change| {
+            self.check_link(&user.sign_in.resets, token)?;
+            // Whoever registered an address that was never verified may not be its owner.
+            if !std::mem::replace(&mut user.email_verified, true) {
+                user.sign_in.known_addresses.clear();
+            }
+            // So that a stranger's failed logins do not keep the owner out after a reset.
+            user.remember(origin.ip.map(rate_limit::ip_key));
+            self.set_password(user, &hash, "with a reset link", origin, change);
+            Ok(())
+        });
+        let (_, revision) = reset.await?;
+        self.settle("reset a password", revision).await;
+        Ok(())
+    }
+
+    pub async fn verify_email(self: &Arc<Self>, token: &str, password: &str, origin: &Origin) -> Result<()> {
+        let user = self.addressee(token).await?;
+        let id = user.id.clone();
+        let moving = user
+            .sign_in
+            .moving_to
+            .clone()
+            .filter(|(_, link)| self.check_link(std::slice::from_ref(link), token).is_ok());
+        if moving.is_none() {
+            self.check_link(&user.sign_in.verifications, token)?;
+        }
+        // Otherwise the owner of an address that a stranger had registered would let the stranger's password in.
+        if self.settings.require_verified_email && !user.password_hash.is_empty() {
+            self.check_password(&user.email, Some(user.clone()), password, origin).await?;
+        }
+        if let Some((to, _)) = moving {
+            return self.finish_move(&user, &to, token, origin).await;
+        }
+        let verified = self.edit(&id, |user, change| {
+            change.events.push(self.event(EventKind::EmailVerified, &id).origin(origin));
+            self.check_link(&user.sign_in.verifications, token)?;
+            user.email_verified = true;
+            user.sign_in.verifications = Vec::new();
+            Ok(())
+        });
+        verified.await.map(drop)
+    }
+}

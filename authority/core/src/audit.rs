@@ -1,0 +1,109 @@
+//! Reading the audit trail. Whoever makes a change writes its event, with [`caller::event`].
+
+pub mod caller;
+
+use crate::Result;
+use crate::model::{Client, StoredEvent, is_routine};
+use crate::store::Store;
+use countersign_shared::clock::Time;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// The most runs of events in one read.
+const MOST_RUNS: usize = 64;
+/// How long one call searches before it answers with what it has.
+const SEARCH: Duration = Duration::from_secs(1);
+/// The text at which a page ends, so that it stays within the 4 MiB that gRPC clients accept.
+const PAGE_BYTES: usize = 3 << 20;
+
+/// Empty fields match everything.
+#[derive(Default)]
+pub struct EventFilter {
+    pub kinds: Vec<String>,
+    pub realm: String,
+    pub caller: String,
+    pub subject: String,
+    pub session: String,
+    pub since: Option<Time>,
+    pub security_only: bool,
+}
+
+pub struct EventPage {
+    pub events: Vec<StoredEvent>,
+    /// Every event up to this sequence has been looked at.
+    pub position: u64,
+    pub is_last: bool,
+}
+
+impl EventFilter {
+    fn matches(&self, StoredEvent { time, event, .. }: &StoredEvent) -> bool {
+        let fields = [
+            (&self.realm, &event.realm),
+            (&self.caller, &event.caller),
+            (&self.subject, &event.subject),
+            (&self.session, &event.session),
+        ];
+        fields.iter().all(|(wanted, field)| wanted.is_empty() || wanted == field)
+            && (self.kinds.is_empty() || self.kinds.iter().any(|kind| *kind == event.kind))
+            && self.since.is_none_or(|since| *time >= since)
+    }
+
+    fn needs_routine(&self) -> bool {
+        !self.security_only && (self.kinds.is_empty() || self.kinds.iter().any(|kind| is_routine(kind)))
+    }
+}
+
+pub struct Audit {
+    store: Arc<dyn Store>,
+}
+
+impl Audit {
+    pub(crate) fn new(store: &Arc<dyn Store>) -> Self {
+        Self { store: store.clone() }
+    }
+
+    /// The sequence above which the events since this time lie. With no time, those that are yet to come.
+    pub async fn events_start(&self, since: Option<Time>) -> Result<u64> {
+        let newest = self.store.newest_event().await?;
+        let Some(since) = since else { return Ok(newest) };
+        Ok(self.store.events_before(since).await?.unwrap_or(newest))
+    }
+
+    pub async fn list_events(
+        &self,
+        caller: &Client,
+        filter: &EventFilter,
+        after: u64,
+        size: usize,
+    ) -> Result<EventPage> {
+        // Read first: whatever it covers, the reads below can see.
+        let started = Instant::now();
+        let newest = self.store.newest_event().await?;
+        let mut page = EventPage { events: Vec::new(), position: after, is_last: false };
+        let mut bytes = 0;
+        let mut runs = 2;
+        while page.position < newest {
+            let read = self.store.events(page.position, filter.needs_routine(), runs).await?;
+            // Few at first, since one run may fill the page.
+            runs = MOST_RUNS.min(runs * 2);
+            if read.is_empty() {
+                page.position = newest;
+            }
+            for stored in read {
+                let sequence = stored.sequence;
+                if caller.has_realm(&stored.event.realm) && filter.matches(&stored) {
+                    if page.events.len() == size || bytes >= PAGE_BYTES {
+                        return Ok(page);
+                    }
+                    bytes += stored.event.text_bytes();
+                    page.events.push(stored);
+                }
+                page.position = sequence;
+            }
+            if started.elapsed() > SEARCH {
+                break;
+            }
+        }
+        Ok(EventPage { is_last: page.position >= newest, ..page })
+    }
+}

@@ -1,0 +1,151 @@
+//! One login, across its refreshes.
+
+use super::Digest;
+use countersign_shared::revocation::{Mark, Target};
+use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
+use serde::{Deserialize, Serialize};
+use std::{collections::HashMap, net::IpAddr};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    /// Starts with the time, so that order by id is order by age.
+    pub id: SessionId,
+    /// Rises with every write.
+    pub version: u64,
+    pub realm: String,
+    pub subject: String,
+    /// The service client that alone may refresh it.
+    pub owner: String,
+    pub client_id: String,
+    pub profile: String,
+    pub audience: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scopes: Vec<String>,
+    #[serde(default, skip_serializing_if = "Object::is_empty")]
+    pub claims: Object,
+    pub origin: Origin,
+    /// While it is on a trusted network, the address that it came there from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<IpAddr>,
+    /// Whether it lives in its refresh token, and has no row.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stateless: bool,
+    /// Whether it keeps other subjects off its device.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub exclusive: bool,
+    /// Until its first refresh, the sessions that its login ended. In Redis they are beside it for a moment.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub displaced: Vec<SessionId>,
+    /// The log's revision at login.
+    pub stamp: u64,
+    pub secret: Digest,
+    pub generation: u64,
+    /// The MAC key of the current generation's token.
+    pub mac_key: u32,
+    /// The lifetimes granted at login, in seconds.
+    pub access_ttl: u64,
+    pub refresh_ttl: u64,
+    pub created_at: Time,
+    pub refreshed_at: Time,
+    /// The latest refresh by the database's clock, which times the grace window.
+    pub rotated_at: Time,
+    pub expires_at: Time,
+    pub ends_at: Time,
+}
+
+/// Where a login or refresh came from. Empty means unknown.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Origin {
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub device_id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ip: Option<IpAddr>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub user_agent: String,
+}
+
+impl Origin {
+    pub fn is_unknown(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// Where sessions are kept, when that is Redis.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RedisHome {
+    pub prefix: String,
+    pub epoch: String,
+    /// The server, as the first replica to use it named it.
+    pub place: String,
+}
+
+impl RedisHome {
+    /// Starts every key.
+    pub fn namespace(&self) -> String {
+        format!("{}{}:", self.prefix, self.epoch)
+    }
+
+    /// A key that is there for as long as the data is.
+    pub fn marker(&self) -> String {
+        format!("{}marker", self.namespace())
+    }
+}
+
+/// A set of sessions that a store can list without a scan.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Group {
+    Subject(Target),
+    Device(Target),
+    /// The sessions that keep other subjects off a device.
+    Exclusive(Target),
+    /// One subject's sessions on one device.
+    Holder {
+        device: Target,
+        subject: Target,
+    },
+    /// One subject's sessions of one profile.
+    Profile {
+        subject: Target,
+        profile: String,
+    },
+}
+
+impl Session {
+    pub fn target(&self) -> Target {
+        Target::session(&self.realm, &self.id.to_string())
+    }
+
+    pub fn subject_target(&self) -> Target {
+        Target::subject(&self.realm, &self.subject)
+    }
+
+    pub fn device_target(&self) -> Option<Target> {
+        (!self.origin.device_id.is_empty()).then(|| Target::device(&self.realm, &self.origin.device_id))
+    }
+
+    /// Every group that it is a member of.
+    pub fn groups(&self) -> Vec<Group> {
+        let subject = self.subject_target();
+        let mut groups = vec![Group::Subject(subject), Group::Profile { subject, profile: self.profile.clone() }];
+        if let Some(device) = self.device_target() {
+            groups.extend([Group::Device(device), Group::Holder { device, subject }]);
+            if self.exclusive {
+                groups.push(Group::Exclusive(device));
+            }
+        }
+        groups
+    }
+
+    /// The targets that [`Self::is_revoked`] needs the marks of.
+    pub fn targets(&self) -> [Target; 2] {
+        [self.target(), self.subject_target()]
+    }
+
+    /// The log has the last word: a stored session may have been revoked.
+    pub fn is_revoked(&self, marks: &HashMap<Target, Mark>) -> bool {
+        !marks.is_empty()
+            && (marks.contains_key(&self.target())
+                || marks.get(&self.subject_target()).is_some_and(|mark| self.stamp < mark.revision))
+    }
+}

@@ -1,0 +1,62 @@
+//! How a session begins.
+
+use crate::config::Profile;
+use crate::model::{Origin, Session};
+use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
+use std::time::Duration;
+
+/// A request to start a session, checked and with its defaults filled in.
+#[derive(Clone, Debug, Default)]
+pub struct Login {
+    pub realm: String,
+    pub subject: String,
+    pub audience: Vec<String>,
+    pub scopes: Vec<String>,
+    pub claims: Object,
+    pub profile: String,
+    pub client_id: String,
+    pub origin: Origin,
+    pub access_ttl: Option<Duration>,
+    pub refresh_ttl: Option<Duration>,
+    pub replace_existing: bool,
+    pub prechecked: Option<Prechecked>,
+}
+
+/// For a login whose user has been checked in this process, as an account's is.
+#[derive(Clone, Copy, Debug)]
+pub struct Prechecked {
+    /// The log's revision from before that check.
+    pub stamp: u64,
+    /// The most bytes that its access token may have, if it must fit in a cookie.
+    pub longest_token: Option<usize>,
+    /// A session that this one continues. It ends, and this one lasts no longer than it would have.
+    pub replaces: Option<SessionId>,
+}
+
+/// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and secrets are left unset.
+pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {
+    let granted = |asked: Option<Duration>, most: Duration| asked.map_or(most, |asked| asked.min(most));
+    let refresh_ttl = granted(login.refresh_ttl, profile.refresh_ttl).as_secs();
+    // A whole second, as it caps `exp`.
+    let ends_at = Time::from_seconds(now.seconds()) + Duration::from_secs(profile.max_lifetime.as_secs());
+    Session {
+        version: 1,
+        realm: login.realm,
+        subject: login.subject,
+        client_id: login.client_id,
+        profile: login.profile,
+        audience: login.audience,
+        scopes: login.scopes,
+        claims: login.claims,
+        exclusive: profile.exclusive_device && !login.origin.device_id.is_empty(),
+        stateless: profile.stateless,
+        origin: login.origin,
+        access_ttl: granted(login.access_ttl, profile.access_ttl).as_secs(),
+        refresh_ttl,
+        created_at: now,
+        refreshed_at: now,
+        expires_at: ends_at.min(now + Duration::from_secs(refresh_ttl)),
+        ends_at,
+        ..Session::default()
+    }
+}

@@ -1,0 +1,54 @@
+//! Issuing, refreshing and reading tokens.
+
+mod claims;
+mod introspect;
+mod issue;
+mod limits;
+mod make_room;
+mod mint;
+mod own_tokens;
+mod refresh;
+
+pub use mint::TokenPair;
+
+use crate::store::{Store, SubjectLocks};
+use crate::{bans::Bans, config::Config, keys::Keys, rate_limit::Limiter, replica::Replica, sessions::Sessions};
+use countersign_shared::pool::Pool;
+use std::sync::Arc;
+
+pub struct Tokens {
+    config: Arc<Config>,
+    store: Arc<dyn Store>,
+    replica: Arc<Replica>,
+    sessions: Arc<Sessions>,
+    keys: Arc<Keys>,
+    bans: Arc<Bans>,
+    limiter: Arc<Limiter>,
+    locks: SubjectLocks,
+    /// Apart from signing, so that a flood of logins does not hold up the revocation of an encrypted token.
+    rsa_decrypting: Pool,
+}
+
+impl Tokens {
+    pub(crate) fn new(
+        config: &Arc<Config>,
+        store: &Arc<dyn Store>,
+        replica: &Arc<Replica>,
+        sessions: &Arc<Sessions>,
+        keys: &Arc<Keys>,
+        bans: &Arc<Bans>,
+        limiter: &Arc<Limiter>,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            store: store.clone(),
+            replica: replica.clone(),
+            sessions: sessions.clone(),
+            keys: keys.clone(),
+            bans: bans.clone(),
+            limiter: limiter.clone(),
+            locks: SubjectLocks::default(),
+            rsa_decrypting: Pool::for_rsa(),
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Whether a token is good now, by the store rather than by a sidecar's copy of it.
+
+use super::{Tokens, mint};
+use crate::Result;
+use crate::model::Client;
+use crate::replica::CallState;
+use crate::rules::refresh;
+use crate::secrets::refresh_token::Presented;
+use countersign_shared::opaque;
+use countersign_shared::verify::{self, VerifiedToken};
+use countersign_shared::{claims::Object, reason::Reason};
+use serde_json::json;
+
+impl Tokens {
+    /// The token's claims, or why it is refused.
+    pub async fn introspect(&self, caller: &Client, token: &str) -> Result<Object> {
+        let state = self.replica.call_state().await?;
+        state.head.require_clocks_to_agree()?;
+        if verify::is_refresh_token(token) {
+            return self.introspect_refresh(caller, token, &state).await;
+        }
+        let keys = &state.snapshot.keys.verifying;
+        let token = self.authentic(token, &state).await?;
+        token.check_addressee(|realm| caller.has_realm(realm), |audience| caller.has_audience(audience))?;
+        let marks = self.store.marks(&token.standing().targets()).await?;
+        token.standing().check_revocation(keys, |target| marks.get(&target).copied())?;
+        let floor = state.head.ledger.floor_of(token.standing());
+        token.standing().check_time(state.now, keys.leeway(), floor)?;
+        Ok(token.all_claims())
+    }
+
+    /// An access token of any format that comes from this authority. It may have expired or been revoked.
+    pub(crate) async fn authentic(&self, token: &str, state: &CallState) -> Result<VerifiedToken> {
+        let keys = &state.snapshot.keys.verifying;
+        let token = if token.starts_with(opaque::PREFIX) {
+            verify::screen_opaque(token, keys)?;
+            let record = self.store.record(&mint::opaque_record(token)).await?;
+            verify::resolved(record.ok_or_else(|| Reason::TokenExpired.because("the token has expired"))?.body, keys)?
+        } else if verify::is_slow(token) {
+            let token = token.to_owned();
+            let keys = state.snapshot.keys.clone();
+            self.rsa_decrypting.run(move || verify::verify(&token, &keys.verifying)).await??
+        } else {
+            verify::verify(token, keys)?
+        };
+        if !token.is_symmetric() {
+            self.replica.check_stamp(token.claims().rev, &state.head).await?;
+        }
+        Ok(token)
+    }
+
+    async fn introspect_refresh(&self, caller: &Client, token: &str, state: &CallState) -> Result<Object> {
+        let token = state.snapshot.keys.macs.read(token)?;
+        let (session, profile) = self.owned_session(caller, &token, state).await?;
+        refresh::check_unexpired(&session, profile, state.now)?;
+        if matches!(token, Presented::Stored(token) if token.generation < session.generation) {
+            return Err(Reason::TokenReused.because("the refresh token has been used, and a newer one has replaced it"));
+        }
+        let mut claims = session.claims;
+        let own = [
+            ("token_type", json!("refresh_token")),
+            ("iss", json!(self.replica.issuer())),
+            ("sub", json!(session.subject)),
+            ("aud", json!(session.audience)),
+            ("exp", json!(session.expires_at.seconds())),
+            ("iat", json!(session.refreshed_at.seconds())),
+            ("client_id", json!(session.client_id)),
+            ("scope", json!(session.scopes.join(" "))),
+            ("sid", json!(session.id)),
+            ("realm", json!(session.realm)),
+            ("device_id", json!(session.origin.device_id)),
+        ];
+        claims.extend(own.into_iter().filter(|(_, value)| value != "").map(|(name, value)| (name.into(), value)));
+        Ok(claims)
+    }
+}

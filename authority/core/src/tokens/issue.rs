@@ -1,0 +1,119 @@
+//! Starting sessions.
+
+use super::{TokenPair, Tokens};
+use crate::Result;
+use crate::audit::caller::event;
+use crate::config::Profile;
+use crate::model::{ANY, CLIENTS_REALM, Client, Digest, EventKind, Session};
+use crate::rules::login::{self, Login, Prechecked};
+use crate::store::{Change, SessionWrite};
+use countersign_shared::ids::{self, SessionId};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::revocation::Target;
+use zeroize::Zeroizing;
+
+/// The most displaced sessions that a new one names. A login ends more only after a limit was lowered.
+const MOST_NAMED: usize = 8;
+
+fn signed_out() -> Refusal {
+    Reason::TokenRevoked.because("the user was signed out meanwhile; sign in again")
+}
+
+fn require_to_fit(token: &str, most: usize) -> Result<()> {
+    let length = token.len();
+    if length <= most {
+        return Ok(());
+    }
+    let advice = "name fewer audiences, or use a profile with opaque tokens";
+    Err(Reason::FailedPrecondition
+        .because(format!("the access token would be {length} bytes, and a cookie holds {most}; {advice}")))
+}
+
+impl Tokens {
+    pub async fn issue(&self, caller: &Client, mut login: Login) -> Result<TokenPair> {
+        caller.require_realm(&login.realm)?;
+        self.config.require_own_realm(&login.realm)?;
+        if login.realm == CLIENTS_REALM {
+            return Err(
+                Reason::Forbidden.because("the realm `clients` is for service clients' own tokens, from /oauth/token")
+            );
+        }
+        if login.audience.is_empty() {
+            let only = caller.audiences.first().filter(|only| caller.audiences.len() == 1 && *only != ANY);
+            let missing = || Reason::InvalidArgument.because("audience must name the service that the token is for");
+            login.audience.push(only.ok_or_else(missing)?.clone());
+        }
+        caller.require_audiences(&login.audience)?;
+        let profile = self.config.profile(&login.profile)?;
+        let subject = Target::subject(&login.realm, &login.subject);
+        self.limit_issue(caller, Some(subject), login.origin.ip).await?;
+        self.locks.retrying(subject, || self.try_issue(caller, &login, subject, profile)).await
+    }
+
+    async fn try_issue(&self, caller: &Client, login: &Login, subject: Target, profile: &Profile) -> Result<TokenPair> {
+        // The stamp first: a subject who is disabled after it was read gets an entry above it.
+        let state = self.replica.issuing_state().await?;
+        self.bans.require_enabled(subject).await?;
+        let secret = Zeroizing::new(ids::random());
+        let mut session = Session {
+            id: SessionId(uuid::Uuid::now_v7().into_bytes()),
+            owner: caller.name.clone(),
+            stamp: state.head.ledger.head.revision,
+            secret: Digest::of(&*secret),
+            mac_key: state.snapshot.keys.macs.newest(),
+            ..login::begin(login.clone(), profile, state.now)
+        };
+        let mut replaced = None;
+        if let Some(prechecked) = login.prechecked {
+            replaced = self.take_up(caller, prechecked, &mut session).await?;
+        }
+
+        let (pair, mut change) = self.mint(&session, &secret, profile, &state).await?;
+        if let Some(most) = login.prechecked.and_then(|prechecked| prechecked.longest_token) {
+            require_to_fit(&pair.access_token, most)?;
+        }
+        self.make_room(&session, profile, login.replace_existing, &mut change).await?;
+
+        let kind = if login.prechecked.is_some() { EventKind::Login } else { EventKind::Issue };
+        add_session(&mut change, kind, session, replaced);
+        self.sessions.apply(change).await?;
+        Ok(pair)
+    }
+
+    /// Dates the session from before its user was checked. Returns the session that it replaces.
+    async fn take_up(&self, caller: &Client, prechecked: Prechecked, session: &mut Session) -> Result<Option<Session>> {
+        session.stamp = prechecked.stamp;
+        let marks = self.store.marks(&[session.subject_target()]).await?;
+        if session.is_revoked(&marks) {
+            return Err(signed_out());
+        }
+        let Some(id) = prechecked.replaces else { return Ok(None) };
+        let old = match self.sessions.live_session(caller, id).await {
+            Err(refusal) if refusal.reason == Reason::NotFound => return Err(signed_out()),
+            found => found?,
+        };
+        session.ends_at = session.ends_at.min(old.ends_at);
+        session.expires_at = session.expires_at.min(old.ends_at);
+        session.displaced = vec![id];
+        Ok(Some(old))
+    }
+}
+
+/// Adds the new session and its event, and ends the one that it replaces.
+fn add_session(change: &mut Change, kind: EventKind, mut session: Session, replaced: Option<Session>) {
+    let mut began = event(kind, &session.realm).session(&session).origin(&session.origin);
+    began.detail = format!("for {} through {}", session.audience.join(", "), session.client_id);
+    if let Some(old) = replaced {
+        began.reason = format!("a switch of organization, which ends session {}", old.id);
+        // The update makes it conflict with anything else that has changed or ended the session since it was read.
+        change.sessions.push(SessionWrite::Update(Session { version: old.version + 1, ..old.clone() }));
+        change.end_session(old);
+    }
+    change.events.push(began);
+
+    let ended = change.sessions.iter().filter(|write| matches!(write, SessionWrite::Remove(_)));
+    session.displaced = ended.map(|write| write.session().id).take(MOST_NAMED).collect();
+    if !session.stateless {
+        change.sessions.push(SessionWrite::Insert(session));
+    }
+}

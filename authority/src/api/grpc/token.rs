@@ -1,0 +1,92 @@
+use super::{Api, Describes, Reply, field, message};
+use countersign_core::config::DEFAULT_PROFILE;
+use countersign_core::rules::{login::Login, refresh::Attempt};
+use countersign_core::{revocation::Revocation, tokens::TokenPair};
+use countersign_proto::v1::{self as pb, revoke_request::Target, token_service_server::TokenService};
+use countersign_shared::{reason::Reason, wire};
+use tonic::{Request, Response};
+
+#[tonic::async_trait]
+impl TokenService for Api {
+    async fn issue(&self, request: Request<pb::IssueRequest>) -> Reply<pb::IssueResponse> {
+        let (caller, request) = self.accept(request)?;
+        let login = Login {
+            realm: caller.realm(request.realm)?,
+            subject: field::id("subject", request.subject)?,
+            audience: field::list("audience", request.audience, field::AUDIENCES, field::id)?,
+            scopes: field::list("scopes", request.scopes, field::SCOPES, field::scope)?,
+            claims: field::claims(request.claims)?,
+            profile: field::optional("profile", request.profile, field::name)?
+                .unwrap_or_else(|| DEFAULT_PROFILE.into()),
+            client_id: field::optional("client_id", request.client_id, field::id)?
+                .unwrap_or_else(|| caller.client.name.clone()),
+            origin: field::origin(request.device_id, request.ip, request.user_agent)?,
+            access_ttl: field::lifetime("access_ttl", request.access_ttl)?,
+            refresh_ttl: field::lifetime("refresh_ttl", request.refresh_ttl)?,
+            replace_existing: request.replace_existing,
+            ..Login::default()
+        };
+        let pair = self.core.tokens.issue(&caller.client, login).await?;
+        Ok(Response::new(pb::IssueResponse { tokens: Some(message(pair)) }))
+    }
+
+    async fn refresh(&self, request: Request<pb::RefreshRequest>) -> Reply<pb::RefreshResponse> {
+        let (caller, request) = self.accept(request)?;
+        let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
+        let attempt = Attempt { origin, step_up_done: request.step_up_done, ..Attempt::default() };
+        let pair = self.core.tokens.refresh(&caller.client, &request.refresh_token, &attempt).await?;
+        Ok(Response::new(pb::RefreshResponse { tokens: Some(message(pair)) }))
+    }
+
+    async fn revoke(&self, request: Request<pb::RevokeRequest>) -> Reply<pb::RevokeResponse> {
+        let (caller, request) = self.accept(request)?;
+        let what = match request.target {
+            Some(Target::Token(token)) => Revocation::Token(token),
+            Some(Target::TokenId(id)) => Revocation::TokenId(field::id("token_id", id)?),
+            Some(Target::SessionId(id)) => Revocation::Session(field::parsed("session_id", id)?),
+            Some(Target::Subject(subject)) => Revocation::Subject(field::id("subject", subject)?),
+            None => return Err(field::invalid("one of token, token_id, session_id and subject", "must be set").into()),
+        };
+        let realm = caller.realm(request.realm)?;
+        let notice = field::notice(request.reason, request.wait)?;
+        let revoked = self.core.revocations.revoke(&caller.client, realm, what, &notice).await?;
+        Ok(Response::new(message(revoked)))
+    }
+
+    async fn reinstate(&self, request: Request<pb::ReinstateRequest>) -> Reply<pb::ReinstateResponse> {
+        let (caller, request) = self.accept(request)?;
+        let realm = caller.realm(request.realm)?;
+        let notice = field::notice(request.reason, request.wait)?;
+        let id = field::id("token_id", request.token_id)?;
+        let revoked = self.core.revocations.reinstate(&caller.client, &realm, &id, &notice).await?;
+        Ok(Response::new(message(revoked)))
+    }
+
+    async fn introspect(&self, request: Request<pb::IntrospectRequest>) -> Reply<pb::IntrospectResponse> {
+        let (caller, request) = self.accept(request)?;
+        let no_verdict = [Reason::Unavailable, Reason::Overloaded, Reason::Contended, Reason::Internal];
+        Ok(Response::new(match self.core.tokens.introspect(&caller.client, &request.token).await {
+            Ok(claims) => {
+                pb::IntrospectResponse { active: true, claims: Some(wire::from_object(claims)), ..Default::default() }
+            }
+            Err(refusal) if no_verdict.contains(&refusal.reason) => return Err(refusal.into()),
+            Err(refusal) => pb::IntrospectResponse {
+                reason: refusal.reason.to_string(),
+                detail: refusal.detail.into(),
+                ..Default::default()
+            },
+        }))
+    }
+}
+
+impl Describes<TokenPair> for pb::TokenPair {
+    fn describing(pair: TokenPair) -> Self {
+        Self {
+            access_token: pair.access_token,
+            refresh_token: pair.refresh_token,
+            session_id: pair.session_id.to_string(),
+            access_expires_at: Some(pair.access_expires_at.into()),
+            refresh_expires_at: Some(pair.refresh_expires_at.into()),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! A refusal as OAuth's endpoints answer it (RFC 6749, section 5.2).
+
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use countersign_shared::reason::{Reason, Refusal};
+use serde_json::json;
+use tonic::Code;
+
+/// An OAuth error code, and the refusal behind it.
+pub struct OAuthError(pub &'static str, pub Refusal);
+
+/// Whether the failure is ours, and says nothing of the request.
+pub fn is_fault(refusal: &Refusal) -> bool {
+    matches!(refusal.reason.code(), Code::Unavailable | Code::ResourceExhausted | Code::Aborted | Code::Internal)
+}
+
+impl From<Refusal> for OAuthError {
+    fn from(refusal: Refusal) -> Self {
+        let code = match refusal.reason {
+            _ if is_fault(&refusal) => "temporarily_unavailable",
+            Reason::Unauthorized => "invalid_client",
+            Reason::InvalidArgument => "invalid_request",
+            Reason::InsufficientScope => "invalid_scope",
+            Reason::Forbidden => "unauthorized_client",
+            _ => "invalid_grant",
+        };
+        Self(code, refusal)
+    }
+}
+
+impl IntoResponse for OAuthError {
+    fn into_response(self) -> Response {
+        let Self(code, refusal) = self;
+        let status = match code {
+            _ if refusal.reason == Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
+            "temporarily_unavailable" => StatusCode::SERVICE_UNAVAILABLE,
+            "invalid_client" => StatusCode::UNAUTHORIZED,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        // The standard allows only printable ASCII, with no quote or backslash.
+        let description = refusal.to_string().replace(['"', '\\'], "'").replace(|c| !(' '..='~').contains(&c), "?");
+        let mut response = (status, Json(json!({"error": code, "error_description": description}))).into_response();
+        response.extensions_mut().insert(refusal.reason);
+        response.headers_mut().extend(refusal.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
+        if status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"countersign\""));
+        }
+        response
+    }
+}
