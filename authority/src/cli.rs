@@ -95,13 +95,22 @@ fn run() -> anyhow::Result<ExitCode> {
     };
     let command = Command::from_arg_matches(&matches)?;
     let (workers, _traces) = match command {
-        Command::Dev(_) | Command::Serve(_) => (process::cores(), Some(traces::Export::start("countersign")?)),
+        Command::Dev(_) | Command::Serve(_) => (
+            process::cores(),
+            Some(traces::Export::start("countersign")?),
+        ),
         _ => (1, None),
     };
     let running = async {
         match command {
             Command::Dev(flags) => dev::run(flags, FileSettings::read(&file)?).await,
-            Command::Serve(flags) => serve(Settings { flags: *flags, file: FileSettings::read(&file)? }).await,
+            Command::Serve(flags) => {
+                serve(Settings {
+                    flags: *flags,
+                    file: FileSettings::read(&file)?,
+                })
+                .await
+            }
             Command::Check(flags) => check::run(flags),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
@@ -138,6 +147,9 @@ async fn serve(settings: Settings) -> anyhow::Result<ExitCode> {
     settings.flags.log.install();
     process::raise_file_limit();
     let stop = process::stop_on_signal()?;
-    Authority::start(&settings, Clock::system()).await?.serve(stop).await;
+    Authority::start(&settings, Clock::system())
+        .await?
+        .serve(stop)
+        .await;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,7 +1,9 @@
-//! Countersign's authority: it issues, rotates and revokes tokens, and feeds keys and revocations to sidecars.
+//! Countersign's authority: it issues, rotates and revokes tokens, and feeds keys and revocations
+//! to sidecars.
 //!
-//! This crate is the program: `api` converts requests, `server` starts and serves, and `cli` is the command line. The
-//! operations are in `countersign-core`, and in `countersign-accounts` on top of that.
+//! This crate is the program: `api` converts requests, `server` starts and serves, and `cli` is the
+//! command line. The operations are in `countersign-core`, and in `countersign-accounts` on top of
+//! that.
 
 mod api;
 pub mod cli;

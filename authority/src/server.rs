@@ -41,18 +41,33 @@ impl Authority {
         }
         let dir = DataDir::open(&flags.data_dir)?;
         let lock = open_stores::lock(flags, &dir)?;
-        let tls = |client_ca, protocols| flags.tls.server(client_ca, protocols).map_err(anyhow::Error::msg);
+        let tls = |client_ca, protocols| {
+            flags
+                .tls
+                .server(client_ca, protocols)
+                .map_err(anyhow::Error::msg)
+        };
         let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen")
             .await?
-            .with_tls(tls(flags.tls_client_ca_file.as_deref(), &["h2", "http/1.1"])?);
-        let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(None, &["http/1.1"])?);
+            .with_tls(tls(
+                flags.tls_client_ca_file.as_deref(),
+                &["h2", "http/1.1"],
+            )?);
+        let http = Listener::bind(&flags.http_listen, "http-listen")
+            .await?
+            .with_tls(tls(None, &["http/1.1"])?);
         let metrics = match &flags.metrics_listen {
-            Some(address) => Some(Listener::bind(address, "metrics-listen").await?.with_tls(tls(None, &["http/1.1"])?)),
+            Some(address) => Some(
+                Listener::bind(address, "metrics-listen")
+                    .await?
+                    .with_tls(tls(None, &["http/1.1"])?),
+            ),
             None => None,
         };
         // The metrics hold no secret.
-        if let Some(exposed) =
-            [&grpc, &http].into_iter().find(|listener| listener.is_exposed() && !flags.allow_plaintext)
+        if let Some(exposed) = [&grpc, &http]
+            .into_iter()
+            .find(|listener| listener.is_exposed() && !flags.allow_plaintext)
         {
             anyhow::bail!(
                 "{} is off loopback, and would carry keys and tokens in the clear; set --tls-cert-file and --tls-key-file, \
@@ -79,10 +94,25 @@ impl Authority {
         }
         let accounts = Accounts::start(&core, settings.file.accounts.clone())?;
         let gate = grpc::service(&core, accounts.clone())?;
-        let router = http::router(core.clone(), accounts, &settings.file.accounts.allowed_origins);
-        let metrics_at = metrics.as_ref().map(|listener| tracing::field::display(listener.address()));
+        let router = http::router(
+            core.clone(),
+            accounts,
+            &settings.file.accounts.allowed_origins,
+        );
+        let metrics_at = metrics
+            .as_ref()
+            .map(|listener| tracing::field::display(listener.address()));
         tracing::info!(grpc = %grpc.address(), http = %http.address(), metrics = metrics_at, "listening");
-        Ok(Self { core, gate, router, grpc, http, metrics, shutdown: flags.shutdown, _lock: lock })
+        Ok(Self {
+            core,
+            gate,
+            router,
+            grpc,
+            http,
+            metrics,
+            shutdown: flags.shutdown,
+            _lock: lock,
+        })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -93,22 +123,40 @@ impl Authority {
         self.http.address()
     }
 
-    /// Serves until `stop` and the shutdown delay, lets calls in flight finish, and closes the store.
+    /// Serves until `stop` and the shutdown delay, lets calls in flight finish, and closes the
+    /// store.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { core, gate, router, grpc, http, metrics, shutdown, _lock } = self;
+        let Self {
+            core,
+            gate,
+            router,
+            grpc,
+            http,
+            metrics,
+            shutdown,
+            _lock,
+        } = self;
         let asked = stop;
         let stop = core.stopping.clone();
         let scraper = metrics::Scraper::new(core.clone());
         let routed = |address, is_tls| {
-            TowerToHyperService::new(router.clone().map_request(move |mut request: ::http::Request<Incoming>| {
-                request.extensions_mut().insert(http::Peer { address, is_tls });
-                request
-            }))
+            TowerToHyperService::new(router.clone().map_request(
+                move |mut request: ::http::Request<Incoming>| {
+                    request
+                        .extensions_mut()
+                        .insert(http::Peer { address, is_tls });
+                    request
+                },
+            ))
         };
         let serving = async {
             tokio::join!(
-                countersign_shared::metrics::serve(metrics, stop.clone(), move || scraper.clone().text()),
-                grpc.serve(stop.clone(), |stream, peer, stop| gate.clone().connection(stream, peer, stop)),
+                countersign_shared::metrics::serve(metrics, stop.clone(), move || scraper
+                    .clone()
+                    .text()),
+                grpc.serve(stop.clone(), |stream, peer, stop| gate
+                    .clone()
+                    .connection(stream, peer, stop)),
                 http.serve(stop.clone(), |stream, peer, stop| {
                     let service = routed(peer, stream.is_tls());
                     listen::http1(stream, service, stop)
@@ -135,6 +183,16 @@ fn warn_of_readable_secrets(Settings { flags, file }: &Settings, dir: &DataDir) 
     ];
     text::warn_if_exposed(named.into_iter().flatten());
     text::warn_if_exposed(&[dir.master_key(), dir.admin_key()]);
-    text::warn_if_exposed(file.core.issuers.iter().flat_map(|issuer| &issuer.secret_file));
-    text::warn_if_exposed(file.accounts.mail.iter().flat_map(|mail| &mail.password_file));
+    text::warn_if_exposed(
+        file.core
+            .issuers
+            .iter()
+            .flat_map(|issuer| &issuer.secret_file),
+    );
+    text::warn_if_exposed(
+        file.accounts
+            .mail
+            .iter()
+            .flat_map(|mail| &mail.password_file),
+    );
 }

@@ -8,7 +8,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, ops};
 
 /// Milliseconds since the Unix epoch. Arithmetic saturates.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(transparent)]
 pub struct Time(pub i64);
 
@@ -85,11 +87,16 @@ impl Clock {
 
     pub fn now(&self) -> Time {
         // Through the C library, so that the tests can give a whole process a wrong clock.
-        let system = || SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, millis);
+        let system = || {
+            SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .map_or(0, millis)
+        };
         Time(self.frozen_at().unwrap_or_else(system))
     }
 
-    /// Milliseconds on a clock that nobody can set and that keeps running while the machine is suspended.
+    /// Milliseconds on a clock that nobody can set and that keeps running while the machine is
+    /// suspended.
     pub fn uptime(&self) -> i64 {
         #[cfg(any(target_os = "linux", target_os = "android"))]
         const STEADY: ClockId = ClockId::Boottime;

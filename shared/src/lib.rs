@@ -1,12 +1,18 @@
 //! Token verification, and the types that Countersign's authority and sidecar share.
 //!
-//! The source is in three folders: `token`, `serving` and `telemetry`. Their modules are all named from the root.
+//! The source is in three folders: `token`, `serving` and `telemetry`. Their modules are all named
+//! from the root.
 
 pub mod clock;
 mod serving;
 mod telemetry;
 mod token;
 
-pub use serving::{browser, connect, dial, introspection, limits, listen, pool, process, reason, settings, text, tls};
+pub use serving::{
+    browser, connect, dial, introspection, limits, listen, pool, process, reason, settings, text,
+    tls,
+};
 pub use telemetry::{logging, metrics, traces};
-pub use token::{bearer, claims, era, ids, jwe, jws, keyset, opaque, revocation, seal, verify, wire};
+pub use token::{
+    bearer, claims, era, ids, jwe, jws, keyset, opaque, revocation, seal, verify, wire,
+};

@@ -9,7 +9,10 @@ use crate::prelude::*;
 use countersign_shared::listen::Address;
 
 fn of_kinds(kinds: &[&str]) -> pb::AuditFilter {
-    pb::AuditFilter { kinds: kinds.iter().map(ToString::to_string).collect(), ..Default::default() }
+    pb::AuditFilter {
+        kinds: kinds.iter().map(ToString::to_string).collect(),
+        ..Default::default()
+    }
 }
 
 async fn stored(api: &Api, kind: &str) -> Vec<pb::AuditEvent> {
@@ -35,5 +38,12 @@ pub async fn account(authority: &Authority, route: &str, token: &str, body: Valu
     let (bearer, path) = (format!("Bearer {token}"), format!("/api/auth{route}"));
     let headers = [("user-agent", "Lynx"), ("authorization", &bearer)];
     let mut connection = http::Connection::open(&Address::Tcp(authority.http())).await;
-    connection.send("POST", &path, &headers[..if token.is_empty() { 1 } else { 2 }], &body.to_string()).await
+    connection
+        .send(
+            "POST",
+            &path,
+            &headers[..if token.is_empty() { 1 } else { 2 }],
+            &body.to_string(),
+        )
+        .await
 }

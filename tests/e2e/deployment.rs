@@ -4,13 +4,30 @@ use crate::prelude::*;
 use std::collections::HashMap;
 use std::path::Path;
 
-/// A file's `--name=value` flags and `--allow-plaintext`: the authority's, and from `--authority` on, the sidecar's.
+/// A file's `--name=value` flags and `--allow-plaintext`: the authority's, and from `--authority`
+/// on, the sidecar's.
 fn flags(files: &[&str]) -> (Vec<String>, Vec<String>) {
-    let read = |file| std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../deploy").join(file));
+    let read = |file| {
+        std::fs::read_to_string(
+            Path::new(env!("CARGO_MANIFEST_DIR"))
+                .join("../deploy")
+                .join(file),
+        )
+    };
     let text: String = files.iter().map(|file| read(file).unwrap()).collect();
-    let is_ours = |word: &&str| word.starts_with("--") && (word.contains('=') || *word == "--allow-plaintext");
-    let mut all: Vec<_> = text.split_whitespace().filter(is_ours).map(String::from).collect();
-    let sidecars = all.split_off(all.iter().position(|flag| flag.starts_with("--authority=")).unwrap());
+    let is_ours = |word: &&str| {
+        word.starts_with("--") && (word.contains('=') || *word == "--allow-plaintext")
+    };
+    let mut all: Vec<_> = text
+        .split_whitespace()
+        .filter(is_ours)
+        .map(String::from)
+        .collect();
+    let sidecars = all.split_off(
+        all.iter()
+            .position(|flag| flag.starts_with("--authority="))
+            .unwrap(),
+    );
     (all, sidecars)
 }
 
@@ -18,20 +35,40 @@ fn flags(files: &[&str]) -> (Vec<String>, Vec<String>) {
 fn localised(flags: Vec<String>, local: &HashMap<&str, String>) -> impl Iterator<Item = String> {
     flags.into_iter().map(|flag| match flag.split_once('=') {
         None | Some(("--issuer" | "--audience" | "--shutdown-delay", _)) => flag,
-        Some((name, _)) => format!("{name}={}", local.get(name).unwrap_or_else(|| panic!("{name} has no local value"))),
+        Some((name, _)) => format!(
+            "{name}={}",
+            local
+                .get(name)
+                .unwrap_or_else(|| panic!("{name} has no local value"))
+        ),
     })
 }
 
 #[tokio::test]
 async fn each_deployments_flags_start_an_authority_and_a_sidecar_that_follows_it() {
-    let Some(certificates) = Certificates::make().await else { return };
+    let Some(certificates) = Certificates::make().await else {
+        return;
+    };
     for (files, scheme) in [
         (&["compose.yaml"][..], "http"),
-        (&["kubernetes/authority.yaml", "kubernetes/service.yaml"], "https"),
-        (&["systemd/countersign.service", "systemd/countersign-sidecar.service"], "https"),
+        (
+            &["kubernetes/authority.yaml", "kubernetes/service.yaml"],
+            "https",
+        ),
+        (
+            &[
+                "systemd/countersign.service",
+                "systemd/countersign-sidecar.service",
+            ],
+            "https",
+        ),
     ] {
-        let (Some(postgres), Some(redis)) = (Postgres::start().await, Redis::start().await) else { return };
-        let (place, path) = (Authority::builder().build(), |path: std::path::PathBuf| path.display().to_string());
+        let (Some(postgres), Some(redis)) = (Postgres::start().await, Redis::start().await) else {
+            return;
+        };
+        let (place, path) = (Authority::builder().build(), |path: std::path::PathBuf| {
+            path.display().to_string()
+        });
         let mut local = HashMap::from([
             ("--data-dir", path(place.data_dir())),
             ("--state-dir", path(place.dir().join("state"))),
@@ -43,22 +80,42 @@ async fn each_deployments_flags_start_an_authority_and_a_sidecar_that_follows_it
             ("--tls-cert-file", path(certificates.path("server.pem"))),
             ("--tls-key-file", path(certificates.path("server.key"))),
             ("--ca-file", path(certificates.path("ca.pem"))),
-            ("--master-key-file", path(place.write("master.key", "ab".repeat(32)))),
+            (
+                "--master-key-file",
+                path(place.write("master.key", "ab".repeat(32))),
+            ),
             ("--database-url", postgres.url()),
-            ("--database-password-file", path(place.write("password", "unused"))),
+            (
+                "--database-password-file",
+                path(place.write("password", "unused")),
+            ),
             ("--redis-url", redis.url()),
             ("--authority", format!("{scheme}://{}", place.grpc())),
             ("--api-key-file", path(place.admin_key_file())),
         ]);
         let (authoritys, sidecars) = flags(files);
-        assert!(sidecars.iter().any(|flag| flag.starts_with("--state-dir=")), "{files:?}");
-        let mut authority = Process::spawn(authority_command().arg("serve").args(localised(authoritys, &local)));
+        assert!(
+            sidecars.iter().any(|flag| flag.starts_with("--state-dir=")),
+            "{files:?}"
+        );
+        let mut authority = Process::spawn(
+            authority_command()
+                .arg("serve")
+                .args(localised(authoritys, &local)),
+        );
         says(&mut authority, "listening grpc=").await;
 
         local.remove("--grpc-listen");
         let mut command = sidecar_command();
-        command.envs(["COUNTERSIGN_GRPC_LISTEN", "COUNTERSIGN_HTTP_LISTEN"].map(|name| (name, "127.0.0.1:0")));
-        says(&mut Process::spawn(command.args(localised(sidecars, &local))), "current authority=").await;
+        command.envs(
+            ["COUNTERSIGN_GRPC_LISTEN", "COUNTERSIGN_HTTP_LISTEN"]
+                .map(|name| (name, "127.0.0.1:0")),
+        );
+        says(
+            &mut Process::spawn(command.args(localised(sidecars, &local))),
+            "current authority=",
+        )
+        .await;
     }
 }
 

@@ -6,13 +6,19 @@ use std::{path::Path, process::Command};
 fn dev() -> Command {
     let mut command = authority_command();
     command.arg("dev");
-    for flag in ["--grpc-listen", "--http-listen", "--sidecar-grpc-listen", "--sidecar-http-listen"] {
+    for flag in [
+        "--grpc-listen",
+        "--http-listen",
+        "--sidecar-grpc-listen",
+        "--sidecar-http-listen",
+    ] {
         command.args([flag, "127.0.0.1:0"]);
     }
     command
 }
 
-/// Starts it, checks that its commands do what it says, stops it with Ctrl-C, and returns what it printed.
+/// Starts it, checks that its commands do what it says, stops it with Ctrl-C, and returns what it
+/// printed.
 async fn try_out(command: &mut Command) -> String {
     let mut dev = Process::spawn(command);
     let guide = until("the guide", async || {
@@ -20,14 +26,33 @@ async fn try_out(command: &mut Command) -> String {
         Some(dev.stdout()).filter(|text| text.contains("curl") && text.ends_with('\n'))
     })
     .await;
-    let commands: Vec<_> = guide.lines().filter_map(|line| line.strip_prefix("  ")).collect();
-    let [set_token, verify, revoke, verify_again] = commands[..] else { panic!("not four commands: {commands:?}") };
-    let paste = async |line| run(countersign_tests::command("sh").arg("-c").arg(format!("{set_token}\n{line}"))).await;
+    let commands: Vec<_> = guide
+        .lines()
+        .filter_map(|line| line.strip_prefix("  "))
+        .collect();
+    let [set_token, verify, revoke, verify_again] = commands[..] else {
+        panic!("not four commands: {commands:?}")
+    };
+    let paste = async |line| {
+        run(countersign_tests::command("sh")
+            .arg("-c")
+            .arg(format!("{set_token}\n{line}")))
+        .await
+    };
 
     assert!(paste(verify).await.success().contains("user-1"));
-    assert!(paste(revoke).await.success().lines().any(|line| line.starts_with("confirmed") && line.ends_with("true")));
+    assert!(
+        paste(revoke)
+            .await
+            .success()
+            .lines()
+            .any(|line| line.starts_with("confirmed") && line.ends_with("true"))
+    );
     let refused = paste(verify_again).await;
-    assert!(refused.status.code() == Some(1) && refused.stdout.contains("TOKEN_REVOKED"), "{refused:?}");
+    assert!(
+        refused.status.code() == Some(1) && refused.stdout.contains("TOKEN_REVOKED"),
+        "{refused:?}"
+    );
 
     dev.signal(Signal::INT);
     dev.finish().await.success()
@@ -36,8 +61,15 @@ async fn try_out(command: &mut Command) -> String {
 #[tokio::test]
 async fn the_printed_commands_verify_a_token_revoke_it_and_show_it_refused() {
     let guide = try_out(&mut dev()).await;
-    let key_file = guide.lines().find_map(|line| line.strip_prefix("admin API key")).unwrap().trim();
-    assert!(!Path::new(key_file).parent().unwrap().exists(), "the temporary directory is removed");
+    let key_file = guide
+        .lines()
+        .find_map(|line| line.strip_prefix("admin API key"))
+        .unwrap()
+        .trim();
+    assert!(
+        !Path::new(key_file).parent().unwrap().exists(),
+        "the temporary directory is removed"
+    );
 }
 
 #[tokio::test]

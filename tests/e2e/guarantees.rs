@@ -1,4 +1,5 @@
-//! The guarantees, by name. Where a test needs exact times, it runs the programs' code on a frozen clock.
+//! The guarantees, by name. Where a test needs exact times, it runs the programs' code on a frozen
+//! clock.
 
 mod at_rest;
 mod bounded;

@@ -25,7 +25,12 @@ struct Foreign {
 
 impl Foreign {
     fn new(realm: &'static str, clock: &Clock) -> Self {
-        Self { realm, signer: jwt::Signer::generate(), clock: clock.clone(), dir: TempDir::new().unwrap() }
+        Self {
+            realm,
+            signer: jwt::Signer::generate(),
+            clock: clock.clone(),
+            dir: TempDir::new().unwrap(),
+        }
     }
 
     fn jwk(&self) -> Value {
@@ -35,12 +40,18 @@ impl Foreign {
     /// Its `[[issuers]]` table, but for where the keys are.
     fn table(&self, more: &str) -> String {
         let terms = "algorithms = ['ES256']\nmax_token_lifetime = '1h'";
-        format!("[[issuers]]\nrealm = '{0}'\niss = 'https://{0}.test'\n{terms}\n{more}\n", self.realm)
+        format!(
+            "[[issuers]]\nrealm = '{0}'\niss = 'https://{0}.test'\n{terms}\n{more}\n",
+            self.realm
+        )
     }
 
     /// Its `[[issuers]]` table, with its key in a file.
     fn entry(&self, more: &str) -> String {
-        self.table(&format!("public_key_file = {}\n{more}", self.file(self.jwk().to_string())))
+        self.table(&format!(
+            "public_key_file = {}\n{more}",
+            self.file(self.jwk().to_string())
+        ))
     }
 
     /// Writes its key file, and returns the path in quotes.
@@ -56,7 +67,11 @@ impl Foreign {
 
     /// The claims of a good token for ann, with these changes.
     fn claims(&self, changes: Value) -> Value {
-        let (iss, now, jti) = (format!("https://{}.test", self.realm), self.now(), fastrand::u64(..).to_string());
+        let (iss, now, jti) = (
+            format!("https://{}.test", self.realm),
+            self.now(),
+            fastrand::u64(..).to_string(),
+        );
         let claims = json!({"iss": iss, "sub": "ann", "aud": AUDIENCE, "iat": now, "exp": now + 3600, "jti": jti});
         jwt::patched(claims, changes)
     }
@@ -66,7 +81,10 @@ impl Foreign {
     }
 
     fn token_with(&self, header: Value, changes: Value) -> String {
-        self.signer.sign(&jwt::patched(json!({"alg": "ES256", "kid": self.realm}), header), &self.claims(changes))
+        self.signer.sign(
+            &jwt::patched(json!({"alg": "ES256", "kid": self.realm}), header),
+            &self.claims(changes),
+        )
     }
 }
 
@@ -78,27 +96,61 @@ struct Rig {
 
 impl Rig {
     async fn start(config: &str, realms: &str, clock: &Clock) -> Self {
-        let authority = Authority::builder().config(config).clock(clock).start().await;
-        Self { sidecar: Sidecar::builder(&authority).flag("--realm", realms).clock(clock).start().await, authority }
+        let authority = Authority::builder()
+            .config(config)
+            .clock(clock)
+            .start()
+            .await;
+        Self {
+            sidecar: Sidecar::builder(&authority)
+                .flag("--realm", realms)
+                .clock(clock)
+                .start()
+                .await,
+            authority,
+        }
     }
 
     /// The real programs.
     async fn launch(config: &str, realms: &str) -> Self {
         let authority = Authority::builder().config(config).start().await;
-        Self { sidecar: Sidecar::builder(&authority).flag("--realm", realms).start().await, authority }
+        Self {
+            sidecar: Sidecar::builder(&authority)
+                .flag("--realm", realms)
+                .start()
+                .await,
+            authority,
+        }
     }
 
     /// What the sidecar and `Introspect` both say.
     async fn verdict(&self, token: &str) -> Verdict {
         let verdict = self.sidecar.verdict(token).await;
-        assert_eq!(self.authority.admin().verdict(token).await, verdict, "Introspect and the sidecar disagree");
+        assert_eq!(
+            self.authority.admin().verdict(token).await,
+            verdict,
+            "Introspect and the sidecar disagree"
+        );
         verdict
     }
 
     /// Returns once it is confirmed.
     async fn revoke(&self, realm: &str, target: Target) {
-        let request =
-            pb::RevokeRequest { target: Some(target), realm: realm.into(), wait: seconds(30), ..Default::default() };
-        assert!(self.authority.admin().tokens().revoke(request).await.unwrap().into_inner().confirmed);
+        let request = pb::RevokeRequest {
+            target: Some(target),
+            realm: realm.into(),
+            wait: seconds(30),
+            ..Default::default()
+        };
+        assert!(
+            self.authority
+                .admin()
+                .tokens()
+                .revoke(request)
+                .await
+                .unwrap()
+                .into_inner()
+                .confirmed
+        );
     }
 }

@@ -18,14 +18,22 @@ pub fn kid(token: &str) -> String {
 async fn only_an_admin_of_every_realm_and_audience_manages_keys() {
     let authority = Authority::start().await;
     let admin = authority.admin();
-    let (before, active) = (admin.all_keys().await, kid(&admin.sign_in("ann").await.access_token));
+    let (before, active) = (
+        admin.all_keys().await,
+        kid(&admin.sign_in("ann").await.access_token),
+    );
     for (name, role, realm, audience) in [
         ("issuer", Role::Issuer, "", "*"),
         ("verifier", Role::Verifier, "", "*"),
         ("one-realm", Role::Admin, "shop", "*"),
         ("one-audience", Role::Admin, "*", AUDIENCE),
     ] {
-        let api = authority.api(&admin.create_client(name, role, realm, &[audience]).await.unwrap());
+        let api = authority.api(
+            &admin
+                .create_client(name, role, realm, &[audience])
+                .await
+                .unwrap(),
+        );
         let refusals = [
             refusal(api.keys().list_keys(pb::ListKeysRequest {}).await),
             refusal(api.rotate("", "").await),

@@ -23,33 +23,148 @@ async fn issue_refuses_a_bad_field_by_name_and_starts_no_session() {
     let authority = Authority::start().await;
     let api = authority.admin();
     let (ann, too_long) = (|| login("ann"), || "x".repeat(257));
-    let not_a_number = prost_types::Struct { fields: [("n".into(), f64::NAN.into())].into() };
+    let not_a_number = prost_types::Struct {
+        fields: [("n".into(), f64::NAN.into())].into(),
+    };
 
     for (request, field) in [
         (login(""), "subject"),
         (login(&too_long()), "subject"),
         (login("a\0b"), "subject"),
-        (pb::IssueRequest { device_id: too_long(), ..ann() }, "device_id"),
-        (pb::IssueRequest { client_id: too_long(), ..ann() }, "client_id"),
-        (pb::IssueRequest { audience: vec![too_long()], ..ann() }, "audience"),
-        (pb::IssueRequest { audience: vec![String::new()], ..ann() }, "audience"),
-        (pb::IssueRequest { audience: names(33, 2), ..ann() }, "audience"),
-        (pb::IssueRequest { scopes: vec!["read write".into()], ..ann() }, "scope"),
-        (pb::IssueRequest { scopes: names(129, 3), ..ann() }, "scope"),
-        (pb::IssueRequest { claims: sized(4097), ..ann() }, "claims"),
-        (pb::IssueRequest { claims: nested(9), ..ann() }, "claims"),
-        (pb::IssueRequest { claims: claims(json!({"sub": "root"})), ..ann() }, "`sub`"),
-        (pb::IssueRequest { claims: claims(json!({"rev": 1_000_000})), ..ann() }, "`rev`"),
-        (pb::IssueRequest { claims: claims(json!({"id": u64::MAX})), ..ann() }, "as a string"),
-        (pb::IssueRequest { claims: Some(not_a_number), ..ann() }, "claims"),
-        (pb::IssueRequest { ip: "192.0.2.1:443".into(), ..ann() }, "ip"),
-        (pb::IssueRequest { access_ttl: seconds(-1), ..ann() }, "access_ttl"),
-        (pb::IssueRequest { refresh_ttl: seconds(0), ..ann() }, "refresh_ttl"),
-        (pb::IssueRequest { realm: "a b".into(), ..ann() }, "realm"),
-        (pb::IssueRequest { profile: "missing".into(), ..ann() }, "profile"),
+        (
+            pb::IssueRequest {
+                device_id: too_long(),
+                ..ann()
+            },
+            "device_id",
+        ),
+        (
+            pb::IssueRequest {
+                client_id: too_long(),
+                ..ann()
+            },
+            "client_id",
+        ),
+        (
+            pb::IssueRequest {
+                audience: vec![too_long()],
+                ..ann()
+            },
+            "audience",
+        ),
+        (
+            pb::IssueRequest {
+                audience: vec![String::new()],
+                ..ann()
+            },
+            "audience",
+        ),
+        (
+            pb::IssueRequest {
+                audience: names(33, 2),
+                ..ann()
+            },
+            "audience",
+        ),
+        (
+            pb::IssueRequest {
+                scopes: vec!["read write".into()],
+                ..ann()
+            },
+            "scope",
+        ),
+        (
+            pb::IssueRequest {
+                scopes: names(129, 3),
+                ..ann()
+            },
+            "scope",
+        ),
+        (
+            pb::IssueRequest {
+                claims: sized(4097),
+                ..ann()
+            },
+            "claims",
+        ),
+        (
+            pb::IssueRequest {
+                claims: nested(9),
+                ..ann()
+            },
+            "claims",
+        ),
+        (
+            pb::IssueRequest {
+                claims: claims(json!({"sub": "root"})),
+                ..ann()
+            },
+            "`sub`",
+        ),
+        (
+            pb::IssueRequest {
+                claims: claims(json!({"rev": 1_000_000})),
+                ..ann()
+            },
+            "`rev`",
+        ),
+        (
+            pb::IssueRequest {
+                claims: claims(json!({"id": u64::MAX})),
+                ..ann()
+            },
+            "as a string",
+        ),
+        (
+            pb::IssueRequest {
+                claims: Some(not_a_number),
+                ..ann()
+            },
+            "claims",
+        ),
+        (
+            pb::IssueRequest {
+                ip: "192.0.2.1:443".into(),
+                ..ann()
+            },
+            "ip",
+        ),
+        (
+            pb::IssueRequest {
+                access_ttl: seconds(-1),
+                ..ann()
+            },
+            "access_ttl",
+        ),
+        (
+            pb::IssueRequest {
+                refresh_ttl: seconds(0),
+                ..ann()
+            },
+            "refresh_ttl",
+        ),
+        (
+            pb::IssueRequest {
+                realm: "a b".into(),
+                ..ann()
+            },
+            "realm",
+        ),
+        (
+            pb::IssueRequest {
+                profile: "missing".into(),
+                ..ann()
+            },
+            "profile",
+        ),
     ] {
         let result = api.issue(request).await;
-        assert!(result.as_ref().is_err_and(|status| status.message().contains(field)), "{field}: {result:?}");
+        assert!(
+            result
+                .as_ref()
+                .is_err_and(|status| status.message().contains(field)),
+            "{field}: {result:?}"
+        );
         assert_eq!(refusal(result), Reason::InvalidArgument, "{field}");
     }
     assert_eq!(authority.rows("sessions").await, 0);
@@ -61,9 +176,21 @@ async fn what_is_at_the_limits_is_issued_and_verifies() {
     let sidecar = Sidecar::start(&authority).await;
     let longest = || "č".repeat(128);
     for request in [
-        pb::IssueRequest { claims: sized(4096), device_id: longest(), client_id: longest(), ..login(&longest()) },
-        pb::IssueRequest { claims: nested(8), scopes: names(128, 3), ..login("ann") },
-        pb::IssueRequest { audience: [names(31, 256), vec![AUDIENCE.into()]].concat(), ..login("ann") },
+        pb::IssueRequest {
+            claims: sized(4096),
+            device_id: longest(),
+            client_id: longest(),
+            ..login(&longest())
+        },
+        pb::IssueRequest {
+            claims: nested(8),
+            scopes: names(128, 3),
+            ..login("ann")
+        },
+        pb::IssueRequest {
+            audience: [names(31, 256), vec![AUDIENCE.into()]].concat(),
+            ..login("ann")
+        },
     ] {
         let token = authority.admin().issue(request).await.unwrap().access_token;
         assert_eq!(sidecar.verdict(&token).await, Ok(()));
@@ -77,7 +204,13 @@ async fn issue_never_mints_a_token_too_long_for_a_sidecar() {
     // Each field is within its own limit; together they cross 16 KiB.
     let (mut issued, mut refused) = (0, 0);
     for count in 40..52 {
-        match api.issue(pb::IssueRequest { scopes: names(count, 256), ..login("ann") }).await {
+        match api
+            .issue(pb::IssueRequest {
+                scopes: names(count, 256),
+                ..login("ann")
+            })
+            .await
+        {
             Ok(pair) => {
                 assert_eq!(sidecar.verdict(&pair.access_token).await, Ok(()));
                 issued += 1;
@@ -88,7 +221,10 @@ async fn issue_never_mints_a_token_too_long_for_a_sidecar() {
             }
         }
     }
-    assert!(issued > 0 && refused > 0, "{issued} issued, {refused} refused");
+    assert!(
+        issued > 0 && refused > 0,
+        "{issued} issued, {refused} refused"
+    );
     assert_eq!(api.sessions_of("ann").await.unwrap().len(), issued);
 }
 
@@ -103,10 +239,19 @@ async fn oversized_tokens_and_requests_are_refused_with_a_reason() {
     assert_eq!(refusal(api.refresh(&token).await), Reason::InvalidToken);
 
     let request = "x".repeat(256 * 1024);
-    assert_eq!(refusal(api.introspect(&request).await), Reason::InvalidArgument);
-    assert_eq!(refusal(sidecar.verify(&request, &[]).await), Reason::InvalidArgument);
+    assert_eq!(
+        refusal(api.introspect(&request).await),
+        Reason::InvalidArgument
+    );
+    assert_eq!(
+        refusal(sidecar.verify(&request, &[]).await),
+        Reason::InvalidArgument
+    );
     // Beyond what the protobuf decoder will follow.
-    let deep = pb::IssueRequest { claims: nested(60), ..login("ann") };
+    let deep = pb::IssueRequest {
+        claims: nested(60),
+        ..login("ann")
+    };
     assert_eq!(refusal(api.issue(deep).await), Reason::InvalidArgument);
 }
 
@@ -114,7 +259,10 @@ async fn oversized_tokens_and_requests_are_refused_with_a_reason() {
 async fn revoke_and_list_sessions_refuse_bad_fields() {
     let authority = Authority::start().await;
     let api = authority.admin();
-    let revoke = |target| pb::RevokeRequest { target: Some(target), ..Default::default() };
+    let revoke = |target| pb::RevokeRequest {
+        target: Some(target),
+        ..Default::default()
+    };
     let ann = || revoke(Target::Subject("ann".into()));
     for request in [
         pb::RevokeRequest::default(),
@@ -122,16 +270,37 @@ async fn revoke_and_list_sessions_refuse_bad_fields() {
         revoke(Target::Subject("x".repeat(257))),
         revoke(Target::SessionId("not an id".into())),
         revoke(Target::TokenId(String::new())),
-        pb::RevokeRequest { reason: "x".repeat(1025), ..ann() },
-        pb::RevokeRequest { wait: seconds(-1), ..ann() },
-        pb::RevokeRequest { wait: seconds(3601), ..ann() },
+        pb::RevokeRequest {
+            reason: "x".repeat(1025),
+            ..ann()
+        },
+        pb::RevokeRequest {
+            wait: seconds(-1),
+            ..ann()
+        },
+        pb::RevokeRequest {
+            wait: seconds(3601),
+            ..ann()
+        },
     ] {
-        assert_eq!(refusal(api.tokens().revoke(request.clone()).await), Reason::InvalidArgument, "{request:?}");
+        assert_eq!(
+            refusal(api.tokens().revoke(request.clone()).await),
+            Reason::InvalidArgument,
+            "{request:?}"
+        );
     }
     for request in [
         pb::ListSessionsRequest::default(),
-        pb::ListSessionsRequest { subject: "ann".into(), page_size: -1, ..Default::default() },
-        pb::ListSessionsRequest { subject: "ann".into(), page_token: "junk".into(), ..Default::default() },
+        pb::ListSessionsRequest {
+            subject: "ann".into(),
+            page_size: -1,
+            ..Default::default()
+        },
+        pb::ListSessionsRequest {
+            subject: "ann".into(),
+            page_token: "junk".into(),
+            ..Default::default()
+        },
     ] {
         let result = api.sessions().list_sessions(request.clone()).await;
         assert_eq!(refusal(result), Reason::InvalidArgument, "{request:?}");
@@ -143,19 +312,37 @@ async fn peers_that_never_finish_their_headers_or_say_hello_are_dropped() {
     let authority = Authority::start().await;
     let sidecar = Sidecar::start(&authority).await;
     let (http, grpc) = ("GET /healthz HTTP/1.1\r\nhost: loc", "PRI * HTTP/2.0\r\n");
-    let listeners =
-        [(authority.http(), http), (sidecar.http(), http), (authority.grpc(), grpc), (sidecar.grpc(), grpc)];
+    let listeners = [
+        (authority.http(), http),
+        (sidecar.http(), http),
+        (authority.grpc(), grpc),
+        (sidecar.grpc(), grpc),
+    ];
     let stalled = join_all(listeners.map(async |(address, start)| {
         let mut stream = TcpStream::connect(address).await.unwrap();
         stream.write_all(start.as_bytes()).await.unwrap();
-        let _closed_or_reset = in_time("the server to hang up", stream.read_to_end(&mut Vec::new())).await;
+        let _closed_or_reset =
+            in_time("the server to hang up", stream.read_to_end(&mut Vec::new())).await;
     }));
-    let mute_watcher =
-        async { authority.admin().watch().watch(tokio_stream::pending()).await?.get_mut().message().await };
+    let mute_watcher = async {
+        authority
+            .admin()
+            .watch()
+            .watch(tokio_stream::pending())
+            .await?
+            .get_mut()
+            .message()
+            .await
+    };
 
     let (_, watched) = tokio::join!(stalled, in_time("the Watch stream to end", mute_watcher));
     assert_eq!(refusal(watched), Reason::InvalidArgument);
-    assert_eq!(sidecar.verdict(&authority.admin().sign_in("ann").await.access_token).await, Ok(()));
+    assert_eq!(
+        sidecar
+            .verdict(&authority.admin().sign_in("ann").await.access_token)
+            .await,
+        Ok(())
+    );
 }
 
 #[tokio::test]
@@ -165,11 +352,19 @@ async fn grpc_listeners_announce_a_limit_on_streams() {
     let sidecar = Sidecar::start(&authority).await;
     for address in [authority.grpc(), sidecar.grpc()] {
         let mut stream = TcpStream::connect(address).await.unwrap();
-        stream.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").await.unwrap();
+        stream
+            .write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+            .await
+            .unwrap();
         let mut head = [0; 9];
         stream.read_exact(&mut head).await.unwrap();
         let mut settings = vec![0; head[2].into()];
         stream.read_exact(&mut settings).await.unwrap();
-        assert!(settings.chunks(6).any(|setting| setting == MAX_CONCURRENT_STREAMS_1024), "{settings:?}");
+        assert!(
+            settings
+                .chunks(6)
+                .any(|setting| setting == MAX_CONCURRENT_STREAMS_1024),
+            "{settings:?}"
+        );
     }
 }

@@ -1,6 +1,11 @@
 //! Countersign from the outside. One binary, since linking is most of the cost of each.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a panic is how a test fails")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a panic is how a test fails"
+)]
 
 mod access;
 mod audit;

@@ -1,4 +1,5 @@
-//! The commands of README.md and of the examples, read from those files and run as a newcomer would run them.
+//! The commands of README.md and of the examples, read from those files and run as a newcomer would
+//! run them.
 
 mod examples;
 mod terminal;
@@ -11,9 +12,14 @@ use terminal::{Terminal, blocks, commands, read};
 #[tokio::test]
 async fn the_readmes_commands_lead_to_a_sidecar_that_accepts_a_token() {
     let (readme, mut terminal) = (read("README.md"), Terminal::open());
-    let (Some(_), Some(_)) = (tools::find("curl"), tools::find("jq")) else { return };
+    let (Some(_), Some(_)) = (tools::find("curl"), tools::find("jq")) else {
+        return;
+    };
     let mut tried_dev = false;
-    for line in blocks(&readme, "sh").iter().flat_map(|block| commands(block)) {
+    for line in blocks(&readme, "sh")
+        .iter()
+        .flat_map(|block| commands(block))
+    {
         if line == "examples/try" {
             // The tests' own build stands in for the one that it makes.
             assert!(read(&line).ends_with("/trial/countersign\" dev \"$@\"\n"));
@@ -29,7 +35,10 @@ async fn the_readmes_commands_lead_to_a_sidecar_that_accepts_a_token() {
     assert!(tried_dev, "the README no longer starts `dev`");
 
     assert!(readme.contains("`http://127.0.0.1:7411/auth`"));
-    assert_eq!(subject(&terminal, &terminal.run(".", "printf %s $TOKEN").await).await, "ann");
+    assert_eq!(
+        subject(&terminal, &terminal.run(".", "printf %s $TOKEN").await).await,
+        "ann"
+    );
 }
 
 /// On ports of its own, since the reader stops it before going on.
@@ -45,7 +54,10 @@ async fn try_dev(line: &str) {
 }
 
 async fn subject(terminal: &Terminal, token: &str) -> String {
-    let reply = http::Connection::open(&Address::Tcp(terminal.instead_of(7411))).await.auth(token).await;
+    let reply = http::Connection::open(&Address::Tcp(terminal.instead_of(7411)))
+        .await
+        .auth(token)
+        .await;
     assert_eq!(reply.status, 200, "{reply:?}");
     reply.header("x-auth-subject").into()
 }

@@ -6,14 +6,27 @@ use crate::prelude::*;
 async fn revoking_a_session_by_id_in_another_realm_than_the_one_named_is_refused() {
     let authority = Authority::start().await;
     let api = authority.admin();
-    let pair = api.issue(pb::IssueRequest { realm: "staff".into(), ..login("ann") }).await.unwrap();
+    let pair = api
+        .issue(pb::IssueRequest {
+            realm: "staff".into(),
+            ..login("ann")
+        })
+        .await
+        .unwrap();
     let target = Target::SessionId(pair.session_id);
 
     assert_eq!(refusal(api.revoke(target.clone()).await), Reason::Forbidden);
     assert_eq!(api.verdict(&pair.access_token).await, Ok(()));
-    let request = pb::RevokeRequest { target: Some(target), realm: "staff".into(), ..Default::default() };
+    let request = pb::RevokeRequest {
+        target: Some(target),
+        realm: "staff".into(),
+        ..Default::default()
+    };
     api.tokens().revoke(request).await.unwrap();
-    assert_eq!(api.verdict(&pair.access_token).await, Err(Reason::TokenRevoked));
+    assert_eq!(
+        api.verdict(&pair.access_token).await,
+        Err(Reason::TokenRevoked)
+    );
 }
 
 #[tokio::test]
@@ -21,9 +34,17 @@ async fn racing_duplicates_of_a_revocation_never_answer_with_a_revision_before_i
     let authority = Authority::start().await;
     let api = authority.admin();
     for (n, pair) in api.sign_in_many(20).await.into_iter().enumerate() {
-        let target = if n % 2 == 0 { Target::Token(pair.access_token) } else { Target::SessionId(pair.session_id) };
+        let target = if n % 2 == 0 {
+            Target::Token(pair.access_token)
+        } else {
+            Target::SessionId(pair.session_id)
+        };
         // Nothing else writes, so the entry is the first after this one.
-        let before = api.revoke(Target::Subject("bystander".into())).await.unwrap().revision;
+        let before = api
+            .revoke(Target::Subject("bystander".into()))
+            .await
+            .unwrap()
+            .revision;
         for answer in join_all((0..16).map(|_| api.revoke(target.clone()))).await {
             assert!(answer.unwrap().revision > before);
         }
@@ -36,15 +57,32 @@ async fn a_claim_name_that_would_make_the_session_unreadable_is_refused() {
     let api = authority.admin();
     let pair = api.sign_in("ann").await;
     // Built by hand, since our own JSON library would not read it either.
-    let object = |name: &str, value| prost_types::Struct { fields: [(name.to_owned(), value)].into() };
-    let odd = object("$serde_json::private::RawValue", "not json".to_owned().into());
-    let nested = object("a", prost_types::value::Kind::StructValue(odd.clone()).into());
+    let object = |name: &str, value| prost_types::Struct {
+        fields: [(name.to_owned(), value)].into(),
+    };
+    let odd = object(
+        "$serde_json::private::RawValue",
+        "not json".to_owned().into(),
+    );
+    let nested = object(
+        "a",
+        prost_types::value::Kind::StructValue(odd.clone()).into(),
+    );
 
     for claims in [Some(odd), Some(nested)] {
-        let issue = pb::IssueRequest { claims: claims.clone(), ..login("ann") };
+        let issue = pb::IssueRequest {
+            claims: claims.clone(),
+            ..login("ann")
+        };
         assert_eq!(refusal(api.issue(issue).await), Reason::InvalidArgument);
-        let set = pb::SetSessionClaimsRequest { session_id: pair.session_id.clone(), claims };
-        assert_eq!(refusal(api.sessions().set_session_claims(set).await), Reason::InvalidArgument);
+        let set = pb::SetSessionClaimsRequest {
+            session_id: pair.session_id.clone(),
+            claims,
+        };
+        assert_eq!(
+            refusal(api.sessions().set_session_claims(set).await),
+            Reason::InvalidArgument
+        );
     }
     assert_eq!(api.sessions_of("ann").await.unwrap().len(), 1);
 }
@@ -66,12 +104,24 @@ async fn a_made_up_cursor_gets_a_snapshot_and_does_not_move_the_log() {
     altered[15] ^= 1;
 
     for cursor in [
-        pb::Cursor { revision: head + 1, ..real.clone() },
-        pb::Cursor { revision: head + 1_000_000, ..real.clone() },
-        pb::Cursor { tag: altered.into(), ..real },
+        pb::Cursor {
+            revision: head + 1,
+            ..real.clone()
+        },
+        pb::Cursor {
+            revision: head + 1_000_000,
+            ..real.clone()
+        },
+        pb::Cursor {
+            tag: altered.into(),
+            ..real
+        },
     ] {
         let progress = visit(Some(cursor)).await;
-        assert!(!progress.snapshot.is_empty() && progress.pong.head == head, "{progress:?}");
+        assert!(
+            !progress.snapshot.is_empty() && progress.pong.head == head,
+            "{progress:?}"
+        );
     }
     assert_eq!(api.settle().await, head);
 }
@@ -81,6 +131,13 @@ async fn an_empty_list_in_a_file_is_an_error_and_not_the_default() {
     let nowhere = Port::claim();
     let sidecar = SidecarBuilder::new(nowhere.address().to_string(), "csk_any").build();
     let file = sidecar.write("sidecar.toml", "realm = []");
-    let error = run(sidecar.command().arg("--config").arg(file)).await.failure();
-    assert!(["sidecar.toml", "`realm`", "empty list"].iter().all(|part| error.contains(part)), "{error}");
+    let error = run(sidecar.command().arg("--config").arg(file))
+        .await
+        .failure();
+    assert!(
+        ["sidecar.toml", "`realm`", "empty list"]
+            .iter()
+            .all(|part| error.contains(part)),
+        "{error}"
+    );
 }

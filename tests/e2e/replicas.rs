@@ -15,7 +15,10 @@ mod switchover;
 use crate::prelude::*;
 
 fn on_device(subject: &str, device: &str) -> pb::IssueRequest {
-    pb::IssueRequest { device_id: device.into(), ..login(subject) }
+    pb::IssueRequest {
+        device_id: device.into(),
+        ..login(subject)
+    }
 }
 
 fn session_of(pair: &pb::TokenPair) -> Target {
@@ -31,10 +34,16 @@ fn text(path: impl AsRef<std::path::Path>) -> String {
     path.as_ref().to_str().unwrap().into()
 }
 
-/// Revokes somebody, who must go unconfirmed because leases may have been lost. Returns the revision.
+/// Revokes somebody, who must go unconfirmed because leases may have been lost. Returns the
+/// revision.
 async fn revoke_unconfirmed(api: &Api) -> u64 {
-    let response = api.revoke_waiting(Target::Subject("somebody".into()), BRIEFLY).await;
-    let blames_the_restore = response.pending_verifiers.iter().any(|name| name.contains("restore"));
+    let response = api
+        .revoke_waiting(Target::Subject("somebody".into()), BRIEFLY)
+        .await;
+    let blames_the_restore = response
+        .pending_verifiers
+        .iter()
+        .any(|name| name.contains("restore"));
     assert!(!response.confirmed && blames_the_restore, "{response:?}");
     response.revision
 }

@@ -20,7 +20,11 @@ struct Vault {
 
 impl Vault {
     fn of(api: &Api, subject: &str) -> Self {
-        Self { api: api.clone(), subject: subject.into(), realm: String::new() }
+        Self {
+            api: api.clone(),
+            subject: subject.into(),
+            realm: String::new(),
+        }
     }
 
     /// Registers a new key.
@@ -36,53 +40,105 @@ impl Vault {
 
     async fn set_key(&self, key: &[u8]) -> Result<(), Status> {
         let (subject, realm) = self.owner();
-        let request = pb::SetPublicKeyRequest { subject, realm, public_key: key.into() };
+        let request = pb::SetPublicKeyRequest {
+            subject,
+            realm,
+            public_key: key.into(),
+        };
         self.api.seals().set_public_key(request).await.map(drop)
     }
 
     async fn seal(&self, plaintext: &[u8]) -> Result<Vec<u8>, Status> {
         let (subject, realm) = self.owner();
-        let request = pb::SealRequest { subject, realm, plaintext: plaintext.into() };
+        let request = pb::SealRequest {
+            subject,
+            realm,
+            plaintext: plaintext.into(),
+        };
         Ok(self.api.seals().seal(request).await?.into_inner().payload)
     }
 
     async fn store(&self, name: &str, value: Option<Content>) -> Result<pb::SealedValue, Status> {
         let (subject, realm) = self.owner();
-        let request = pb::PutSealedValueRequest { subject, realm, name: name.into(), value };
-        Ok(self.api.seals().put_sealed_value(request).await?.into_inner().value.unwrap())
+        let request = pb::PutSealedValueRequest {
+            subject,
+            realm,
+            name: name.into(),
+            value,
+        };
+        Ok(self
+            .api
+            .seals()
+            .put_sealed_value(request)
+            .await?
+            .into_inner()
+            .value
+            .unwrap())
     }
 
     async fn put(&self, name: &str, plaintext: &[u8]) -> Result<pb::SealedValue, Status> {
-        self.store(name, Some(Content::Plaintext(plaintext.into()))).await
+        self.store(name, Some(Content::Plaintext(plaintext.into())))
+            .await
     }
 
     async fn put_payload(&self, name: &str, payload: &[u8]) -> Result<pb::SealedValue, Status> {
-        self.store(name, Some(Content::Payload(payload.into()))).await
+        self.store(name, Some(Content::Payload(payload.into())))
+            .await
     }
 
     async fn list(&self) -> Result<pb::ListSealedValuesResponse, Status> {
         let (subject, realm) = self.owner();
-        Ok(self.api.seals().list_sealed_values(pb::ListSealedValuesRequest { subject, realm }).await?.into_inner())
+        Ok(self
+            .api
+            .seals()
+            .list_sealed_values(pb::ListSealedValuesRequest { subject, realm })
+            .await?
+            .into_inner())
     }
 
     async fn names(&self) -> Vec<String> {
-        self.list().await.unwrap().values.into_iter().map(|value| value.name).collect()
+        self.list()
+            .await
+            .unwrap()
+            .values
+            .into_iter()
+            .map(|value| value.name)
+            .collect()
     }
 
     async fn get(&self, name: &str) -> Result<Vec<u8>, Status> {
         let (subject, realm) = self.owner();
-        let request = pb::GetSealedValueRequest { subject, realm, name: name.into() };
-        Ok(self.api.seals().get_sealed_value(request).await?.into_inner().payload)
+        let request = pb::GetSealedValueRequest {
+            subject,
+            realm,
+            name: name.into(),
+        };
+        Ok(self
+            .api
+            .seals()
+            .get_sealed_value(request)
+            .await?
+            .into_inner()
+            .payload)
     }
 
     async fn delete(&self, name: &str) -> Result<(), Status> {
         let (subject, realm) = self.owner();
-        let request = pb::DeleteSealedValueRequest { subject, realm, name: name.into() };
-        self.api.seals().delete_sealed_value(request).await.map(drop)
+        let request = pb::DeleteSealedValueRequest {
+            subject,
+            realm,
+            name: name.into(),
+        };
+        self.api
+            .seals()
+            .delete_sealed_value(request)
+            .await
+            .map(drop)
     }
 }
 
-/// Points of order 1, 2, 4 and 8, and other spellings of them: beyond the prime, or with the ignored bit set.
+/// Points of order 1, 2, 4 and 8, and other spellings of them: beyond the prime, or with the
+/// ignored bit set.
 fn low_order_keys() -> [Vec<u8>; 8] {
     let (zeros, ones) = ("00".repeat(30), "ff".repeat(30));
     [

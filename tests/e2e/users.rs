@@ -19,7 +19,8 @@ const CONFIG: &str = "[accounts]\nenabled = true\nfailure_delay = \"0s\"\n";
 const ANN: &str = "ann@example.com";
 const PASSWORD: &str = "plum trees lean north";
 
-/// Makes a call of which only some fields are set, as in `call!(service, get_user, GetUserRequest { user: ANN })`.
+/// Makes a call of which only some fields are set, as in `call!(service, get_user, GetUserRequest {
+/// user: ANN })`.
 macro_rules! call {
     ($service:expr, $method:ident, $request:ident { $($field:ident: $value:expr),* $(,)? }) => {{
         #[allow(clippy::needless_update, clippy::useless_conversion, reason = "it depends on the call")]
@@ -34,7 +35,11 @@ struct Users(Authorized);
 
 impl Users {
     fn with_key(authority: &Authority, key: &str) -> Self {
-        Self(ApiKey::new(&key.into()).unwrap().on(channel(&authority.url())))
+        Self(
+            ApiKey::new(&key.into())
+                .unwrap()
+                .on(channel(&authority.url())),
+        )
     }
 
     fn of(authority: &Authority) -> Self {
@@ -50,66 +55,135 @@ impl Users {
     }
 
     async fn register(&self, email: &str) -> (pb::User, pb::TokenPair) {
-        let reply = call!(self.own(), register, RegisterRequest { email: email, password: PASSWORD }).unwrap();
+        let reply = call!(
+            self.own(),
+            register,
+            RegisterRequest {
+                email: email,
+                password: PASSWORD
+            }
+        )
+        .unwrap();
         (reply.user.unwrap(), reply.tokens.unwrap())
     }
 
     async fn login(&self, email: &str, password: &str) -> Result<pb::TokenPair, Status> {
-        Ok(call!(self.own(), login, LoginRequest { email: email, password: password })?.tokens.unwrap())
+        Ok(call!(
+            self.own(),
+            login,
+            LoginRequest {
+                email: email,
+                password: password
+            }
+        )?
+        .tokens
+        .unwrap())
     }
 
     async fn me(&self, token: &str) -> Result<pb::User, Status> {
-        Ok(call!(self.own(), get_me, GetMeRequest { access_token: token })?.user.unwrap())
+        Ok(call!(
+            self.own(),
+            get_me,
+            GetMeRequest {
+                access_token: token
+            }
+        )?
+        .user
+        .unwrap())
     }
 
     async fn refresh(&self, pair: &pb::TokenPair) -> Result<pb::TokenPair, Status> {
-        Ok(call!(self.own(), refresh_login, RefreshLoginRequest { refresh_token: &pair.refresh_token })?
-            .tokens
-            .unwrap())
+        Ok(call!(
+            self.own(),
+            refresh_login,
+            RefreshLoginRequest {
+                refresh_token: &pair.refresh_token
+            }
+        )?
+        .tokens
+        .unwrap())
     }
 
     async fn switch(&self, pair: &pb::TokenPair, id: &str) -> Result<pb::TokenPair, Status> {
         let switched = call!(
             self.own(),
             switch_organization,
-            SwitchOrganizationRequest { access_token: &pair.access_token, organization_id: id }
+            SwitchOrganizationRequest {
+                access_token: &pair.access_token,
+                organization_id: id
+            }
         );
         Ok(switched?.tokens.unwrap())
     }
 
-    async fn create_organization(&self, id: &str) -> Result<pb::CreateOrganizationResponse, Status> {
-        call!(self.directory(), create_organization, CreateOrganizationRequest { id: id })
-    }
-
-    /// Returns once every sidecar has confirmed it.
-    async fn set_member(&self, id: &str, user: &str, role: &str) -> Result<pb::SetMemberResponse, Status> {
+    async fn create_organization(
+        &self,
+        id: &str,
+    ) -> Result<pb::CreateOrganizationResponse, Status> {
         call!(
             self.directory(),
-            set_member,
-            SetMemberRequest { organization_id: id, user: user, role: role, wait: seconds(30) }
+            create_organization,
+            CreateOrganizationRequest { id: id }
         )
     }
 
     /// Returns once every sidecar has confirmed it.
-    async fn remove_member(&self, id: &str, user: &str) -> Result<pb::RemoveMemberResponse, Status> {
+    async fn set_member(
+        &self,
+        id: &str,
+        user: &str,
+        role: &str,
+    ) -> Result<pb::SetMemberResponse, Status> {
+        call!(
+            self.directory(),
+            set_member,
+            SetMemberRequest {
+                organization_id: id,
+                user: user,
+                role: role,
+                wait: seconds(30)
+            }
+        )
+    }
+
+    /// Returns once every sidecar has confirmed it.
+    async fn remove_member(
+        &self,
+        id: &str,
+        user: &str,
+    ) -> Result<pb::RemoveMemberResponse, Status> {
         call!(
             self.directory(),
             remove_member,
-            RemoveMemberRequest { organization_id: id, user: user, wait: seconds(30) }
+            RemoveMemberRequest {
+                organization_id: id,
+                user: user,
+                wait: seconds(30)
+            }
         )
     }
 
     /// The first thousand, with their hashes.
     async fn records(&self) -> Vec<pb::UserRecord> {
-        call!(self.directory(), list_users, ListUsersRequest { page_size: 1000, with_password_hashes: true })
-            .unwrap()
-            .records
+        call!(
+            self.directory(),
+            list_users,
+            ListUsersRequest {
+                page_size: 1000,
+                with_password_hashes: true
+            }
+        )
+        .unwrap()
+        .records
     }
 }
 
 /// `more` continues the `[accounts]` table.
 async fn start(more: &str) -> (Authority, Users) {
-    let authority = Authority::builder().config(format!("{CONFIG}{more}")).start().await;
+    let authority = Authority::builder()
+        .config(format!("{CONFIG}{more}"))
+        .start()
+        .await;
     let users = Users::of(&authority);
     (authority, users)
 }

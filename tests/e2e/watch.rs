@@ -5,11 +5,18 @@ use pb::watch_request::Message;
 use std::path::Path;
 
 async fn catch_up_from(api: &Api, cursor: Option<pb::Cursor>) -> Progress {
-    Watcher::open(api, Watcher::hello(cursor)).await.unwrap().catch_up().await
+    Watcher::open(api, Watcher::hello(cursor))
+        .await
+        .unwrap()
+        .catch_up()
+        .await
 }
 
 async fn revoke_a_token(api: &Api) -> u64 {
-    api.revoke(Target::Token(api.sign_in("ann").await.access_token)).await.unwrap().revision
+    api.revoke(Target::Token(api.sign_in("ann").await.access_token))
+        .await
+        .unwrap()
+        .revision
 }
 
 fn copy_dir(from: &Path, to: &Path) {
@@ -24,17 +31,29 @@ fn copy_dir(from: &Path, to: &Path) {
 async fn a_known_cursor_resumes_even_after_a_restart_and_any_other_gets_a_snapshot() {
     let mut authority = Authority::start().await;
     let seen = revoke_a_token(&authority.admin()).await;
-    let cursor = catch_up_from(&authority.admin(), None).await.cursor().unwrap();
+    let cursor = catch_up_from(&authority.admin(), None)
+        .await
+        .cursor()
+        .unwrap();
     let missed = revoke_a_token(&authority.admin()).await;
     authority.kill().await;
     authority.restart().await;
     let api = authority.admin();
 
     let resumed = catch_up_from(&api, Some(cursor.clone())).await;
-    assert_eq!((resumed.snapshot.len(), resumed.revisions()), (0, vec![missed]));
+    assert_eq!(
+        (resumed.snapshot.len(), resumed.revisions()),
+        (0, vec![missed])
+    );
 
-    let of_another_store = pb::Cursor { tag: vec![7; 16].into(), ..cursor.clone() };
-    let ahead = pb::Cursor { revision: missed + 1000, ..cursor };
+    let of_another_store = pb::Cursor {
+        tag: vec![7; 16].into(),
+        ..cursor.clone()
+    };
+    let ahead = pb::Cursor {
+        revision: missed + 1000,
+        ..cursor
+    };
     for cursor in [None, Some(of_another_store), Some(ahead)] {
         let loaded = catch_up_from(&api, cursor).await;
         assert!(!loaded.snapshot.is_empty());
@@ -45,7 +64,11 @@ async fn a_known_cursor_resumes_even_after_a_restart_and_any_other_gets_a_snapsh
 #[tokio::test]
 async fn a_cursor_that_was_swept_gets_a_snapshot_of_what_still_matters() {
     let clock = frozen_clock();
-    let mut authority = Authority::builder().config("sweep_every = '50ms'").clock(&clock).start().await;
+    let mut authority = Authority::builder()
+        .config("sweep_every = '50ms'")
+        .clock(&clock)
+        .start()
+        .await;
     let api = authority.admin();
     revoke_a_token(&api).await;
     let cursor = catch_up_from(&api, None).await.cursor();
@@ -53,7 +76,10 @@ async fn a_cursor_that_was_swept_gets_a_snapshot_of_what_still_matters() {
     let expiry = clock.now() + 15 * MINUTE;
     clock.advance(60 * MINUTE);
     let live = revoke_a_token(&api).await;
-    eventually("the old entries to be swept", async || authority.rows("log").await == 1).await;
+    eventually("the old entries to be swept", async || {
+        authority.rows("log").await == 1
+    })
+    .await;
     // Until it restarts, it can still resume from the recent entries in its memory.
     authority.stop().await;
     authority.restart().await;
@@ -67,7 +93,12 @@ async fn a_cursor_that_was_swept_gets_a_snapshot_of_what_still_matters() {
 async fn a_sidecar_that_reconnects_is_sent_only_what_it_missed() {
     let authority = Authority::start().await;
     let (api, link) = (authority.admin(), Proxy::to(authority.grpc()).await);
-    join_all((0..300).map(async |n| api.revoke(Target::Subject(format!("user-{n}"))).await.unwrap())).await;
+    join_all((0..300).map(async |n| {
+        api.revoke(Target::Subject(format!("user-{n}")))
+            .await
+            .unwrap()
+    }))
+    .await;
     let sidecar = Sidecar::builder(&authority).via([link.url()]).start().await;
     let with_snapshot = link.bytes_to_client();
 
@@ -89,7 +120,8 @@ async fn a_store_put_back_from_a_copy_takes_no_revocation_from_a_sidecar_and_sig
     authority.restart().await;
 
     let (api, sidecar) = (authority.admin(), Sidecar::start(&authority).await);
-    api.revoke_confirmed(Target::Token(ann.access_token.clone())).await;
+    api.revoke_confirmed(Target::Token(ann.access_token.clone()))
+        .await;
     let ahead_of_the_copy = api.refresh(&eve.refresh_token).await.unwrap();
     authority.stop().await;
     copy_dir(&backup, &authority.data_dir());
@@ -97,23 +129,40 @@ async fn a_store_put_back_from_a_copy_takes_no_revocation_from_a_sidecar_and_sig
 
     // This entry may have the number of the lost one, at which the sidecar's cursor stands.
     let api = authority.admin();
-    api.revoke(Target::Token(bob.access_token.clone())).await.unwrap();
-    sidecar.comes_to(Err(Reason::TokenRevoked), &bob.access_token).await;
-    assert_eq!(sidecar.verdict(&ann.access_token).await, Err(Reason::TokenRevoked));
+    api.revoke(Target::Token(bob.access_token.clone()))
+        .await
+        .unwrap();
+    sidecar
+        .comes_to(Err(Reason::TokenRevoked), &bob.access_token)
+        .await;
+    assert_eq!(
+        sidecar.verdict(&ann.access_token).await,
+        Err(Reason::TokenRevoked)
+    );
     api.refresh(&ahead_of_the_copy.refresh_token).await.unwrap();
 }
 
 #[tokio::test]
 async fn a_lease_is_capped_listed_with_its_ack_and_ended_by_goodbye() {
     let clock = frozen_clock();
-    let authority = Authority::builder().config("max_verifier_staleness = '100s'").clock(&clock).start().await;
+    let authority = Authority::builder()
+        .config("max_verifier_staleness = '100s'")
+        .clock(&clock)
+        .start()
+        .await;
     let admin = authority.admin();
-    let (api, hello) = (authority.api(&admin.key_for("edge", Role::Verifier).await), Watcher::hello(None));
+    let (api, hello) = (
+        authority.api(&admin.key_for("edge", Role::Verifier).await),
+        Watcher::hello(None),
+    );
     let mut watcher = Watcher::open(&api, hello.clone()).await.unwrap();
     let head = revoke_a_token(&admin).await;
 
     let pong = watcher.catch_up().await.pong;
-    assert_eq!((pong.head, pong.max_staleness, pong.now), (head, seconds(100), Some(clock.now().into())));
+    assert_eq!(
+        (pong.head, pong.max_staleness, pong.now),
+        (head, seconds(100), Some(clock.now().into()))
+    );
     watcher.send(Message::Ack(pb::Ack { revision: head }));
     let lease = pb::Verifier {
         name: hello.name,
@@ -125,8 +174,17 @@ async fn a_lease_is_capped_listed_with_its_ack_and_ended_by_goodbye() {
         lease_expires_at: Some((clock.now() + 102 * SECOND).into()),
     };
     let listed = async || admin.verifiers().await.unwrap();
-    eventually("the ack", async || listed().await.verifiers[0].acked_revision == head).await;
-    assert_eq!(listed().await, pb::ListVerifiersResponse { verifiers: vec![lease], head });
+    eventually("the ack", async || {
+        listed().await.verifiers[0].acked_revision == head
+    })
+    .await;
+    assert_eq!(
+        listed().await,
+        pb::ListVerifiersResponse {
+            verifiers: vec![lease],
+            head
+        }
+    );
 
     watcher.send(Message::Goodbye(pb::Goodbye {}));
     watcher.end().await;
@@ -139,12 +197,16 @@ async fn an_ack_of_entries_that_were_never_sent_confirms_nothing() {
     let api = authority.admin();
     let mut watcher = Watcher::open(&api, Watcher::hello(None)).await.unwrap();
     let head = watcher.catch_up().await.pong.head;
-    watcher.send(Message::Ack(pb::Ack { revision: head + 1000 }));
+    watcher.send(Message::Ack(pb::Ack {
+        revision: head + 1000,
+    }));
     watcher.send(Message::Ping(pb::Ping { id: 2 }));
     // A pong or an error: either way the authority has read the ack.
     let _ = watcher.next().await;
 
-    let response = api.revoke_waiting(Target::Subject("ann".into()), Duration::from_millis(200)).await;
+    let response = api
+        .revoke_waiting(Target::Subject("ann".into()), Duration::from_millis(200))
+        .await;
     assert_eq!(response.pending_verifiers, ["watcher"]);
 }
 
@@ -153,12 +215,27 @@ async fn a_hello_that_is_malformed_or_of_an_unknown_version_is_refused() {
     let authority = Authority::start().await;
     let good = || Watcher::hello(None);
     for hello in [
-        pb::Hello { protocol_version: 0, ..good() },
-        pb::Hello { process_id: vec![1], ..good() },
-        pb::Hello { name: "x".repeat(257), ..good() },
-        pb::Hello { max_staleness: seconds(-1), ..good() },
+        pb::Hello {
+            protocol_version: 0,
+            ..good()
+        },
+        pb::Hello {
+            process_id: vec![1],
+            ..good()
+        },
+        pb::Hello {
+            name: "x".repeat(257),
+            ..good()
+        },
+        pb::Hello {
+            max_staleness: seconds(-1),
+            ..good()
+        },
     ] {
         let reason = refusal(Watcher::open(&authority.admin(), hello).await);
-        assert!(matches!(reason, Reason::InvalidArgument | Reason::FailedPrecondition), "{reason}");
+        assert!(
+            matches!(reason, Reason::InvalidArgument | Reason::FailedPrecondition),
+            "{reason}"
+        );
     }
 }

@@ -42,7 +42,10 @@ struct Visitor {
 
 impl Visitor {
     fn of(address: SocketAddr) -> Self {
-        Self { address, headers: Vec::new() }
+        Self {
+            address,
+            headers: Vec::new(),
+        }
     }
 
     fn with(&self, name: &'static str, value: &str) -> Self {
@@ -57,14 +60,30 @@ impl Visitor {
     }
 
     async fn raw(&self, method: &str, route: &str, body: &str) -> Reply {
-        let headers: Vec<_> = self.headers.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        let headers: Vec<_> = self
+            .headers
+            .iter()
+            .map(|(name, value)| (*name, value.as_str()))
+            .collect();
         let mut connection = http::Connection::open(&Address::Tcp(self.address)).await;
-        connection.send(method, &format!("/api/auth{route}"), &headers, body).await
+        connection
+            .send(method, &format!("/api/auth{route}"), &headers, body)
+            .await
     }
 
     /// `Value::Null` sends no body.
     async fn send(&self, method: &str, route: &str, body: Value) -> Reply {
-        let reply = self.raw(method, route, &if body.is_null() { String::new() } else { body.to_string() }).await;
+        let reply = self
+            .raw(
+                method,
+                route,
+                &if body.is_null() {
+                    String::new()
+                } else {
+                    body.to_string()
+                },
+            )
+            .await;
         openapi::check(method, route, &body, &reply);
         reply
     }
@@ -78,15 +97,24 @@ impl Visitor {
     }
 
     async fn register(&self, email: &str, password: &str) -> Reply {
-        self.post("/register", json!({"email": email, "password": password, "name": "Ann"})).await
+        self.post(
+            "/register",
+            json!({"email": email, "password": password, "name": "Ann"}),
+        )
+        .await
     }
 
     async fn login(&self, email: &str, password: &str) -> Reply {
-        self.post("/login", json!({"email": email, "password": password})).await
+        self.post("/login", json!({"email": email, "password": password}))
+            .await
     }
 
     async fn refresh(&self, grant: &Value) -> Reply {
-        self.post("/refresh", json!({"refreshToken": grant["tokens"]["refreshToken"]})).await
+        self.post(
+            "/refresh",
+            json!({"refreshToken": grant["tokens"]["refreshToken"]}),
+        )
+        .await
     }
 
     async fn finds_ended(&self, grant: &Value) {
@@ -109,6 +137,10 @@ fn ok(reply: Reply) -> Value {
 #[track_caller]
 fn refused(reply: Reply, status: u16, code: &str) -> String {
     let error = &reply.json()["error"];
-    assert_eq!((reply.status, error["code"].as_str()), (status, Some(code)), "{reply:?}");
+    assert_eq!(
+        (reply.status, error["code"].as_str()),
+        (status, Some(code)),
+        "{reply:?}"
+    );
     error["message"].as_str().unwrap().into()
 }

@@ -36,7 +36,11 @@ impl AuthorityBuilder {
 
     /// Adds to the environment of its process.
     pub fn env(mut self, variables: &[(&str, &str)]) -> Self {
-        self.env.extend(variables.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+        self.env.extend(
+            variables
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_string())),
+        );
         self
     }
 
@@ -100,7 +104,8 @@ impl Authority {
         Self::builder().start().await
     }
 
-    /// Starts it, on the same ports and files as before, and waits until it is ready. It must not be running.
+    /// Starts it, on the same ports and files as before, and waits until it is ready. It must not
+    /// be running.
     pub async fn restart(&mut self) {
         self.respawn().await;
         self.ready().await;
@@ -110,12 +115,15 @@ impl Authority {
     pub async fn respawn(&mut self) {
         if let Some(clock) = self.clock.clone() {
             let settings = countersign::Settings::from_args(self.args(), &HashMap::new()).unwrap();
-            // A child that another test is starting holds copies of the last run's lock and sockets for a moment.
-            let is_held = |error: &str| error.contains("another authority") || error.contains("in use");
-            let attempt = async || match countersign::Authority::start(&settings, clock.clone()).await {
-                Err(error) if is_held(&format!("{error:#}")) => None,
-                started => Some(started.unwrap()),
-            };
+            // A child that another test is starting holds copies of the last run's lock and sockets
+            // for a moment.
+            let is_held =
+                |error: &str| error.contains("another authority") || error.contains("in use");
+            let attempt =
+                async || match countersign::Authority::start(&settings, clock.clone()).await {
+                    Err(error) if is_held(&format!("{error:#}")) => None,
+                    started => Some(started.unwrap()),
+                };
             let authority = until("the last run's lock and ports", attempt).await;
             self.server.embed(|stop| authority.serve(stop));
         } else {
@@ -126,8 +134,14 @@ impl Authority {
 
     /// The `countersign serve` that starts it, for tests of a start that fails.
     pub fn command(&self) -> Command {
-        let mut command = self.program.as_ref().map_or_else(authority_command, crate::command);
-        command.arg("serve").args(self.args()).envs(self.env.clone());
+        let mut command = self
+            .program
+            .as_ref()
+            .map_or_else(authority_command, crate::command);
+        command
+            .arg("serve")
+            .args(self.args())
+            .envs(self.env.clone());
         command
     }
 
@@ -153,8 +167,16 @@ impl Authority {
 
     fn args(&self) -> Vec<OsString> {
         let mut args = self.listen_args();
-        args.extend(["--issuer".into(), ISSUER.into(), "--data-dir".into(), self.data_dir().into()]);
-        args.extend(["--config".into(), self.dir().join("countersign.toml").into()]);
+        args.extend([
+            "--issuer".into(),
+            ISSUER.into(),
+            "--data-dir".into(),
+            self.data_dir().into(),
+        ]);
+        args.extend([
+            "--config".into(),
+            self.dir().join("countersign.toml").into(),
+        ]);
         args.extend(self.extra_args.iter().cloned());
         args
     }
@@ -168,7 +190,10 @@ impl Authority {
     }
 
     pub fn admin_key(&self) -> String {
-        std::fs::read_to_string(self.admin_key_file()).unwrap().trim().into()
+        std::fs::read_to_string(self.admin_key_file())
+            .unwrap()
+            .trim()
+            .into()
     }
 
     /// A new connection with the admin key. Take another after a restart.
@@ -187,12 +212,18 @@ impl Authority {
     /// Runs `countersign ARGS` against it, with the admin key.
     pub async fn cli(&self, args: &[&str]) -> Output {
         let mut command = authority_command();
-        run(command.args(args).args(["--authority", &self.url(), "--api-key-file"]).arg(self.admin_key_file())).await
+        run(command
+            .args(args)
+            .args(["--authority", &self.url(), "--api-key-file"])
+            .arg(self.admin_key_file()))
+        .await
     }
 
     /// How many rows a table of its SQLite store has.
     pub async fn rows(&self, table: &str) -> i64 {
-        let options = SqliteConnectOptions::new().filename(self.data_dir().join("countersign.db")).read_only(true);
+        let options = SqliteConnectOptions::new()
+            .filename(self.data_dir().join("countersign.db"))
+            .read_only(true);
         let mut store = options.connect().await.unwrap();
         let count = sqlx::query_scalar(AssertSqlSafe(format!("SELECT count(*) FROM {table}")));
         let rows = count.fetch_one(&mut store).await.unwrap();

@@ -31,7 +31,10 @@ pub struct Pipe(mpsc::Sender<Frame<Bytes>>);
 
 pub fn pipe() -> (Pipe, Body) {
     let (sender, frames) = mpsc::channel(4);
-    (Pipe(sender), BodyExt::boxed(StreamBody::new(ReceiverStream::new(frames).map(Ok))))
+    (
+        Pipe(sender),
+        BodyExt::boxed(StreamBody::new(ReceiverStream::new(frames).map(Ok))),
+    )
 }
 
 impl Pipe {
@@ -63,7 +66,10 @@ pub enum Piece {
 
 pub async fn next_piece(body: &mut Incoming) -> Piece {
     loop {
-        match in_time("a piece of a body", body.frame()).await.map(|frame| frame.map(Frame::into_data)) {
+        match in_time("a piece of a body", body.frame())
+            .await
+            .map(|frame| frame.map(Frame::into_data))
+        {
             Some(Ok(Ok(data))) if data.is_empty() => {}
             Some(Ok(Ok(data))) => return Piece::Data(data),
             Some(Ok(Err(frame))) => return Piece::Trailers(frame.into_trailers().unwrap()),
@@ -75,14 +81,24 @@ pub async fn next_piece(body: &mut Incoming) -> Piece {
 
 /// A request as the service saw it. A repeated header's values are joined by ` | `.
 pub fn describe(head: &Parts) -> Value {
-    let values = |name| head.headers.get_all(name).iter().map(|value| value.to_str().unwrap()).collect::<Vec<_>>();
-    let headers: Value = head.headers.keys().map(|name| (name.as_str(), values(name).join(" | "))).collect();
+    let values = |name| {
+        head.headers
+            .get_all(name)
+            .iter()
+            .map(|value| value.to_str().unwrap())
+            .collect::<Vec<_>>()
+    };
+    let headers: Value = head
+        .headers
+        .keys()
+        .map(|name| (name.as_str(), values(name).join(" | ")))
+        .collect();
     let version = format!("{:?}", head.version);
     json!({"method": head.method.as_str(), "target": head.uri.to_string(), "version": version, "headers": headers})
 }
 
-/// Speaks HTTP/1.1 and HTTP/2. It hands the test each request whose path ends in `/held`, and answers any other with
-/// its [description](describe) and `body`.
+/// Speaks HTTP/1.1 and HTTP/2. It hands the test each request whose path ends in `/held`, and
+/// answers any other with its [description](describe) and `body`.
 pub struct Backend {
     address: Address,
     state: Arc<State>,
@@ -107,14 +123,25 @@ impl Backend {
     pub async fn start() -> Self {
         let port = Port::claim();
         let backend = Self::at(Address::Tcp(port.address())).await;
-        Self { _port: Some(port), ..backend }
+        Self {
+            _port: Some(port),
+            ..backend
+        }
     }
 
     pub async fn at(address: Address) -> Self {
         let (hold, held) = mpsc::unbounded_channel();
-        let state = Arc::new(State { accepted: AtomicUsize::new(0), connections: TaskTracker::new(), hold });
-        // After a stop, a child that another test is starting may hold a copy of the last listener for a moment.
-        let listener = until("the address to be free", async || Listener::bind(&address, "").await.ok()).await;
+        let state = Arc::new(State {
+            accepted: AtomicUsize::new(0),
+            connections: TaskTracker::new(),
+            hold,
+        });
+        // After a stop, a child that another test is starting may hold a copy of the last listener
+        // for a moment.
+        let listener = until("the address to be free", async || {
+            Listener::bind(&address, "").await.ok()
+        })
+        .await;
         let (shared, hang_up) = (state.clone(), CancellationToken::new());
         let cut = hang_up.clone();
         let accepting = listener.serve(CancellationToken::new(), move |stream, _, _| {
@@ -123,11 +150,20 @@ impl Backend {
             shared.connections.track_future(async move {
                 let service = service_fn(|request| answer(request, state.clone()));
                 let server = auto::Builder::new(TokioExecutor::new());
-                cut.run_until_cancelled(server.serve_connection_with_upgrades(TokioIo::new(stream), service)).await;
+                cut.run_until_cancelled(
+                    server.serve_connection_with_upgrades(TokioIo::new(stream), service),
+                )
+                .await;
             })
         });
         let serving = Some((AbortOnDropHandle::new(tokio::spawn(accepting)), hang_up));
-        Self { address, state, held: Mutex::new(held), serving, _port: None }
+        Self {
+            address,
+            state,
+            held: Mutex::new(held),
+            serving,
+            _port: None,
+        }
     }
 
     /// As `--upstream` takes it.
@@ -144,7 +180,10 @@ impl Backend {
     }
 
     pub async fn next_call(&self) -> Call {
-        in_time("a request to reach the service", async { self.held.lock().await.recv().await.unwrap() }).await
+        in_time("a request to reach the service", async {
+            self.held.lock().await.recv().await.unwrap()
+        })
+        .await
     }
 
     /// Stops listening and drops every connection.
@@ -159,11 +198,17 @@ impl Backend {
 
     /// Listens again after [`Self::stop`].
     pub async fn restart(&mut self) {
-        *self = Self { _port: self._port.take(), ..Self::at(self.address.clone()).await };
+        *self = Self {
+            _port: self._port.take(),
+            ..Self::at(self.address.clone()).await
+        };
     }
 }
 
-async fn answer(request: Request<Incoming>, state: Arc<State>) -> Result<Response<Body>, &'static str> {
+async fn answer(
+    request: Request<Incoming>,
+    state: Arc<State>,
+) -> Result<Response<Body>, &'static str> {
     if request.uri().path().ends_with("/held") {
         let (reply, response) = oneshot::channel();
         let _ = state.hold.send(Call { request, reply });
@@ -171,14 +216,20 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Result<Respons
     }
     let (head, body) = request.into_parts();
     let mut seen = describe(&head);
-    seen["body"] = String::from_utf8_lossy(&body.collect().await.map_err(|_| "broken body")?.to_bytes()).into();
+    seen["body"] =
+        String::from_utf8_lossy(&body.collect().await.map_err(|_| "broken body")?.to_bytes())
+            .into();
     Ok(Response::new(full(&seen.to_string())))
 }
 
 impl Call {
     /// Returns the request's body.
     pub fn answer(self, status: u16, headers: &[(&str, &str)], body: Body) -> Incoming {
-        let head = headers.iter().fold(Response::builder(), |head, (name, value)| head.header(*name, *value));
+        let head = headers
+            .iter()
+            .fold(Response::builder(), |head, (name, value)| {
+                head.header(*name, *value)
+            });
         let _ = self.reply.send(head.status(status).body(body).unwrap());
         self.request.into_body()
     }
@@ -186,7 +237,11 @@ impl Call {
     pub async fn accept_websocket(mut self) -> Socket {
         let key = derive_accept_key(self.request.headers()["sec-websocket-key"].as_bytes());
         let upgrade = hyper::upgrade::on(&mut self.request);
-        let headers = [("connection", "Upgrade"), ("upgrade", "websocket"), ("sec-websocket-accept", &key)];
+        let headers = [
+            ("connection", "Upgrade"),
+            ("upgrade", "websocket"),
+            ("sec-websocket-accept", &key),
+        ];
         drop(self.answer(101, &headers, full("")));
         crate::fronted::socket(upgrade.await.unwrap(), Role::Server).await
     }

@@ -1,4 +1,5 @@
-//! A cluster under load and faults, the history of what its clients saw, and a checker of that history.
+//! A cluster under load and faults, the history of what its clients saw, and a checker of that
+//! history.
 
 mod checker;
 mod client;
@@ -24,7 +25,10 @@ use std::time::Duration;
 use workload::Workload;
 
 /// Short, so that leases and grace windows run out many times in a run.
-pub const LIMITS: Limits = Limits { max_staleness: Duration::from_secs(2), refresh_grace: Duration::from_secs(1) };
+pub const LIMITS: Limits = Limits {
+    max_staleness: Duration::from_secs(2),
+    refresh_grace: Duration::from_secs(1),
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Sessions {
@@ -42,7 +46,8 @@ pub struct Plan {
     pub operations: usize,
 }
 
-/// `None` if a server's program is missing. Panics if the cluster does not recover, or does no work.
+/// `None` if a server's program is missing. Panics if the cluster does not recover, or does no
+/// work.
 pub async fn run(plan: Plan) -> Option<History> {
     let mut cluster = Cluster::start(plan.sessions).await?;
     let client = Client::new(&cluster);
@@ -56,8 +61,14 @@ pub async fn run(plan: Plan) -> Option<History> {
             cluster.suffer(round, &client).await;
             // Progress sets the pace, so a slow machine does the same work between the same faults.
             let confirmed = client.tally().get(tally::CONFIRMED);
-            reach("confirmed revocations", confirmed + 3, || client.tally().get(tally::CONFIRMED)).await;
-            reach("operations", plan.operations * done / rounds.len(), || client.tally().operations()).await;
+            reach("confirmed revocations", confirmed + 3, || {
+                client.tally().get(tally::CONFIRMED)
+            })
+            .await;
+            reach("operations", plan.operations * done / rounds.len(), || {
+                client.tally().operations()
+            })
+            .await;
         }
         for what in tally::WORK {
             reach(what, tally::ENOUGH, || client.tally().get(what)).await;

@@ -37,14 +37,29 @@ impl Fronted {
     }
 
     /// Forwards to `upstream`, which need not be the backend.
-    pub async fn before(upstream: &str, backend: Backend, sidecar: SidecarBuilder, text: &str) -> Self {
+    pub async fn before(
+        upstream: &str,
+        backend: Backend,
+        sidecar: SidecarBuilder,
+        text: &str,
+    ) -> Self {
         let (config, port) = (NamedTempFile::new().unwrap(), Port::claim());
         std::fs::write(&config, text).unwrap();
-        let sidecar = sidecar.flag("--upstream", upstream).flag("--proxy-listen", port.address().to_string());
+        let sidecar = sidecar
+            .flag("--upstream", upstream)
+            .flag("--proxy-listen", port.address().to_string());
         let sidecar = sidecar.flag("--config", config.path()).spawn().await;
         // Not /readyz, which would connect to the service.
-        eventually("/startupz", async || sidecar.get("/startupz").await.status == 200).await;
-        Self { sidecar, backend, config, port }
+        eventually("/startupz", async || {
+            sidecar.get("/startupz").await.status == 200
+        })
+        .await;
+        Self {
+            sidecar,
+            backend,
+            config,
+            port,
+        }
     }
 
     /// Replaces the configuration file.
@@ -67,7 +82,11 @@ impl Fronted {
             Version::HTTP_2 => request.uri(format!("http://service.test{path}")),
             _ => request.uri(path).header("host", "service.test"),
         };
-        if token.is_empty() { request } else { request.header("authorization", format!("Bearer {token}")) }
+        if token.is_empty() {
+            request
+        } else {
+            request.header("authorization", format!("Bearer {token}"))
+        }
     }
 
     /// Sends it on a new connection to the proxy, and returns at the response's head.
@@ -77,7 +96,10 @@ impl Fronted {
             let stream = TcpStream::connect(self.address()).await.unwrap();
             stream.set_nodelay(true).unwrap();
             if request.version() == Version::HTTP_2 {
-                let (mut sender, driver) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
+                let (mut sender, driver) =
+                    http2::handshake(TokioExecutor::new(), TokioIo::new(stream))
+                        .await
+                        .unwrap();
                 tokio::spawn(driver);
                 return sender.send_request(request).await.unwrap();
             }
@@ -91,12 +113,23 @@ impl Fronted {
     /// Like [`Self::send`], and reads the whole reply.
     pub async fn fetch(&self, request: Builder, body: Body) -> Reply {
         let (head, body) = self.send(request, body).await.into_parts();
-        let body = in_time("a reply's body", body.collect()).await.unwrap().to_bytes();
-        Reply { status: head.status.as_u16(), headers: head.headers, body: String::from_utf8(body.into()).unwrap() }
+        let body = in_time("a reply's body", body.collect())
+            .await
+            .unwrap()
+            .to_bytes();
+        Reply {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: String::from_utf8(body.into()).unwrap(),
+        }
     }
 
     pub async fn get(&self, path: &str, token: &str) -> Reply {
-        self.fetch(Self::request(Version::HTTP_11, "GET", path, token), full("")).await
+        self.fetch(
+            Self::request(Version::HTTP_11, "GET", path, token),
+            full(""),
+        )
+        .await
     }
 
     /// The request that opens a WebSocket, with the key of the example in RFC 6455.
@@ -115,9 +148,14 @@ impl Fronted {
             assert_eq!(response.status(), 101);
             assert_eq!(response.headers()["upgrade"], "websocket");
             assert_eq!(response.headers()["connection"], "upgrade");
-            assert_eq!(response.headers()["sec-websocket-accept"], "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
+            assert_eq!(
+                response.headers()["sec-websocket-accept"],
+                "s3pPLMBiTxaQ9kYGzzhZRbK+xOo="
+            );
             socket(hyper::upgrade::on(response).await.unwrap(), Role::Client).await
         };
-        tokio::join!(client, async { self.backend.next_call().await.accept_websocket().await })
+        tokio::join!(client, async {
+            self.backend.next_call().await.accept_websocket().await
+        })
     }
 }

@@ -36,31 +36,54 @@ impl Gateway {
     pub async fn start(kind: GatewayKind, sidecar: &Sidecar, service: SocketAddr) -> Option<Self> {
         let mut command = tools::gateway(&format!("{kind:?}").to_lowercase())?;
         let (port, dir) = (Port::claim(), TempDir::new().unwrap());
-        let ports = [("8080", port.address()), ("8000", service), ("7410", sidecar.grpc()), ("7411", sidecar.http())];
+        let ports = [
+            ("8080", port.address()),
+            ("8000", service),
+            ("7410", sidecar.grpc()),
+            ("7411", sidecar.http()),
+        ];
         let install = |name: &str| {
-            let shipped = Path::new(env!("CARGO_MANIFEST_DIR")).join("../deploy").join(name);
+            let shipped = Path::new(env!("CARGO_MANIFEST_DIR"))
+                .join("../deploy")
+                .join(name);
             let path = dir.path().join(shipped.file_name().unwrap());
-            fs::write(&path, relocated(&fs::read_to_string(shipped).unwrap(), &ports, dir.path())).unwrap();
+            fs::write(
+                &path,
+                relocated(&fs::read_to_string(shipped).unwrap(), &ports, dir.path()),
+            )
+            .unwrap();
             path
         };
         match kind {
-            GatewayKind::Envoy => {
-                command.args(["--concurrency", "1", "--disable-hot-restart", "-c"]).arg(install("envoy.yaml"))
-            }
+            GatewayKind::Envoy => command
+                .args(["--concurrency", "1", "--disable-hot-restart", "-c"])
+                .arg(install("envoy.yaml")),
             // One process, so that killing it leaves no worker behind.
-            GatewayKind::Nginx => {
-                command.args(["-e", "stderr", "-g", "daemon off; master_process off;", "-c"]).arg(install("nginx.conf"))
-            }
+            GatewayKind::Nginx => command
+                .args([
+                    "-e",
+                    "stderr",
+                    "-g",
+                    "daemon off; master_process off;",
+                    "-c",
+                ])
+                .arg(install("nginx.conf")),
             GatewayKind::Traefik => {
                 install("traefik/dynamic.yaml");
-                command.arg("--configFile").arg(install("traefik/traefik.yaml"))
+                command
+                    .arg("--configFile")
+                    .arg(install("traefik/traefik.yaml"))
             }
             GatewayKind::Caddy => {
                 command.envs(["XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, dir.path())));
                 command.args(["run", "--config"]).arg(install("Caddyfile"))
             }
         };
-        let mut gateway = Self { process: Process::spawn(&mut command), port, _dir: dir };
+        let mut gateway = Self {
+            process: Process::spawn(&mut command),
+            port,
+            _dir: dir,
+        };
         // Traefik listens before it has read its routes.
         eventually("the gateway to ask the sidecar", async || {
             assert!(!gateway.process.has_exited(), "{kind:?} did not start");
@@ -76,16 +99,40 @@ impl Gateway {
     }
 
     /// On a connection of its own, since a proxy may close one after a refusal.
-    pub async fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> http::Reply {
-        http::Connection::open(&Address::Tcp(self.port.address())).await.send(method, path, headers, body).await
+    pub async fn send(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &str,
+    ) -> http::Reply {
+        http::Connection::open(&Address::Tcp(self.port.address()))
+            .await
+            .send(method, path, headers, body)
+            .await
     }
 }
 
 fn relocated(text: &str, ports: &[(&str, SocketAddr)], dir: &Path) -> String {
     // Whole numbers, since one port's replacement may contain another port.
-    let runs = text.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(String::from_utf8_lossy);
-    let moved = |run: &str| ports.iter().find(|(shipped, _)| *shipped == run).map(|(_, to)| to.port().to_string());
+    let runs = text
+        .as_bytes()
+        .chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit())
+        .map(String::from_utf8_lossy);
+    let moved = |run: &str| {
+        ports
+            .iter()
+            .find(|(shipped, _)| *shipped == run)
+            .map(|(_, to)| to.port().to_string())
+    };
     let text: String = runs.map(|run| moved(&run).unwrap_or(run.into())).collect();
-    let folders = [" /run/", " /var/log/nginx/", " /var/lib/nginx/", " /etc/traefik/"];
-    folders.iter().fold(text, |text, folder| text.replace(folder, &format!(" {}/", dir.display())))
+    let folders = [
+        " /run/",
+        " /var/log/nginx/",
+        " /var/lib/nginx/",
+        " /etc/traefik/",
+    ];
+    folders.iter().fold(text, |text, folder| {
+        text.replace(folder, &format!(" {}/", dir.display()))
+    })
 }

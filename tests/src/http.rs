@@ -32,15 +32,30 @@ impl Connection {
         Self(sender)
     }
 
-    pub async fn send(&mut self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> Reply {
-        let request = Request::builder().method(method).uri(path).header("host", "localhost");
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+    pub async fn send(
+        &mut self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &str,
+    ) -> Reply {
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("host", "localhost");
+        let request = headers.iter().fold(request, |request, (name, value)| {
+            request.header(*name, *value)
+        });
         let request = request.body(body.to_owned().into()).unwrap();
         in_time("an HTTP reply", async {
             self.0.ready().await.unwrap();
             let (head, body) = self.0.send_request(request).await.unwrap().into_parts();
             let body = String::from_utf8(body.collect().await.unwrap().to_bytes().into()).unwrap();
-            Reply { status: head.status.as_u16(), headers: head.headers, body }
+            Reply {
+                status: head.status.as_u16(),
+                headers: head.headers,
+                body,
+            }
         })
         .await
     }
@@ -51,7 +66,8 @@ impl Connection {
 
     /// `GET /auth` with this bearer token.
     pub async fn auth(&mut self, token: &str) -> Reply {
-        self.get("/auth", &[("authorization", &format!("Bearer {token}"))]).await
+        self.get("/auth", &[("authorization", &format!("Bearer {token}"))])
+            .await
     }
 }
 
@@ -59,20 +75,34 @@ impl Reply {
     /// The value of a header that must be there once.
     #[track_caller]
     pub fn header(&self, name: &str) -> &str {
-        assert_eq!(self.headers.get_all(name).iter().count(), 1, "{name} in {self:?}");
+        assert_eq!(
+            self.headers.get_all(name).iter().count(),
+            1,
+            "{name} in {self:?}"
+        );
         self.headers[name].to_str().unwrap()
     }
 
     #[track_caller]
     pub fn json(&self) -> serde_json::Value {
-        let Ok(json) = serde_json::from_str(&self.body) else { panic!("the body is not JSON: {self:?}") };
+        let Ok(json) = serde_json::from_str(&self.body) else {
+            panic!("the body is not JSON: {self:?}")
+        };
         json
     }
 
     /// Reads an answer of `/auth`. Only an acceptance may carry an identity.
     #[track_caller]
     pub fn verdict(&self) -> Verdict {
-        assert_eq!(self.headers.contains_key("x-auth-subject"), self.status == 200, "{self:?}");
-        if self.status == 200 { Ok(()) } else { Err(reason_named(self.json()["error"]["code"].as_str().unwrap())) }
+        assert_eq!(
+            self.headers.contains_key("x-auth-subject"),
+            self.status == 200,
+            "{self:?}"
+        );
+        if self.status == 200 {
+            Ok(())
+        } else {
+            Err(reason_named(self.json()["error"]["code"].as_str().unwrap()))
+        }
     }
 }

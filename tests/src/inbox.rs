@@ -16,16 +16,28 @@ pub struct Inbox {
 
 impl Inbox {
     pub async fn start() -> Option<Self> {
-        let (mut python, port, password) = (tools::python()?, Port::claim(), NamedTempFile::new().unwrap());
+        let (mut python, port, password) = (
+            tools::python()?,
+            Port::claim(),
+            NamedTempFile::new().unwrap(),
+        );
         std::fs::write(&password, SMTP_PASSWORD).unwrap();
-        python.args(["tests/python/smtp_server.py", &port.address().port().to_string(), SMTP_PASSWORD]);
+        python.args([
+            "tests/python/smtp_server.py",
+            &port.address().port().to_string(),
+            SMTP_PASSWORD,
+        ]);
         let mut server = Process::spawn(&mut python);
         eventually("the SMTP server to listen", async || {
             assert!(!server.has_exited(), "the SMTP server did not start");
             server.stderr().contains("listening")
         })
         .await;
-        Some(Self { server, port, password })
+        Some(Self {
+            server,
+            port,
+            password,
+        })
     }
 
     /// The table `[accounts.mail]` that sends here.
@@ -39,14 +51,21 @@ impl Inbox {
     }
 
     pub fn mails(&self) -> Vec<Value> {
-        self.server.stdout().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+        self.server
+            .stdout()
+            .lines()
+            .filter_map(|line| serde_json::from_str(line).ok())
+            .collect()
     }
 
     /// The token in a user's link of this kind, counting from 0.
     pub async fn token(&self, to: &str, link: &str, n: usize) -> String {
         until("a mail", async || {
             let mails = self.mails();
-            let bodies = mails.iter().filter(|mail| mail["to"] == json!([to])).filter_map(|mail| mail["body"].as_str());
+            let bodies = mails
+                .iter()
+                .filter(|mail| mail["to"] == json!([to]))
+                .filter_map(|mail| mail["body"].as_str());
             bodies.filter_map(|body| token_in(body, link)).nth(n)
         })
         .await

@@ -48,7 +48,12 @@ pub fn patched(mut object: Value, changes: Value) -> Value {
 
 /// The uncompressed point of a P-256 JSON Web Key.
 pub fn public_point(jwk: &Value) -> Vec<u8> {
-    [vec![4], decode(jwk["x"].as_str().unwrap()), decode(jwk["y"].as_str().unwrap())].concat()
+    [
+        vec![4],
+        decode(jwk["x"].as_str().unwrap()),
+        decode(jwk["y"].as_str().unwrap()),
+    ]
+    .concat()
 }
 
 /// An ES256 key that belongs to the test.
@@ -65,7 +70,18 @@ impl Signer {
     }
 
     pub fn sign(&self, header: &Value, payload: &Value) -> String {
-        let signed = format!("{}.{}", encode(header.to_string()), encode(payload.to_string()));
-        format!("{signed}.{}", encode(self.0.sign(&SystemRandom::new(), signed.as_bytes()).unwrap()))
+        let signed = format!(
+            "{}.{}",
+            encode(header.to_string()),
+            encode(payload.to_string())
+        );
+        format!(
+            "{signed}.{}",
+            encode(
+                self.0
+                    .sign(&SystemRandom::new(), signed.as_bytes())
+                    .unwrap()
+            )
+        )
     }
 }

@@ -1,9 +1,15 @@
-//! The harness of the end-to-end tests: real processes on loopback, clients for them, and faults to put between them.
+//! The harness of the end-to-end tests: real processes on loopback, clients for them, and faults to
+//! put between them.
 //!
-//! Whatever it starts ends when it is dropped, and a failing test prints the logs of its processes. Tests run on
-//! one thread with their proxies, so nothing here blocks for long.
+//! Whatever it starts ends when it is dropped, and a failing test prints the logs of its processes.
+//! Tests run on one thread with their proxies, so nothing here blocks for long.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a panic is how a test fails")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a panic is how a test fails"
+)]
 
 mod api;
 mod authority;

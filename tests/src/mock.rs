@@ -18,8 +18,14 @@ pub struct Mock {
 
 impl Mock {
     /// Where `answer` gives `None`, the request is left waiting for ever.
-    pub async fn start(answer: impl Fn(Parts, Bytes) -> Option<Response<String>> + Send + Sync + 'static) -> Self {
-        let (port, requests, answer) = (Port::claim(), Arc::new(AtomicUsize::new(0)), Arc::new(answer));
+    pub async fn start(
+        answer: impl Fn(Parts, Bytes) -> Option<Response<String>> + Send + Sync + 'static,
+    ) -> Self {
+        let (port, requests, answer) = (
+            Port::claim(),
+            Arc::new(AtomicUsize::new(0)),
+            Arc::new(answer),
+        );
         let listener = TcpListener::bind(port.address()).await.unwrap();
         let counted = requests.clone();
         let service = service_fn(move |request: Request<Incoming>| {
@@ -37,10 +43,16 @@ impl Mock {
         serving.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
-                connections.spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()));
+                connections.spawn(
+                    http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()),
+                );
             }
         });
-        Self { port, requests, _serving: serving }
+        Self {
+            port,
+            requests,
+            _serving: serving,
+        }
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -37,10 +37,24 @@ impl Process {
     pub fn spawn_with_input(command: &mut Command, input: impl Into<Stdio>) -> Self {
         // Files, unlike pipes, never fill up and stall the child.
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
-        command.stdin(input).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
-        let name = Path::new(command.get_program()).file_name().unwrap().to_string_lossy().into_owned();
-        let child = command.spawn().unwrap_or_else(|error| panic!("cannot start {name}: {error}"));
-        Self { name, child, stdout, stderr }
+        command
+            .stdin(input)
+            .stdout(stdout.reopen().unwrap())
+            .stderr(stderr.reopen().unwrap());
+        let name = Path::new(command.get_program())
+            .file_name()
+            .unwrap()
+            .to_string_lossy()
+            .into_owned();
+        let child = command
+            .spawn()
+            .unwrap_or_else(|error| panic!("cannot start {name}: {error}"));
+        Self {
+            name,
+            child,
+            stdout,
+            stderr,
+        }
     }
 
     pub fn stdout(&self) -> String {
@@ -63,7 +77,9 @@ impl Process {
 
     fn kib(&self, label: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let size = status.lines().find_map(|line| line.strip_prefix(label)?.strip_suffix("kB"));
+        let size = status
+            .lines()
+            .find_map(|line| line.strip_prefix(label)?.strip_suffix("kB"));
         size.unwrap().trim().parse().unwrap()
     }
 
@@ -80,13 +96,24 @@ impl Process {
     /// SIGSTOP. Returns once every thread has stopped.
     pub fn freeze(&mut self) {
         self.signal(Signal::STOP);
-        waitid(WaitId::Pid(Pid::from_child(&self.child)), WaitIdOptions::STOPPED).unwrap();
+        waitid(
+            WaitId::Pid(Pid::from_child(&self.child)),
+            WaitIdOptions::STOPPED,
+        )
+        .unwrap();
     }
 
     /// Waits for it to exit.
     pub async fn finish(&mut self) -> Output {
-        let status = until(&format!("{} to exit", self.name), async || self.child.try_wait().unwrap()).await;
-        Output { status, stdout: self.stdout(), stderr: self.stderr() }
+        let status = until(&format!("{} to exit", self.name), async || {
+            self.child.try_wait().unwrap()
+        })
+        .await;
+        Output {
+            status,
+            stdout: self.stdout(),
+            stderr: self.stderr(),
+        }
     }
 }
 
@@ -102,7 +129,11 @@ impl Drop for Process {
             let output = self.stdout() + &self.stderr();
             let lines: Vec<_> = output.lines().collect();
             let last = lines[lines.len().saturating_sub(LINES_SHOWN)..].join("\n");
-            eprintln!("---- {} (process {}) ----\n{last}", self.name, self.child.id());
+            eprintln!(
+                "---- {} (process {}) ----\n{last}",
+                self.name,
+                self.child.id()
+            );
         }
     }
 }
@@ -111,14 +142,26 @@ impl Output {
     /// Standard output, of a program that must have succeeded.
     #[track_caller]
     pub fn success(self) -> String {
-        assert!(self.status.success(), "{}\n{}{}", self.status, self.stdout, self.stderr);
+        assert!(
+            self.status.success(),
+            "{}\n{}{}",
+            self.status,
+            self.stdout,
+            self.stderr
+        );
         self.stdout
     }
 
     /// Standard error, of a program that must have failed, and not by a crash.
     #[track_caller]
     pub fn failure(self) -> String {
-        assert!(matches!(self.status.code(), Some(1..100)), "{}\n{}{}", self.status, self.stdout, self.stderr);
+        assert!(
+            matches!(self.status.code(), Some(1..100)),
+            "{}\n{}{}",
+            self.status,
+            self.stdout,
+            self.stderr
+        );
         self.stderr
     }
 }

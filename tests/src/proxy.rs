@@ -42,14 +42,22 @@ impl Proxy {
     pub async fn to(server: SocketAddr) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
         let (link, stop) = (Arc::<Link>::default(), CancellationToken::new());
-        let proxy =
-            Self { address: listener.local_addr().unwrap(), link: link.clone(), _stop: stop.clone().drop_guard() };
+        let proxy = Self {
+            address: listener.local_addr().unwrap(),
+            link: link.clone(),
+            _stop: stop.clone().drop_guard(),
+        };
         tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
             loop {
-                let Ok((client, _)) = listener.accept().await else { continue };
+                let Ok((client, _)) = listener.accept().await else {
+                    continue;
+                };
                 let number = link.connections.fetch_add(1, SeqCst);
                 let server = link.redirect.lock().unwrap().unwrap_or(server);
-                tokio::spawn(stop.clone().run_until_cancelled_owned(link.clone().carry(number, client, server)));
+                tokio::spawn(
+                    stop.clone()
+                        .run_until_cancelled_owned(link.clone().carry(number, client, server)),
+                );
             }
         }));
         proxy
@@ -70,17 +78,25 @@ impl Proxy {
 
     /// Closes the open connections, and each new one as it arrives.
     pub fn cut(&self) {
-        self.link.faults.send_modify(|faults| (faults.refusing, faults.cut_below) = (true, self.connections()));
+        self.link
+            .faults
+            .send_modify(|faults| (faults.refusing, faults.cut_below) = (true, self.connections()));
     }
 
-    /// Delivers nothing, not even a close, in either direction. As with TCP, what was sent arrives after healing.
+    /// Delivers nothing, not even a close, in either direction. As with TCP, what was sent arrives
+    /// after healing.
     pub fn black_hole(&self) {
-        self.link.faults.send_modify(|faults| faults.black_hole = true);
+        self.link
+            .faults
+            .send_modify(|faults| faults.black_hole = true);
     }
 
-    /// Silences the open connections for good while new ones work, as a load balancer that has lost its state does.
+    /// Silences the open connections for good while new ones work, as a load balancer that has lost
+    /// its state does.
     pub fn strand(&self) {
-        self.link.faults.send_modify(|faults| faults.stranded_below = self.connections());
+        self.link
+            .faults
+            .send_modify(|faults| faults.stranded_below = self.connections());
     }
 
     /// Adds this latency in each direction.
@@ -113,11 +129,17 @@ impl Proxy {
 }
 
 impl Link {
-    async fn carry(self: Arc<Self>, number: u64, mut client: TcpStream, server: SocketAddr) -> io::Result<()> {
+    async fn carry(
+        self: Arc<Self>,
+        number: u64,
+        mut client: TcpStream,
+        server: SocketAddr,
+    ) -> io::Result<()> {
         let forward = async {
             let mut server = TcpStream::connect(server).await?;
             client.set_nodelay(true).and(server.set_nodelay(true))?;
-            let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+            let ((from_client, to_client), (from_server, to_server)) =
+                (client.split(), server.split());
             let up = self.pump(number, from_client, to_server, &self.to_server);
             let down = self.pump(number, from_server, to_client, &self.to_client);
             tokio::try_join!(up, down).map(drop)

@@ -22,8 +22,16 @@ impl Stores {
 
     pub fn on(postgres: Postgres) -> Self {
         let master_key = NamedTempFile::new().unwrap();
-        std::fs::write(&master_key, hex::encode(countersign_shared::ids::random::<32>())).unwrap();
-        Self { postgres, redis: None, master_key }
+        std::fs::write(
+            &master_key,
+            hex::encode(countersign_shared::ids::random::<32>()),
+        )
+        .unwrap();
+        Self {
+            postgres,
+            redis: None,
+            master_key,
+        }
     }
 
     pub fn master_key_file(&self) -> &std::path::Path {
@@ -31,7 +39,10 @@ impl Stores {
     }
 
     pub async fn with_redis() -> Option<Self> {
-        Some(Self { redis: Some(Redis::start().await?), ..Self::postgres().await? })
+        Some(Self {
+            redis: Some(Redis::start().await?),
+            ..Self::postgres().await?
+        })
     }
 
     /// An authority on these stores.
@@ -44,7 +55,9 @@ impl Stores {
         let builder = Authority::builder().flag("--master-key-file", self.master_key.path());
         redis_url
             .into_iter()
-            .fold(builder.flag("--database-url", database_url), |all, url| all.flag("--redis-url", url))
+            .fold(builder.flag("--database-url", database_url), |all, url| {
+                all.flag("--redis-url", url)
+            })
     }
 
     pub async fn sql(&self) -> Sql {
@@ -67,7 +80,10 @@ impl Replicas {
     pub async fn of(builders: impl IntoIterator<Item = AuthorityBuilder>) -> Self {
         let all = join_all(builders.into_iter().map(AuthorityBuilder::start)).await;
         let first = all.iter().find(|replica| replica.admin_key_file().exists());
-        Self { admin_key: first.expect("a replica that has admin.key").admin_key(), all }
+        Self {
+            admin_key: first.expect("a replica that has admin.key").admin_key(),
+            all,
+        }
     }
 
     /// A new connection to one of them, with the admin key. Numbers wrap around.
@@ -104,7 +120,10 @@ impl Sql {
     }
 
     pub async fn run(&mut self, statements: &str) {
-        sqlx::raw_sql(AssertSqlSafe(statements)).execute(&mut self.0).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(statements))
+            .execute(&mut self.0)
+            .await
+            .unwrap();
     }
 
     /// `from` is a table, and perhaps a `WHERE`.
@@ -114,21 +133,33 @@ impl Sql {
 
     /// The query gives one `bigint`.
     pub async fn number(&mut self, query: &str) -> i64 {
-        sqlx::query_scalar(AssertSqlSafe(query)).fetch_one(&mut self.0).await.unwrap()
+        sqlx::query_scalar(AssertSqlSafe(query))
+            .fetch_one(&mut self.0)
+            .await
+            .unwrap()
     }
 
     /// Waits until a standby is receiving this server's commits.
     pub async fn has_a_standby(&mut self) {
-        eventually("a standby", async || self.count("pg_stat_replication WHERE state = 'streaming'").await > 0).await;
+        eventually("a standby", async || {
+            self.count("pg_stat_replication WHERE state = 'streaming'")
+                .await
+                > 0
+        })
+        .await;
     }
 
     /// Waits until this many connections are waiting for a lock.
     pub async fn blocks(&mut self, count: i64) {
-        eventually("others to wait for a lock", async || self.count("pg_locks WHERE NOT granted").await >= count).await;
+        eventually("others to wait for a lock", async || {
+            self.count("pg_locks WHERE NOT granted").await >= count
+        })
+        .await;
     }
 }
 
-/// A planned switchover, which loses nothing. The two change places, and the new standby applies commits `lag` late.
+/// A planned switchover, which loses nothing. The two change places, and the new standby applies
+/// commits `lag` late.
 pub async fn switch_over(primary: &mut Postgres, standby: &mut Postgres, lag: Duration) {
     Sql::open(primary).await.has_a_standby().await;
     primary.stop().await;
@@ -140,7 +171,14 @@ pub async fn switch_over(primary: &mut Postgres, standby: &mut Postgres, lag: Du
 /// Sends one command, of words separated by spaces, to the Redis at `url`.
 pub async fn ask_redis<T: FromRedisValue>(url: &str, command: &str) -> RedisResult<T> {
     let patience = Some(crate::PATIENCE);
-    let config = AsyncConnectionConfig::new().set_connection_timeout(patience).set_response_timeout(patience);
-    let mut connection = redis::Client::open(url)?.get_multiplexed_async_connection_with_config(&config).await?;
-    redis::Cmd::new().arg(Vec::from_iter(command.split(' '))).query_async(&mut connection).await
+    let config = AsyncConnectionConfig::new()
+        .set_connection_timeout(patience)
+        .set_response_timeout(patience);
+    let mut connection = redis::Client::open(url)?
+        .get_multiplexed_async_connection_with_config(&config)
+        .await?;
+    redis::Cmd::new()
+        .arg(Vec::from_iter(command.split(' ')))
+        .query_async(&mut connection)
+        .await
 }

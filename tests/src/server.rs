@@ -1,4 +1,5 @@
-//! What an authority and a sidecar have in common: two ports, a directory, and a life that a test can interrupt.
+//! What an authority and a sidecar have in common: two ports, a directory, and a life that a test
+//! can interrupt.
 
 use crate::{Port, Process, Scrape, eventually, http, in_time};
 use countersign_shared::listen::Address;
@@ -23,11 +24,20 @@ pub struct Server {
 
 impl Server {
     pub(crate) fn new() -> Self {
-        Self { runs: Vec::new(), task: None, grpc: Port::claim(), http: Port::claim(), dir: TempDir::new().unwrap() }
+        Self {
+            runs: Vec::new(),
+            task: None,
+            grpc: Port::claim(),
+            http: Port::claim(),
+            dir: TempDir::new().unwrap(),
+        }
     }
 
     pub(crate) fn listen_args(&self) -> Vec<OsString> {
-        vec![format!("--grpc-listen={}", self.grpc()).into(), format!("--http-listen={}", self.http()).into()]
+        vec![
+            format!("--grpc-listen={}", self.grpc()).into(),
+            format!("--http-listen={}", self.http()).into(),
+        ]
     }
 
     pub(crate) async fn launch(&mut self, mut command: Command) {
@@ -35,7 +45,9 @@ impl Server {
         let process = self.process();
         eventually("the server to listen", async || {
             assert!(!process.has_exited(), "the server did not start");
-            ["listening grpc=", r#""message":"listening""#].iter().any(|line| process.stderr().contains(line))
+            ["listening grpc=", r#""message":"listening""#]
+                .iter()
+                .any(|line| process.stderr().contains(line))
         })
         .await;
     }
@@ -46,7 +58,10 @@ impl Server {
     {
         let stop = CancellationToken::new();
         let serving = serve(stop.clone());
-        self.task = Some((stop.drop_guard(), tokio::spawn(async { drop(serving.await) })));
+        self.task = Some((
+            stop.drop_guard(),
+            tokio::spawn(async { drop(serving.await) }),
+        ));
     }
 
     pub fn grpc(&self) -> SocketAddr {
@@ -75,20 +90,33 @@ impl Server {
     }
 
     pub async fn get(&self, path: &str) -> http::Reply {
-        http::Connection::open(&Address::Tcp(self.http())).await.get(path, &[]).await
+        http::Connection::open(&Address::Tcp(self.http()))
+            .await
+            .get(path, &[])
+            .await
     }
 
     /// A connection to the port of `--metrics-listen`, which the log names.
     pub async fn metrics_port(&self) -> http::Connection {
-        let log = self.runs.last().expect("a server that runs as a process").stderr();
-        let (_, named) = log.split_once(" metrics=").or(log.split_once(r#""metrics":""#)).expect("--metrics-listen");
+        let log = self
+            .runs
+            .last()
+            .expect("a server that runs as a process")
+            .stderr();
+        let (_, named) = log
+            .split_once(" metrics=")
+            .or(log.split_once(r#""metrics":""#))
+            .expect("--metrics-listen");
         let address = named.split([' ', '"', '\n']).next().unwrap();
         http::Connection::open(&Address::Tcp(address.parse().unwrap())).await
     }
 
     pub async fn scrape(&self) -> Scrape {
         let reply = self.metrics_port().await.get("/metrics", &[]).await;
-        assert!(reply.status == 200 && reply.header("content-type").starts_with("text/plain"), "{reply:?}");
+        assert!(
+            reply.status == 200 && reply.header("content-type").starts_with("text/plain"),
+            "{reply:?}"
+        );
         Scrape { text: reply.body }
     }
 
@@ -108,16 +136,24 @@ impl Server {
 
     /// Waits for these words in its log.
     pub async fn logs(&self, words: &str) {
-        eventually(&format!("the log to say {words:?}"), async || self.log().contains(words)).await;
+        eventually(&format!("the log to say {words:?}"), async || {
+            self.log().contains(words)
+        })
+        .await;
     }
 
     /// All that it has printed, in every run.
     pub fn log(&self) -> String {
-        self.runs.iter().map(|run| run.stdout() + &run.stderr()).collect()
+        self.runs
+            .iter()
+            .map(|run| run.stdout() + &run.stderr())
+            .collect()
     }
 
     pub fn process(&mut self) -> &mut Process {
-        self.runs.last_mut().expect("a server that runs as a process")
+        self.runs
+            .last_mut()
+            .expect("a server that runs as a process")
     }
 
     /// `kill -9`.

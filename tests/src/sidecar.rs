@@ -59,7 +59,11 @@ impl SidecarBuilder {
 
     /// Adds to the environment of its process.
     pub fn env(mut self, variables: &[(&str, &str)]) -> Self {
-        self.env.extend(variables.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+        self.env.extend(
+            variables
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_string())),
+        );
         self
     }
 
@@ -84,10 +88,27 @@ impl SidecarBuilder {
     pub fn build(self) -> Sidecar {
         let server = Server::new();
         let mut args = server.listen_args();
-        args.extend(["--api-key-file".into(), server.write("api.key", self.key).into()]);
-        args.extend(["--authority", &self.authorities.join(","), "--audience", &self.audience].map(Into::into));
+        args.extend([
+            "--api-key-file".into(),
+            server.write("api.key", self.key).into(),
+        ]);
+        args.extend(
+            [
+                "--authority",
+                &self.authorities.join(","),
+                "--audience",
+                &self.audience,
+            ]
+            .map(Into::into),
+        );
         args.extend(self.args);
-        Sidecar { server, args, env: self.env, clock: self.clock, program: self.program }
+        Sidecar {
+            server,
+            args,
+            env: self.env,
+            clock: self.clock,
+            program: self.program,
+        }
     }
 
     /// Starts it, without waiting for it to be ready.
@@ -123,12 +144,17 @@ impl Sidecar {
         Self::builder(authority).start().await
     }
 
-    /// Starts it on the same ports as before, without waiting for it to be ready. It must not be running.
+    /// Starts it on the same ports as before, without waiting for it to be ready. It must not be
+    /// running.
     pub async fn respawn(&mut self) {
         if let Some(clock) = self.clock.clone() {
-            let args = ["countersign-sidecar".into()].into_iter().chain(self.args.clone());
+            let args = ["countersign-sidecar".into()]
+                .into_iter()
+                .chain(self.args.clone());
             let flags = countersign_sidecar::Flags::try_parse_from(args).unwrap();
-            let sidecar = countersign_sidecar::Sidecar::start(&flags, clock).await.unwrap();
+            let sidecar = countersign_sidecar::Sidecar::start(&flags, clock)
+                .await
+                .unwrap();
             self.server.embed(|stop| sidecar.serve(stop));
         } else {
             let command = self.command();
@@ -138,7 +164,10 @@ impl Sidecar {
 
     /// The command that starts it, for tests of a start that fails.
     pub fn command(&self) -> Command {
-        let mut command = self.program.as_ref().map_or_else(sidecar_command, crate::command);
+        let mut command = self
+            .program
+            .as_ref()
+            .map_or_else(sidecar_command, crate::command);
         command.args(&self.args).envs(self.env.clone());
         command
     }
@@ -158,14 +187,27 @@ impl Sidecar {
 
     /// Waits until `/auth` gives this verdict.
     pub async fn comes_to(&self, verdict: Verdict, token: &str) {
-        eventually(&format!("/auth to answer {verdict:?}"), async || self.verdict(token).await == verdict).await;
+        eventually(&format!("/auth to answer {verdict:?}"), async || {
+            self.verdict(token).await == verdict
+        })
+        .await;
     }
 
     /// `VerifierService.Verify`.
-    pub async fn verify(&self, token: &str, required_scopes: &[&str]) -> Result<pb::VerifyResponse, Status> {
+    pub async fn verify(
+        &self,
+        token: &str,
+        required_scopes: &[&str],
+    ) -> Result<pb::VerifyResponse, Status> {
         let required_scopes = required_scopes.iter().map(ToString::to_string).collect();
-        let request = pb::VerifyRequest { token: token.into(), required_scopes };
-        Ok(VerifierServiceClient::new(channel(&self.url())).verify(request).await?.into_inner())
+        let request = pb::VerifyRequest {
+            token: token.into(),
+            required_scopes,
+        };
+        Ok(VerifierServiceClient::new(channel(&self.url()))
+            .verify(request)
+            .await?
+            .into_inner())
     }
 }
 

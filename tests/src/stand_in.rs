@@ -1,10 +1,12 @@
-//! The authority's end of a Watch stream, driven by the test. It shows a real sidecar what a real authority never
-//! would: a gap in the log, or a good signature on a bad token.
+//! The authority's end of a Watch stream, driven by the test. It shows a real sidecar what a real
+//! authority never would: a gap in the log, or a good signature on a bad token.
 
 use crate::jwt::{Signer, patched};
 use crate::{AUDIENCE, ISSUER, Sidecar, SidecarBuilder, in_time, seconds};
 use countersign_proto::v1::watch_service_server::{WatchService, WatchServiceServer};
-use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
+use countersign_proto::v1::{
+    self as pb, watch_request::Message as Request, watch_response::Message as Response,
+};
 use countersign_shared::clock::Clock;
 use serde_json::{Value, json};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -31,22 +33,38 @@ pub struct Peer {
 }
 
 impl StandIn {
-    /// A stand-in, and a real sidecar that is current with its empty log. Keep the stream for as long as the sidecar.
+    /// A stand-in, and a real sidecar that is current with its empty log. Keep the stream for as
+    /// long as the sidecar.
     pub async fn with_sidecar() -> (Self, Sidecar, Peer) {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
-        let (address, (arrivals, peers)) = (listener.local_addr().unwrap(), mpsc::unbounded_channel());
-        let server = tonic::transport::Server::builder()
-            .serve_with_incoming(WatchServiceServer::new(Service(arrivals)), TcpListenerStream::new(listener));
-        let mut stand_in =
-            Self { address, signer: Signer::generate(), peers, _server: AbortOnDropHandle::new(tokio::spawn(server)) };
+        let (address, (arrivals, peers)) =
+            (listener.local_addr().unwrap(), mpsc::unbounded_channel());
+        let server = tonic::transport::Server::builder().serve_with_incoming(
+            WatchServiceServer::new(Service(arrivals)),
+            TcpListenerStream::new(listener),
+        );
+        let mut stand_in = Self {
+            address,
+            signer: Signer::generate(),
+            peers,
+            _server: AbortOnDropHandle::new(tokio::spawn(server)),
+        };
 
         let sidecar = SidecarBuilder::new(stand_in.url(), "csk_any").spawn().await;
         let (_, mut peer) = stand_in.accept().await;
-        peer.send(Response::Snapshot(pb::SnapshotChunk { cursor: Self::cursor(0), ..Default::default() }));
+        peer.send(Response::Snapshot(pb::SnapshotChunk {
+            cursor: Self::cursor(0),
+            ..Default::default()
+        }));
         loop {
             if let Request::Ping(ping) = peer.next().await.unwrap() {
                 let now = Some(Clock::system().now().into());
-                peer.send(Response::Pong(pb::Pong { id: ping.id, head: 0, max_staleness: seconds(300), now }));
+                peer.send(Response::Pong(pb::Pong {
+                    id: ping.id,
+                    head: 0,
+                    max_staleness: seconds(300),
+                    now,
+                }));
                 break;
             }
         }
@@ -60,13 +78,20 @@ impl StandIn {
 
     /// A place in its log.
     pub fn cursor(revision: u8) -> Option<pb::Cursor> {
-        Some(pb::Cursor { revision: revision.into(), tag: vec![revision; 16].into() })
+        Some(pb::Cursor {
+            revision: revision.into(),
+            tag: vec![revision; 16].into(),
+        })
     }
 
     /// Waits for the next stream, reads its hello and sends the key set.
     pub async fn accept(&mut self) -> (pb::Hello, Peer) {
-        let mut peer = in_time("a sidecar to connect", self.peers.recv()).await.unwrap();
-        let Some(Request::Hello(hello)) = peer.next().await else { panic!("the stream began with no hello") };
+        let mut peer = in_time("a sidecar to connect", self.peers.recv())
+            .await
+            .unwrap();
+        let Some(Request::Hello(hello)) = peer.next().await else {
+            panic!("the stream began with no hello")
+        };
         let key = pb::VerificationKey {
             kid: KID.into(),
             algorithm: "ES256".into(),
@@ -89,18 +114,28 @@ impl StandIn {
             "iss": ISSUER, "sub": "ann", "aud": AUDIENCE, "exp": now + 900, "iat": now, "nbf": now,
             "jti": "1".repeat(32), "sid": "2".repeat(32), "client_id": "web", "rev": 0, "realm": "default",
         });
-        self.signer.sign(&patched(json!({"alg": "ES256", "typ": "at+jwt", "kid": KID}), header), &patched(good, claims))
+        self.signer.sign(
+            &patched(json!({"alg": "ES256", "typ": "at+jwt", "kid": KID}), header),
+            &patched(good, claims),
+        )
     }
 }
 
 impl Peer {
     pub fn send(&self, message: Response) {
-        self.outbox.send(Ok(pb::WatchResponse { message: Some(message) })).unwrap();
+        self.outbox
+            .send(Ok(pb::WatchResponse {
+                message: Some(message),
+            }))
+            .unwrap();
     }
 
     /// `None` once the sidecar has left.
     pub async fn next(&mut self) -> Option<Request> {
-        in_time("a Watch message", self.inbox.message()).await.ok()??.message
+        in_time("a Watch message", self.inbox.message())
+            .await
+            .ok()??
+            .message
     }
 }
 
@@ -115,7 +150,10 @@ impl WatchService for Service {
         request: tonic::Request<Streaming<pb::WatchRequest>>,
     ) -> Result<tonic::Response<Self::WatchStream>, Status> {
         let (outbox, responses) = mpsc::unbounded_channel();
-        let _ = self.0.send(Peer { inbox: request.into_inner(), outbox });
+        let _ = self.0.send(Peer {
+            inbox: request.into_inner(),
+            outbox,
+        });
         Ok(tonic::Response::new(responses.into()))
     }
 

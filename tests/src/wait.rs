@@ -31,6 +31,9 @@ pub fn until<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> impl F
 
 /// Polls until `condition` holds.
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
+pub fn eventually(
+    what: &str,
+    mut condition: impl AsyncFnMut() -> bool,
+) -> impl Future<Output = ()> {
     until(what, async move || condition().await.then_some(()))
 }

@@ -1,7 +1,10 @@
-//! The sidecar's end of a Watch stream, driven by the test, which so sees every message of the authority.
+//! The sidecar's end of a Watch stream, driven by the test, which so sees every message of the
+//! authority.
 
 use crate::{AUDIENCE, Api, in_time, seconds};
-use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
+use countersign_proto::v1::{
+    self as pb, watch_request::Message as Request, watch_response::Message as Response,
+};
 use countersign_shared::ids;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -32,22 +35,39 @@ impl Watcher {
     /// Opens a stream and reads the key set that must start it.
     pub async fn open(api: &Api, hello: pb::Hello) -> Result<Self, Status> {
         let (outbox, requests) = mpsc::unbounded_channel();
-        outbox.send(pb::WatchRequest { message: Some(Request::Hello(hello)) }).unwrap();
-        let inbox = api.watch().watch(UnboundedReceiverStream::new(requests)).await?.into_inner();
+        outbox
+            .send(pb::WatchRequest {
+                message: Some(Request::Hello(hello)),
+            })
+            .unwrap();
+        let inbox = api
+            .watch()
+            .watch(UnboundedReceiverStream::new(requests))
+            .await?
+            .into_inner();
         let mut watcher = Self { outbox, inbox };
         let first = watcher.next().await?;
-        assert!(matches!(first, Response::Keys(_)), "the stream began with {first:?}");
+        assert!(
+            matches!(first, Response::Keys(_)),
+            "the stream began with {first:?}"
+        );
         Ok(watcher)
     }
 
     pub fn send(&self, message: Request) {
-        self.outbox.send(pb::WatchRequest { message: Some(message) }).unwrap();
+        self.outbox
+            .send(pb::WatchRequest {
+                message: Some(message),
+            })
+            .unwrap();
     }
 
     /// The next message, or the status that ended the stream.
     pub async fn next(&mut self) -> Result<Response, Status> {
         let response = in_time("a Watch message", self.inbox.message()).await?;
-        response.map(|response| response.message.unwrap()).ok_or_else(|| Status::ok("the stream ended"))
+        response
+            .map(|response| response.message.unwrap())
+            .ok_or_else(|| Status::ok("the stream ended"))
     }
 
     /// Skips messages until the stream ends.
@@ -68,20 +88,31 @@ impl Watcher {
                 Response::Keys(_) => {}
                 Response::Snapshot(chunk) => snapshot.push(chunk),
                 Response::Entries(batch) => entries.extend(batch.entries),
-                Response::Pong(pong) => return Progress { snapshot, entries, pong },
+                Response::Pong(pong) => {
+                    return Progress {
+                        snapshot,
+                        entries,
+                        pong,
+                    };
+                }
             }
         }
     }
 }
 
 impl Api {
-    /// The revocation in force that has this revision, as a new sidecar is sent it. It takes no lease.
+    /// The revocation in force that has this revision, as a new sidecar is sent it. It takes no
+    /// lease.
     pub async fn entry_at(&self, revision: u64) -> pb::Revocation {
         let mut watcher = Watcher::open(self, Watcher::hello(None)).await.unwrap();
         loop {
             let sent = match watcher.next().await.unwrap() {
                 Response::Snapshot(chunk) => chunk.revocations,
-                Response::Entries(batch) => batch.entries.into_iter().filter_map(|entry| entry.change).collect(),
+                Response::Entries(batch) => batch
+                    .entries
+                    .into_iter()
+                    .filter_map(|entry| entry.change)
+                    .collect(),
                 Response::Keys(_) | Response::Pong(_) => continue,
             };
             if let Some(entry) = sent.into_iter().find(|entry| entry.revision == revision) {
@@ -103,14 +134,21 @@ impl Progress {
     /// The place that it reaches, unless nothing came.
     pub fn cursor(&self) -> Option<pb::Cursor> {
         let of_snapshot = || self.snapshot.last()?.cursor.clone();
-        self.entries.last().map_or_else(of_snapshot, |entry| entry.cursor.clone())
+        self.entries
+            .last()
+            .map_or_else(of_snapshot, |entry| entry.cursor.clone())
     }
 
     /// The revisions of the revocations in it, as they came.
     pub fn revisions(&self) -> Vec<u64> {
         let loaded = self.snapshot.iter().flat_map(|chunk| &chunk.revocations);
-        let applied = self.entries.iter().filter_map(|entry| entry.change.as_ref());
-        let revocations = loaded.chain(applied).filter(|change| change.kind() != pb::EntryKind::KeysChanged);
+        let applied = self
+            .entries
+            .iter()
+            .filter_map(|entry| entry.change.as_ref());
+        let revocations = loaded
+            .chain(applied)
+            .filter(|change| change.kind() != pb::EntryKind::KeysChanged);
         revocations.map(|change| change.revision).collect()
     }
 }

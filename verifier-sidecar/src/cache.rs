@@ -10,9 +10,11 @@ const MOST_SHARDS: usize = 128;
 /// Room for several of the longest tokens.
 const SMALLEST_SHARD: usize = 256 << 10;
 
-/// Keyed by the whole token and bounded in bytes. Only authentic tokens enter, so forgeries evict nothing.
+/// Keyed by the whole token and bounded in bytes. Only authentic tokens enter, so forgeries evict
+/// nothing.
 ///
-/// The least recently used goes first. By frequency, expired tokens that were once busy would keep new ones out.
+/// The least recently used goes first. By frequency, expired tokens that were once busy would keep
+/// new ones out.
 pub struct Cache {
     shards: Box<[Shard]>,
     shard_bytes: usize,
@@ -44,7 +46,11 @@ impl Cache {
         let bytes = usize::try_from(bytes).unwrap_or(usize::MAX);
         let count = (bytes / SMALLEST_SHARD).clamp(1, MOST_SHARDS);
         let shards = (0..count).map(|_| Shard::default()).collect();
-        Self { shards, shard_bytes: bytes / count, hasher: ahash::RandomState::new() }
+        Self {
+            shards,
+            shard_bytes: bytes / count,
+            hasher: ahash::RandomState::new(),
+        }
     }
 
     pub fn is_off(&self) -> bool {
@@ -58,7 +64,11 @@ impl Cache {
     }
 
     pub fn get(&self, token: &[u8]) -> Option<Arc<Identity>> {
-        if self.is_off() { None } else { self.shard(token).by_use.to_back(token).cloned() }
+        if self.is_off() {
+            None
+        } else {
+            self.shard(token).by_use.to_back(token).cloned()
+        }
     }
 
     pub fn insert(&self, token: &[u8], identity: &Arc<Identity>) {
@@ -79,7 +89,9 @@ impl Cache {
     /// Its entries, and their bytes.
     pub fn size(&self) -> (usize, usize) {
         let shards = self.shards.iter().map(Shard::lock);
-        shards.fold((0, 0), |(entries, bytes), shard| (entries + shard.by_use.len(), bytes + shard.bytes))
+        shards.fold((0, 0), |(entries, bytes), shard| {
+            (entries + shard.by_use.len(), bytes + shard.bytes)
+        })
     }
 
     pub fn clear(&self) {

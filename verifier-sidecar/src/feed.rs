@@ -4,7 +4,9 @@ mod follower;
 
 use crate::{Options, Verifier, cache::Cache, mirror::Mirror, state_dir::StateDir};
 use anyhow::{Context, anyhow, bail, ensure};
-use countersign_proto::v1::{self as pb, watch_request::Message, watch_service_client::WatchServiceClient};
+use countersign_proto::v1::{
+    self as pb, watch_request::Message, watch_service_client::WatchServiceClient,
+};
 use countersign_shared::{clock::Clock, dial, ids::ProcessId, logging, text, wire};
 use follower::{Follower, Progress};
 use std::{sync::Arc, time::Duration};
@@ -26,7 +28,8 @@ const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The largest message, which would be the keys of thousands of audiences.
 const MESSAGE_BYTES: usize = 64 << 20;
 
-/// The link to the authority. It has its own thread, so that loading a snapshot never stalls a request.
+/// The link to the authority. It has its own thread, so that loading a snapshot never stalls a
+/// request.
 /// Dropping it makes its verifier refuse everything.
 pub struct Feed {
     verifier: Verifier,
@@ -38,13 +41,21 @@ impl Feed {
     /// Returns at once; the verifier becomes ready when the authority has answered.
     pub fn start(options: &Options, clock: Clock) -> anyhow::Result<Self> {
         ensure!(!options.authority.is_empty(), "no authority is named");
-        options.link.api_key(options.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
+        options
+            .link
+            .api_key(options.api_key_file.as_deref())
+            .map_err(anyhow::Error::msg)?;
         options
             .authority
             .iter()
             .try_for_each(|url| options.link.endpoint(url).map(drop))
             .map_err(anyhow::Error::msg)?;
-        text::warn_if_exposed(options.api_key_file.iter().chain(&options.link.client_key_file));
+        text::warn_if_exposed(
+            options
+                .api_key_file
+                .iter()
+                .chain(&options.link.client_key_file),
+        );
         let mirror = Arc::new(Mirror::new(clock, Cache::new(options.cache_size)));
         let verifier = Verifier::new(mirror.clone(), options);
         let stop = CancellationToken::new();
@@ -53,27 +64,40 @@ impl Feed {
         let link = Link {
             options: options.clone(),
             process,
-            state_dir: options.state_dir.as_deref().map(|dir| StateDir::lock(dir, process)).transpose()?,
+            state_dir: options
+                .state_dir
+                .as_deref()
+                .map(|dir| StateDir::lock(dir, process))
+                .transpose()?,
             follower: Follower::new(mirror.clone(), options.max_staleness),
             mirror: mirror.clone(),
             stop: stop.clone(),
             backoff: FIRST_BACKOFF,
             can_issue: false,
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        std::thread::Builder::new().name("feed".into()).spawn(move || {
-            runtime.spawn(log_staleness(mirror));
-            runtime.block_on(link.run());
-            let _ = done.send(());
-        })?;
-        Ok(Self { verifier, stop: stop.drop_guard(), stopped })
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        std::thread::Builder::new()
+            .name("feed".into())
+            .spawn(move || {
+                runtime.spawn(log_staleness(mirror));
+                runtime.block_on(link.run());
+                let _ = done.send(());
+            })?;
+        Ok(Self {
+            verifier,
+            stop: stop.drop_guard(),
+            stopped,
+        })
     }
 
     pub fn verifier(&self) -> &Verifier {
         &self.verifier
     }
 
-    /// Makes the verifier refuse everything, then gives the lease back so that no `Revoke` waits for it.
+    /// Makes the verifier refuse everything, then gives the lease back so that no `Revoke` waits
+    /// for it.
     pub async fn close(self) {
         drop(self.stop);
         let _ = self.stopped.await;
@@ -95,7 +119,8 @@ struct Link {
 type Sender = mpsc::Sender<pb::WatchRequest>;
 
 impl Drop for Link {
-    /// However the feed ends. It comes before the state directory is unlocked, which says that nothing is accepted.
+    /// However the feed ends. It comes before the state directory is unlocked, which says that
+    /// nothing is accepted.
     fn drop(&mut self) {
         self.mirror.close();
     }
@@ -106,14 +131,19 @@ impl Link {
         let urls = self.options.authority.clone();
         // A random start spreads sidecars over the replicas.
         for url in urls.iter().cycle().skip(fastrand::usize(..urls.len())) {
-            let Err(error) = self.watch(url).await else { break };
+            let Err(error) = self.watch(url).await else {
+                break;
+            };
             let trouble = format!("{url}: {error:#}");
             if **self.mirror.trouble.load() != trouble {
                 tracing::warn!(cause = ?trouble, "no stream from the authority; retrying");
                 self.mirror.trouble.store(Arc::new(trouble));
             }
             let longest = LONGEST_BACKOFF.min(self.shortest_life() / 4) / urls.len() as u32;
-            let pause = self.backoff.min(longest).mul_f64(0.5 + fastrand::f64() / 2.0);
+            let pause = self
+                .backoff
+                .min(longest)
+                .mul_f64(0.5 + fastrand::f64() / 2.0);
             self.backoff = LONGEST_BACKOFF.min(self.backoff * 2);
             if self.stop.run_until_cancelled(sleep(pause)).await.is_none() {
                 break;
@@ -125,7 +155,9 @@ impl Link {
     async fn watch(&mut self, url: &str) -> anyhow::Result<()> {
         let stop = self.stop.clone();
         let opening = timeout(self.patience(false), self.open(url));
-        let Some(opened) = stop.run_until_cancelled(opening).await else { return Ok(()) };
+        let Some(opened) = stop.run_until_cancelled(opening).await else {
+            return Ok(());
+        };
         let (outbox, mut inbox) = opened.context("no answer")??;
         self.follower.begin();
 
@@ -176,8 +208,8 @@ impl Link {
                             pinging = false;
                             due = Instant::now() + ping_interval(self.shortest_life());
                         }
-                        // The pong waits behind a snapshot or the first catch-up. Later entries prove nothing:
-                        // they keep coming when only our direction is blocked.
+                        // The pong waits behind a snapshot or the first catch-up. Later entries
+                        // prove nothing: they keep coming when only our direction is blocked.
                         Progress::Loading if pinging => due = Instant::now() + self.patience(false),
                         Progress::Applied if pinging && !answered => due = Instant::now() + self.patience(false),
                         Progress::Loading | Progress::Applied => {}
@@ -187,7 +219,11 @@ impl Link {
         }
         self.mirror.close();
         let goodbye = async {
-            if self.send(&outbox, Message::Goodbye(pb::Goodbye {})).await.is_ok() {
+            if self
+                .send(&outbox, Message::Goodbye(pb::Goodbye {}))
+                .await
+                .is_ok()
+            {
                 while let Ok(Some(_)) = inbox.message().await {}
             }
         };
@@ -196,10 +232,26 @@ impl Link {
     }
 
     async fn open(&mut self, url: &str) -> anyhow::Result<(Sender, Streaming<pb::WatchResponse>)> {
-        let key = self.options.link.api_key(self.options.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
-        let endpoint = self.options.link.endpoint(url).map_err(anyhow::Error::msg)?;
-        let channel = endpoint.connect().await.map_err(|error| anyhow!(logging::chain(&error)))?;
-        let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let key = self
+            .options
+            .link
+            .api_key(self.options.api_key_file.as_deref())
+            .map_err(anyhow::Error::msg)?;
+        let endpoint = self
+            .options
+            .link
+            .endpoint(url)
+            .map_err(anyhow::Error::msg)?;
+        let channel = endpoint
+            .connect()
+            .await
+            .map_err(|error| anyhow!(logging::chain(&error)))?;
+        let hostname = || {
+            rustix::system::uname()
+                .nodename()
+                .to_string_lossy()
+                .into_owned()
+        };
         let hello = pb::Hello {
             protocol_version: countersign_proto::WATCH_PROTOCOL,
             name: self.options.name.clone().unwrap_or_else(hostname),
@@ -209,7 +261,12 @@ impl Link {
             max_staleness: Some(wire::from_duration(self.options.max_staleness)),
             cursor: self.follower.cursor(),
             public_key: self.follower.public_key().as_bytes().to_vec(),
-            dead_process_ids: self.state_dir.iter().flat_map(StateDir::dead).map(|id| id.0.to_vec()).collect(),
+            dead_process_ids: self
+                .state_dir
+                .iter()
+                .flat_map(StateDir::dead)
+                .map(|id| id.0.to_vec())
+                .collect(),
         };
         let (outbox, requests) = mpsc::channel(16);
         self.send(&outbox, Message::Hello(hello)).await?;
@@ -220,7 +277,9 @@ impl Link {
             Ok(response) => response,
             Err(status) => bail!(dial::explain(url, &status).await),
         };
-        let can_issue = response.metadata().contains_key(countersign_proto::CAN_ISSUE);
+        let can_issue = response
+            .metadata()
+            .contains_key(countersign_proto::CAN_ISSUE);
         if can_issue && !self.can_issue && !self.options.key_may_issue {
             tracing::warn!(
                 "this API key is an admin's or an issuer's, so whoever takes it from the sidecar can mint tokens; \
@@ -232,7 +291,16 @@ impl Link {
     }
 
     async fn send(&self, outbox: &Sender, message: Message) -> anyhow::Result<()> {
-        if outbox.send_timeout(pb::WatchRequest { message: Some(message) }, self.patience(false)).await.is_err() {
+        if outbox
+            .send_timeout(
+                pb::WatchRequest {
+                    message: Some(message),
+                },
+                self.patience(false),
+            )
+            .await
+            .is_err()
+        {
             bail!("the authority has stopped reading");
         }
         Ok(())
@@ -240,12 +308,19 @@ impl Link {
 
     /// How long a pong is good for on every route.
     fn shortest_life(&self) -> Duration {
-        self.follower.lease().min(*self.mirror.strictest_route.borrow())
+        self.follower
+            .lease()
+            .min(*self.mirror.strictest_route.borrow())
     }
 
-    /// A stream that has yet to answer gets the time that the lease allows, so a strict route cannot starve the rest.
+    /// A stream that has yet to answer gets the time that the lease allows, so a strict route
+    /// cannot starve the rest.
     fn patience(&self, has_answered: bool) -> Duration {
-        let life = if has_answered { self.shortest_life() } else { self.follower.lease() };
+        let life = if has_answered {
+            self.shortest_life()
+        } else {
+            self.follower.lease()
+        };
         (ping_interval(life) * 2).max(Duration::from_millis(500))
     }
 }
@@ -255,20 +330,29 @@ fn ping_interval(life: Duration) -> Duration {
     LONGEST_PING_INTERVAL.min(life / 6)
 }
 
-/// Says when the sidecar begins to refuse for want of the authority, and when that is over. Never returns.
+/// Says when the sidecar begins to refuse for want of the authority, and when that is over. Never
+/// returns.
 async fn log_staleness(mirror: Arc<Mirror>) {
     let mut was_stale = false;
     let mut was_stale_for_routes = false;
     loop {
         sleep(STALE_INTERVAL).await;
-        let Some((staleness, most)) = mirror.staleness() else { continue };
+        let Some((staleness, most)) = mirror.staleness() else {
+            continue;
+        };
         let is_stale = staleness >= most;
         let is_stale_for_routes = staleness >= *mirror.strictest_route.borrow();
         let cause = mirror.trouble.load();
         if is_stale && !was_stale {
-            tracing::error!(?cause, "stale: cut off from the authority for max_staleness; refusing every request");
+            tracing::error!(
+                ?cause,
+                "stale: cut off from the authority for max_staleness; refusing every request"
+            );
         } else if is_stale_for_routes && !was_stale_for_routes {
-            tracing::warn!(?cause, "stale for routes that have a max_staleness of their own; refusing their requests");
+            tracing::warn!(
+                ?cause,
+                "stale for routes that have a max_staleness of their own; refusing their requests"
+            );
         } else if (was_stale || was_stale_for_routes) && !is_stale && !is_stale_for_routes {
             tracing::info!("no longer stale");
         }

@@ -25,10 +25,20 @@ pub struct Flags {
     #[command(flatten, next_help_heading = "The authority, and the tokens to accept")]
     pub options: Options,
     /// Where to serve gRPC: IP:PORT or unix:PATH
-    #[arg(long, default_value = "127.0.0.1:7410", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7410",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     pub grpc_listen: Address,
     /// Where to serve /auth and the probes: IP:PORT or unix:PATH
-    #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7411",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     pub http_listen: Address,
     /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH
     #[arg(long, value_name = "ADDR", help_heading = "Listeners")]
@@ -57,14 +67,19 @@ pub struct Flags {
 
 impl Flags {
     pub fn workers(&self) -> usize {
-        self.workers.map_or_else(countersign_shared::process::cores, usize::from)
+        self.workers
+            .map_or_else(countersign_shared::process::cores, usize::from)
     }
 }
 
 impl Rules {
     /// From the file of `--config`, and `--public-path`.
     pub fn load(flags: &Flags) -> Result<Self, Error> {
-        let args: Vec<_> = flags.config.iter().flat_map(|path| ["--config".into(), path.into()]).collect();
+        let args: Vec<_> = flags
+            .config
+            .iter()
+            .flat_map(|path| ["--config".into(), path.into()])
+            .collect();
         let (_, file) = settings::layer(Flags::command(), &args, &HashMap::new())?;
         let rules = Self::from_file(&file, &flags.public_path)?;
         rules.check_staleness(&file, flags.options.max_staleness)?;

@@ -1,4 +1,5 @@
-//! The expiry up to which tokens are refused whatever the time, because their revocations may have been dropped.
+//! The expiry up to which tokens are refused whatever the time, because their revocations may have
+//! been dropped.
 
 use arc_swap::ArcSwapOption;
 use countersign_shared::{clock::Time, era::Era, verify::Standing};
@@ -16,7 +17,10 @@ pub struct Floor {
 
 impl Default for Floor {
     fn default() -> Self {
-        Self { general: AtomicI64::new(NONE.0), era: ArcSwapOption::empty() }
+        Self {
+            general: AtomicI64::new(NONE.0),
+            era: ArcSwapOption::empty(),
+        }
     }
 }
 
@@ -31,9 +35,15 @@ impl Floor {
         token.is_of(&era).then_some(floor)
     }
 
-    /// Call it before applying any revocation that came with the era, as those may be of its tokens.
+    /// Call it before applying any revocation that came with the era, as those may be of its
+    /// tokens.
     pub fn begin(&self, era: Era) {
-        if self.era.load().as_deref().is_none_or(|(known, _)| known.revision < era.revision) {
+        if self
+            .era
+            .load()
+            .as_deref()
+            .is_none_or(|(known, _)| known.revision < era.revision)
+        {
             self.era.store(Some(Arc::new((era, NONE))));
         }
     }

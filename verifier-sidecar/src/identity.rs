@@ -28,7 +28,8 @@ pub struct Identity {
     pub(crate) cleared: AtomicU64,
     pub(crate) headers: [HeaderValue; 5],
     excerpt: ArcSwapOption<Excerpt>,
-    /// The headers' values, the subject, the scope and the claims, end to end, to spare memory and cache misses.
+    /// The headers' values, the subject, the scope and the claims, end to end, to spare memory and
+    /// cache misses.
     text: Bytes,
     /// Where each of the last three starts.
     starts: [usize; 3],
@@ -46,13 +47,25 @@ impl Identity {
         let claims = token.claims();
         let mut text = Vec::with_capacity(2 * token.payload().len());
         let mut ends = [0; 6];
-        for (at, value) in
-            [&claims.sub, &claims.realm, &claims.sid, &claims.scope, &claims.client_id].iter().enumerate()
+        for (at, value) in [
+            &claims.sub,
+            &claims.realm,
+            &claims.sid,
+            &claims.scope,
+            &claims.client_id,
+        ]
+        .iter()
+        .enumerate()
         {
             text.extend_from_slice(encode(value).as_bytes());
             ends[at + 1] = text.len();
         }
-        let starts = [claims.sub.as_bytes(), claims.scope.as_bytes(), token.payload()].map(|part| {
+        let starts = [
+            claims.sub.as_bytes(),
+            claims.scope.as_bytes(),
+            token.payload(),
+        ]
+        .map(|part| {
             text.extend_from_slice(part);
             text.len() - part.len()
         });
@@ -60,7 +73,14 @@ impl Identity {
         let headers = std::array::from_fn(|at| ascii(text.slice(ends[at]..ends[at + 1])));
         let standing = token.standing().clone();
         let excerpt = ArcSwapOption::empty();
-        Self { standing, cleared: AtomicU64::new(0), headers, excerpt, text, starts }
+        Self {
+            standing,
+            cleared: AtomicU64::new(0),
+            headers,
+            excerpt,
+            text,
+            starts,
+        }
     }
 
     fn part(&self, at: usize) -> &str {
@@ -73,25 +93,38 @@ impl Identity {
     }
 
     pub fn has_scope(&self, scope: &str) -> bool {
-        self.part(1).split_ascii_whitespace().any(|held| held == scope)
+        self.part(1)
+            .split_ascii_whitespace()
+            .any(|held| held == scope)
     }
 
     pub(crate) fn require_scopes(&self, scopes: &[String]) -> Result<(), Refusal> {
         match scopes.iter().find(|scope| !self.has_scope(scope)) {
-            Some(scope) => Err(Reason::InsufficientScope.because(format!("the token lacks the scope {scope:?}"))),
+            Some(scope) => {
+                Err(Reason::InsufficientScope
+                    .because(format!("the token lacks the scope {scope:?}")))
+            }
             None => Ok(()),
         }
     }
 
     /// Worked out once for each set of rules.
     pub(crate) fn excerpt(&self, rules: u64, names: &[String]) -> Arc<Excerpt> {
-        if let Some(known) = self.excerpt.load_full().filter(|known| known.rules == rules) {
+        if let Some(known) = self
+            .excerpt
+            .load_full()
+            .filter(|known| known.rules == rules)
+        {
             return known;
         }
         let all = self.claims();
-        let claims =
-            names.iter().map(|name| claims::find(&all, name).map(|claim| (claim.clone(), claim_header(claim))));
-        let excerpt = Arc::new(Excerpt { rules, claims: claims.collect() });
+        let claims = names
+            .iter()
+            .map(|name| claims::find(&all, name).map(|claim| (claim.clone(), claim_header(claim))));
+        let excerpt = Arc::new(Excerpt {
+            rules,
+            claims: claims.collect(),
+        });
         self.excerpt.store(Some(excerpt.clone()));
         excerpt
     }
@@ -112,26 +145,40 @@ impl Identity {
     }
 }
 
-/// Whether a server could take one name for the other. CGI and its heirs turn all punctuation into `_`.
+/// Whether a server could take one name for the other. CGI and its heirs turn all punctuation into
+/// `_`.
 pub(crate) fn is_alike(own: &HeaderName, other: &HeaderName) -> bool {
     is_spelling_of(own.as_str(), other.as_str())
 }
 
 pub(crate) fn is_spelling_of(own: &str, other: &str) -> bool {
-    let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
+    let fold = |byte: u8| {
+        if byte.is_ascii_alphanumeric() {
+            byte
+        } else {
+            b'-'
+        }
+    };
     own.len() == other.len() && own.bytes().map(fold).eq(other.bytes().map(fold))
 }
 
 /// A list is joined by commas, with any comma in an item encoded. An object is JSON.
 fn claim_header(claim: &Value) -> HeaderValue {
-    let text = |value: &Value| encode(&claims::scalar(value).unwrap_or_else(|| value.to_string().into())).into_owned();
+    let text = |value: &Value| {
+        encode(&claims::scalar(value).unwrap_or_else(|| value.to_string().into())).into_owned()
+    };
     ascii(match claim {
-        Value::Array(items) => items.iter().map(|item| text(item).replace(',', "%2C")).collect::<Vec<_>>().join(","),
+        Value::Array(items) => items
+            .iter()
+            .map(|item| text(item).replace(',', "%2C"))
+            .collect::<Vec<_>>()
+            .join(","),
         one => text(one),
     })
 }
 
-/// Percent-encodes `%` and whatever HTTP would drop or change: controls, non-ASCII, and spaces at either end.
+/// Percent-encodes `%` and whatever HTTP would drop or change: controls, non-ASCII, and spaces at
+/// either end.
 fn encode(text: &str) -> Cow<'_, str> {
     const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
     let inner = text.trim_matches(' ');

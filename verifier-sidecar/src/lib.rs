@@ -1,7 +1,7 @@
 //! Verifies Countersign tokens beside a service, with no call per request.
 //!
-//! A [`Feed`] follows the authority and keeps a [`Verifier`] current. A [`Gate`] adds [`Rules`], and is a tower layer:
-//! see `examples/axum.rs`. [`Sidecar`] puts listeners in front of them all.
+//! A [`Feed`] follows the authority and keeps a [`Verifier`] current. A [`Gate`] adds [`Rules`],
+//! and is a tower layer: see `examples/axum.rs`. [`Sidecar`] puts listeners in front of them all.
 
 mod cache;
 mod feed;

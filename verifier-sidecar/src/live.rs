@@ -1,7 +1,8 @@
 //! Open streams, which end with their tokens.
 //!
-//! A stream asks [`StreamGuard::check`] about each piece that it has read, before passing it on. The feed applies an entry
-//! before it acks it, so nothing that is read after a confirmation is forwarded. A sweep wakes the idle ones.
+//! A stream asks [`StreamGuard::check`] about each piece that it has read, before passing it on.
+//! The feed applies an entry before it acks it, so nothing that is read after a confirmation is
+//! forwarded. A sweep wakes the idle ones.
 
 use crate::{Identity, Verifier, gate::Pass};
 use countersign_shared::limits;
@@ -47,7 +48,11 @@ pub struct Admission {
 
 impl From<Pass> for Admission {
     fn from(pass: Pass) -> Self {
-        Self { identity: pass.identity, close_at_expiry: pass.close_at_expiry, max_staleness: pass.max_staleness }
+        Self {
+            identity: pass.identity,
+            close_at_expiry: pass.close_at_expiry,
+            max_staleness: pass.max_staleness,
+        }
     }
 }
 
@@ -60,22 +65,39 @@ pub struct StreamGuard {
 
 impl Streams {
     pub fn new(verifier: Verifier) -> Arc<Self> {
-        Arc::new(Self { verifier, open: Mutex::default() })
+        Arc::new(Self {
+            verifier,
+            open: Mutex::default(),
+        })
     }
 
     fn open(&self) -> MutexGuard<'_, Slab<Arc<Stream>>> {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn guard(self: &Arc<Self>, admission: &Admission, may_finish: bool) -> Result<StreamGuard, Refusal> {
-        let stream =
-            Stream { admission: admission.clone(), may_finish, cut: OnceLock::new(), wakers: Default::default() };
+    pub fn guard(
+        self: &Arc<Self>,
+        admission: &Admission,
+        may_finish: bool,
+    ) -> Result<StreamGuard, Refusal> {
+        let stream = Stream {
+            admission: admission.clone(),
+            may_finish,
+            cut: OnceLock::new(),
+            wakers: Default::default(),
+        };
         let stream = Arc::new(stream);
         let mut open = self.open();
         if open.len() >= MOST_STREAMS {
-            return Err(Reason::Overloaded.because("the sidecar has as many open streams as it can take"));
+            return Err(
+                Reason::Overloaded.because("the sidecar has as many open streams as it can take")
+            );
         }
-        Ok(StreamGuard { place: open.insert(stream.clone()), streams: self.clone(), stream })
+        Ok(StreamGuard {
+            place: open.insert(stream.clone()),
+            streams: self.clone(),
+            stream,
+        })
     }
 
     /// Sweeps until `stop`, and then until the streams have ended or the drain is over.
@@ -100,7 +122,11 @@ impl Streams {
 
     /// On a copy, so that no new stream waits for it.
     fn each(&self, visit: impl Fn(&Stream)) {
-        let all: Vec<_> = self.open().iter().map(|(_, stream)| stream.clone()).collect();
+        let all: Vec<_> = self
+            .open()
+            .iter()
+            .map(|(_, stream)| stream.clone())
+            .collect();
         for stream in all.iter() {
             visit(stream);
         }
@@ -110,10 +136,20 @@ impl Streams {
         if let Some(refusal) = stream.cut.get() {
             return Err(refusal.clone());
         }
-        let Admission { identity, close_at_expiry, max_staleness } = &stream.admission;
-        self.verifier.require_fresh(*max_staleness).map_err(|refusal| stream.end(refusal))?;
-        let Some(identity) = identity else { return Ok(()) };
-        self.verifier.recheck_for(identity, *close_at_expiry).map_err(|refusal| stream.end(refusal))
+        let Admission {
+            identity,
+            close_at_expiry,
+            max_staleness,
+        } = &stream.admission;
+        self.verifier
+            .require_fresh(*max_staleness)
+            .map_err(|refusal| stream.end(refusal))?;
+        let Some(identity) = identity else {
+            return Ok(());
+        };
+        self.verifier
+            .recheck_for(identity, *close_at_expiry)
+            .map_err(|refusal| stream.end(refusal))
     }
 }
 
@@ -131,7 +167,8 @@ impl StreamGuard {
         self.streams.check(&self.stream)
     }
 
-    /// Like [`Self::check`], and wakes the task when the stream is cut. One task may wait in each direction.
+    /// Like [`Self::check`], and wakes the task when the stream is cut. One task may wait in each
+    /// direction.
     pub fn poll_cut(&self, direction: Direction, cx: &Context<'_>) -> Poll<Refusal> {
         self.stream.wakers[direction as usize].register(cx.waker());
         self.check().map_or_else(Poll::Ready, |()| Poll::Pending)

@@ -50,21 +50,38 @@ fn main() -> ExitCode {
     )
 }
 
-fn check(Check { config, method, path }: Check) -> anyhow::Result<()> {
-    let (command, file) =
-        settings::layer(Flags::command(), &["--config".into(), config.clone().into()], &settings::environment())?;
+fn check(
+    Check {
+        config,
+        method,
+        path,
+    }: Check,
+) -> anyhow::Result<()> {
+    let (command, file) = settings::layer(
+        Flags::command(),
+        &["--config".into(), config.clone().into()],
+        &settings::environment(),
+    )?;
     let setting = |name: &str| -> Vec<String> {
         let flag = command.get_arguments().filter(|flag| flag.get_id() == name);
-        flag.flat_map(clap::Arg::get_default_values).map(|value| value.to_string_lossy().into_owned()).collect()
+        flag.flat_map(clap::Arg::get_default_values)
+            .map(|value| value.to_string_lossy().into_owned())
+            .collect()
     };
     let rules = Rules::from_file(&file, &setting("public_path"))?;
     for warning in rules.warnings().iter() {
         eprintln!("warning: {}", text::printable(warning));
     }
     for most in setting("max_staleness") {
-        rules.check_staleness(&file, settings::parse_duration(&most).map_err(anyhow::Error::msg)?)?;
+        rules.check_staleness(
+            &file,
+            settings::parse_duration(&most).map_err(anyhow::Error::msg)?,
+        )?;
     }
-    let report = path.map_or_else(|| format!("{} is valid", config.display()), |path| rules.explain(&method, &path));
+    let report = path.map_or_else(
+        || format!("{} is valid", config.display()),
+        |path| rules.explain(&method, &path),
+    );
     for line in report.lines() {
         println!("{}", text::printable(line));
     }
@@ -75,7 +92,9 @@ fn read(args: &[OsString]) -> anyhow::Result<Flags> {
     let (command, file) = settings::layer(Flags::command(), args, &settings::environment())?;
     // A misspelt key is a better thing to report than the flag that it leaves unset.
     Rules::from_file(&file, &[])?;
-    Ok(Flags::from_arg_matches(&command.try_get_matches_from(args)?)?)
+    Ok(Flags::from_arg_matches(
+        &command.try_get_matches_from(args)?,
+    )?)
 }
 
 fn run(args: Vec<OsString>) -> anyhow::Result<()> {
@@ -98,7 +117,11 @@ fn read_again(args: &[OsString]) -> anyhow::Result<(Rules, Flags)> {
     let flags = read(args)?;
     if let Some(path) = &flags.config {
         // That is what a failed template leaves, and it would drop every guard.
-        anyhow::ensure!(!text::read(path)?.trim().is_empty(), "{} is empty", path.display());
+        anyhow::ensure!(
+            !text::read(path)?.trim().is_empty(),
+            "{} is empty",
+            path.display()
+        );
     }
     Ok((Rules::load(&flags)?, flags))
 }
@@ -111,10 +134,14 @@ async fn reload(mut hangups: Signal, args: Vec<OsString>, running: Flags, gate: 
                 tracing::info!("reloaded the rules");
                 flags.public_path.clone_from(&running.public_path);
                 if format!("{flags:?}") != format!("{running:?}") {
-                    tracing::warn!("settings other than the rules have changed; they need a restart");
+                    tracing::warn!(
+                        "settings other than the rules have changed; they need a restart"
+                    );
                 }
             }
-            Err(error) => tracing::error!(cause = ?format!("{error:#}"), "cannot reload the rules; the old ones stay"),
+            Err(error) => {
+                tracing::error!(cause = ?format!("{error:#}"), "cannot reload the rules; the old ones stay")
+            }
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The sidecar's copy of the authority's keys and revocations, and its lease. The feed alone writes it; requests lock only the caches.
+//! The sidecar's copy of the authority's keys and revocations, and its lease. The feed alone writes
+//! it; requests lock only the caches.
 
 use crate::{Identity, cache::Cache, floor::Floor, resolver::Resolver};
 use arc_swap::ArcSwap;
@@ -74,7 +75,10 @@ impl Mirror {
 
     /// For a route that has a `max_staleness` of its own.
     pub fn require_fresh(&self, most: Duration) -> Result<(), Refusal> {
-        if self.staleness().is_some_and(|(staleness, _)| staleness < most) {
+        if self
+            .staleness()
+            .is_some_and(|(staleness, _)| staleness < most)
+        {
             return Ok(());
         }
         let problem = "the sidecar has been cut off from the authority for longer than this route's max_staleness";
@@ -89,11 +93,16 @@ impl Mirror {
     }
 
     pub fn check_revocation(&self, identity: &Identity) -> Result<(), Refusal> {
-        // The version is read first, so a change that the look-ups miss also outdates what is stored here.
+        // The version is read first, so a change that the look-ups miss also outdates what is
+        // stored here.
         let version = self.revoked.version();
         let cleared = identity.cleared.load(SeqCst);
         if cleared != version {
-            identity.standing.check_revocation(&self.keys.load(), |target| self.revoked.find_since(target, cleared))?;
+            identity
+                .standing
+                .check_revocation(&self.keys.load(), |target| {
+                    self.revoked.find_since(target, cleared)
+                })?;
             identity.cleared.store(version, SeqCst);
         }
         Ok(())
@@ -101,16 +110,23 @@ impl Mirror {
 
     /// Revocation alone, whatever has become of the token's key.
     pub fn check_log(&self, identity: &Identity) -> Result<(), Refusal> {
-        identity.standing.check_log(|target| self.revoked.find(target))
+        identity
+            .standing
+            .check_log(|target| self.revoked.find(target))
     }
 
     pub fn check_time(&self, identity: &Identity, now: Time) -> Result<(), Refusal> {
         let above = |floor| identity.standing.check_time(now, self.leeway(), floor);
-        above(self.floor.general()).or_else(|refusal| self.floor.of_era(&identity.standing).map_or(Err(refusal), above))
+        above(self.floor.general()).or_else(|refusal| {
+            self.floor
+                .of_era(&identity.standing)
+                .map_or(Err(refusal), above)
+        })
     }
 
     pub fn replace_keys(&self, keys: KeySet) {
-        self.leeway_millis.store(millis(keys.leeway()).unsigned_abs(), SeqCst);
+        self.leeway_millis
+            .store(millis(keys.leeway()).unsigned_abs(), SeqCst);
         let old = self.keys.swap(Arc::new(keys));
         if !old.has_same_terms(&self.keys.load()) {
             self.cache.clear();
@@ -119,7 +135,10 @@ impl Mirror {
     }
 
     pub fn apply(&self, updates: Vec<Update>) {
-        if updates.iter().any(|update| matches!(update, Update::Reinstate(..))) {
+        if updates
+            .iter()
+            .any(|update| matches!(update, Update::Reinstate(..)))
+        {
             self.resolver.forget();
         }
         self.revoked.apply(updates);
@@ -140,15 +159,20 @@ impl Mirror {
 
     /// Records a lease that was asked for at the uptime `asked_at`.
     pub fn renew(&self, asked_at: i64, granted: Duration, authority_now: Time) {
-        self.authority_offset.store(authority_now.0.saturating_sub(self.clock.uptime()), SeqCst);
-        self.current_until.store(asked_at.saturating_add(millis(granted)), SeqCst);
+        self.authority_offset
+            .store(authority_now.0.saturating_sub(self.clock.uptime()), SeqCst);
+        self.current_until
+            .store(asked_at.saturating_add(millis(granted)), SeqCst);
         self.proved_at.store(asked_at, SeqCst);
     }
 
     /// How old the proof of being current is, and how old it may get. `None` before the first.
     pub fn staleness(&self) -> Option<(Duration, Duration)> {
         let proved_at = Time(Some(self.proved_at.load(SeqCst)).filter(|uptime| *uptime != NEVER)?);
-        Some((Time(self.clock.uptime()).since(proved_at), Time(self.current_until.load(SeqCst)).since(proved_at)))
+        Some((
+            Time(self.clock.uptime()).since(proved_at),
+            Time(self.current_until.load(SeqCst)).since(proved_at),
+        ))
     }
 
     pub fn revision(&self) -> u64 {

@@ -30,7 +30,8 @@ pub struct Options {
     /// The name under which operators see this verifier [default: the host's name]
     #[arg(long, value_parser = audience)]
     pub name: Option<String>,
-    /// A directory of its own that outlasts a restart. With it, the next run ends a killed one's lease at once
+    /// A directory of its own that outlasts a restart. With it, the next run ends a killed one's
+    /// lease at once
     #[arg(long, value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
     /// The API key is meant to issue tokens too, so the log does not warn that it can.
@@ -40,7 +41,11 @@ pub struct Options {
 
 impl Options {
     /// The same defaults as the flags have.
-    pub fn new(authority: impl Into<String>, api_key_file: impl Into<PathBuf>, audience: impl Into<String>) -> Self {
+    pub fn new(
+        authority: impl Into<String>,
+        api_key_file: impl Into<PathBuf>,
+        audience: impl Into<String>,
+    ) -> Self {
         Self {
             authority: vec![authority.into()],
             api_key_file: Some(api_key_file.into()),

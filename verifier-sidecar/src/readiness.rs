@@ -16,7 +16,12 @@ pub struct Readiness {
 
 impl Readiness {
     pub fn new(verifier: Verifier, proxy: Option<Arc<Proxy>>, unready: CancellationToken) -> Self {
-        Self { verifier, proxy, unready, has_started: AtomicBool::new(false) }
+        Self {
+            verifier,
+            proxy,
+            unready,
+            has_started: AtomicBool::new(false),
+        }
     }
 
     /// `/startupz`, which leaves the service out: Kubernetes starts that only once this has passed.
@@ -31,8 +36,11 @@ impl Readiness {
         if self.unready.is_cancelled() {
             return Err("the sidecar is stopping".into());
         }
-        // A pod that has /readyz as its startup probe would wait for ever for a service that waits for the probe.
-        let is_kubelet = headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"kube-probe/"));
+        // A pod that has /readyz as its startup probe would wait for ever for a service that waits
+        // for the probe.
+        let is_kubelet = headers
+            .get(USER_AGENT)
+            .is_some_and(|agent| agent.as_bytes().starts_with(b"kube-probe/"));
         if is_kubelet && !self.has_started.load(Relaxed) {
             return self.started();
         }

@@ -26,9 +26,17 @@ pub struct Resolver {
 
 impl Default for Resolver {
     fn default() -> Self {
-        let answers = moka::sync::Cache::builder().max_capacity(ANSWERS).time_to_live(ANSWER_LIFE);
-        let answers = answers.eviction_policy(moka::policy::EvictionPolicy::lru()).build();
-        Self { channel: ArcSwapOption::empty(), calls: Semaphore::new(CALLS), answers }
+        let answers = moka::sync::Cache::builder()
+            .max_capacity(ANSWERS)
+            .time_to_live(ANSWER_LIFE);
+        let answers = answers
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .build();
+        Self {
+            channel: ArcSwapOption::empty(),
+            calls: Semaphore::new(CALLS),
+            answers,
+        }
     }
 }
 
@@ -41,14 +49,25 @@ impl Resolver {
         self.answers.invalidate_all();
     }
 
-    /// `admit` is given the token's claims as JSON. An acceptance is remembered only if `remember` is set.
-    pub async fn resolve(&self, token: &str, admit: impl FnOnce(Vec<u8>) -> Verdict, remember: bool) -> Verdict {
+    /// `admit` is given the token's claims as JSON. An acceptance is remembered only if `remember`
+    /// is set.
+    pub async fn resolve(
+        &self,
+        token: &str,
+        admit: impl FnOnce(Vec<u8>) -> Verdict,
+        remember: bool,
+    ) -> Verdict {
         let answer = self.answers.get_with_by_ref(token, Arc::default);
         // A failure to ask is no verdict, and is not kept.
-        let asked =
-            answer.get_or_try_init(|| async { self.ask(token).await.map(|claims| claims.and_then(admit)).ok_or(()) });
+        let asked = answer.get_or_try_init(|| async {
+            self.ask(token)
+                .await
+                .map(|claims| claims.and_then(admit))
+                .ok_or(())
+        });
         let Ok(Ok(verdict)) = tokio::time::timeout(TIMEOUT, asked).await else {
-            return Err(Reason::Unavailable.because("the authority cannot be asked about this opaque token"));
+            return Err(Reason::Unavailable
+                .because("the authority cannot be asked about this opaque token"));
         };
         if verdict.is_ok() && !remember {
             self.answers.invalidate(token);
@@ -59,10 +78,20 @@ impl Resolver {
     async fn ask(&self, token: &str) -> Option<Result<Vec<u8>, Refusal>> {
         let _turn = self.calls.acquire().await.ok()?;
         let mut client = TokenServiceClient::new(Authorized::clone(&*self.channel.load_full()?));
-        let reply = client.introspect(pb::IntrospectRequest { token: token.into() }).await.ok()?.into_inner();
+        let reply = client
+            .introspect(pb::IntrospectRequest {
+                token: token.into(),
+            })
+            .await
+            .ok()?
+            .into_inner();
         if !reply.active {
-            return Some(Err(Reason::named(&reply.reason).unwrap_or(Reason::InvalidToken).because(reply.detail)));
+            return Some(Err(Reason::named(&reply.reason)
+                .unwrap_or(Reason::InvalidToken)
+                .because(reply.detail)));
         }
-        serde_json::to_vec(&wire::to_object(reply.claims?).ok()?).ok().map(Ok)
+        serde_json::to_vec(&wire::to_object(reply.claims?).ok()?)
+            .ok()
+            .map(Ok)
     }
 }

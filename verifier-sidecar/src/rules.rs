@@ -17,7 +17,8 @@ use std::{fmt, time::Duration};
 /// A set of rules. The default one protects everything, and asks for nothing but a good token.
 #[derive(Debug, Default)]
 pub struct Rules {
-    /// Tells it from every other set that has claims, so that what is worked out from them can be cached.
+    /// Tells it from every other set that has claims, so that what is worked out from them can be
+    /// cached.
     pub(crate) serial: u64,
     /// The most specific first.
     routes: Vec<Route>,
@@ -66,7 +67,8 @@ pub(crate) struct Ruling<'a> {
     pub access: Access,
     /// All must be met. There are several only if the request could be read in several ways.
     pub routes: Vec<&'a Route>,
-    /// A claim's place, and the segment that it must equal. None can equal a segment that servers disagree on.
+    /// A claim's place, and the segment that it must equal. None can equal a segment that servers
+    /// disagree on.
     pub segments: Vec<(usize, Option<String>)>,
 }
 
@@ -76,7 +78,10 @@ pub(crate) struct BadPath(&'static str);
 
 impl Ruling<'_> {
     pub fn max_staleness(&self) -> Option<Duration> {
-        self.routes.iter().filter_map(|route| route.max_staleness).min()
+        self.routes
+            .iter()
+            .filter_map(|route| route.max_staleness)
+            .min()
     }
 }
 
@@ -88,15 +93,21 @@ impl BadPath {
 
 impl Route {
     fn has_method(&self, method: &str) -> bool {
-        let is_named =
-            |name: &String| name.eq_ignore_ascii_case(method) || (name == "GET" && method.eq_ignore_ascii_case("HEAD"));
+        let is_named = |name: &String| {
+            name.eq_ignore_ascii_case(method)
+                || (name == "GET" && method.eq_ignore_ascii_case("HEAD"))
+        };
         self.methods.is_empty() || self.methods.iter().any(is_named)
     }
 
-    /// Whether a more general route's claim for this segment still applies. Losing it would open other tenants' paths.
+    /// Whether a more general route's claim for this segment still applies. Losing it would open
+    /// other tenants' paths.
     fn inherits(&self, segment: usize) -> bool {
         let has_own = self.path_claims.iter().any(|(own, _)| *own == segment);
-        self.access == Access::Protected && self.pattern.is_parameter(segment) && !has_own && !self.drops_path_claims
+        self.access == Access::Protected
+            && self.pattern.is_parameter(segment)
+            && !has_own
+            && !self.drops_path_claims
     }
 
     /// Whether it asks for anything of a token but that it be good.
@@ -112,12 +123,17 @@ impl Rules {
 
     /// Whether some route asks for more than a good token.
     pub(crate) fn has_demands(&self) -> bool {
-        self.routes.iter().any(|route| route.is_choosy() || route.max_staleness.is_some())
+        self.routes
+            .iter()
+            .any(|route| route.is_choosy() || route.max_staleness.is_some())
     }
 
     /// The shortest `max_staleness` of any route.
     pub(crate) fn strictest_staleness(&self) -> Option<Duration> {
-        self.routes.iter().filter_map(|route| route.max_staleness).min()
+        self.routes
+            .iter()
+            .filter_map(|route| route.max_staleness)
+            .min()
     }
 
     /// `methods` are the request's own, and any that it asks a server to use instead.
@@ -130,26 +146,39 @@ impl Rules {
             return Ok(Ruling::default());
         }
         let reading = path::read(target).map_err(BadPath)?;
-        let mut ruling = Ruling { access: Access::Public, ..Ruling::default() };
+        let mut ruling = Ruling {
+            access: Access::Public,
+            ..Ruling::default()
+        };
         for method in methods {
             let first = ruling.routes.len();
             let mut is_settled = false;
             let candidates = self.routes.iter().filter(|route| route.has_method(method));
             // Routes that only a forgiving server would take it for count too.
-            for route in candidates.filter(|route| route.pattern.might_take(&reading, route.exact)) {
+            for route in candidates.filter(|route| route.pattern.might_take(&reading, route.exact))
+            {
                 let is_sure = |route: &Route| route.pattern.surely_takes(&reading, route.exact);
-                // Routers differ on `/a/{x}` against `/{y}/b`, so only a route that refines another replaces it.
+                // Routers differ on `/a/{x}` against `/{y}/b`, so only a route that refines another
+                // replaces it.
                 let replaces = |met: &&Route| met.pattern.refines(&route.pattern) && is_sure(met);
                 if let Some(heir) = ruling.routes[first..].iter().copied().find(replaces) {
-                    for &(segment, claim) in route.path_claims.iter().filter(|(segment, _)| heir.inherits(*segment)) {
-                        ruling.segments.push((claim, pattern::segment_at(&reading, segment)));
+                    for &(segment, claim) in route
+                        .path_claims
+                        .iter()
+                        .filter(|(segment, _)| heir.inherits(*segment))
+                    {
+                        ruling
+                            .segments
+                            .push((claim, pattern::segment_at(&reading, segment)));
                     }
                     continue;
                 }
                 ruling.access = ruling.access.max(route.access);
                 ruling.routes.push(route);
                 for &(segment, claim) in &route.path_claims {
-                    ruling.segments.push((claim, pattern::segment_at(&reading, segment)));
+                    ruling
+                        .segments
+                        .push((claim, pattern::segment_at(&reading, segment)));
                 }
                 if is_sure(route) {
                     is_settled = true;
@@ -170,27 +199,47 @@ impl Rules {
     pub fn explain(&self, method: &str, target: &str) -> String {
         let ruling = match self.ruling([method].into_iter(), target.as_bytes()) {
             Ok(ruling) => ruling,
-            Err(path) => return format!("refused: {}", path.refusal(Reason::InvalidArgument).detail),
+            Err(path) => {
+                return format!("refused: {}", path.refusal(Reason::InvalidArgument).detail);
+            }
         };
         let mut lines = vec![match ruling.access {
             Access::Public => "public: it needs no token, and gets no identity".to_owned(),
-            Access::Optional => "optional: it needs no token, but one that it brings must be good".into(),
+            Access::Optional => {
+                "optional: it needs no token, but one that it brings must be good".into()
+            }
             Access::Protected => "protected: it needs a good token".into(),
         }];
         for route in &ruling.routes {
-            let scopes = route.scopes.iter().map(|scope| format!(", needs the scope {scope}"));
-            let claims = route
-                .claims
+            let scopes = route
+                .scopes
                 .iter()
-                .map(|(at, values)| format!(", needs `{}` to be {}", self.claims[*at], values.join(" or ")));
-            let staleness =
-                route.max_staleness.map(|most| format!(", is refused {most:?} after the authority is lost"));
-            lines.push(format!("meets the route {route}{}", scopes.chain(claims).chain(staleness).collect::<String>()));
+                .map(|scope| format!(", needs the scope {scope}"));
+            let claims = route.claims.iter().map(|(at, values)| {
+                format!(
+                    ", needs `{}` to be {}",
+                    self.claims[*at],
+                    values.join(" or ")
+                )
+            });
+            let staleness = route
+                .max_staleness
+                .map(|most| format!(", is refused {most:?} after the authority is lost"));
+            lines.push(format!(
+                "meets the route {route}{}",
+                scopes.chain(claims).chain(staleness).collect::<String>()
+            ));
         }
         for (at, segment) in &ruling.segments {
             lines.push(match segment {
-                Some(segment) => format!("needs `{}` to be {segment}, as in the path", self.claims[*at]),
-                None => format!("is refused, as servers disagree on the segment for `{}`", self.claims[*at]),
+                Some(segment) => format!(
+                    "needs `{}` to be {segment}, as in the path",
+                    self.claims[*at]
+                ),
+                None => format!(
+                    "is refused, as servers disagree on the segment for `{}`",
+                    self.claims[*at]
+                ),
             });
         }
         match ruling.routes.iter().map(|route| route.access).max() {
@@ -206,9 +255,21 @@ impl Rules {
 
 impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let methods = if self.methods.is_empty() { "any method".into() } else { self.methods.join(", ") };
-        let path = if self.path.is_empty() { "/" } else { &self.path };
+        let methods = if self.methods.is_empty() {
+            "any method".into()
+        } else {
+            self.methods.join(", ")
+        };
+        let path = if self.path.is_empty() {
+            "/"
+        } else {
+            &self.path
+        };
         let exact = if self.exact { "exactly, " } else { "" };
-        write!(f, "{path} ({exact}{methods}): {}", format!("{:?}", self.access).to_lowercase())
+        write!(
+            f,
+            "{path} ({exact}{methods}): {}",
+            format!("{:?}", self.access).to_lowercase()
+        )
     }
 }

@@ -28,26 +28,46 @@ impl Sidecar {
     pub async fn start(flags: &Flags, clock: Clock) -> anyhow::Result<Self> {
         let rules = Rules::load(flags)?;
         let proxying = flags.proxy.ends()?;
-        let tls = |protocols| flags.tls.server(None, protocols).map_err(anyhow::Error::msg);
+        let tls = |protocols| {
+            flags
+                .tls
+                .server(None, protocols)
+                .map_err(anyhow::Error::msg)
+        };
         text::warn_if_exposed(&flags.tls.tls_key_file);
         // Ports first: a sidecar that cannot serve must not leave a lease for Revoke to wait out.
-        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen").await?.with_tls(tls(&["h2", "http/1.1"])?);
-        let http = Listener::bind(&flags.http_listen, "http-listen").await?.with_tls(tls(&["http/1.1"])?);
+        let grpc = Listener::bind(&flags.grpc_listen, "grpc-listen")
+            .await?
+            .with_tls(tls(&["h2", "http/1.1"])?);
+        let http = Listener::bind(&flags.http_listen, "http-listen")
+            .await?
+            .with_tls(tls(&["http/1.1"])?);
         let metrics = match &flags.metrics_listen {
-            Some(address) => Some(Listener::bind(address, "metrics-listen").await?.with_tls(tls(&["http/1.1"])?)),
+            Some(address) => Some(
+                Listener::bind(address, "metrics-listen")
+                    .await?
+                    .with_tls(tls(&["http/1.1"])?),
+            ),
             None => None,
         };
         let proxy = match proxying {
-            Some((address, dialer)) => {
-                Some((Listener::bind(address, "proxy-listen").await?.with_tls(tls(&["h2", "http/1.1"])?), dialer))
-            }
+            Some((address, dialer)) => Some((
+                Listener::bind(address, "proxy-listen")
+                    .await?
+                    .with_tls(tls(&["h2", "http/1.1"])?),
+                dialer,
+            )),
             None => None,
         };
         let feed = Feed::start(&flags.options, clock)?;
         let gate = Gate::new(feed.verifier().clone(), rules);
         let unready = CancellationToken::new();
-        let proxy =
-            proxy.map(|(listener, dialer)| (listener, Arc::new(Proxy::new(gate.clone(), dialer, &flags.proxy))));
+        let proxy = proxy.map(|(listener, dialer)| {
+            (
+                listener,
+                Arc::new(Proxy::new(gate.clone(), dialer, &flags.proxy)),
+            )
+        });
         let routes = front::grpc::routes(&gate, &unready)?;
         let named = |listener: &Listener| tracing::field::display(listener.address().clone());
         let proxy_at = proxy.as_ref().map(|(listener, _)| named(listener));
@@ -55,7 +75,18 @@ impl Sidecar {
         tracing::info!(grpc = %grpc.address(), http = %http.address(), proxy = proxy_at, metrics = metrics_at, "listening");
         let forward_auth = flags.forward_auth;
         let shutdown = flags.shutdown;
-        Ok(Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, unready, shutdown })
+        Ok(Self {
+            feed,
+            gate,
+            grpc,
+            http,
+            metrics,
+            proxy,
+            forward_auth,
+            routes,
+            unready,
+            shutdown,
+        })
     }
 
     pub fn grpc_address(&self) -> &Address {
@@ -78,16 +109,30 @@ impl Sidecar {
         &self.gate
     }
 
-    /// Serves until `stop` and the shutdown delay, lets requests in flight finish, and then gives the lease back.
+    /// Serves until `stop` and the shutdown delay, lets requests in flight finish, and then gives
+    /// the lease back.
     pub async fn serve(self, stop: CancellationToken) {
-        let Self { feed, gate, grpc, http, metrics, proxy, forward_auth, routes, unready, shutdown } = self;
+        let Self {
+            feed,
+            gate,
+            grpc,
+            http,
+            metrics,
+            proxy,
+            forward_auth,
+            routes,
+            unready,
+            shutdown,
+        } = self;
         let asked = stop;
         let stop = CancellationToken::new();
         let verifier = gate.verifier.clone();
         let proxied = proxy.as_ref().map(|(_, proxy)| proxy.clone());
         let readiness = Arc::new(Readiness::new(verifier.clone(), proxied, unready.clone()));
         tokio::join!(
-            metrics::serve(metrics, stop.clone(), move || std::future::ready(verifier.metrics())),
+            metrics::serve(metrics, stop.clone(), move || std::future::ready(
+                verifier.metrics()
+            )),
             grpc.serve(stop.clone(), |stream, _, stop| front::grpc::connection(
                 gate.clone(),
                 routes.clone(),
@@ -114,7 +159,11 @@ impl Sidecar {
 
 async fn serve_proxy(listener: Listener, proxy: Arc<Proxy>, stop: &CancellationToken) {
     let serving = async {
-        listener.serve(stop.clone(), |stream, peer, stop| proxy.clone().connection(stream, peer, stop)).await;
+        listener
+            .serve(stop.clone(), |stream, peer, stop| {
+                proxy.clone().connection(stream, peer, stop)
+            })
+            .await;
         // A WebSocket outlives the connection that it was upgraded from.
         let closed = async {
             while !proxy.streams.is_empty() {

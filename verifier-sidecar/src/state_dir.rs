@@ -1,11 +1,13 @@
 //! `--state-dir`: proof that an earlier sidecar is dead, so that its lease can end at once.
 //!
-//! A sidecar locks one file for as long as it may accept a token, and writes its process id into it. Whoever takes the
-//! lock next knows that those who held it before have stopped. But a copy of the file has a lock of its own, and names
-//! processes that may well be alive. So the file also says which file it is: its device and inode, and the boot of the
-//! kernel that numbered those. No two open files share all three, and a file that names another is no proof.
+//! A sidecar locks one file for as long as it may accept a token, and writes its process id into
+//! it. Whoever takes the lock next knows that those who held it before have stopped. But a copy of
+//! the file has a lock of its own, and names processes that may well be alive. So the file also
+//! says which file it is: its device and inode, and the boot of the kernel that numbered those. No
+//! two open files share all three, and a file that names another is no proof.
 //!
-//! A machine that has restarted cannot be told from a clone of its disk, so there too the lease must run out.
+//! A machine that has restarted cannot be told from a clone of its disk, so there too the lease
+//! must run out.
 
 use anyhow::{Context, bail};
 use countersign_shared::{ids::ProcessId, limits, process};
@@ -48,30 +50,55 @@ impl StateDir {
     fn open(dir: &Path, own: ProcessId) -> anyhow::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
         let mut options = OpenOptions::new();
-        options.read(true).write(true).create(true).truncate(false).mode(0o600);
-        let file = options.open(dir.join("lock")).context("this user must be able to write the file `lock` in it")?;
+        options
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o600);
+        let file = options
+            .open(dir.join("lock"))
+            .context("this user must be able to write the file `lock` in it")?;
         match file.try_lock() {
             Ok(()) => {}
-            Err(TryLockError::WouldBlock) => bail!("another sidecar is using it; give each a directory of its own"),
+            Err(TryLockError::WouldBlock) => {
+                bail!("another sidecar is using it; give each a directory of its own")
+            }
             Err(TryLockError::Error(error)) => return Err(error.into()),
         }
         let about = file.metadata()?;
-        let identity = FileIdentity { boot: process::boot_id()?, device: about.dev(), inode: about.ino() };
+        let identity = FileIdentity {
+            boot: process::boot_id()?,
+            device: about.dev(),
+            inode: about.ino(),
+        };
 
         let mut text = Vec::new();
         (&file).take(MOST_BYTES).read_to_end(&mut text)?;
         // What follows the record is left from a longer one.
-        let record = serde_json::Deserializer::from_slice(&text).into_iter::<Record>().next().and_then(Result::ok);
+        let record = serde_json::Deserializer::from_slice(&text)
+            .into_iter::<Record>()
+            .next()
+            .and_then(Result::ok);
         let mut dead = Vec::new();
         match record {
             Some(record) if record.file == identity => dead = record.holders,
-            Some(_) => tracing::info!("--state-dir is a copy, or the machine has restarted; no earlier lease is ended"),
+            Some(_) => tracing::info!(
+                "--state-dir is a copy, or the machine has restarted; no earlier lease is ended"
+            ),
             None if text.is_empty() => {}
-            None => tracing::warn!("the file `lock` in --state-dir is damaged; no earlier lease is ended"),
+            None => tracing::warn!(
+                "the file `lock` in --state-dir is damaged; no earlier lease is ended"
+            ),
         }
         // The later ones never heard from the authority, or they would have cleared the list.
         dead.truncate(limits::DEAD_PROCESSES);
-        let state = Self { file, identity, own, dead };
+        let state = Self {
+            file,
+            identity,
+            own,
+            dead,
+        };
         state.save()?;
         Ok(state)
     }
@@ -91,7 +118,10 @@ impl StateDir {
     /// In place, to stay the same file. It need not outlast the kernel, so it is not synced.
     fn save(&self) -> anyhow::Result<()> {
         let holders = self.dead.iter().copied().chain([self.own]).collect();
-        let text = serde_json::to_vec(&Record { file: self.identity.clone(), holders })?;
+        let text = serde_json::to_vec(&Record {
+            file: self.identity.clone(),
+            holders,
+        })?;
         self.file.write_all_at(&text, 0)?;
         Ok(self.file.set_len(text.len() as u64)?)
     }

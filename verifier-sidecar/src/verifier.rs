@@ -20,11 +20,21 @@ impl Verifier {
     pub(crate) fn new(mirror: Arc<Mirror>, options: &Options) -> Self {
         let audiences = options.audience.clone();
         let realms = options.realm.clone();
-        Self(Arc::new(Inner { mirror, audiences, realms, rsa: Pool::for_rsa() }))
+        Self(Arc::new(Inner {
+            mirror,
+            audiences,
+            realms,
+            rsa: Pool::for_rsa(),
+        }))
     }
 
-    /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove that it is current.
-    pub async fn decide(&self, token: &[u8], required_scopes: &[String]) -> Result<Arc<Identity>, Refusal> {
+    /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove
+    /// that it is current.
+    pub async fn decide(
+        &self,
+        token: &[u8],
+        required_scopes: &[String],
+    ) -> Result<Arc<Identity>, Refusal> {
         let mirror = &self.0.mirror;
         let now = mirror.now_if_current()?;
         let cached = mirror.cache.get(token);
@@ -39,7 +49,8 @@ impl Verifier {
 
     async fn first_sight(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
         let mirror = &self.0.mirror;
-        let text = str::from_utf8(token).map_err(|_| Reason::InvalidToken.because("the token is not text"))?;
+        let text = str::from_utf8(token)
+            .map_err(|_| Reason::InvalidToken.because("the token is not text"))?;
         loop {
             let keys = mirror.keys.load_full();
             let identity = if text.starts_with(opaque::PREFIX) {
@@ -48,7 +59,8 @@ impl Verifier {
                 self.verify_slowly(text.into(), keys.clone()).await?
             } else {
                 let identity = verify::verify(text, &keys).and_then(|token| self.admit(&token));
-                // Under load the replies then leave together, and their reader is woken once and not for each.
+                // Under load the replies then leave together, and their reader is woken once and
+                // not for each.
                 tokio::task::yield_now().await;
                 identity?
             };
@@ -63,7 +75,8 @@ impl Verifier {
         }
     }
 
-    /// Whether a token that was accepted still would be. For work that outlasts its request, such as a stream.
+    /// Whether a token that was accepted still would be. For work that outlasts its request, such
+    /// as a stream.
     pub fn recheck(&self, identity: &Identity) -> Result<(), Refusal> {
         self.recheck_for(identity, true)
     }
@@ -82,10 +95,13 @@ impl Verifier {
     /// `Ok` while tokens can be accepted; otherwise what is missing.
     pub fn readiness(&self) -> Result<(), String> {
         let mirror = &self.0.mirror;
-        mirror.now_if_current().map(drop).map_err(|refusal| match mirror.trouble.load().as_str() {
-            "" => refusal.detail.into_owned(),
-            trouble => format!("{}: {trouble}", refusal.detail),
-        })
+        mirror
+            .now_if_current()
+            .map(drop)
+            .map_err(|refusal| match mirror.trouble.load().as_str() {
+                "" => refusal.detail.into_owned(),
+                trouble => format!("{}: {trouble}", refusal.detail),
+            })
     }
 
     /// The metrics in Prometheus's text format. Counters are those of the whole process.
@@ -98,18 +114,34 @@ impl Verifier {
         self.0.mirror.now_if_current().map(drop)
     }
 
-    /// Whether the proof of being current is new enough for a route. `None` asks nothing beyond the lease.
+    /// Whether the proof of being current is new enough for a route. `None` asks nothing beyond the
+    /// lease.
     pub(crate) fn require_fresh(&self, most: Option<Duration>) -> Result<(), Refusal> {
-        most.map_or(Ok(()), |most| self.check_current().and_then(|()| self.0.mirror.require_fresh(most)))
+        most.map_or(Ok(()), |most| {
+            self.check_current()
+                .and_then(|()| self.0.mirror.require_fresh(most))
+        })
     }
 
-    /// Has the feed prove itself current often enough for a route that allows only so much staleness.
+    /// Has the feed prove itself current often enough for a route that allows only so much
+    /// staleness.
     pub(crate) fn keep_fresher_than(&self, most: Duration) {
-        self.0.mirror.strictest_route.send_modify(|strictest| *strictest = most.min(*strictest));
+        self.0
+            .mirror
+            .strictest_route
+            .send_modify(|strictest| *strictest = most.min(*strictest));
     }
 
-    async fn verify_slowly(&self, token: String, keys: Arc<KeySet>) -> Result<Arc<Identity>, Refusal> {
-        let verified = self.0.rsa.run(move || verify::verify(&token, &keys)).await??;
+    async fn verify_slowly(
+        &self,
+        token: String,
+        keys: Arc<KeySet>,
+    ) -> Result<Arc<Identity>, Refusal> {
+        let verified = self
+            .0
+            .rsa
+            .run(move || verify::verify(&token, &keys))
+            .await??;
         self.admit(&verified)
     }
 
@@ -117,13 +149,18 @@ impl Verifier {
         let mirror = &self.0.mirror;
         verify::screen_opaque(token, &mirror.keys.load())?;
         let admit = |payload| self.admit(&verify::resolved(payload, &mirror.keys.load())?);
-        mirror.resolver.resolve(token, admit, !mirror.cache.is_off()).await
+        mirror
+            .resolver
+            .resolve(token, admit, !mirror.cache.is_off())
+            .await
     }
 
     fn admit(&self, verified: &VerifiedToken) -> Result<Arc<Identity>, Refusal> {
         let among = |names: &[String], name: &str| names.iter().any(|accepted| accepted == name);
-        verified
-            .check_addressee(|realm| among(&self.0.realms, realm), |audience| among(&self.0.audiences, audience))?;
+        verified.check_addressee(
+            |realm| among(&self.0.realms, realm),
+            |audience| among(&self.0.audiences, audience),
+        )?;
         Ok(Arc::new(Identity::new(verified)))
     }
 }

@@ -1,4 +1,5 @@
-//! The operator's list of passwords that may not be chosen, in the forms in which such lists are passed around.
+//! The operator's list of passwords that may not be chosen, in the forms in which such lists are
+//! passed around.
 
 use anyhow::ensure;
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
@@ -15,34 +16,75 @@ const SEPARATORS: [char; 4] = [',', ';', '\t', ':'];
 pub struct DenyList(HashSet<Box<str>>);
 
 fn fold(password: &str) -> Box<str> {
-    password.trim().nfkc().collect::<String>().to_lowercase().into()
+    password
+        .trim()
+        .nfkc()
+        .collect::<String>()
+        .to_lowercase()
+        .into()
 }
 
 fn unquoted(text: &str) -> Option<String> {
-    Some(text.trim().strip_prefix('"')?.strip_suffix('"')?.replace("\"\"", "\""))
+    Some(
+        text.trim()
+            .strip_prefix('"')?
+            .strip_suffix('"')?
+            .replace("\"\"", "\""),
+    )
 }
 
 /// The password of a line that has a count after it or, as `uniq -c` writes, before it.
 fn uncounted(line: &str) -> Option<&str> {
     let is_count = |text: &str| text.trim().parse::<u64>().is_ok();
-    let before = line.rsplit_once(SEPARATORS).filter(|(_, count)| is_count(count)).map(|(password, _)| password);
-    before.or_else(|| Some(line.trim().split_once([' ', '\t', ',']).filter(|(count, _)| is_count(count))?.1))
+    let before = line
+        .rsplit_once(SEPARATORS)
+        .filter(|(_, count)| is_count(count))
+        .map(|(password, _)| password);
+    before.or_else(|| {
+        Some(
+            line.trim()
+                .split_once([' ', '\t', ','])
+                .filter(|(count, _)| is_count(count))?
+                .1,
+        )
+    })
 }
 
 /// The cells of a table's `password` column.
 fn column(text: &str) -> Option<Vec<String>> {
     let header = text.lines().next()?;
-    let separator = SEPARATORS.into_iter().find(|separator| header.contains(*separator))?;
-    let is_named = |name: &str| ["password", "passwords", "pass"].contains(&fold(name).trim_matches('"'));
+    let separator = SEPARATORS
+        .into_iter()
+        .find(|separator| header.contains(*separator))?;
+    let is_named =
+        |name: &str| ["password", "passwords", "pass"].contains(&fold(name).trim_matches('"'));
     let at = header.split(separator).position(is_named)?;
     let mut builder = csv::ReaderBuilder::new();
     builder.delimiter(separator as u8).flexible(true);
-    Some(builder.from_reader(text.as_bytes()).records().filter_map(|row| Some(row.ok()?.get(at)?.into())).collect())
+    Some(
+        builder
+            .from_reader(text.as_bytes())
+            .records()
+            .filter_map(|row| Some(row.ok()?.get(at)?.into()))
+            .collect(),
+    )
 }
 
 fn is_failed_download(text: &str) -> bool {
-    let start = text.trim_start().chars().take(64).collect::<String>().to_lowercase();
-    ["<!doctype html", "<html", "404: not found", "version https://git-lfs"].iter().any(|mark| start.starts_with(mark))
+    let start = text
+        .trim_start()
+        .chars()
+        .take(64)
+        .collect::<String>()
+        .to_lowercase();
+    [
+        "<!doctype html",
+        "<html",
+        "404: not found",
+        "version https://git-lfs",
+    ]
+    .iter()
+    .any(|mark| start.starts_with(mark))
 }
 
 impl DenyList {
@@ -54,7 +96,11 @@ impl DenyList {
             path.display()
         );
         let list = Self::parse(&text);
-        ensure!(!list.0.is_empty(), "the deny list {} has no passwords, so it would deny nothing", path.display());
+        ensure!(
+            !list.0.is_empty(),
+            "the deny list {} has no passwords, so it would deny nothing",
+            path.display()
+        );
         tracing::info!(file = ?path, entries = list.0.len(), "read the deny list");
         Ok(list)
     }
@@ -66,7 +112,10 @@ impl DenyList {
             Ok(listed) => all.extend(listed.iter().map(|password| fold(password))),
             Err(_) => {
                 let cells = column(text);
-                if cells.as_ref().is_some_and(|cells| cells.iter().all(|cell| cell.trim().is_empty())) {
+                if cells
+                    .as_ref()
+                    .is_some_and(|cells| cells.iter().all(|cell| cell.trim().is_empty()))
+                {
                     return Self::default();
                 }
                 for line in text.lines().skip(usize::from(cells.is_some())) {
@@ -108,7 +157,13 @@ mod tests {
             let list = DenyList::parse(text);
             assert!(list.has("plum,orbit") && !list.has("plum"), "{text}");
         }
-        for text in ["", " \n\n", "password,count\n", "password,count\n,5\n", "[]"] {
+        for text in [
+            "",
+            " \n\n",
+            "password,count\n",
+            "password,count\n,5\n",
+            "[]",
+        ] {
             assert!(DenyList::parse(text).0.is_empty(), "{text}");
         }
     }

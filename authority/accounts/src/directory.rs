@@ -40,19 +40,38 @@ impl Accounts {
     }
 
     pub async fn record(&self, user: User) -> Result<Record> {
-        let disabled = self.core.bans.are_disabled(&[self.target(&user.id)]).await?.contains(&true);
-        Ok(Record { user, disabled, must_reset: false })
+        let disabled = self
+            .core
+            .bans
+            .are_disabled(&[self.target(&user.id)])
+            .await?
+            .contains(&true);
+        Ok(Record {
+            user,
+            disabled,
+            must_reset: false,
+        })
     }
 
     async fn records(&self, users: Vec<User>) -> Result<Vec<Record>> {
         let subjects: Vec<_> = users.iter().map(|user| self.target(&user.id)).collect();
         let disabled = self.core.bans.are_disabled(&subjects).await?;
-        let record = |(user, disabled)| Record { user, disabled, must_reset: false };
+        let record = |(user, disabled)| Record {
+            user,
+            disabled,
+            must_reset: false,
+        };
         Ok(users.into_iter().zip(disabled).map(record).collect())
     }
 
-    /// Those whose id, address or name has `search` in it. A page may be short, or empty, and yet not the last.
-    pub async fn list_users(&self, after: &str, size: usize, search: &str) -> Result<(Vec<Record>, String)> {
+    /// Those whose id, address or name has `search` in it. A page may be short, or empty, and yet
+    /// not the last.
+    pub async fn list_users(
+        &self,
+        after: &str,
+        size: usize,
+        search: &str,
+    ) -> Result<(Vec<Record>, String)> {
         let (users, next) = match search.trim() {
             "" => self.page_of_users(after, size).await?,
             wanted => self.search_users(after, size, wanted).await?,
@@ -66,11 +85,21 @@ impl Accounts {
         Ok((users, next))
     }
 
-    async fn search_users(&self, after: &str, size: usize, wanted: &str) -> Result<(Vec<User>, String)> {
+    async fn search_users(
+        &self,
+        after: &str,
+        size: usize,
+        wanted: &str,
+    ) -> Result<(Vec<User>, String)> {
         let fold = |text: &str| text.nfkc().collect::<String>().to_lowercase();
         let wanted = fold(wanted);
         let is_wanted = |user: &User| {
-            let texts = [&user.id, &user.email, &address::in_ascii(&user.email), &user.name];
+            let texts = [
+                &user.id,
+                &user.email,
+                &address::in_ascii(&user.email),
+                &user.name,
+            ];
             texts.iter().any(|text| fold(text).contains(&wanted))
         };
         let mut found = Vec::new();
@@ -99,11 +128,24 @@ impl Accounts {
             [] => "no accounts".into(),
             [only] => format!("the hash of {}", only.user.id),
             [first, .., last] => {
-                format!("the hashes of {} accounts, {} to {}", records.len(), first.user.id, last.user.id)
+                format!(
+                    "the hashes of {} accounts, {} to {}",
+                    records.len(),
+                    first.user.id,
+                    last.user.id
+                )
             }
         };
         let events = vec![self.event(EventKind::UsersExported, "").detail(detail)];
-        Ok(self.core.store.commit(Change { events, ..Change::default() }).await.map(drop)?)
+        Ok(self
+            .core
+            .store
+            .commit(Change {
+                events,
+                ..Change::default()
+            })
+            .await
+            .map(drop)?)
     }
 
     pub async fn create_user(
@@ -113,8 +155,13 @@ impl Accounts {
         name: &str,
         email_verified: bool,
     ) -> Result<User> {
-        let user = User { email_verified, ..self.new_user(email, password, name).await? };
-        self.insert(&user, Vec::new(), "by an admin", &Origin::default()).await.map(|()| user)
+        let user = User {
+            email_verified,
+            ..self.new_user(email, password, name).await?
+        };
+        self.insert(&user, Vec::new(), "by an admin", &Origin::default())
+            .await
+            .map(|()| user)
     }
 
     pub async fn update_user(self: &Arc<Self>, user: &User, edit: Edit) -> Result<User> {
@@ -147,9 +194,15 @@ impl Accounts {
                 ("image", image.is_some()),
                 ("email_verified", edit.email_verified.is_some()),
             ];
-            let fields: Vec<_> = fields.into_iter().filter_map(|(field, is_set)| is_set.then_some(field)).collect();
+            let fields: Vec<_> = fields
+                .into_iter()
+                .filter_map(|(field, is_set)| is_set.then_some(field))
+                .collect();
             if !fields.is_empty() {
-                change.events.push(self.event(EventKind::UserUpdated, &user.id).detail(fields.join(", ")));
+                change.events.push(
+                    self.event(EventKind::UserUpdated, &user.id)
+                        .detail(fields.join(", ")),
+                );
             }
             Ok(())
         });
@@ -163,18 +216,36 @@ impl Accounts {
     pub async fn delete_user(&self, caller: &Client, id: &str, notice: &Notice) -> Result<Revoked> {
         let revision = retrying(|| async {
             let Stored { user, version } = self.by_id(id).await?.ok_or_else(no_such_user)?;
-            let mut change =
-                Change { records: self.core.sealing.vault_removal(self.target(id)).await?, ..Change::default() };
+            let mut change = Change {
+                records: self.core.sealing.vault_removal(self.target(id)).await?,
+                ..Change::default()
+            };
             for organization in user.roles.keys() {
-                change.rows.push(tables::delete_membership(organization, id));
+                change
+                    .rows
+                    .push(tables::delete_membership(organization, id));
             }
             // Its address is free to register again, so deleting an account lifts its ban.
-            change.records.push(self.core.bans.enabling(caller, self.target(id)).await?);
+            change
+                .records
+                .push(self.core.bans.enabling(caller, self.target(id)).await?);
             change.rows.push(tables::delete_user(id).expecting(version));
             self.sign_out(&user, &mut change);
-            change.events.push(self.event(EventKind::UserDeleted, id).reason(&notice.reason));
+            change.events.push(
+                self.event(EventKind::UserDeleted, id)
+                    .reason(&notice.reason),
+            );
             Ok(self.core.store.commit(change).await?)
         });
-        self.core.confirmations.announce(caller, "deleted a user", &self.settings.realm, revision.await?, notice).await
+        self.core
+            .confirmations
+            .announce(
+                caller,
+                "deleted a user",
+                &self.settings.realm,
+                revision.await?,
+                notice,
+            )
+            .await
     }
 }

@@ -72,11 +72,14 @@ pub struct Scrypt {
     p: u32,
 }
 
-/// Checks that a hash from elsewhere can be verified, in bounded time and memory. An empty one means no password.
+/// Checks that a hash from elsewhere can be verified, in bounded time and memory. An empty one
+/// means no password.
 pub fn check(hash: &str) -> Result<()> {
     let problem = match Hash::parse(hash) {
         _ if hash.is_empty() => return Ok(()),
-        None => "is not a whole bcrypt, Argon2, PBKDF2, scrypt or phpass hash in a form that is known",
+        None => {
+            "is not a whole bcrypt, Argon2, PBKDF2, scrypt or phpass hash in a form that is known"
+        }
         Some(parsed) => match parsed.excess() {
             Some(excess) => excess,
             None => return Ok(()),
@@ -92,18 +95,23 @@ impl Hash {
         }
         let hash = parse::any(text)?;
         let length = match &hash {
-            Self::Pbkdf2 { output, .. } | Self::Scrypt { output, .. } | Self::Firebase { output, .. } => output.len(),
+            Self::Pbkdf2 { output, .. }
+            | Self::Scrypt { output, .. }
+            | Self::Firebase { output, .. } => output.len(),
             Self::Argon2(hash) => hash.hash?.len(),
             Self::Bcrypt(..) | Self::Phpass(_) => LEAST_OUTPUT,
         };
-        (LEAST_OUTPUT..=MOST_OUTPUT).contains(&length).then_some(hash)
+        (LEAST_OUTPUT..=MOST_OUTPUT)
+            .contains(&length)
+            .then_some(hash)
     }
 
     /// The bound on cost that it is beyond.
     fn excess(&self) -> Option<&'static str> {
         let (is_within, bound) = match self {
             Self::Bcrypt(_, hash) => (
-                hash.parse::<bcrypt::HashParts>().is_ok_and(|parts| (4..=16).contains(&parts.get_cost())),
+                hash.parse::<bcrypt::HashParts>()
+                    .is_ok_and(|parts| (4..=16).contains(&parts.get_cost())),
                 "is bcrypt with a cost outside 4 to 16",
             ),
             Self::Argon2(hash) => (
@@ -111,13 +119,20 @@ impl Hash {
                     .is_ok_and(|cost| u64::from(cost.m_cost()) <= MOST_KIB && cost.t_cost() <= 10),
                 "is Argon2 with over 128 MiB or 10 passes",
             ),
-            Self::Pbkdf2 { digest, rounds, output, .. } => (
-                u64::from(rounds.get()) * output.len().div_ceil(digest.bytes()) as u64 <= MOST_PBKDF2_ROUNDS,
+            Self::Pbkdf2 {
+                digest,
+                rounds,
+                output,
+                ..
+            } => (
+                u64::from(rounds.get()) * output.len().div_ceil(digest.bytes()) as u64
+                    <= MOST_PBKDF2_ROUNDS,
                 "is PBKDF2 with over 10 million rounds, counting each block of its output",
             ),
-            Self::Scrypt { cost, .. } | Self::Firebase { cost, .. } => {
-                (cost.is_bounded(), "is scrypt with over 128 MiB, or over 1 GiB in all its passes")
-            }
+            Self::Scrypt { cost, .. } | Self::Firebase { cost, .. } => (
+                cost.is_bounded(),
+                "is scrypt with over 128 MiB, or over 1 GiB in all its passes",
+            ),
             Self::Phpass(hash) => (hash.log_rounds <= 20, "is phpass with over 2^20 rounds"),
         };
         (!is_within).then_some(bound)
@@ -128,15 +143,33 @@ impl Hash {
             made.is_some_and(|made| constant_time::verify_slices_are_equal(&made, output).is_ok())
         };
         match self {
-            Self::Bcrypt(prehash, hash) => bcrypt::verify(prehash.apply(password).as_bytes(), hash).unwrap_or(false),
-            Self::Argon2(hash) => Argon2::default().verify_password(password.as_bytes(), &**hash).is_ok(),
-            Self::Pbkdf2 { digest, rounds, salt, output } => {
+            Self::Bcrypt(prehash, hash) => {
+                bcrypt::verify(prehash.apply(password).as_bytes(), hash).unwrap_or(false)
+            }
+            Self::Argon2(hash) => Argon2::default()
+                .verify_password(password.as_bytes(), &**hash)
+                .is_ok(),
+            Self::Pbkdf2 {
+                digest,
+                rounds,
+                salt,
+                output,
+            } => {
                 pbkdf2::verify(digest.pbkdf2(), *rounds, salt, password.as_bytes(), output).is_ok()
             }
-            Self::Scrypt { cost, salt, output } => is_output(cost.derive(password, salt, output.len()), output),
-            Self::Firebase { cost, salt, signer_key, output } => {
-                is_output(cost.derive(password, salt, 32).and_then(|key| encrypt(&key, signer_key)), output)
+            Self::Scrypt { cost, salt, output } => {
+                is_output(cost.derive(password, salt, output.len()), output)
             }
+            Self::Firebase {
+                cost,
+                salt,
+                signer_key,
+                output,
+            } => is_output(
+                cost.derive(password, salt, 32)
+                    .and_then(|key| encrypt(&key, signer_key)),
+                output,
+            ),
             Self::Phpass(hash) => is_output(Some(hash.compute(password)), hash.output.as_bytes()),
         }
     }
@@ -146,14 +179,19 @@ impl Hash {
 fn encrypt(key: &[u8], plaintext: &[u8]) -> Option<Vec<u8>> {
     let key = EncryptingKey::ctr(UnboundCipherKey::new(&AES_256, key).ok()?).ok()?;
     let mut bytes = plaintext.to_vec();
-    key.less_safe_encrypt(&mut bytes, EncryptionContext::Iv128([0; 16].into())).ok().map(|_| bytes)
+    key.less_safe_encrypt(&mut bytes, EncryptionContext::Iv128([0; 16].into()))
+        .ok()
+        .map(|_| bytes)
 }
 
 impl Prehash {
     fn apply(&self, password: &str) -> Zeroizing<String> {
         let sha256 = || digest::digest(&digest::SHA256, password.as_bytes());
         let mac = |algorithm, key: &str, text: &str| {
-            STANDARD.encode(hmac::sign(&hmac::Key::new(algorithm, key.as_bytes()), text.as_bytes()))
+            STANDARD.encode(hmac::sign(
+                &hmac::Key::new(algorithm, key.as_bytes()),
+                text.as_bytes(),
+            ))
         };
         Zeroizing::new(match self {
             Self::None => password.into(),
@@ -191,6 +229,8 @@ impl Scrypt {
     fn derive(self, password: &str, salt: &[u8], length: usize) -> Option<Vec<u8>> {
         let cost = scrypt::Params::new(self.log_n, self.r, self.p).ok()?;
         let mut output = vec![0; length];
-        scrypt::scrypt(password.as_bytes(), salt, &cost, &mut output).ok().map(|()| output)
+        scrypt::scrypt(password.as_bytes(), salt, &cost, &mut output)
+            .ok()
+            .map(|()| output)
     }
 }

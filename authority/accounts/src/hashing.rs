@@ -39,19 +39,26 @@ impl Password {
         if text.len() > PASSWORD_BYTES {
             return Err(Reason::InvalidArgument.because("the password is longer than 1,024 bytes"));
         }
-        Ok(Self { raw: Zeroizing::new(text.into()), normal: Zeroizing::new(text.nfkc().collect()) })
+        Ok(Self {
+            raw: Zeroizing::new(text.into()),
+            normal: Zeroizing::new(text.nfkc().collect()),
+        })
     }
 
     pub fn hash(&self) -> Result<String> {
-        let params = Params::new(19 * 1024, 2, 1, None).map_err(|error| internal(anyhow::anyhow!("{error}")))?;
+        let params = Params::new(19 * 1024, 2, 1, None)
+            .map_err(|error| internal(anyhow::anyhow!("{error}")))?;
         let hash = Argon2::from(params).hash_password(self.normal.as_bytes());
-        hash.map(|hash| hash.to_string()).map_err(|error| internal(anyhow::anyhow!("{error}")))
+        hash.map(|hash| hash.to_string())
+            .map_err(|error| internal(anyhow::anyhow!("{error}")))
     }
 
     /// With no hash it does the same work, and is wrong.
     pub fn check(&self, hash: &str) -> Check {
         let nobodys = format!("{CURRENT}{}${}", "A".repeat(22), "A".repeat(43));
-        let Some(parsed) = Hash::parse(if hash.is_empty() { &nobodys } else { hash }) else { return Check::Wrong };
+        let Some(parsed) = Hash::parse(if hash.is_empty() { &nobodys } else { hash }) else {
+            return Check::Wrong;
+        };
         let is_right_in_nfkc = parsed.verifies(&self.normal);
         if is_right_in_nfkc && is_current(hash) {
             Check::Right

@@ -27,7 +27,8 @@ pub enum Imported {
 /// What is not given is left empty.
 fn checked(given: &User) -> Result<User> {
     if !given.id.is_empty() {
-        ids::check_id(&given.id).map_err(|problem| Reason::InvalidArgument.because(format!("id {problem}")))?;
+        ids::check_id(&given.id)
+            .map_err(|problem| Reason::InvalidArgument.because(format!("id {problem}")))?;
     }
     foreign_hash::check(&given.password_hash)?;
     Ok(User {
@@ -46,12 +47,13 @@ fn checked(given: &User) -> Result<User> {
     })
 }
 
-/// Returns the names of the fields that it changed. It takes back no verification, and empties only a password that
-/// must be reset.
+/// Returns the names of the fields that it changed. It takes back no verification, and empties only
+/// a password that must be reset.
 fn repair(user: &mut User, record: &Record) -> Vec<&'static str> {
     let given = &record.user;
     let mut changed = Vec::new();
-    // Someone else may have registered the address here, and the file vouches for nobody but its own user.
+    // Someone else may have registered the address here, and the file vouches for nobody but its
+    // own user.
     if given.id != user.id && user.has_own_password() {
         return changed;
     }
@@ -59,7 +61,11 @@ fn repair(user: &mut User, record: &Record) -> Vec<&'static str> {
         user.password_hash.clear();
         changed.push("password_hash");
     }
-    let password = if user.has_own_password() { "" } else { &given.password_hash };
+    let password = if user.has_own_password() {
+        ""
+    } else {
+        &given.password_hash
+    };
     let texts = [
         ("name", &mut user.name, &*given.name),
         ("image", &mut user.image, &given.image),
@@ -87,20 +93,39 @@ fn repair(user: &mut User, record: &Record) -> Vec<&'static str> {
 
 impl Accounts {
     /// An error is the store's. What is wrong with the account itself is an outcome.
-    pub async fn import(&self, caller: &Client, record: Record, mode: ImportMode) -> Result<Imported> {
+    pub async fn import(
+        &self,
+        caller: &Client,
+        record: Record,
+        mode: ImportMode,
+    ) -> Result<Imported> {
         let given = match checked(&record.user) {
-            Ok(user) if record.must_reset => Record { user: User { password_hash: String::new(), ..user }, ..record },
+            Ok(user) if record.must_reset => Record {
+                user: User {
+                    password_hash: String::new(),
+                    ..user
+                },
+                ..record
+            },
             Ok(user) => Record { user, ..record },
             Err(refusal) => return Ok(Imported::Refused(refusal.detail.into_owned())),
         };
         retrying(|| async {
             let by_address = self.by_email(&record.user.email).await?;
-            let by_id = if given.user.id.is_empty() { None } else { self.by_id(&given.user.id).await? };
+            let by_id = if given.user.id.is_empty() {
+                None
+            } else {
+                self.by_id(&given.user.id).await?
+            };
             match (by_address, by_id) {
                 // Its user may have moved to another address since.
-                (_, Some(stored)) if mode.update => self.revisit(caller, stored, &given, mode).await,
+                (_, Some(stored)) if mode.update => {
+                    self.revisit(caller, stored, &given, mode).await
+                }
                 (Some(stored), _) => self.revisit(caller, stored, &given, mode).await,
-                (None, Some(stored)) if stored.user.email == given.user.email => Err(store::Error::Conflict.into()),
+                (None, Some(stored)) if stored.user.email == given.user.email => {
+                    Err(store::Error::Conflict.into())
+                }
                 (None, Some(_)) => Ok(Imported::Refused("id belongs to another account".into())),
                 (None, None) => self.create(caller, &given, mode).await,
             }
@@ -121,16 +146,34 @@ impl Accounts {
         }
         let mut records = Vec::new();
         if given.disabled {
-            records.push(self.core.bans.disabling(caller, &self.settings.realm, &user.id).await?);
+            records.push(
+                self.core
+                    .bans
+                    .disabling(caller, &self.settings.realm, &user.id)
+                    .await?,
+            );
         }
-        match self.insert(&user, records, "imported", &Origin::default()).await {
-            Err(refusal) if refusal.reason == Reason::UserExists => Err(store::Error::Conflict.into()),
+        match self
+            .insert(&user, records, "imported", &Origin::default())
+            .await
+        {
+            Err(refusal) if refusal.reason == Reason::UserExists => {
+                Err(store::Error::Conflict.into())
+            }
             outcome => outcome.map(|()| Imported::Created(user.id)),
         }
     }
 
-    async fn revisit(&self, caller: &Client, stored: Stored, given: &Record, mode: ImportMode) -> Result<Imported> {
-        let Record { mut user, disabled, .. } = self.record(stored.user).await?;
+    async fn revisit(
+        &self,
+        caller: &Client,
+        stored: Stored,
+        given: &Record,
+        mode: ImportMode,
+    ) -> Result<Imported> {
+        let Record {
+            mut user, disabled, ..
+        } = self.record(stored.user).await?;
         let mut notes = Vec::new();
         let id = user.id.clone();
         let lacks_ban = given.disabled && !disabled;
@@ -138,7 +181,11 @@ impl Accounts {
             if lacks_ban {
                 notes.push("it is barred in the file and not here; an update would disable it");
             }
-            return Ok(Imported::Existing { id, is_updated: false, notes });
+            return Ok(Imported::Existing {
+                id,
+                is_updated: false,
+                notes,
+            });
         }
         if !given.user.id.is_empty() && given.user.id != id {
             notes.push("it keeps another id than the file's; to change that, delete it and import it again");
@@ -152,18 +199,36 @@ impl Accounts {
         }
         let mut change = Change::default();
         if !changed.is_empty() {
-            change.events.push(self.event(EventKind::UserUpdated, &id).reason("imported").detail(changed.join(", ")));
+            change.events.push(
+                self.event(EventKind::UserUpdated, &id)
+                    .reason("imported")
+                    .detail(changed.join(", ")),
+            );
         }
         if lacks_ban {
-            change.records.push(self.core.bans.disabling(caller, &self.settings.realm, &id).await?);
-            change.events.push(self.event(EventKind::SubjectDisabled, &id).reason("imported"));
+            change.records.push(
+                self.core
+                    .bans
+                    .disabling(caller, &self.settings.realm, &id)
+                    .await?,
+            );
+            change.events.push(
+                self.event(EventKind::SubjectDisabled, &id)
+                    .reason("imported"),
+            );
             self.sign_out(&user, &mut change);
         }
         let is_updated = !change.events.is_empty();
         if is_updated && !mode.dry_run {
-            change.rows.push(tables::put_user(&user).expecting(stored.version));
+            change
+                .rows
+                .push(tables::put_user(&user).expecting(stored.version));
             self.core.store.commit(change).await?;
         }
-        Ok(Imported::Existing { id, is_updated, notes })
+        Ok(Imported::Existing {
+            id,
+            is_updated,
+            notes,
+        })
     }
 }

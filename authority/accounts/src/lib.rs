@@ -1,7 +1,7 @@
 //! Users, passwords and organizations, on top of the token core, which knows nothing of them.
 //!
-//! An account's sessions are ordinary ones, owned by a client that no API key can be. Whatever takes something from a
-//! user writes a subject entry in the same commit.
+//! An account's sessions are ordinary ones, owned by a client that no API key can be. Whatever
+//! takes something from a user writes a subject entry in the same commit.
 //!
 //! This crate is a part of the `countersign` program, and has no stable interface.
 
@@ -68,7 +68,12 @@ impl Accounts {
     /// Reads the files and URLs that a start would.
     pub fn check(settings: &Settings) -> anyhow::Result<()> {
         policy::Policy::new(&settings.passwords)?;
-        settings.mail.as_ref().map(mail::Mailer::new).transpose().map(drop)
+        settings
+            .mail
+            .as_ref()
+            .map(mail::Mailer::new)
+            .transpose()
+            .map(drop)
     }
 
     /// `None` unless accounts are turned on.
@@ -89,18 +94,39 @@ impl Accounts {
         let mailer = settings.mail.as_ref().map(mail::Mailer::new).transpose()?;
         let tables = Tables::new(core.store.tables());
         let locks = SubjectLocks::default();
-        Ok(Some(Arc::new(Self { core: core.clone(), settings, owner, tables, hasher, locks, policy, mailer })))
+        Ok(Some(Arc::new(Self {
+            core: core.clone(),
+            settings,
+            owner,
+            tables,
+            hasher,
+            locks,
+            policy,
+            mailer,
+        })))
     }
 
     /// A client may act on accounts if it could issue their tokens itself.
     pub fn admit(&self, caller: &Client) -> Result<()> {
-        caller.require_realm(&self.settings.realm).and_then(|()| caller.require_audiences(&self.settings.audience))
+        caller
+            .require_realm(&self.settings.realm)
+            .and_then(|()| caller.require_audiences(&self.settings.audience))
     }
 
-    /// For a call of the core's that replaces what a user has set. It takes the same, if the subject is an account.
-    pub async fn admit_to_subject(&self, caller: &Client, realm: &str, subject: &str) -> Result<()> {
+    /// For a call of the core's that replaces what a user has set. It takes the same, if the
+    /// subject is an account.
+    pub async fn admit_to_subject(
+        &self,
+        caller: &Client,
+        realm: &str,
+        subject: &str,
+    ) -> Result<()> {
         match self.admit(caller) {
-            Err(refusal) if realm == self.settings.realm && self.by_id(subject).await?.is_some() => Err(refusal),
+            Err(refusal)
+                if realm == self.settings.realm && self.by_id(subject).await?.is_some() =>
+            {
+                Err(refusal)
+            }
             _ => Ok(()),
         }
     }
@@ -128,21 +154,46 @@ impl Accounts {
     }
 
     /// Stores a new user, with `records`. `how` and `origin` are for the audit trail.
-    async fn insert(&self, user: &User, records: Vec<RecordWrite>, how: &str, origin: &Origin) -> Result<()> {
+    async fn insert(
+        &self,
+        user: &User,
+        records: Vec<RecordWrite>,
+        how: &str,
+        origin: &Origin,
+    ) -> Result<()> {
         // The write's own check finds only an account of the same spelling.
         if !user.email.is_ascii() && self.by_email(&user.email).await?.is_some() {
             return Err(address_taken());
         }
         let rows = vec![tables::put_user(user).expecting(0)];
-        let events = vec![self.event(EventKind::UserCreated, &user.id).reason(how).origin(origin)];
-        match self.core.store.commit(Change { records, rows, events, ..Change::default() }).await {
+        let events = vec![
+            self.event(EventKind::UserCreated, &user.id)
+                .reason(how)
+                .origin(origin),
+        ];
+        match self
+            .core
+            .store
+            .commit(Change {
+                records,
+                rows,
+                events,
+                ..Change::default()
+            })
+            .await
+        {
             Err(store::Error::Conflict) => Err(address_taken()),
             outcome => Ok(outcome.map(drop)?),
         }
     }
 
-    /// Applies `edit` to the user as it is stored, with whatever that adds to the change. Returns the revision too.
-    async fn edit(&self, id: &str, edit: impl Fn(&mut User, &mut Change) -> Result<()>) -> Result<(User, u64)> {
+    /// Applies `edit` to the user as it is stored, with whatever that adds to the change. Returns
+    /// the revision too.
+    async fn edit(
+        &self,
+        id: &str,
+        edit: impl Fn(&mut User, &mut Change) -> Result<()>,
+    ) -> Result<(User, u64)> {
         retrying(|| async {
             let Stored { mut user, version } = self.by_id(id).await?.ok_or_else(no_such_user)?;
             let mut change = Change::default();
@@ -153,13 +204,27 @@ impl Accounts {
         .await
     }
 
-    /// Ends every session of the user's that began before the change, those that are still beginning included.
+    /// Ends every session of the user's that began before the change, those that are still
+    /// beginning included.
     fn sign_out(&self, user: &User, change: &mut Change) {
-        change.entries.push(NewEntry::subject(self.target(&user.id)).in_realm(&self.settings.realm));
+        change
+            .entries
+            .push(NewEntry::subject(self.target(&user.id)).in_realm(&self.settings.realm));
     }
 
-    fn set_password(&self, user: &mut User, hash: &str, how: &str, origin: &Origin, change: &mut Change) {
-        change.events.push(self.event(EventKind::PasswordChanged, &user.id).reason(how).origin(origin));
+    fn set_password(
+        &self,
+        user: &mut User,
+        hash: &str,
+        how: &str,
+        origin: &Origin,
+        change: &mut Change,
+    ) {
+        change.events.push(
+            self.event(EventKind::PasswordChanged, &user.id)
+                .reason(how)
+                .origin(origin),
+        );
         user.password_hash = hash.into();
         user.sign_in.has_lookalike_hash = false;
         user.sign_in.resets = Vec::new();
@@ -172,6 +237,12 @@ impl Accounts {
         let policy = self.policy.clone();
         let password = hashing::Password::new(password)?;
         let email = email.to_owned();
-        self.hasher.run(move || policy.check(&password.normal, &email).and_then(|()| password.hash())).await?
+        self.hasher
+            .run(move || {
+                policy
+                    .check(&password.normal, &email)
+                    .and_then(|()| password.hash())
+            })
+            .await?
     }
 }

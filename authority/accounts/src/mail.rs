@@ -59,7 +59,11 @@ impl Mailer {
                 "Open this link to {purpose}:\n\n{link}\n\nIt works once, for an hour. If you did not ask for it, ignore this mail.\n"
             )
         };
-        let Mail { reset_url, verify_url, .. } = &self.settings;
+        let Mail {
+            reset_url,
+            verify_url,
+            ..
+        } = &self.settings;
         match kind {
             Kind::Reset => ("Reset your password", invite("choose a new password", reset_url)),
             Kind::Verification => {
@@ -90,12 +94,23 @@ impl Mailer {
     pub async fn send(&self, kind: Kind, to: &str, token: &str) -> anyhow::Result<()> {
         let (subject, body) = self.compose(kind, token);
         let Some((server, from)) = &self.server else {
-            return Ok(writeln!(std::io::stdout(), "\nTo: {}\nSubject: {subject}\n\n{body}", text::printable(to))?);
+            return Ok(writeln!(
+                std::io::stdout(),
+                "\nTo: {}\nSubject: {subject}\n\n{body}",
+                text::printable(to)
+            )?);
         };
         // In punycode, which needs no extension of the server's.
         let to = Mailbox::new(None, address::in_ascii(to).parse()?);
-        let message = Message::builder().from(from.clone()).to(to).subject(subject).message_id(None);
-        let message = message.header(MIME_VERSION_1_0).header(ContentType::TEXT_PLAIN).body(body)?;
+        let message = Message::builder()
+            .from(from.clone())
+            .to(to)
+            .subject(subject)
+            .message_id(None);
+        let message = message
+            .header(MIME_VERSION_1_0)
+            .header(ContentType::TEXT_PLAIN)
+            .body(body)?;
         let mut pauses = PAUSES.into_iter();
         loop {
             let turn = self.connections.acquire().await;

@@ -8,7 +8,8 @@ use countersign_shared::reason::Reason;
 use std::sync::Arc;
 
 impl Accounts {
-    /// Mails a link to the new address, and a warning to the old. The answer is the same if the new one is taken.
+    /// Mails a link to the new address, and a warning to the old. The answer is the same if the new
+    /// one is taken.
     pub async fn request_move(
         self: &Arc<Self>,
         me: &SignedIn,
@@ -22,16 +23,24 @@ impl Accounts {
         }
         self.require_mail()?;
         // Any service that the user calls has seen the access token.
-        self.check_password(&me.user.email, Some(me.user.clone()), password, origin).await?;
-        self.limit_mail(Kind::AddressChanging, &me.user.email, origin).await?;
-        self.limit_mail(Kind::NewAddress, &to, &Origin::default()).await?;
+        self.check_password(&me.user.email, Some(me.user.clone()), password, origin)
+            .await?;
+        self.limit_mail(Kind::AddressChanging, &me.user.email, origin)
+            .await?;
+        self.limit_mail(Kind::NewAddress, &to, &Origin::default())
+            .await?;
         let (token, link) = self.new_link(&me.user);
         self.edit(&me.user.id, |user, change| {
             if user.password_hash != me.user.password_hash {
-                return Err(Reason::InvalidCredentials.because("the password was changed meanwhile"));
+                return Err(
+                    Reason::InvalidCredentials.because("the password was changed meanwhile")
+                );
             }
             user.sign_in.moving_to = Some((to.clone(), link.clone()));
-            change.events.push(self.event(EventKind::EmailChangeRequested, &user.id).origin(origin));
+            change.events.push(
+                self.event(EventKind::EmailChangeRequested, &user.id)
+                    .origin(origin),
+            );
             Ok(())
         })
         .await?;
@@ -53,10 +62,18 @@ impl Accounts {
         token: &str,
         origin: &Origin,
     ) -> Result<()> {
-        self.core.bans.require_enabled(self.target(&user.id)).await?;
+        self.core
+            .bans
+            .require_enabled(self.target(&user.id))
+            .await?;
         self.require_free(user, to).await?;
         let moved = self.edit(&user.id, |user, change| {
-            let sent = user.sign_in.moving_to.iter().filter(|(address, _)| address == to).map(|(_, link)| link.clone());
+            let sent = user
+                .sign_in
+                .moving_to
+                .iter()
+                .filter(|(address, _)| address == to)
+                .map(|(_, link)| link.clone());
             self.check_link(&Vec::from_iter(sent), token)?;
             self.set_address(user, to, "by the user", origin, change);
             user.email_verified = true;
@@ -70,28 +87,49 @@ impl Accounts {
         Ok(())
     }
 
-    /// A move frees the old address to register again, so moving a disabled account takes what lifting its ban does.
+    /// A move frees the old address to register again, so moving a disabled account takes what
+    /// lifting its ban does.
     pub async fn require_may_move(&self, caller: &Client, user: &User) -> Result<()> {
-        self.core.bans.enabling(caller, self.target(&user.id)).await.map(drop)
+        self.core
+            .bans
+            .enabling(caller, self.target(&user.id))
+            .await
+            .map(drop)
     }
 
     pub(crate) async fn require_free(&self, user: &User, address: &str) -> Result<()> {
         for spelling in address::spellings(address)? {
-            if self.by_email(&spelling).await?.is_some_and(|holder| holder.user.id != user.id) {
+            if self
+                .by_email(&spelling)
+                .await?
+                .is_some_and(|holder| holder.user.id != user.id)
+            {
                 return Err(address_taken());
             }
         }
         Ok(())
     }
 
-    /// `to` is normal. Links that went to the old address stop working, and the new one is not verified.
-    pub(crate) fn set_address(&self, user: &mut User, to: &str, how: &str, origin: &Origin, change: &mut Change) {
+    /// `to` is normal. Links that went to the old address stop working, and the new one is not
+    /// verified.
+    pub(crate) fn set_address(
+        &self,
+        user: &mut User,
+        to: &str,
+        how: &str,
+        origin: &Origin,
+        change: &mut Change,
+    ) {
         user.email = to.into();
         user.sign_in.resets = Vec::new();
         user.sign_in.verifications = Vec::new();
         user.sign_in.moving_to = None;
         user.email_verified = false;
-        change.events.push(self.event(EventKind::EmailChanged, &user.id).reason(how).origin(origin));
+        change.events.push(
+            self.event(EventKind::EmailChanged, &user.id)
+                .reason(how)
+                .origin(origin),
+        );
         // Its sessions would go on naming an address that someone else may now register.
         if self.settings.email_in_token {
             self.sign_out(user, change);
@@ -113,7 +151,8 @@ impl Accounts {
     fn tell(self: &Arc<Self>, kind: Kind, to: &str) {
         let accounts = self.clone();
         let to = to.to_owned();
-        let queued = self.in_background(async move { accounts.require_mail()?.send(kind, &to, "").await });
+        let queued =
+            self.in_background(async move { accounts.require_mail()?.send(kind, &to, "").await });
         if queued.is_err() && self.mailer.is_some() {
             tracing::error!("a mail was not sent, as too many are waiting");
         }

@@ -16,29 +16,60 @@ impl Accounts {
         found.ok_or_else(|| Reason::NotFound.because("there is no such organization"))
     }
 
-    pub async fn create_organization(&self, id: Option<String>, name: &str) -> Result<Organization> {
+    pub async fn create_organization(
+        &self,
+        id: Option<String>,
+        name: &str,
+    ) -> Result<Organization> {
         let new = Organization {
             id: id.unwrap_or_else(user::new_id),
             name: user::name(name)?,
             created_at: self.core.clock.now(),
         };
         let rows = vec![tables::put_organization(&new).expecting(0)];
-        let events = vec![self.event(EventKind::OrganizationCreated, "").target(&new.id).detail(&new.name)];
-        match self.core.store.commit(Change { rows, events, ..Change::default() }).await {
-            Err(store::Error::Conflict) => Err(Reason::AlreadyExists.because("an organization with this id exists")),
+        let events = vec![
+            self.event(EventKind::OrganizationCreated, "")
+                .target(&new.id)
+                .detail(&new.name),
+        ];
+        match self
+            .core
+            .store
+            .commit(Change {
+                rows,
+                events,
+                ..Change::default()
+            })
+            .await
+        {
+            Err(store::Error::Conflict) => {
+                Err(Reason::AlreadyExists.because("an organization with this id exists"))
+            }
             outcome => Ok(outcome.map(|_| new)?),
         }
     }
 
-    pub async fn list_organizations(&self, after: &str, size: usize) -> Result<(Vec<Organization>, String)> {
+    pub async fn list_organizations(
+        &self,
+        after: &str,
+        size: usize,
+    ) -> Result<(Vec<Organization>, String)> {
         let mut organizations = self.tables.organizations_after(after, size + 1).await?;
         let next = tables::cut_to_page(&mut organizations, size, |organization| &organization.id);
         Ok((organizations, next))
     }
 
-    pub async fn list_members(&self, organization: &str, after: &str, size: usize) -> Result<(Vec<User>, String)> {
+    pub async fn list_members(
+        &self,
+        organization: &str,
+        after: &str,
+        size: usize,
+    ) -> Result<(Vec<User>, String)> {
         self.organization(organization).await?;
-        let mut members = self.tables.members_after(organization, after, size + 1).await?;
+        let mut members = self
+            .tables
+            .members_after(organization, after, size + 1)
+            .await?;
         let next = tables::cut_to_page(&mut members, size, |member| &member.id);
         Ok((members, next))
     }
@@ -54,8 +85,13 @@ impl Accounts {
     ) -> Result<Revoked> {
         let roles = &self.settings.roles;
         let rank = |role: &str| roles.iter().position(|known| known == role);
-        let unknown = || Reason::InvalidArgument.because(format!("role must be one of {}", roles.join(", ")));
-        let new = if role.is_empty() { 0 } else { rank(role).ok_or_else(unknown)? };
+        let unknown =
+            || Reason::InvalidArgument.because(format!("role must be one of {}", roles.join(", ")));
+        let new = if role.is_empty() {
+            0
+        } else {
+            rank(role).ok_or_else(unknown)?
+        };
         let joined = self.locks.retrying(self.target(organization), || async {
             let (found, found_version) = self.organization(organization).await?;
             let Stored { mut user, version } = self.by_id(id).await?.ok_or_else(no_such_user)?;
@@ -66,11 +102,13 @@ impl Accounts {
                 self.sign_out(&user, &mut change);
             }
             if user.roles.len() > MOST_MEMBERSHIPS {
-                return Err(
-                    Reason::FailedPrecondition.because("the user is in 1,000 organizations, which is the limit")
-                );
+                return Err(Reason::FailedPrecondition
+                    .because("the user is in 1,000 organizations, which is the limit"));
             }
-            let set = self.event(EventKind::MemberSet, id).target(organization).reason(&notice.reason);
+            let set = self
+                .event(EventKind::MemberSet, id)
+                .target(organization)
+                .reason(&notice.reason);
             change.events.push(set.detail(&roles[new]));
             change.rows = vec![
                 tables::put_user(&user).expecting(version),
@@ -82,7 +120,13 @@ impl Accounts {
         });
         self.core
             .confirmations
-            .announce(caller, "set a member's role", &self.settings.realm, joined.await?, notice)
+            .announce(
+                caller,
+                "set a member's role",
+                &self.settings.realm,
+                joined.await?,
+                notice,
+            )
             .await
     }
 
@@ -96,14 +140,29 @@ impl Accounts {
     ) -> Result<Revoked> {
         self.organization(organization).await?;
         let revision = self.expel(organization, id, &notice.reason).await?;
-        self.core.confirmations.announce(caller, "removed a member", &self.settings.realm, revision, notice).await
+        self.core
+            .confirmations
+            .announce(
+                caller,
+                "removed a member",
+                &self.settings.realm,
+                revision,
+                notice,
+            )
+            .await
     }
 
     async fn expel(&self, organization: &str, id: &str, reason: &str) -> Result<u64> {
         let expelled = self.edit(id, |user, change| {
-            change.rows.push(tables::delete_membership(organization, id));
+            change
+                .rows
+                .push(tables::delete_membership(organization, id));
             if user.roles.remove(organization).is_some() {
-                change.events.push(self.event(EventKind::MemberRemoved, id).target(organization).reason(reason));
+                change.events.push(
+                    self.event(EventKind::MemberRemoved, id)
+                        .target(organization)
+                        .reason(reason),
+                );
                 self.sign_out(user, change);
             }
             Ok(())
@@ -111,7 +170,12 @@ impl Accounts {
         Ok(expelled.await?.1)
     }
 
-    pub async fn delete_organization(&self, caller: &Client, id: &str, notice: &Notice) -> Result<Revoked> {
+    pub async fn delete_organization(
+        &self,
+        caller: &Client,
+        id: &str,
+        notice: &Notice,
+    ) -> Result<Revoked> {
         let revision = retrying(|| async {
             let (_, version) = self.organization(id).await?;
             loop {
@@ -119,17 +183,36 @@ impl Accounts {
                 if members.is_empty() {
                     break;
                 }
-                let expelled =
-                    members.iter().map(|member| self.expel(id, &member.id, "the organization is being deleted"));
+                let expelled = members
+                    .iter()
+                    .map(|member| self.expel(id, &member.id, "the organization is being deleted"));
                 futures_util::future::try_join_all(expelled).await?;
             }
             let rows = vec![tables::delete_organization(id).expecting(version)];
-            let events = vec![self.event(EventKind::OrganizationDeleted, "").target(id).reason(&notice.reason)];
-            Ok(self.core.store.commit(Change { rows, events, ..Change::default() }).await?)
+            let events = vec![
+                self.event(EventKind::OrganizationDeleted, "")
+                    .target(id)
+                    .reason(&notice.reason),
+            ];
+            Ok(self
+                .core
+                .store
+                .commit(Change {
+                    rows,
+                    events,
+                    ..Change::default()
+                })
+                .await?)
         });
         self.core
             .confirmations
-            .announce(caller, "deleted an organization", &self.settings.realm, revision.await?, notice)
+            .announce(
+                caller,
+                "deleted an organization",
+                &self.settings.realm,
+                revision.await?,
+                notice,
+            )
             .await
     }
 }

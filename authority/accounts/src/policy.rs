@@ -16,8 +16,16 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(rules: &Passwords) -> anyhow::Result<Self> {
-        let denied = rules.deny_list_file.as_deref().map(DenyList::read).transpose()?.unwrap_or_default();
-        Ok(Self { rules: rules.clone(), denied })
+        let denied = rules
+            .deny_list_file
+            .as_deref()
+            .map(DenyList::read)
+            .transpose()?
+            .unwrap_or_default();
+        Ok(Self {
+            rules: rules.clone(),
+            denied,
+        })
     }
 
     /// `password` is in NFKC.
@@ -26,8 +34,10 @@ impl Policy {
         let length = password.chars().count();
         let lower = password.to_lowercase();
         if length < rules.min_length {
-            return Err(Reason::WeakPassword
-                .because(format!("the password must have at least {} characters", rules.min_length)));
+            return Err(Reason::WeakPassword.because(format!(
+                "the password must have at least {} characters",
+                rules.min_length
+            )));
         }
         let lacks = |required: bool, kind: fn(char) -> bool| required && !password.contains(kind);
         let problem = if lacks(rules.require_upper, char::is_uppercase) {
@@ -49,7 +59,8 @@ impl Policy {
     }
 }
 
-/// Whether the whole of it is one listed word or password, or is among the first guesses, as `aaaaaaaa` is.
+/// Whether the whole of it is one listed word or password, or is among the first guesses, as
+/// `aaaaaaaa` is.
 fn is_common(password: &str) -> bool {
     let estimate = zxcvbn::zxcvbn(password, &[]);
     estimate.guesses() < 1000

@@ -1,6 +1,7 @@
 //! Links that are mailed: to reset a password, and to verify an address.
 //!
-//! A link's token is `csl_` and base64url of 32 random bytes and the user's id. The user's record keeps its hash.
+//! A link's token is `csl_` and base64url of 32 random bytes and the user's id. The user's record
+//! keeps its hash.
 
 use super::mail::{Kind, Mailer};
 use super::{Accounts, User, address, user::Link};
@@ -18,7 +19,8 @@ const LIFE: Duration = Duration::from_secs(3600);
 const OUTSTANDING: usize = 8;
 
 fn bad_link() -> Refusal {
-    Reason::InvalidToken.because("the link is wrong, has been used, or is over an hour old; ask for another")
+    Reason::InvalidToken
+        .because("the link is wrong, has been used, or is over an hour old; ask for another")
 }
 
 impl Accounts {
@@ -26,25 +28,45 @@ impl Accounts {
         self.mail_link(Kind::Reset, email, origin).await
     }
 
-    pub async fn request_verification(self: &Arc<Self>, email: &str, origin: &Origin) -> Result<()> {
+    pub async fn request_verification(
+        self: &Arc<Self>,
+        email: &str,
+        origin: &Origin,
+    ) -> Result<()> {
         self.mail_link(Kind::Verification, email, origin).await
     }
 
-    /// Answers before it looks the address up, so that neither the answer nor its time depends on that.
-    pub(crate) async fn mail_link(self: &Arc<Self>, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
+    /// Answers before it looks the address up, so that neither the answer nor its time depends on
+    /// that.
+    pub(crate) async fn mail_link(
+        self: &Arc<Self>,
+        kind: Kind,
+        email: &str,
+        origin: &Origin,
+    ) -> Result<()> {
         self.require_mail()?;
         self.limit_mail(kind, email, origin).await?;
         self.queue_link(kind, email)
     }
 
     pub(crate) fn require_mail(&self) -> Result<&Mailer> {
-        self.mailer.as_ref().ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))
+        self.mailer
+            .as_ref()
+            .ok_or_else(|| Reason::FailedPrecondition.because("no mail server is configured"))
     }
 
     pub(crate) async fn limit_mail(&self, kind: Kind, email: &str, origin: &Origin) -> Result<()> {
         let email = address::normal(email)?;
-        let by_address = origin.ip.and_then(|ip| charge!(self.core.limiter, mails_per_address, rate_limit::ip_key(ip)));
-        self.core.limiter.take(&[by_address, charge!(self.core.limiter, mails_per_account, email, [kind as u8])]).await
+        let by_address = origin
+            .ip
+            .and_then(|ip| charge!(self.core.limiter, mails_per_address, rate_limit::ip_key(ip)));
+        self.core
+            .limiter
+            .take(&[
+                by_address,
+                charge!(self.core.limiter, mails_per_account, email, [kind as u8]),
+            ])
+            .await
     }
 
     pub(crate) fn queue_link(self: &Arc<Self>, kind: Kind, email: &str) -> Result<()> {
@@ -71,8 +93,14 @@ impl Accounts {
 
     /// A link's token, and what is stored of it.
     pub(crate) fn new_link(&self, user: &User) -> (String, Link) {
-        let token = format!("{PREFIX}{}", jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat()));
-        let link = Link { digest: Digest::of(token.as_bytes()), expires_at: self.core.clock.now() + LIFE };
+        let token = format!(
+            "{PREFIX}{}",
+            jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat())
+        );
+        let link = Link {
+            digest: Digest::of(token.as_bytes()),
+            expires_at: self.core.clock.now() + LIFE,
+        };
         (token, link)
     }
 
@@ -81,15 +109,25 @@ impl Accounts {
             Kind::Reset => user.email_verified || !self.settings.require_verified_email,
             _ => !user.email_verified,
         };
-        let user = self.by_email(email).await?.map(|stored| stored.user).filter(is_due);
-        let (Some(user), Some(mailer)) = (user, &self.mailer) else { return Ok(()) };
+        let user = self
+            .by_email(email)
+            .await?
+            .map(|stored| stored.user)
+            .filter(is_due);
+        let (Some(user), Some(mailer)) = (user, &self.mailer) else {
+            return Ok(());
+        };
         let (token, link) = self.new_link(&user);
         let email = &user.email;
         self.edit(&user.id, |user, _| {
             if user.email != *email {
                 return Err(Reason::NotFound.because("the account has moved to another address"));
             }
-            let links = if kind == Kind::Reset { &mut user.sign_in.resets } else { &mut user.sign_in.verifications };
+            let links = if kind == Kind::Reset {
+                &mut user.sign_in.resets
+            } else {
+                &mut user.sign_in.verifications
+            };
             links.push(link.clone());
             links.drain(..links.len().saturating_sub(OUTSTANDING));
             Ok(())
@@ -99,21 +137,34 @@ impl Accounts {
     }
 
     pub(crate) fn check_link(&self, links: &[Link], token: &str) -> Result<()> {
-        let works = |link: &Link| link.digest.matches(token.as_bytes()) && self.core.clock.now() < link.expires_at;
-        if links.iter().any(works) { Ok(()) } else { Err(bad_link()) }
+        let works = |link: &Link| {
+            link.digest.matches(token.as_bytes()) && self.core.clock.now() < link.expires_at
+        };
+        if links.iter().any(works) {
+            Ok(())
+        } else {
+            Err(bad_link())
+        }
     }
 
     /// The user that a token claims to be for.
     async fn addressee(&self, token: &str) -> Result<User> {
-        let bytes =
-            token.strip_prefix(PREFIX).filter(|text| text.len() <= 512).and_then(jws::decode).unwrap_or_default();
-        let id = bytes.get(32..).and_then(|id| str::from_utf8(id).ok()).ok_or_else(bad_link)?;
+        let bytes = token
+            .strip_prefix(PREFIX)
+            .filter(|text| text.len() <= 512)
+            .and_then(jws::decode)
+            .unwrap_or_default();
+        let id = bytes
+            .get(32..)
+            .and_then(|id| str::from_utf8(id).ok())
+            .ok_or_else(bad_link)?;
         Ok(self.by_id(id).await?.ok_or_else(bad_link)?.user)
     }
 
     pub async fn reset_password(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
         let user = self.addressee(token).await?;
-        // Once now, so that only the holder of a link costs a hash, and again in the write that uses it up.
+        // Once now, so that only the holder of a link costs a hash, and again in the write that
+        // uses it up.
         self.check_link(&user.sign_in.resets, token)?;
         let hash = self.new_password(password, &user.email).await?;
         let reset = self.edit(&user.id, |user, change| {
@@ -132,7 +183,12 @@ impl Accounts {
         Ok(())
     }
 
-    pub async fn verify_email(self: &Arc<Self>, token: &str, password: &str, origin: &Origin) -> Result<()> {
+    pub async fn verify_email(
+        self: &Arc<Self>,
+        token: &str,
+        password: &str,
+        origin: &Origin,
+    ) -> Result<()> {
         let user = self.addressee(token).await?;
         let id = user.id.clone();
         let moving = user
@@ -143,15 +199,19 @@ impl Accounts {
         if moving.is_none() {
             self.check_link(&user.sign_in.verifications, token)?;
         }
-        // Otherwise the owner of an address that a stranger had registered would let the stranger's password in.
+        // Otherwise the owner of an address that a stranger had registered would let the stranger's
+        // password in.
         if self.settings.require_verified_email && !user.password_hash.is_empty() {
-            self.check_password(&user.email, Some(user.clone()), password, origin).await?;
+            self.check_password(&user.email, Some(user.clone()), password, origin)
+                .await?;
         }
         if let Some((to, _)) = moving {
             return self.finish_move(&user, &to, token, origin).await;
         }
         let verified = self.edit(&id, |user, change| {
-            change.events.push(self.event(EventKind::EmailVerified, &id).origin(origin));
+            change
+                .events
+                .push(self.event(EventKind::EmailVerified, &id).origin(origin));
             self.check_link(&user.sign_in.verifications, token)?;
             user.email_verified = true;
             user.sign_in.verifications = Vec::new();

@@ -100,7 +100,9 @@ impl Settings {
             accounts: Settings,
         }
         let Whole { mut accounts } = file.deserialize()?;
-        accounts.check(config).map_err(|(key, problem)| file.error(&format!("accounts.{key}"), problem))?;
+        accounts
+            .check(config)
+            .map_err(|(key, problem)| file.error(&format!("accounts.{key}"), problem))?;
         let is_idle = |key: &str| ["enabled", "switch_needs_refresh_token"].contains(&key);
         accounts.is_filled_in = !file.keys_of("accounts").all(is_idle);
         Ok(accounts)
@@ -129,19 +131,42 @@ impl Settings {
     /// The error is a key of the table, and what is wrong with it.
     fn check(&self, config: &Config) -> Result<(), (&'static str, String)> {
         ids::check_name(&self.realm).map_err(|problem| ("realm", problem))?;
-        require((1..=32).contains(&self.audience.len()), "audience", "must name 1 to 32 services")?;
-        self.audience.iter().try_for_each(|name| ids::check_id(name)).map_err(|problem| ("audience", problem))?;
-        require(!self.roles.is_empty(), "roles", "must name at least one")?;
-        self.roles.iter().try_for_each(|name| ids::check_name(name)).map_err(|problem| ("roles", problem))?;
-        require(self.failure_delay <= Duration::from_secs(10), "failure_delay", "must be at most 10s")?;
-        require((8..=256).contains(&self.passwords.min_length), "passwords.min_length", "must be from 8 to 256")?;
         require(
-            self.allowed_origins.iter().all(|origin| browser::is_origin(origin)),
+            (1..=32).contains(&self.audience.len()),
+            "audience",
+            "must name 1 to 32 services",
+        )?;
+        self.audience
+            .iter()
+            .try_for_each(|name| ids::check_id(name))
+            .map_err(|problem| ("audience", problem))?;
+        require(!self.roles.is_empty(), "roles", "must name at least one")?;
+        self.roles
+            .iter()
+            .try_for_each(|name| ids::check_name(name))
+            .map_err(|problem| ("roles", problem))?;
+        require(
+            self.failure_delay <= Duration::from_secs(10),
+            "failure_delay",
+            "must be at most 10s",
+        )?;
+        require(
+            (8..=256).contains(&self.passwords.min_length),
+            "passwords.min_length",
+            "must be from 8 to 256",
+        )?;
+        require(
+            self.allowed_origins
+                .iter()
+                .all(|origin| browser::is_origin(origin)),
             "allowed_origins",
             "must be like [\"https://app.example.com\"], with no path or wildcard",
         )?;
         let is_domain = |text: &String| {
-            self.cookies && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte))
+            self.cookies
+                && text
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte))
         };
         require(
             self.cookie_domain.as_ref().is_none_or(is_domain),
@@ -149,8 +174,10 @@ impl Settings {
             "needs `cookies = true`, and a name like \"example.com\"",
         )?;
         if let Some(mail) = &self.mail {
-            let is_link =
-                |url: &str| (url.starts_with("https://") || url.starts_with("http://")) && url.contains("{token}");
+            let is_link = |url: &str| {
+                (url.starts_with("https://") || url.starts_with("http://"))
+                    && url.contains("{token}")
+            };
             require(
                 mail.smtp_url.starts_with("smtp"),
                 "mail.smtp_url",
@@ -190,14 +217,22 @@ impl Settings {
             "realm",
             "belongs to a foreign issuer or to service clients; choose another",
         )?;
-        let profile = config.profile(&self.profile).map_err(|refusal| ("profile", refusal.detail.into_owned()))?;
-        require(!profile.stateless, "profile", "must name a profile that is not stateless")?;
+        let profile = config
+            .profile(&self.profile)
+            .map_err(|refusal| ("profile", refusal.detail.into_owned()))?;
+        require(
+            !profile.stateless,
+            "profile",
+            "must name a profile that is not stateless",
+        )?;
         require(
             profile.on_anomaly != OnAnomaly::StepUp,
             "profile",
             "has `on_anomaly = \"step_up\"`, which no account route can answer; use \"revoke\"",
         )?;
-        let has_one_audience = profile.purposes("", "").any(|purpose| purpose.algorithm.is_secret());
+        let has_one_audience = profile
+            .purposes("", "")
+            .any(|purpose| purpose.algorithm.is_secret());
         require(
             !has_one_audience || self.audience.len() == 1,
             "audience",

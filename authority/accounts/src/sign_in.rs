@@ -43,16 +43,20 @@ impl Accounts {
             return Err(Reason::Forbidden.because("registration is closed"));
         }
         let address = origin.ip.map(rate_limit::ip_key);
-        let charge =
-            address.as_ref().and_then(|address| charge!(self.core.limiter, registrations_per_address, address));
+        let charge = address
+            .as_ref()
+            .and_then(|address| charge!(self.core.limiter, registrations_per_address, address));
         self.core.limiter.take(&[charge]).await?;
         let stamp = self.stamp().await?;
         let mut user = self.new_user(email, Some(password), name).await?;
         user.sign_in.known_addresses.extend(address);
-        self.insert(&user, Vec::new(), "registered", &origin).await?;
+        self.insert(&user, Vec::new(), "registered", &origin)
+            .await?;
         if self.mailer.is_some() {
             // The account stands even if the mail cannot be queued; the user can ask for another.
-            let _ = self.mail_link(Kind::Verification, &user.email, &origin).await;
+            let _ = self
+                .mail_link(Kind::Verification, &user.email, &origin)
+                .await;
         }
         if self.settings.require_verified_email {
             return Ok((user, None));
@@ -61,7 +65,12 @@ impl Accounts {
         Ok((user, Some(pair)))
     }
 
-    pub(crate) async fn new_user(&self, email: &str, password: Option<&str>, name: &str) -> Result<User> {
+    pub(crate) async fn new_user(
+        &self,
+        email: &str,
+        password: Option<&str>,
+        name: &str,
+    ) -> Result<User> {
         let email = address::normal(email)?;
         let name = user::name(name)?;
         let password_hash = match password {
@@ -78,28 +87,45 @@ impl Accounts {
         })
     }
 
-    pub async fn login(&self, email: &str, password: &str, origin: Origin) -> Result<(User, TokenPair)> {
-        // Before the hash is read, so that a change of password that races with this login is logged above it.
+    pub async fn login(
+        &self,
+        email: &str,
+        password: &str,
+        origin: Origin,
+    ) -> Result<(User, TokenPair)> {
+        // Before the hash is read, so that a change of password that races with this login is
+        // logged above it.
         let stamp = self.stamp().await?;
         let found = self.by_email(email).await?.map(|stored| stored.user);
         let (user, new_hash) = self.check_password(email, found, password, &origin).await?;
-        let new_address =
-            origin.ip.map(rate_limit::ip_key).filter(|address| !user.sign_in.known_addresses.contains(address));
+        let new_address = origin
+            .ip
+            .map(rate_limit::ip_key)
+            .filter(|address| !user.sign_in.known_addresses.contains(address));
         let failed = self.event(EventKind::LoginFailed, &user.id).origin(&origin);
         let begun = if self.settings.require_verified_email && !user.email_verified {
-            Err(Reason::EmailNotVerified.because("the address must be verified first; follow the link in the mail"))
+            Err(Reason::EmailNotVerified
+                .because("the address must be verified first; follow the link in the mail"))
         } else {
             self.begin(&user, stamp, origin, None).await
         };
         let pair = begun.inspect_err(|refusal| {
             // Someone knows the password of an account that may not be used.
-            if matches!(refusal.reason, Reason::SubjectDisabled | Reason::EmailNotVerified) {
-                self.core.store.note(vec![failed.reason(refusal.to_string())]);
+            if matches!(
+                refusal.reason,
+                Reason::SubjectDisabled | Reason::EmailNotVerified
+            ) {
+                self.core
+                    .store
+                    .note(vec![failed.reason(refusal.to_string())]);
             }
         })?;
         if new_hash.is_some() || new_address.is_some() || user.sign_in.has_lookalike_hash {
             let noted = self.edit(&user.id, |stored, _| {
-                if let Some(hash) = new_hash.as_ref().filter(|_| stored.password_hash == user.password_hash) {
+                if let Some(hash) = new_hash
+                    .as_ref()
+                    .filter(|_| stored.password_hash == user.password_hash)
+                {
                     stored.password_hash.clone_from(hash);
                 }
                 stored.sign_in.has_lookalike_hash = false;
@@ -112,7 +138,8 @@ impl Accounts {
         Ok((user, pair))
     }
 
-    /// Returns the user, and a new hash if the stored one is outdated. A failure looks the same with no user.
+    /// Returns the user, and a new hash if the stored one is outdated. A failure looks the same
+    /// with no user.
     pub(crate) async fn check_password(
         &self,
         email: &str,
@@ -129,32 +156,72 @@ impl Accounts {
             .is_some_and(|(user, address)| user.sign_in.known_addresses.contains(address));
         // Taken first and given back on success, so that guesses made at once are all counted.
         let mut charges = [
+            address.as_ref().and_then(|address| {
+                charge!(
+                    self.core.limiter,
+                    failed_logins_per_account_and_address,
+                    email,
+                    address
+                )
+            }),
             address
                 .as_ref()
-                .and_then(|address| charge!(self.core.limiter, failed_logins_per_account_and_address, email, address)),
-            address.as_ref().and_then(|address| charge!(self.core.limiter, failed_logins_per_address, address)),
+                .and_then(|address| charge!(self.core.limiter, failed_logins_per_address, address)),
             charge!(self.core.limiter, failed_logins_per_account, email).filter(|_| !is_known),
         ];
         if let Err(refusal) = self.core.limiter.take(&charges).await {
-            // However much strangers have guessed, each network keeps one try, which the right password gives back.
-            let Some(ip) = origin.ip.filter(|_| charges[2].is_some()) else { return Err(refusal) };
-            let network = IpNet::new_assert(ip, if ip.is_ipv4() { 24 } else { 48 }).trunc().to_string();
-            let once = Rate { count: 1, ..self.core.limiter.rates.failed_logins_per_account };
-            charges[2] = Charge::new("failed_logins_per_account", once, &[email.as_bytes(), network.as_bytes()]);
-            self.core.limiter.take(&charges).await.map_err(|_| refusal)?;
+            // However much strangers have guessed, each network keeps one try, which the right
+            // password gives back.
+            let Some(ip) = origin.ip.filter(|_| charges[2].is_some()) else {
+                return Err(refusal);
+            };
+            let network = IpNet::new_assert(ip, if ip.is_ipv4() { 24 } else { 48 })
+                .trunc()
+                .to_string();
+            let once = Rate {
+                count: 1,
+                ..self.core.limiter.rates.failed_logins_per_account
+            };
+            charges[2] = Charge::new(
+                "failed_logins_per_account",
+                once,
+                &[email.as_bytes(), network.as_bytes()],
+            );
+            self.core
+                .limiter
+                .take(&charges)
+                .await
+                .map_err(|_| refusal)?;
         }
-        let hash = user.as_ref().map(|user| user.password_hash.clone()).unwrap_or_default();
-        let outcome = match (self.hasher.run(move || (Instant::now(), password.check(&hash))).await, user) {
+        let hash = user
+            .as_ref()
+            .map(|user| user.password_hash.clone())
+            .unwrap_or_default();
+        let outcome = match (
+            self.hasher
+                .run(move || (Instant::now(), password.check(&hash)))
+                .await,
+            user,
+        ) {
             (Ok((_, Check::Right)), Some(user)) => Ok((user, None)),
             (Ok((_, Check::Outdated(hash))), Some(user)) => Ok((user, Some(hash))),
             (Err(overloaded), _) => Err(overloaded),
             (Ok((started, _)), user) => {
                 // What was typed is left out: a password sometimes lands in the address's field.
-                let (id, why) = user.map_or((String::new(), "no such account"), |user| (user.id, "a wrong password"));
-                self.core.store.note(vec![self.event(EventKind::LoginFailed, &id).origin(origin).reason(why)]);
-                // Imported hashes take other times than ours, which would show that the address has an account.
+                let (id, why) = user.map_or((String::new(), "no such account"), |user| {
+                    (user.id, "a wrong password")
+                });
+                self.core.store.note(vec![
+                    self.event(EventKind::LoginFailed, &id)
+                        .origin(origin)
+                        .reason(why),
+                ]);
+                // Imported hashes take other times than ours, which would show that the address has
+                // an account.
                 sleep_until(started + self.settings.failure_delay).await;
-                return Err(Reason::InvalidCredentials.because("the address or the password is wrong"));
+                return Err(
+                    Reason::InvalidCredentials.because("the address or the password is wrong")
+                );
             }
         };
         self.core.limiter.give_back(&charges).await;
@@ -173,10 +240,19 @@ impl Accounts {
         if self.settings.email_in_token {
             claims.insert("email".into(), user.email.as_str().into());
         }
-        if let Some((_, organization)) = switch.filter(|(_, organization)| !organization.is_empty()) {
-            let outsider = || Reason::Forbidden.because("the user is not a member of that organization");
+        if let Some((_, organization)) = switch.filter(|(_, organization)| !organization.is_empty())
+        {
+            let outsider =
+                || Reason::Forbidden.because("the user is not a member of that organization");
             claims.insert("organization_id".into(), organization.into());
-            claims.insert("role".into(), user.roles.get(organization).ok_or_else(outsider)?.as_str().into());
+            claims.insert(
+                "role".into(),
+                user.roles
+                    .get(organization)
+                    .ok_or_else(outsider)?
+                    .as_str()
+                    .into(),
+            );
         }
         let login = Login {
             realm: self.settings.realm.clone(),
@@ -197,7 +273,18 @@ impl Accounts {
     }
 
     pub async fn refresh(&self, token: &str, origin: Origin) -> Result<TokenPair> {
-        let pair = self.core.tokens.refresh(&self.owner, token, &Attempt { origin, ..Attempt::default() }).await?;
+        let pair = self
+            .core
+            .tokens
+            .refresh(
+                &self.owner,
+                token,
+                &Attempt {
+                    origin,
+                    ..Attempt::default()
+                },
+            )
+            .await?;
         // Its claims, or its profile's format, may have changed since the login.
         let length = pair.access_token.len();
         if self.settings.cookies && length > COOKIE_BYTES {
@@ -210,7 +297,9 @@ impl Accounts {
 
     pub async fn signed_in(&self, access_token: &str) -> Result<SignedIn> {
         if verify::is_refresh_token(access_token) {
-            return Err(Reason::InvalidToken.because("this is a refresh token; send the access token"));
+            return Err(
+                Reason::InvalidToken.because("this is a refresh token; send the access token")
+            );
         }
         self.holder(access_token).await
     }
@@ -219,28 +308,58 @@ impl Accounts {
     async fn holder(&self, token: &str) -> Result<SignedIn> {
         let stamp = self.stamp().await?;
         let claims = self.core.tokens.introspect(&self.owner, token).await?;
-        let other = || Reason::InvalidToken.because("the token does not come from a live login to an account");
-        let id = claims.get("sid").and_then(|sid| sid.as_str()?.parse().ok()).ok_or_else(other)?;
+        let other = || {
+            Reason::InvalidToken.because("the token does not come from a live login to an account")
+        };
+        let id = claims
+            .get("sid")
+            .and_then(|sid| sid.as_str()?.parse().ok())
+            .ok_or_else(other)?;
         let session = self
             .core
             .sessions
             .live_session(&self.owner, id)
             .await
-            .map_err(|refusal| if refusal.reason == Reason::NotFound { other() } else { refusal })?;
-        let is_ours = session.owner == OWNER && claims.get("sub").is_some_and(|subject| *subject == session.subject);
-        let user = self.by_id(&session.subject).await?.filter(|_| is_ours).ok_or_else(other)?.user;
-        Ok(SignedIn { user, session, stamp })
+            .map_err(|refusal| {
+                if refusal.reason == Reason::NotFound {
+                    other()
+                } else {
+                    refusal
+                }
+            })?;
+        let is_ours = session.owner == OWNER
+            && claims
+                .get("sub")
+                .is_some_and(|subject| *subject == session.subject);
+        let user = self
+            .by_id(&session.subject)
+            .await?
+            .filter(|_| is_ours)
+            .ok_or_else(other)?
+            .user;
+        Ok(SignedIn {
+            user,
+            session,
+            stamp,
+        })
     }
 
     /// Returns whether the sidecars have confirmed it.
     pub async fn logout(&self, token: &str, all: bool) -> Result<bool> {
         let SignedIn { user, session, .. } = self.holder(token).await?;
-        self.revoke(if all { Revocation::Subject(user.id) } else { Revocation::Session(session.id) }).await
+        self.revoke(if all {
+            Revocation::Subject(user.id)
+        } else {
+            Revocation::Session(session.id)
+        })
+        .await
     }
 
     pub async fn end_session(&self, me: &SignedIn, id: SessionId) -> Result<bool> {
         match self.core.sessions.live_session(&self.owner, id).await {
-            Ok(session) if session.subject == me.user.id => self.revoke(Revocation::Session(id)).await,
+            Ok(session) if session.subject == me.user.id => {
+                self.revoke(Revocation::Session(id)).await
+            }
             Err(refusal) if refusal.reason != Reason::NotFound => Err(refusal),
             _ => Err(Reason::NotFound.because("the user has no live session of that id")),
         }
@@ -250,18 +369,40 @@ impl Accounts {
         Ok(self
             .core
             .revocations
-            .revoke(&self.owner, self.settings.realm.clone(), what, &brief("signed out"))
+            .revoke(
+                &self.owner,
+                self.settings.realm.clone(),
+                what,
+                &brief("signed out"),
+            )
             .await?
             .confirmed)
     }
 
     /// Lets the sidecars catch up with a revision, if that is quick.
     pub(crate) async fn settle(&self, what: &str, revision: u64) {
-        let _ = self.core.confirmations.announce(&self.owner, what, &self.settings.realm, revision, &brief("")).await;
+        let _ = self
+            .core
+            .confirmations
+            .announce(
+                &self.owner,
+                what,
+                &self.settings.realm,
+                revision,
+                &brief(""),
+            )
+            .await;
     }
 
-    pub async fn sessions(&self, me: &SignedIn, after: Option<SessionId>) -> Result<(Vec<Session>, Option<SessionId>)> {
-        self.core.sessions.list_sessions(&Group::Subject(self.target(&me.user.id)), after, 1000).await
+    pub async fn sessions(
+        &self,
+        me: &SignedIn,
+        after: Option<SessionId>,
+    ) -> Result<(Vec<Session>, Option<SessionId>)> {
+        self.core
+            .sessions
+            .list_sessions(&Group::Subject(self.target(&me.user.id)), after, 1000)
+            .await
     }
 
     pub async fn switch_organization(
@@ -272,40 +413,69 @@ impl Accounts {
     ) -> Result<TokenPair> {
         match refresh_token {
             Some(token)
-                if !verify::is_refresh_token(token) || self.holder(token).await?.session.id != me.session.id =>
+                if !verify::is_refresh_token(token)
+                    || self.holder(token).await?.session.id != me.session.id =>
             {
                 return Err(Reason::InvalidToken.because("this is not the session's refresh token"));
             }
             None if self.settings.switch_needs_refresh_token() => {
-                return Err(
-                    Reason::Unauthorized.because("switching organization needs the session's refresh token too")
-                );
+                return Err(Reason::Unauthorized
+                    .because("switching organization needs the session's refresh token too"));
             }
             _ => {}
         }
-        // A switch turns an access token into a refresh token, so there is none that changes nothing.
+        // A switch turns an access token into a refresh token, so there is none that changes
+        // nothing.
         if organization.is_empty() && !me.session.claims.contains_key("organization_id") {
-            return Err(Reason::InvalidArgument.because("the session is in no organization; name the one to enter"));
+            return Err(Reason::InvalidArgument
+                .because("the session is in no organization; name the one to enter"));
         }
-        self.begin(&me.user, me.stamp, me.session.origin.clone(), Some((me.session.id, organization))).await
+        self.begin(
+            &me.user,
+            me.stamp,
+            me.session.origin.clone(),
+            Some((me.session.id, organization)),
+        )
+        .await
     }
 
-    pub async fn change_password(&self, me: &SignedIn, current: &str, new: &str, origin: Origin) -> Result<TokenPair> {
-        self.check_password(&me.user.email, Some(me.user.clone()), current, &origin).await?;
+    pub async fn change_password(
+        &self,
+        me: &SignedIn,
+        current: &str,
+        new: &str,
+        origin: Origin,
+    ) -> Result<TokenPair> {
+        self.check_password(&me.user.email, Some(me.user.clone()), current, &origin)
+            .await?;
         let hash = self.new_password(new, &me.user.email).await?;
         let changed = self.edit(&me.user.id, |user, change| {
             if user.password_hash != me.user.password_hash {
-                return Err(Reason::InvalidCredentials.because("the password was changed meanwhile"));
+                return Err(
+                    Reason::InvalidCredentials.because("the password was changed meanwhile")
+                );
             }
             self.set_password(user, &hash, "by the user", &origin, change);
             Ok(())
         });
         let (user, revision) = changed.await?;
         self.settle("changed a password", revision).await;
-        self.begin(&user, revision, Origin { device_id: me.session.origin.device_id.clone(), ..origin }, None).await
+        self.begin(
+            &user,
+            revision,
+            Origin {
+                device_id: me.session.origin.device_id.clone(),
+                ..origin
+            },
+            None,
+        )
+        .await
     }
 }
 
 fn brief(reason: &str) -> Notice {
-    Notice { reason: reason.into(), deadline: Some(Instant::now() + SIGN_OUT_WAIT) }
+    Notice {
+        reason: reason.into(),
+        deadline: Some(Instant::now() + SIGN_OUT_WAIT),
+    }
 }

@@ -1,7 +1,7 @@
 //! The tables of users, organizations and memberships.
 //!
-//! A user is read with its roles, in one statement. Whatever changes a membership also writes its user, so the user's
-//! version covers its roles.
+//! A user is read with its roles, in one statement. Whatever changes a membership also writes its
+//! user, so the user's version covers its roles.
 
 use crate::user::{Organization, User};
 use anyhow::{Context, anyhow};
@@ -70,7 +70,13 @@ pub fn delete_user(id: &str) -> RowWrite {
 }
 
 pub fn put_organization(organization: &Organization) -> RowWrite {
-    ORGANIZATIONS.put(&[&organization.id], vec![organization.name.as_str().into(), organization.created_at.into()])
+    ORGANIZATIONS.put(
+        &[&organization.id],
+        vec![
+            organization.name.as_str().into(),
+            organization.created_at.into(),
+        ],
+    )
 }
 
 pub fn delete_organization(id: &str) -> RowWrite {
@@ -86,7 +92,10 @@ pub fn delete_membership(organization: &str, user: &str) -> RowWrite {
 }
 
 fn select_users() -> String {
-    format!("SELECT {}, countersign_bytes(({ROLES})) FROM countersign_users", USERS.select_list())
+    format!(
+        "SELECT {}, countersign_bytes(({ROLES})) FROM countersign_users",
+        USERS.select_list()
+    )
 }
 
 fn parse_user(row: &Row) -> anyhow::Result<Stored> {
@@ -99,19 +108,26 @@ fn parse_user(row: &Row) -> anyhow::Result<Stored> {
         created_at: Time(row.int(5)?),
         password_hash: row.text(6)?.into(),
         // The parser's message could quote a value.
-        sign_in: serde_json::from_slice(row.bytes(7)?).map_err(|_| anyhow!("a user's sign_in_state is damaged"))?,
+        sign_in: serde_json::from_slice(row.bytes(7)?)
+            .map_err(|_| anyhow!("a user's sign_in_state is damaged"))?,
         roles: Default::default(),
     };
     for pair in row.text(9)?.split_whitespace() {
         let (organization, role) = pair.split_once('=').context("a membership is damaged")?;
         user.roles.insert(organization.into(), role.into());
     }
-    Ok(Stored { user, version: row.int(8)?.try_into()? })
+    Ok(Stored {
+        user,
+        version: row.int(8)?.try_into()?,
+    })
 }
 
 fn parse_organization(row: &Row) -> anyhow::Result<(Organization, u64)> {
-    let organization =
-        Organization { id: row.text(0)?.into(), name: row.text(1)?.into(), created_at: Time(row.int(2)?) };
+    let organization = Organization {
+        id: row.text(0)?.into(),
+        name: row.text(1)?.into(),
+        created_at: Time(row.int(2)?),
+    };
     Ok((organization, row.int(3)?.try_into()?))
 }
 
@@ -120,7 +136,11 @@ fn page_start(after: &str) -> Value {
     after.split('\0').next().unwrap_or_default().into()
 }
 
-async fn find<T>(lookup: &Lookup, key: &str, parse: fn(&Row) -> anyhow::Result<T>) -> Result<Option<T>> {
+async fn find<T>(
+    lookup: &Lookup,
+    key: &str,
+    parse: fn(&Row) -> anyhow::Result<T>,
+) -> Result<Option<T>> {
     // PostgreSQL would refuse it, and with it the look-ups that share the statement.
     if key.contains('\0') {
         return Ok(None);
@@ -137,7 +157,10 @@ pub struct Tables {
 
 impl Tables {
     pub fn new(reader: TableReader) -> Self {
-        let select_organizations = format!("SELECT {} FROM countersign_organizations", ORGANIZATIONS.select_list());
+        let select_organizations = format!(
+            "SELECT {} FROM countersign_organizations",
+            ORGANIZATIONS.select_list()
+        );
         Self {
             users_by_id: reader.lookup(&select_users(), "id", 0),
             users_by_email: reader.lookup(&select_users(), "email", 1),
@@ -161,30 +184,57 @@ impl Tables {
     }
 
     pub async fn count_users(&self) -> Result<u64> {
-        let counts = self.reader.read("SELECT count(*) FROM countersign_users", &[], |row| row.int(0)).await?;
+        let counts = self
+            .reader
+            .read("SELECT count(*) FROM countersign_users", &[], |row| {
+                row.int(0)
+            })
+            .await?;
         Ok(counts.first().map_or(0, |count| count.unsigned_abs()))
     }
 
     /// In order of id, like the two below.
     pub async fn users_after(&self, after: &str, limit: usize) -> Result<Vec<User>> {
-        let sql = format!("{} WHERE id > countersign_text(?) ORDER BY id LIMIT ?", select_users());
+        let sql = format!(
+            "{} WHERE id > countersign_text(?) ORDER BY id LIMIT ?",
+            select_users()
+        );
         self.users(&sql, &[page_start(after), limit.into()]).await
     }
 
-    pub async fn members_after(&self, organization: &str, after: &str, limit: usize) -> Result<Vec<User>> {
+    pub async fn members_after(
+        &self,
+        organization: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<User>> {
         let ids = "SELECT user_id FROM countersign_memberships \
             WHERE organization_id = countersign_text(?) AND user_id > countersign_text(?) ORDER BY user_id LIMIT ?";
         let sql = format!("{} WHERE id IN ({ids}) ORDER BY id", select_users());
-        self.users(&sql, &[organization.into(), page_start(after), limit.into()]).await
+        self.users(
+            &sql,
+            &[organization.into(), page_start(after), limit.into()],
+        )
+        .await
     }
 
-    pub async fn organizations_after(&self, after: &str, limit: usize) -> Result<Vec<Organization>> {
+    pub async fn organizations_after(
+        &self,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<Organization>> {
         let columns = ORGANIZATIONS.select_list();
         let sql = format!(
             "SELECT {columns} FROM countersign_organizations WHERE id > countersign_text(?) ORDER BY id LIMIT ?"
         );
-        let found = self.reader.read(&sql, &[page_start(after), limit.into()], parse_organization).await?;
-        Ok(found.into_iter().map(|(organization, _)| organization).collect())
+        let found = self
+            .reader
+            .read(&sql, &[page_start(after), limit.into()], parse_organization)
+            .await?;
+        Ok(found
+            .into_iter()
+            .map(|(organization, _)| organization)
+            .collect())
     }
 
     async fn users(&self, sql: &str, values: &[Value]) -> Result<Vec<User>> {
@@ -193,7 +243,8 @@ impl Tables {
     }
 }
 
-/// Cuts a list that was read with one to spare down to a page. Returns the id that the next page follows, if any does.
+/// Cuts a list that was read with one to spare down to a page. Returns the id that the next page
+/// follows, if any does.
 pub fn cut_to_page<T>(items: &mut Vec<T>, size: usize, id: fn(&T) -> &str) -> String {
     if items.len() <= size {
         return String::new();

@@ -29,7 +29,8 @@ pub struct SignInState {
     /// Links that have been mailed and not used, the newest last.
     pub resets: Vec<Link>,
     pub verifications: Vec<Link>,
-    /// IP addresses that it has signed in from, the newest last. Strangers' failures do not lock these out.
+    /// IP addresses that it has signed in from, the newest last. Strangers' failures do not lock
+    /// these out.
     pub known_addresses: Vec<String>,
     /// The email address that it has asked to move to, and the link that was sent there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -66,17 +67,22 @@ pub fn new_id() -> String {
 
 pub fn name(text: &str) -> Result<String> {
     let name = Some(text.trim()).filter(|name| name.len() <= 256 && !name.contains('\0'));
-    name.map(Into::into).ok_or_else(|| Reason::InvalidArgument.because("name must be at most 256 bytes, with no NUL"))
+    name.map(Into::into).ok_or_else(|| {
+        Reason::InvalidArgument.because("name must be at most 256 bytes, with no NUL")
+    })
 }
 
 /// Only a web URL, since pages will put it in a link or an image.
 pub fn image(text: &str) -> Result<String> {
-    let is_url =
-        |url: &str| (url.starts_with("https://") || url.starts_with("http://")) && !url.contains(char::is_control);
-    let image = Some(text.trim()).filter(|url| url.is_empty() || (url.len() <= 2048 && is_url(url)));
-    image
-        .map(Into::into)
-        .ok_or_else(|| Reason::InvalidArgument.because("image must be an http or https URL of at most 2,048 bytes"))
+    let is_url = |url: &str| {
+        (url.starts_with("https://") || url.starts_with("http://"))
+            && !url.contains(char::is_control)
+    };
+    let image =
+        Some(text.trim()).filter(|url| url.is_empty() || (url.len() <= 2048 && is_url(url)));
+    image.map(Into::into).ok_or_else(|| {
+        Reason::InvalidArgument.because("image must be an http or https URL of at most 2,048 bytes")
+    })
 }
 
 #[derive(Clone)]

@@ -43,13 +43,16 @@ impl EventFilter {
             (&self.subject, &event.subject),
             (&self.session, &event.session),
         ];
-        fields.iter().all(|(wanted, field)| wanted.is_empty() || wanted == field)
+        fields
+            .iter()
+            .all(|(wanted, field)| wanted.is_empty() || wanted == field)
             && (self.kinds.is_empty() || self.kinds.iter().any(|kind| *kind == event.kind))
             && self.since.is_none_or(|since| *time >= since)
     }
 
     fn needs_routine(&self) -> bool {
-        !self.security_only && (self.kinds.is_empty() || self.kinds.iter().any(|kind| is_routine(kind)))
+        !self.security_only
+            && (self.kinds.is_empty() || self.kinds.iter().any(|kind| is_routine(kind)))
     }
 }
 
@@ -59,13 +62,18 @@ pub struct Audit {
 
 impl Audit {
     pub(crate) fn new(store: &Arc<dyn Store>) -> Self {
-        Self { store: store.clone() }
+        Self {
+            store: store.clone(),
+        }
     }
 
-    /// The sequence above which the events since this time lie. With no time, those that are yet to come.
+    /// The sequence above which the events since this time lie. With no time, those that are yet to
+    /// come.
     pub async fn events_start(&self, since: Option<Time>) -> Result<u64> {
         let newest = self.store.newest_event().await?;
-        let Some(since) = since else { return Ok(newest) };
+        let Some(since) = since else {
+            return Ok(newest);
+        };
         Ok(self.store.events_before(since).await?.unwrap_or(newest))
     }
 
@@ -79,11 +87,18 @@ impl Audit {
         // Read first: whatever it covers, the reads below can see.
         let started = Instant::now();
         let newest = self.store.newest_event().await?;
-        let mut page = EventPage { events: Vec::new(), position: after, is_last: false };
+        let mut page = EventPage {
+            events: Vec::new(),
+            position: after,
+            is_last: false,
+        };
         let mut bytes = 0;
         let mut runs = 2;
         while page.position < newest {
-            let read = self.store.events(page.position, filter.needs_routine(), runs).await?;
+            let read = self
+                .store
+                .events(page.position, filter.needs_routine(), runs)
+                .await?;
             // Few at first, since one run may fill the page.
             runs = MOST_RUNS.min(runs * 2);
             if read.is_empty() {
@@ -104,6 +119,9 @@ impl Audit {
                 break;
             }
         }
-        Ok(EventPage { is_last: page.position >= newest, ..page })
+        Ok(EventPage {
+            is_last: page.position >= newest,
+            ..page
+        })
     }
 }

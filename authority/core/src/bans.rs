@@ -28,7 +28,10 @@ pub struct Bans {
 
 impl Bans {
     pub(crate) fn new(clock: &Clock, store: &Arc<dyn Store>) -> Self {
-        Self { clock: clock.clone(), store: store.clone() }
+        Self {
+            clock: clock.clone(),
+            store: store.clone(),
+        }
     }
 
     /// The ban and its version, which is zero if there is none.
@@ -40,16 +43,30 @@ impl Bans {
     }
 
     /// The write that disables a subject. Whoever disabled it before keeps a say.
-    pub async fn disabling(&self, caller: &Client, realm: &str, subject: &str) -> Result<RecordWrite> {
+    pub async fn disabling(
+        &self,
+        caller: &Client,
+        realm: &str,
+        subject: &str,
+    ) -> Result<RecordWrite> {
         let target = Target::subject(realm, subject);
         let (old, version) = self.ban(target).await?;
         let ban = match old {
-            Some(old) => Ban { by: old.by.and(Imposer::of(caller)), ..old },
-            None => {
-                Ban { realm: realm.into(), subject: subject.into(), since: self.clock.now(), by: Imposer::of(caller) }
-            }
+            Some(old) => Ban {
+                by: old.by.and(Imposer::of(caller)),
+                ..old
+            },
+            None => Ban {
+                realm: realm.into(),
+                subject: subject.into(),
+                since: self.clock.now(),
+                by: Imposer::of(caller),
+            },
         };
-        Ok(RecordWrite { expects: Some(version), ..RecordWrite::put(record(target), &ban) })
+        Ok(RecordWrite {
+            expects: Some(version),
+            ..RecordWrite::put(record(target), &ban)
+        })
     }
 
     /// The write that lifts a subject's ban, if the caller may.
@@ -58,7 +75,10 @@ impl Bans {
         if let Some(ban) = ban {
             ban.by.require_of(caller, "the subject was disabled")?;
         }
-        Ok(RecordWrite { expects: Some(version), ..RecordWrite::delete(record(subject)) })
+        Ok(RecordWrite {
+            expects: Some(version),
+            ..RecordWrite::delete(record(subject))
+        })
     }
 
     /// Whether each is disabled, from one read.

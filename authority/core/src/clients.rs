@@ -24,15 +24,33 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub(crate) fn new(clock: &Clock, store: &Arc<dyn Store>, replica: &Arc<Replica>, limiter: &Arc<Limiter>) -> Self {
-        Self { clock: clock.clone(), store: store.clone(), replica: replica.clone(), limiter: limiter.clone() }
+    pub(crate) fn new(
+        clock: &Clock,
+        store: &Arc<dyn Store>,
+        replica: &Arc<Replica>,
+        limiter: &Arc<Limiter>,
+    ) -> Self {
+        Self {
+            clock: clock.clone(),
+            store: store.clone(),
+            replica: replica.clone(),
+            limiter: limiter.clone(),
+        }
     }
 }
 
 pub(crate) fn client_event(kind: EventKind, client: &Client) -> Event {
-    let Client { roles, audiences, scopes, certificate_names, .. } = client;
+    let Client {
+        roles,
+        audiences,
+        scopes,
+        certificate_names,
+        ..
+    } = client;
     let may = serde_json::json!({"roles": roles, "audiences": audiences, "scopes": scopes, "certificate_names": certificate_names});
     let mut detail = may.to_string();
     detail.truncate(detail.floor_char_boundary(DETAIL_BYTES));
-    event(kind, &client.realm).target(&client.name).detail(detail)
+    event(kind, &client.realm)
+        .target(&client.name)
+        .detail(detail)
 }

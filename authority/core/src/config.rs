@@ -114,11 +114,13 @@ pub enum OnAnomaly {
 }
 
 fn signing<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Algorithm, D::Error> {
-    Algorithm::among(&Algorithm::SIGNING, &String::deserialize(deserializer)?).map_err(D::Error::custom)
+    Algorithm::among(&Algorithm::SIGNING, &String::deserialize(deserializer)?)
+        .map_err(D::Error::custom)
 }
 
 fn encrypting<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Algorithm, D::Error> {
-    Algorithm::among(&Algorithm::ENCRYPTING, &String::deserialize(deserializer)?).map_err(D::Error::custom)
+    Algorithm::among(&Algorithm::ENCRYPTING, &String::deserialize(deserializer)?)
+        .map_err(D::Error::custom)
 }
 
 fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
@@ -129,7 +131,8 @@ fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D:
 }
 
 impl Profile {
-    /// The keys that its access tokens for this audience need: one that signs, then perhaps one that encrypts.
+    /// The keys that its access tokens for this audience need: one that signs, then perhaps one
+    /// that encrypts.
     pub fn purposes(&self, audience: &str, realm: &str) -> impl Iterator<Item = Purpose> {
         let count = match self.format {
             Format::Opaque => 0,
@@ -147,8 +150,16 @@ impl Profile {
         const NEEDS_ROWS: &str = "needs stored sessions; remove it, or set `stateless = false`";
         let default = Self::default();
         [
-            (self.stateless && self.max_sessions > 0, "max_sessions", NEEDS_ROWS),
-            (self.stateless && self.exclusive_device, "exclusive_device", NEEDS_ROWS),
+            (
+                self.stateless && self.max_sessions > 0,
+                "max_sessions",
+                NEEDS_ROWS,
+            ),
+            (
+                self.stateless && self.exclusive_device,
+                "exclusive_device",
+                NEEDS_ROWS,
+            ),
             (
                 self.format != Format::Jwe && self.encryption != default.encryption,
                 "encryption",
@@ -184,13 +195,19 @@ impl Default for Config {
 
 impl Default for KeySettings {
     fn default() -> Self {
-        Self { rotate_every: 30 * DAY, jwks_max_age: 5 * MINUTE }
+        Self {
+            rotate_every: 30 * DAY,
+            jwks_max_age: 5 * MINUTE,
+        }
     }
 }
 
 impl Default for AuditSettings {
     fn default() -> Self {
-        Self { retention: 90 * DAY, routine_retention: 7 * DAY }
+        Self {
+            retention: 90 * DAY,
+            routine_retention: 7 * DAY,
+        }
     }
 }
 
@@ -223,28 +240,73 @@ impl Config {
             if (least..=most).contains(&value) {
                 return Ok(());
             }
-            Err(file.error(key, format!("must be from {} to {}", spell(least), spell(most))))
+            Err(file.error(
+                key,
+                format!("must be from {} to {}", spell(least), spell(most)),
+            ))
         };
         within("clock_leeway", config.clock_leeway, Duration::ZERO, HOUR)?;
-        within("max_verifier_staleness", config.max_verifier_staleness, SECOND, 7 * DAY)?;
-        within("sweep_every", config.sweep_every, Duration::from_millis(10), DAY)?;
-        within("audit.retention", config.audit.retention, SECOND, 36_600 * DAY)?;
-        within("audit.routine_retention", config.audit.routine_retention, Duration::ZERO, 36_600 * DAY)?;
-        within("keys.jwks_max_age", config.keys.jwks_max_age, Duration::ZERO, 7 * DAY)?;
+        within(
+            "max_verifier_staleness",
+            config.max_verifier_staleness,
+            SECOND,
+            7 * DAY,
+        )?;
+        within(
+            "sweep_every",
+            config.sweep_every,
+            Duration::from_millis(10),
+            DAY,
+        )?;
+        within(
+            "audit.retention",
+            config.audit.retention,
+            SECOND,
+            36_600 * DAY,
+        )?;
+        within(
+            "audit.routine_retention",
+            config.audit.routine_retention,
+            Duration::ZERO,
+            36_600 * DAY,
+        )?;
+        within(
+            "keys.jwks_max_age",
+            config.keys.jwks_max_age,
+            Duration::ZERO,
+            7 * DAY,
+        )?;
         if !config.keys.rotate_every.is_zero() {
-            within("keys.rotate_every", config.keys.rotate_every, SECOND, 3660 * DAY)?;
+            within(
+                "keys.rotate_every",
+                config.keys.rotate_every,
+                SECOND,
+                3660 * DAY,
+            )?;
         }
         for (name, profile) in &config.profiles {
             let key = |key: &str| format!("profiles.{name}.{key}");
-            ids::check_name(name).map_err(|problem| file.error(&format!("profiles.{name}"), problem))?;
+            ids::check_name(name)
+                .map_err(|problem| file.error(&format!("profiles.{name}"), problem))?;
             within(&key("access_ttl"), profile.access_ttl, SECOND, 366 * DAY)?;
             within(&key("refresh_ttl"), profile.refresh_ttl, SECOND, 3660 * DAY)?;
-            within(&key("max_lifetime"), profile.max_lifetime, SECOND, 3660 * DAY)?;
-            within(&key("refresh_grace"), profile.refresh_grace, Duration::ZERO, HOUR)?;
+            within(
+                &key("max_lifetime"),
+                profile.max_lifetime,
+                SECOND,
+                3660 * DAY,
+            )?;
+            within(
+                &key("refresh_grace"),
+                profile.refresh_grace,
+                Duration::ZERO,
+                HOUR,
+            )?;
             if profile.max_sessions > MOST_SESSIONS {
-                return Err(
-                    file.error(&key("max_sessions"), format!("must be at most {MOST_SESSIONS}, or 0 for no limit"))
-                );
+                return Err(file.error(
+                    &key("max_sessions"),
+                    format!("must be at most {MOST_SESSIONS}, or 0 for no limit"),
+                ));
             }
             if let Some((name, problem)) = profile.contradiction() {
                 return Err(file.error(&key(name), problem));
@@ -269,22 +331,38 @@ impl Config {
         self.issuers.iter().find(|issuer| issuer.realm == realm)
     }
 
-    /// The sets of keys that belong in the JWKS. The others are made when an audience first needs them.
+    /// The sets of keys that belong in the JWKS. The others are made when an audience first needs
+    /// them.
     pub fn public_purposes(&self) -> BTreeSet<Purpose> {
-        let all = self.profiles.values().flat_map(|profile| profile.purposes("", ""));
-        all.filter(|purpose| !purpose.algorithm.is_secret()).collect()
+        let all = self
+            .profiles
+            .values()
+            .flat_map(|profile| profile.purposes("", ""));
+        all.filter(|purpose| !purpose.algorithm.is_secret())
+            .collect()
     }
 
     pub fn profile(&self, name: &str) -> Result<&Profile, Refusal> {
         self.profiles.get(name).ok_or_else(|| {
-            Reason::InvalidArgument.because(format!("the configuration has no profile `{}`", text::printable(name)))
+            Reason::InvalidArgument.because(format!(
+                "the configuration has no profile `{}`",
+                text::printable(name)
+            ))
         })
     }
 }
 
 /// The error is a key, and what is wrong with it.
-pub fn require(holds: bool, key: &'static str, problem: &str) -> Result<(), (&'static str, String)> {
-    if holds { Ok(()) } else { Err((key, problem.to_owned())) }
+pub fn require(
+    holds: bool,
+    key: &'static str,
+    problem: &str,
+) -> Result<(), (&'static str, String)> {
+    if holds {
+        Ok(())
+    } else {
+        Err((key, problem.to_owned()))
+    }
 }
 
 fn spell(duration: Duration) -> String {

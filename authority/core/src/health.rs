@@ -21,7 +21,11 @@ pub struct Health {
 }
 
 impl Health {
-    pub(crate) fn new(store: &Arc<dyn Store>, session_store: &Arc<dyn SessionStore>, replica: &Arc<Replica>) -> Self {
+    pub(crate) fn new(
+        store: &Arc<dyn Store>,
+        session_store: &Arc<dyn SessionStore>,
+        replica: &Arc<Replica>,
+    ) -> Self {
         Self {
             store: store.clone(),
             session_store: session_store.clone(),
@@ -31,24 +35,44 @@ impl Health {
     }
 
     pub fn stores(&self) -> Vec<StoreHealth> {
-        let trouble = self.replica.trouble().or_else(|| self.store.write_failure().map(Into::into));
-        let sql = StoreHealth { name: self.store.name(), holds: "everything", trouble };
+        let trouble = self
+            .replica
+            .trouble()
+            .or_else(|| self.store.write_failure().map(Into::into));
+        let sql = StoreHealth {
+            name: self.store.name(),
+            holds: "everything",
+            trouble,
+        };
         if !self.replica.keeps_sessions_in_redis() {
             return vec![sql];
         }
         let trouble = self.session_store.outage().map(Into::into);
         vec![
-            StoreHealth { holds: "all but sessions", ..sql },
-            StoreHealth { name: "Redis", holds: "sessions and rate limits", trouble },
+            StoreHealth {
+                holds: "all but sessions",
+                ..sql
+            },
+            StoreHealth {
+                name: "Redis",
+                holds: "sessions and rate limits",
+                trouble,
+            },
         ]
     }
 
     /// Why this replica is not ready, if it is not.
     pub fn troubles(&self) -> Vec<Refusal> {
-        let mut troubles: Vec<_> = self.stores().into_iter().filter_map(|store| store.trouble).collect();
+        let mut troubles: Vec<_> = self
+            .stores()
+            .into_iter()
+            .filter_map(|store| store.trouble)
+            .collect();
         troubles.extend(self.replica.require_sessions().err());
         let head = self.replica.last_head();
-        let time = head.require_clocks_to_agree().and_then(|()| head.require_floor_in_the_past());
+        let time = head
+            .require_clocks_to_agree()
+            .and_then(|()| head.require_floor_in_the_past());
         troubles.extend(time.err());
         troubles
     }

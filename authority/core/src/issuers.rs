@@ -1,4 +1,5 @@
-//! Keeps foreign issuers' keys fresh. The last good set is in the store, where every replica and restart finds it.
+//! Keeps foreign issuers' keys fresh. The last good set is in the store, where every replica and
+//! restart finds it.
 
 mod discovery;
 mod fetch;
@@ -36,8 +37,15 @@ pub struct Issuers {
 fn feeds(issuers: &[Issuer]) -> anyhow::Result<Vec<Feed>> {
     let mut feeds = Vec::new();
     for issuer in issuers.iter().filter(|issuer| issuer.url().is_some()) {
-        let fetcher = Fetcher::new(issuer.ca_file.as_deref(), issuer.bearer_token_file.as_deref())?;
-        feeds.push(Feed { issuer: issuer.clone(), fetcher, wanted: false.into() });
+        let fetcher = Fetcher::new(
+            issuer.ca_file.as_deref(),
+            issuer.bearer_token_file.as_deref(),
+        )?;
+        feeds.push(Feed {
+            issuer: issuer.clone(),
+            fetcher,
+            wanted: false.into(),
+        });
     }
     Ok(feeds)
 }
@@ -49,13 +57,22 @@ impl Issuers {
         feeds(issuers).map(drop)
     }
 
-    pub(crate) fn new(issuers: &[Issuer], store: &Arc<dyn Store>, replica: &Arc<Replica>) -> anyhow::Result<Self> {
-        Ok(Self { feeds: feeds(issuers)?, store: store.clone(), replica: replica.clone() })
+    pub(crate) fn new(
+        issuers: &[Issuer],
+        store: &Arc<dyn Store>,
+        replica: &Arc<Replica>,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            feeds: feeds(issuers)?,
+            store: store.clone(),
+            replica: replica.clone(),
+        })
     }
 
     /// Never returns.
     pub(crate) async fn follow_issuers(&self) {
-        futures_util::future::join_all(self.feeds.iter().map(|feed| self.follow_issuer(feed))).await;
+        futures_util::future::join_all(self.feeds.iter().map(|feed| self.follow_issuer(feed)))
+            .await;
     }
 
     pub(crate) fn want_issuer_keys(&self, realm: &str) {
@@ -64,7 +81,14 @@ impl Issuers {
         }
     }
 
-    async fn follow_issuer(&self, Feed { issuer, fetcher, wanted }: &Feed) {
+    async fn follow_issuer(
+        &self,
+        Feed {
+            issuer,
+            fetcher,
+            wanted,
+        }: &Feed,
+    ) {
         let Some(url) = issuer.url() else { return };
         let realm = &issuer.realm;
         let mut pause = COOL_DOWN;
@@ -75,7 +99,10 @@ impl Issuers {
                     _ => url.into(),
                 };
                 let keys = foreign::usable(&fetcher.json(&jwks_url).await?, issuer)?;
-                anyhow::Ok(self.save_issuer_keys(realm, &Fetched::new(url, keys)).await?)
+                anyhow::Ok(
+                    self.save_issuer_keys(realm, &Fetched::new(url, keys))
+                        .await?,
+                )
             };
             let next = match fetch.await {
                 Ok(()) => {
@@ -92,7 +119,8 @@ impl Issuers {
             let due = Instant::now() + next;
             sleep(COOL_DOWN.min(next)).await;
             while Instant::now() < due
-                && !(wanted.swap(false, Relaxed) | self.replica.snapshot().keys.verifying.take_miss(realm))
+                && !(wanted.swap(false, Relaxed)
+                    | self.replica.snapshot().keys.verifying.take_miss(realm))
             {
                 sleep(LOOK_EVERY).await;
             }
@@ -103,12 +131,20 @@ impl Issuers {
         retrying(|| async {
             let version = self.store.head().await?.ledger.config_version;
             let stored = self.store.record(&record(realm)).await?;
-            if stored.is_some_and(|stored| stored.parse::<Fetched>().is_ok_and(|old| old == *fetched)) {
+            if stored
+                .is_some_and(|stored| stored.parse::<Fetched>().is_ok_and(|old| old == *fetched))
+            {
                 return Ok(());
             }
             let records = vec![RecordWrite::put(record(realm), fetched)];
             let ledger = Some(LedgerStep::Reconfigure(version));
-            self.store.commit(Change { records, ledger, ..Change::default() }).await?;
+            self.store
+                .commit(Change {
+                    records,
+                    ledger,
+                    ..Change::default()
+                })
+                .await?;
             tracing::info!(realm, keys = fetched.keys.len(), "an issuer's keys changed");
             Ok(())
         })

@@ -1,6 +1,7 @@
 //! The keys that sign, encrypt and protect tokens.
 //!
-//! They are one record, changed by compare-and-swap, so any replica may take the next step of a key's life.
+//! They are one record, changed by compare-and-swap, so any replica may take the next step of a
+//! key's life.
 
 mod admin;
 mod refresh_keys;
@@ -13,7 +14,9 @@ use crate::audit::caller::event;
 use crate::model::{ANY, EventKind, Purpose, Succession};
 use crate::rules::key_sets;
 use crate::secrets::{keyring, master::MasterKey, private_key::PrivateKey};
-use crate::{Result, config::Config, internal, replica::Replica, sidecars::Confirmations, store::Store};
+use crate::{
+    Result, config::Config, internal, replica::Replica, sidecars::Confirmations, store::Store,
+};
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::pool::Pool;
 use std::{collections::HashMap, sync::Arc};

@@ -1,8 +1,9 @@
 //! The token core: tokens, revocation, keys, clients, sidecars, sealing and the audit trail.
 //!
-//! Each of those is a type that holds only what it needs, and [`Core`] is all of them together. An operation reads a
-//! [`replica::CallState`], asks [`rules`] for a plan, and hands that to the [`store`], which applies it whole or
-//! reports a conflict. Nothing here knows of gRPC, HTTP or accounts.
+//! Each of those is a type that holds only what it needs, and [`Core`] is all of them together. An
+//! operation reads a [`replica::CallState`], asks [`rules`] for a plan, and hands that to the
+//! [`store`], which applies it whole or reports a conflict. Nothing here knows of gRPC, HTTP or
+//! accounts.
 //!
 //! This crate is a part of the `countersign` program, and has no stable interface.
 

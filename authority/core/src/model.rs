@@ -10,7 +10,9 @@ mod session;
 pub use client::{ANY, CLIENTS_REALM, Client, ClientKey, Credential, Role};
 pub use event::{Event, EventKind, StoredEvent, is_routine};
 pub use imposer::Imposer;
-pub use keyring::{Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession};
+pub use keyring::{
+    Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession,
+};
 pub use log::{Cursor, Entry, Lease, LeaseId, NewEntry, TokensEnd, Watcher};
 pub use session::{Group, Origin, RedisHome, Session};
 

@@ -1,7 +1,8 @@
-//! Rate limits. Each use adds to a debt that time pays off, and one that would owe more than a period is refused.
+//! Rate limits. Each use adds to a debt that time pays off, and one that would owe more than a
+//! period is refused.
 //!
-//! The debts are in Redis if that is configured and up, and otherwise in this process. `governor` works the same way,
-//! but cannot take a use back, which counting only failures needs.
+//! The debts are in Redis if that is configured and up, and otherwise in this process. `governor`
+//! works the same way, but cannot take a use back, which counting only failures needs.
 
 use crate::config::{Rate, RateLimits};
 use crate::model::Digest;
@@ -37,9 +38,18 @@ pub struct Charge {
 impl Charge {
     /// `name` is the limit's key in the configuration. `None` if the limit is off.
     pub fn new(name: &'static str, rate: Rate, payer: &[&[u8]]) -> Option<Self> {
-        let key =
-            || Digest::of(&[name.as_bytes(), &payer.join(&0)].join(&0)).0.first_chunk().copied().unwrap_or_default();
-        (rate.count > 0).then(|| Self { name, rate, key: key() })
+        let key = || {
+            Digest::of(&[name.as_bytes(), &payer.join(&0)].join(&0))
+                .0
+                .first_chunk()
+                .copied()
+                .unwrap_or_default()
+        };
+        (rate.count > 0).then(|| Self {
+            name,
+            rate,
+            key: key(),
+        })
     }
 
     fn period(&self) -> i64 {
@@ -61,13 +71,20 @@ macro_rules! charge {
 
 /// What an IP address is limited as. One IPv6 subscriber has a whole /64.
 pub fn ip_key(address: IpAddr) -> String {
-    IpNet::new_assert(address, if address.is_ipv4() { 32 } else { 64 }).trunc().to_string()
+    IpNet::new_assert(address, if address.is_ipv4() { 32 } else { 64 })
+        .trunc()
+        .to_string()
 }
 
 impl Limiter {
     pub(crate) fn new(rates: &RateLimits, shared: &Arc<dyn SessionStore>, clock: &Clock) -> Self {
         let local = (0..SHARDS).map(|_| Mutex::default()).collect();
-        Self { rates: rates.clone(), shared: shared.clone(), clock: clock.clone(), local }
+        Self {
+            rates: rates.clone(),
+            shared: shared.clone(),
+            clock: clock.clone(),
+            local,
+        }
     }
 
     /// Takes all of the charges or none, so that a payer at one limit uses up no other.
@@ -77,9 +94,12 @@ impl Limiter {
             let excess = self.add_debt(charge, charge.cost()).await;
             if excess > 0 {
                 self.give_back(&charges[..at]).await;
-                let seconds = u32::try_from(excess.unsigned_abs().div_ceil(1_000_000)).unwrap_or(u32::MAX);
-                let mut refusal =
-                    Reason::RateLimited.because(format!("over the limit {}; try again in {seconds} s", charge.name));
+                let seconds =
+                    u32::try_from(excess.unsigned_abs().div_ceil(1_000_000)).unwrap_or(u32::MAX);
+                let mut refusal = Reason::RateLimited.because(format!(
+                    "over the limit {}; try again in {seconds} s",
+                    charge.name
+                ));
                 refusal.retry_after = Some(seconds);
                 return Err(refusal);
             }
@@ -94,12 +114,21 @@ impl Limiter {
     }
 
     async fn add_debt(&self, charge: &Charge, cost: i64) -> i64 {
-        if let Some(excess) = self.shared.add_debt(&charge.key, cost, charge.period()).await {
+        if let Some(excess) = self
+            .shared
+            .add_debt(&charge.key, cost, charge.period())
+            .await
+        {
             return excess;
         }
         let now = self.clock.uptime().saturating_mul(1000);
-        let mut debts = self.local[usize::from(charge.key[0]) % SHARDS].lock().unwrap_or_else(PoisonError::into_inner);
-        let owed = debts.get(&charge.key).map_or(0, |paid_at| (paid_at - now).max(0)) + cost;
+        let mut debts = self.local[usize::from(charge.key[0]) % SHARDS]
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let owed = debts
+            .get(&charge.key)
+            .map_or(0, |paid_at| (paid_at - now).max(0))
+            + cost;
         if owed > charge.period() {
             return owed - charge.period();
         }

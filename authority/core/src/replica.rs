@@ -1,8 +1,8 @@
 //! What this process keeps in memory of the store: the keys, the clients and the end of the log.
 //!
-//! The copy is only a cache. Each call first reads the store's head, which names the version of the keys and clients,
-//! and waits for a fresh copy if that differs. So no call acts on a key or a client that had been withdrawn before it
-//! began, whichever replica withdrew it.
+//! The copy is only a cache. Each call first reads the store's head, which names the version of the
+//! keys and clients, and waits for a fresh copy if that differs. So no call acts on a key or a
+//! client that had been withdrawn before it began, whichever replica withdrew it.
 
 mod call_state;
 pub(crate) mod fetched_keys;
@@ -47,10 +47,18 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub(crate) async fn new(loader: Loader, clock: Clock, redis_namespace: Option<String>) -> Result<Self> {
+    pub(crate) async fn new(
+        loader: Loader,
+        clock: Clock,
+        redis_namespace: Option<String>,
+    ) -> Result<Self> {
         let head = loader.store.head().await?;
         Ok(Self {
-            snapshot: ArcSwap::from_pointee(loader.load(head.ledger.head, head.ledger.config_version, None).await?),
+            snapshot: ArcSwap::from_pointee(
+                loader
+                    .load(head.ledger.head, head.ledger.config_version, None)
+                    .await?,
+            ),
             last_head: ArcSwap::from_pointee(head),
             lifetimes: Lifetimes::of_replica(&loader.config),
             loader,
@@ -94,17 +102,29 @@ impl Replica {
         self.trouble.load().as_deref().cloned()
     }
 
-    /// A snapshot that reflects every commit made before the call. Concurrent callers share one poll.
+    /// A snapshot that reflects every commit made before the call. Concurrent callers share one
+    /// poll.
     pub async fn sync(&self) -> Result<Arc<ConfigSnapshot>> {
-        self.polls.get(|| async { self.trouble.store(self.poll().await.err().map(Arc::new)) }).await;
+        self.polls
+            .get(|| async { self.trouble.store(self.poll().await.err().map(Arc::new)) })
+            .await;
         self.trouble().map_or_else(|| Ok(self.snapshot()), Err)
     }
 
     /// Moves the log's head beyond a revision that is known to have been used.
     pub(crate) async fn skip_revisions(&self, used: u64, evidence: &str) -> Result<()> {
-        tracing::warn!(evidence, "the store has lost commits, as after a restore; moving the revision far ahead");
+        tracing::warn!(
+            evidence,
+            "the store has lost commits, as after a restore; moving the revision far ahead"
+        );
         let ledger = Some(LedgerStep::SkipRevisions(used));
-        self.loader.store.commit(Change { ledger, ..Change::default() }).await?;
+        self.loader
+            .store
+            .commit(Change {
+                ledger,
+                ..Change::default()
+            })
+            .await?;
         Ok(())
     }
 
@@ -117,19 +137,34 @@ impl Replica {
         }
         let mut entries = Vec::new();
         if ledger.head.revision > old.head.revision {
-            entries = store.entries(old.head.revision + 1..=ledger.head.revision, None, RECENT).await?;
+            entries = store
+                .entries(old.head.revision + 1..=ledger.head.revision, None, RECENT)
+                .await?;
         }
         let follows = |entry: &Entry| entry.cursor.revision == old.head.revision + 1;
-        let forked = entries.first().is_some_and(|entry| follows(entry) && entry.previous_tag != old.head.tag);
+        let forked = entries
+            .first()
+            .is_some_and(|entry| follows(entry) && entry.previous_tag != old.head.tag);
         if forked || ledger.has_lost(old.head) || ledger.config_version < old.config_version {
-            self.skip_revisions(old.head.revision, "the log is not as this replica last saw it").await?;
+            self.skip_revisions(
+                old.head.revision,
+                "the log is not as this replica last saw it",
+            )
+            .await?;
             ledger = self.read_head().await?;
             entries = Vec::new();
         }
         let snapshot = if ledger.config_version == old.config_version {
-            ConfigSnapshot { head: ledger.head, keys: old.keys.clone(), clients: old.clients.clone(), ..*old }
+            ConfigSnapshot {
+                head: ledger.head,
+                keys: old.keys.clone(),
+                clients: old.clients.clone(),
+                ..*old
+            }
         } else {
-            self.loader.load(ledger.head, ledger.config_version, Some(&old.keys)).await?
+            self.loader
+                .load(ledger.head, ledger.config_version, Some(&old.keys))
+                .await?
         };
         self.remember(entries, snapshot.head);
         self.snapshot.store(Arc::new(snapshot));
@@ -139,7 +174,10 @@ impl Replica {
 
     async fn read_head(&self) -> Result<Arc<Ledger>> {
         let head = Arc::new(self.loader.store.head().await?);
-        match (self.last_head.swap(head.clone()).clocks.skew, head.clocks.skew) {
+        match (
+            self.last_head.swap(head.clone()).clocks.skew,
+            head.clocks.skew,
+        ) {
             (None, Some(skew)) => tracing::error!("{skew}; until then nothing is issued or swept"),
             (Some(_), None) => tracing::info!("the clocks agree again"),
             _ => {}
@@ -158,21 +196,35 @@ impl Replica {
         recent.drain(..surplus);
     }
 
-    /// Up to `limit` entries that follow `cursor` without a gap and end by `head`. None, if the log cannot supply them.
-    pub async fn entries_after(&self, cursor: Cursor, head: Cursor, limit: usize) -> Result<Vec<Entry>> {
+    /// Up to `limit` entries that follow `cursor` without a gap and end by `head`. None, if the log
+    /// cannot supply them.
+    pub async fn entries_after(
+        &self,
+        cursor: Cursor,
+        head: Cursor,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
         if cursor.revision >= head.revision {
             return Ok(Vec::new());
         }
         let entries = {
             let recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
             let first = recent.partition_point(|entry| entry.cursor.revision <= cursor.revision);
-            let known = recent.range(first..).take_while(|entry| entry.cursor.revision <= head.revision);
+            let known = recent
+                .range(first..)
+                .take_while(|entry| entry.cursor.revision <= head.revision);
             chain(cursor, known.take(limit).cloned())
         };
         if !entries.is_empty() {
             return Ok(entries);
         }
-        Ok(chain(cursor, self.loader.store.entries(cursor.revision + 1..=head.revision, None, limit).await?))
+        Ok(chain(
+            cursor,
+            self.loader
+                .store
+                .entries(cursor.revision + 1..=head.revision, None, limit)
+                .await?,
+        ))
     }
 }
 

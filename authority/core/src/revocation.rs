@@ -1,7 +1,7 @@
 //! Taking access away, and giving it back.
 //!
-//! Each operation commits a log entry with its audit event, and only then waits for the sidecars. So a revocation
-//! stands whatever the wait answers.
+//! Each operation commits a log entry with its audit event, and only then waits for the sidecars.
+//! So a revocation stands whatever the wait answers.
 
 mod floor;
 mod one_token;
@@ -63,7 +63,9 @@ impl Revocations {
 
     /// Makes an entry last as long as the realm's tokens can, be they ours or a foreign issuer's.
     async fn fit_to_realm(&self, realm: &str, entry: NewEntry) -> Result<NewEntry> {
-        let Some(issuer) = self.config.issuer(realm) else { return Ok(entry.in_realm(realm)) };
+        let Some(issuer) = self.config.issuer(realm) else {
+            return Ok(entry.in_realm(realm));
+        };
         let now = self.store.head().await?.clocks.latest;
         let by_terms = now + issuer.max_token_lifetime + self.config.clock_leeway + MARGIN;
         // A token that expires later than that is refused now, but will be good towards its end.
@@ -71,6 +73,10 @@ impl Revocations {
             TokensEnd::At(expires) => expires.min(now + FARTHEST).max(by_terms),
             TokensEnd::After(_) | TokensEnd::Unknown => by_terms,
         };
-        Ok(NewEntry { tokens_end: TokensEnd::At(until), sessions_until: Some(until), ..entry })
+        Ok(NewEntry {
+            tokens_end: TokensEnd::At(until),
+            sessions_until: Some(until),
+            ..entry
+        })
     }
 }

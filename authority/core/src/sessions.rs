@@ -40,13 +40,21 @@ impl Sessions {
     }
 
     /// A page of the group's stored sessions, live or not.
-    pub(crate) async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>> {
+    pub(crate) async fn group(
+        &self,
+        group: &Group,
+        after: Option<SessionId>,
+        limit: usize,
+    ) -> Result<Vec<Session>> {
         Ok(self.session_store.group(group, after, limit).await?)
     }
 
     /// Ends a session, and returns the revision of its entry.
     pub(crate) async fn end(&self, session: Session, event: Event) -> Result<u64> {
-        let mut change = Change { events: vec![event], ..Change::default() };
+        let mut change = Change {
+            events: vec![event],
+            ..Change::default()
+        };
         change.end_session(session);
         Ok(self.session_store.apply(change).await?)
     }
@@ -59,24 +67,34 @@ impl Sessions {
         if !change.sessions.is_empty() {
             self.session_store.apply(change).await?;
         } else if change.needs_commit() {
-            self.store.commit(Change { groups: Vec::new(), ..change }).await?;
+            self.store
+                .commit(Change {
+                    groups: Vec::new(),
+                    ..change
+                })
+                .await?;
         } else {
             self.store.note(change.events);
         }
         Ok(())
     }
 
-    /// A page of the group's live sessions, and where the next page starts. The group names a realm of the caller's.
+    /// A page of the group's live sessions, and where the next page starts. The group names a realm
+    /// of the caller's.
     pub async fn list_sessions(
         &self,
         group: &Group,
         after: Option<SessionId>,
         size: usize,
     ) -> Result<(Vec<Session>, Option<SessionId>)> {
-        // Dead rows are skipped in bulk, so that a subject who was signed out everywhere does not get empty pages.
+        // Dead rows are skipped in bulk, so that a subject who was signed out everywhere does not
+        // get empty pages.
         let read = size.max(1000) + 1;
         let stored = self.session_store.group(group, after, read).await?;
-        let last_read = stored.last().map(|session| session.id).filter(|_| stored.len() == read);
+        let last_read = stored
+            .last()
+            .map(|session| session.id)
+            .filter(|_| stored.len() == read);
         let (mut live, _) = self.split_live(stored, self.clock.now()).await?;
         if live.len() <= size {
             return Ok((live, last_read));
@@ -87,13 +105,25 @@ impl Sessions {
     }
 
     pub async fn live_session(&self, caller: &Client, id: SessionId) -> Result<Session> {
-        let stored = self.session_store.session(id).await?.filter(|session| caller.has_realm(&session.realm));
-        let (mut live, _) = self.split_live(Vec::from_iter(stored), self.clock.now()).await?;
-        live.pop().ok_or_else(|| Reason::NotFound.because("no live session has that id; a stateless one is not stored"))
+        let stored = self
+            .session_store
+            .session(id)
+            .await?
+            .filter(|session| caller.has_realm(&session.realm));
+        let (mut live, _) = self
+            .split_live(Vec::from_iter(stored), self.clock.now())
+            .await?;
+        live.pop().ok_or_else(|| {
+            Reason::NotFound.because("no live session has that id; a stateless one is not stored")
+        })
     }
 
     /// The sessions that could still be refreshed, and the rest.
-    pub(crate) async fn split_live(&self, sessions: Vec<Session>, now: Time) -> Result<(Vec<Session>, Vec<Session>)> {
+    pub(crate) async fn split_live(
+        &self,
+        sessions: Vec<Session>,
+        now: Time,
+    ) -> Result<(Vec<Session>, Vec<Session>)> {
         let mut targets: Vec<_> = sessions.iter().flat_map(Session::targets).collect();
         targets.sort_unstable();
         targets.dedup();
@@ -105,12 +135,17 @@ impl Sessions {
         };
         let snapshot = self.replica.snapshot();
         let head = self.replica.last_head();
-        let stands = |session: &Session| !session.is_revoked(&marks) && !is_cut_off(session, &snapshot, &head);
-        Ok(sessions.into_iter().partition(|session| unexpired(session) && stands(session)))
+        let stands = |session: &Session| {
+            !session.is_revoked(&marks) && !is_cut_off(session, &snapshot, &head)
+        };
+        Ok(sessions
+            .into_iter()
+            .partition(|session| unexpired(session) && stands(session)))
     }
 }
 
-/// Whether a session was ended with all others of its kind. It has no entry, so its access tokens may still work.
+/// Whether a session was ended with all others of its kind. It has no entry, so its access tokens
+/// may still work.
 pub(crate) fn is_cut_off(session: &Session, snapshot: &ConfigSnapshot, head: &Head) -> bool {
     let has_lost_its_key = !session.stateless && snapshot.keys.macs.has_lost(session.mac_key);
     has_lost_its_key || head.ledger.has_lost_track_of(session)

@@ -1,4 +1,5 @@
-//! The authority's side of its sidecars: their streams, their leases, and waiting for them to confirm.
+//! The authority's side of its sidecars: their streams, their leases, and waiting for them to
+//! confirm.
 
 mod confirmations;
 mod leases;

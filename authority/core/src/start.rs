@@ -26,14 +26,23 @@ pub struct Setup {
     pub session_store: Arc<dyn SessionStore>,
     /// Starts the sessions' keys, if they are in Redis.
     pub redis_namespace: Option<String>,
-    /// The database is another than at the last start, so sidecars may hold leases that it does not know.
+    /// The database is another than at the last start, so sidecars may hold leases that it does not
+    /// know.
     pub has_switched_database: bool,
 }
 
 impl Core {
     pub async fn start(setup: Setup) -> anyhow::Result<Self> {
-        let Setup { config, issuer, masters, clock, store, session_store, redis_namespace, has_switched_database } =
-            setup;
+        let Setup {
+            config,
+            issuer,
+            masters,
+            clock,
+            store,
+            session_store,
+            redis_namespace,
+            has_switched_database,
+        } = setup;
         let config = Arc::new(config);
         let masters = Arc::new(masters);
         let loader = Loader {
@@ -53,7 +62,12 @@ impl Core {
         }
         if has_switched_database {
             let ledger = Some(LedgerStep::SkipRevisions(0));
-            core.store.commit(Change { ledger, ..Change::default() }).await?;
+            core.store
+                .commit(Change {
+                    ledger,
+                    ..Change::default()
+                })
+                .await?;
         }
         core.keys.fit_to_configuration(&masters.primary).await?;
         Ok(core)
@@ -71,9 +85,17 @@ impl Core {
         let confirmations = Arc::new(Confirmations::new(&store, &stopping));
         let bans = Arc::new(Bans::new(&clock, &store));
         let issuers = Arc::new(Issuers::new(&config.issuers, &store, &replica)?);
-        let sessions = Arc::new(Sessions::new(&config, &clock, &store, &session_store, &replica));
+        let sessions = Arc::new(Sessions::new(
+            &config,
+            &clock,
+            &store,
+            &session_store,
+            &replica,
+        ));
         let keys = Arc::new(Keys::new(&config, &clock, &store, &replica, &confirmations));
-        let tokens = Arc::new(Tokens::new(&config, &store, &replica, &sessions, &keys, &bans, &limiter));
+        let tokens = Arc::new(Tokens::new(
+            &config, &store, &replica, &sessions, &keys, &bans, &limiter,
+        ));
         Ok(Self {
             revocations: Revocations::new(
                 &config,
@@ -107,7 +129,8 @@ impl Core {
     }
 }
 
-/// Fills an empty store with keys and the client `admin`. It conflicts if another replica came first.
+/// Fills an empty store with keys and the client `admin`. It conflicts if another replica came
+/// first.
 pub async fn make_first_keys(
     store: &dyn Store,
     config: &Config,
@@ -120,10 +143,25 @@ pub async fn make_first_keys(
     let mut events = vec![client_event(EventKind::ClientCreated, &admin)];
     for set in &ring.sets {
         if let Some(active) = &set.active {
-            events.push(event(EventKind::KeyActivated, ANY).target(&active.kid).detail(set.purpose.to_string()));
+            events.push(
+                event(EventKind::KeyActivated, ANY)
+                    .target(&active.kid)
+                    .detail(set.purpose.to_string()),
+            );
         }
     }
-    let records = vec![RecordWrite::put(KEYRING, &ring), RecordWrite::put(format!("{CLIENTS}{}", admin.name), &admin)];
+    let records = vec![
+        RecordWrite::put(KEYRING, &ring),
+        RecordWrite::put(format!("{CLIENTS}{}", admin.name), &admin),
+    ];
     let ledger = Some(LedgerStep::Reconfigure(0));
-    Ok(store.commit(Change { records, events, ledger, ..Change::default() }).await.map(drop))
+    Ok(store
+        .commit(Change {
+            records,
+            events,
+            ledger,
+            ..Change::default()
+        })
+        .await
+        .map(drop))
 }

@@ -1,4 +1,5 @@
-//! What the core asks of storage. A store holds no rule: it applies a change whole, or reports a conflict.
+//! What the core asks of storage. A store holds no rule: it applies a change whole, or reports a
+//! conflict.
 
 mod change;
 #[cfg(test)]
@@ -14,7 +15,8 @@ pub use redis::{RedisAddress, RedisLink, RedisSessions};
 pub use retry::{ATTEMPTS, SubjectLocks, retrying};
 pub use shared_read::SharedRead;
 pub use sql::{
-    Lookup, MOST_LEASES, Masters, Row, SqlStore, TableReader, Value, copy_sqlite, parse_database_url, private_file,
+    Lookup, MOST_LEASES, Masters, Row, SqlStore, TableReader, Value, copy_sqlite,
+    parse_database_url, private_file,
 };
 pub use table::{Column, RowWrite, Table};
 
@@ -38,8 +40,10 @@ pub static DROPPED_EVENTS: Tally<0> = Tally::new([]);
 async fn observed<T>(store: &str, name: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
     let operation = OPERATIONS.start([store, name, ""], Span::client(store, name));
     let outcome = work.await;
-    operation
-        .finish(outcome.as_ref().map_or_else(|error| Refusal::from(error.clone()).reason.as_str(), |_| metrics::OK));
+    operation.finish(outcome.as_ref().map_or_else(
+        |error| Refusal::from(error.clone()).reason.as_str(),
+        |_| metrics::OK,
+    ));
     outcome
 }
 
@@ -51,22 +55,33 @@ pub enum Error {
     #[error("too many writes are waiting")]
     Overloaded,
     /// The store names a later version as the oldest that may use it.
-    #[error("this program is too old for the store, which needs schema version {0} or later; upgrade it")]
+    #[error(
+        "this program is too old for the store, which needs schema version {0} or later; upgrade it"
+    )]
     TooOld(i64),
     #[error("{0} is out of memory, and takes no writes")]
     Full(&'static str),
     /// A write may or may not have happened.
     #[error("{store}: {cause}")]
-    Failed { store: &'static str, cause: Arc<str> },
+    Failed {
+        store: &'static str,
+        cause: Arc<str>,
+    },
 }
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Conflict => Reason::Contended.because("other calls kept changing the same thing; try again"),
-            Error::Overloaded => Reason::Overloaded.because("the authority is at its capacity; try again shortly"),
+            Error::Conflict => {
+                Reason::Contended.because("other calls kept changing the same thing; try again")
+            }
+            Error::Overloaded => {
+                Reason::Overloaded.because("the authority is at its capacity; try again shortly")
+            }
             Error::TooOld(_) | Error::Full(_) => Reason::Unavailable.because(error.to_string()),
-            Error::Failed { store, .. } => Reason::Unavailable.because(format!("{store} is not available")),
+            Error::Failed { store, .. } => {
+                Reason::Unavailable.because(format!("{store} is not available"))
+            }
         }
     }
 }
@@ -99,9 +114,14 @@ impl Head {
         )))
     }
 
-    /// The end of the time in which sidecars may hold leases that the store has lost, if that is yet to come.
+    /// The end of the time in which sidecars may hold leases that the store has lost, if that is
+    /// yet to come.
     pub fn unconfirmed_until(&self) -> Option<Time> {
-        let now = if self.clocks.have_agreed { self.now } else { self.clocks.earliest };
+        let now = if self.clocks.have_agreed {
+            self.now
+        } else {
+            self.clocks.earliest
+        };
         Some(self.ledger.unconfirmed_until).filter(|until| now < *until)
     }
 }
@@ -118,9 +138,16 @@ impl Record {
     pub fn parse<T: serde::de::DeserializeOwned>(&self) -> Result<T> {
         serde_json::from_slice(&self.body).map_err(|error| {
             // The message could quote a value; the place cannot.
-            let cause = format!("the record {:?} is damaged at byte {}", self.key, error.column());
+            let cause = format!(
+                "the record {:?} is damaged at byte {}",
+                self.key,
+                error.column()
+            );
             tracing::error!(cause, "cannot read the store");
-            Error::Failed { store: "a stored record", cause: cause.into() }
+            Error::Failed {
+                store: "a stored record",
+                cause: cause.into(),
+            }
         })
     }
 }
@@ -153,7 +180,12 @@ pub trait Store: Send + Sync {
     async fn commit(&self, change: Change) -> Result<u64>;
 
     /// Entries in order, leaving out those whose tokens all expire by `expired`.
-    async fn entries(&self, revisions: RangeInclusive<u64>, expired: Option<Time>, limit: usize) -> Result<Vec<Entry>>;
+    async fn entries(
+        &self,
+        revisions: RangeInclusive<u64>,
+        expired: Option<Time>,
+        limit: usize,
+    ) -> Result<Vec<Entry>>;
 
     /// The first entry whose tokens do not all expire by `expired`.
     async fn first_in_force(&self, expired: Time) -> Result<Option<u64>>;
@@ -172,14 +204,17 @@ pub trait Store: Send + Sync {
     /// Reads the tables of the layers above, which [`Change::rows`] writes.
     fn tables(&self) -> TableReader;
 
-    /// Queues events for the next commit. If that fails they are lost, and counted in [`DROPPED_EVENTS`].
+    /// Queues events for the next commit. If that fails they are lost, and counted in
+    /// [`DROPPED_EVENTS`].
     fn note(&self, events: Vec<Event>);
 
-    /// No event that has been committed has a higher sequence, and none that is yet to be has a lower or the same.
+    /// No event that has been committed has a higher sequence, and none that is yet to be has a
+    /// lower or the same.
     async fn newest_event(&self) -> Result<u64>;
 
     /// The events that follow a sequence, in order: so many runs of them, each of one to 128.
-    async fn events(&self, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>>;
+    async fn events(&self, after: u64, with_routine: bool, runs: usize)
+    -> Result<Vec<StoredEvent>>;
 
     /// The sequence just below the first event of this time or later, if there is one.
     async fn events_before(&self, time: Time) -> Result<Option<u64>>;
@@ -192,7 +227,8 @@ pub trait Store: Send + Sync {
     /// Any `limit` of those, and a head that was read after them.
     async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<(Vec<Lease>, Head)>;
 
-    /// Deletes a batch of expired rows, and returns whether more may be left. While the clocks differ, it deletes none.
+    /// Deletes a batch of expired rows, and returns whether more may be left. While the clocks
+    /// differ, it deletes none.
     async fn sweep(&self, retention: Retention) -> Result<bool>;
 
     /// Why the latest commit failed, if it did.
@@ -213,11 +249,19 @@ impl dyn Store {
     pub async fn write_once(&self, entry: NewEntry, event: Event) -> Result<u64> {
         match self.marks(&[entry.target]).await?.get(&entry.target) {
             Some(mark) => self.covering(mark.revision).await,
-            None => self.commit(Change { entries: vec![entry], events: vec![event], ..Change::default() }).await,
+            None => {
+                self.commit(Change {
+                    entries: vec![entry],
+                    events: vec![event],
+                    ..Change::default()
+                })
+                .await
+            }
         }
     }
 
-    /// The head, or this revision: the head need not show a commit that has not been acknowledged yet.
+    /// The head, or this revision: the head need not show a commit that has not been acknowledged
+    /// yet.
     pub async fn covering(&self, revision: u64) -> Result<u64> {
         Ok(self.head().await?.ledger.head.revision.max(revision))
     }
@@ -229,13 +273,20 @@ pub trait SessionStore: Send + Sync {
     async fn session(&self, id: SessionId) -> Result<Option<Session>>;
 
     /// Members of the group in order of id.
-    async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>>;
+    async fn group(
+        &self,
+        group: &Group,
+        after: Option<SessionId>,
+        limit: usize,
+    ) -> Result<Vec<Session>>;
 
-    /// Like [`Store::commit`], for a change that writes sessions. The revision counts only if it has entries.
+    /// Like [`Store::commit`], for a change that writes sessions. The revision counts only if it
+    /// has entries.
     async fn apply(&self, change: Change) -> Result<u64>;
 
-    /// Adds `cost` to a debt that all replicas share and that time pays off, unless it would pass `most`. Returns by
-    /// how much it would, all in microseconds. `None` if this store keeps no debts, or cannot be reached.
+    /// Adds `cost` to a debt that all replicas share and that time pays off, unless it would pass
+    /// `most`. Returns by how much it would, all in microseconds. `None` if this store keeps no
+    /// debts, or cannot be reached.
     async fn add_debt(&self, _key: &[u8], _cost: i64, _most: i64) -> Option<i64> {
         None
     }

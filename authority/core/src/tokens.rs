@@ -12,7 +12,10 @@ mod refresh;
 pub use mint::TokenPair;
 
 use crate::store::{Store, SubjectLocks};
-use crate::{bans::Bans, config::Config, keys::Keys, rate_limit::Limiter, replica::Replica, sessions::Sessions};
+use crate::{
+    bans::Bans, config::Config, keys::Keys, rate_limit::Limiter, replica::Replica,
+    sessions::Sessions,
+};
 use countersign_shared::pool::Pool;
 use std::sync::Arc;
 
@@ -25,7 +28,8 @@ pub struct Tokens {
     bans: Arc<Bans>,
     limiter: Arc<Limiter>,
     locks: SubjectLocks,
-    /// Apart from signing, so that a flood of logins does not hold up the revocation of an encrypted token.
+    /// Apart from signing, so that a flood of logins does not hold up the revocation of an
+    /// encrypted token.
     rsa_decrypting: Pool,
 }
 

@@ -26,8 +26,15 @@ impl Core {
             // A failure is logged by the store, and shown by `/readyz`.
             let _ = self.replica.sync().await;
             if self.store.write_failure().is_some() && self.replica.trouble().is_none() {
-                // A replica that is not ready gets no calls, so it must find out by itself when it can write again.
-                let _ = self.store.commit(Change { ledger: Some(LedgerStep::Probe), ..Change::default() }).await;
+                // A replica that is not ready gets no calls, so it must find out by itself when it
+                // can write again.
+                let _ = self
+                    .store
+                    .commit(Change {
+                        ledger: Some(LedgerStep::Probe),
+                        ..Change::default()
+                    })
+                    .await;
             }
             self.sidecars.drop_old_snapshot();
             let _ = timeout(POLL, changes.changed()).await;
@@ -37,11 +44,18 @@ impl Core {
     async fn sweep(&self) {
         let leeway = self.config.clock_leeway;
         let audit = &self.config.audit;
-        let retention = Retention { leeway, security_events: audit.retention, routine_events: audit.routine_retention };
+        let retention = Retention {
+            leeway,
+            security_events: audit.retention,
+            routine_events: audit.routine_retention,
+        };
         loop {
             sleep(self.config.sweep_every).await;
-            // Keeps this replica's lifetimes on record while it is idle, since its leases are granted under them.
-            let Ok(state) = self.replica.timely_state().await else { continue };
+            // Keeps this replica's lifetimes on record while it is idle, since its leases are
+            // granted under them.
+            let Ok(state) = self.replica.timely_state().await else {
+                continue;
+            };
             // A failure has been logged, or another replica came first.
             let _ = self.keys.free_unused_sets(&state).await;
             let mut started = Instant::now();

@@ -20,15 +20,21 @@ pub fn invalid(field: &str, problem: impl Display) -> Refusal {
 }
 
 pub fn id(field: &str, text: String) -> Result<String> {
-    ids::check_id(&text).map(|()| text).map_err(|problem| invalid(field, problem))
+    ids::check_id(&text)
+        .map(|()| text)
+        .map_err(|problem| invalid(field, problem))
 }
 
 pub fn name(field: &str, text: String) -> Result<String> {
-    ids::check_name(&text).map(|()| text).map_err(|problem| invalid(field, problem))
+    ids::check_name(&text)
+        .map(|()| text)
+        .map_err(|problem| invalid(field, problem))
 }
 
 pub fn scope(field: &str, text: String) -> Result<String> {
-    ids::check_scope(&text).map(|()| text).map_err(|problem| invalid(field, problem))
+    ids::check_scope(&text)
+        .map(|()| text)
+        .map_err(|problem| invalid(field, problem))
 }
 
 pub fn parsed<T: FromStr<Err: Display>>(field: &str, text: String) -> Result<T> {
@@ -36,7 +42,11 @@ pub fn parsed<T: FromStr<Err: Display>>(field: &str, text: String) -> Result<T> 
 }
 
 /// Empty means unset.
-pub fn optional<T>(field: &str, text: String, check: fn(&str, String) -> Result<T>) -> Result<Option<T>> {
+pub fn optional<T>(
+    field: &str,
+    text: String,
+    check: fn(&str, String) -> Result<T>,
+) -> Result<Option<T>> {
     (!text.is_empty()).then(|| check(field, text)).transpose()
 }
 
@@ -48,7 +58,10 @@ pub fn list(
     check: fn(&str, String) -> Result<String>,
 ) -> Result<Vec<String>> {
     if items.len() > most {
-        return Err(invalid(field, format!("has {} items; the limit is {most}", items.len())));
+        return Err(invalid(
+            field,
+            format!("has {} items; the limit is {most}", items.len()),
+        ));
     }
     let mut kept = Vec::with_capacity(items.len());
     for item in items {
@@ -61,7 +74,9 @@ pub fn list(
 }
 
 pub fn duration(field: &str, value: Option<prost_types::Duration>) -> Result<Option<Duration>> {
-    value.map(|value| wire::to_duration(value).ok_or_else(|| invalid(field, "must not be negative"))).transpose()
+    value
+        .map(|value| wire::to_duration(value).ok_or_else(|| invalid(field, "must not be negative")))
+        .transpose()
 }
 
 pub fn lifetime(field: &str, value: Option<prost_types::Duration>) -> Result<Option<Duration>> {
@@ -73,7 +88,10 @@ pub fn lifetime(field: &str, value: Option<prost_types::Duration>) -> Result<Opt
 
 pub fn reason(reason: String) -> Result<String> {
     if reason.len() > REASON_BYTES {
-        return Err(invalid("reason", format!("is {} bytes; the limit is {REASON_BYTES}", reason.len())));
+        return Err(invalid(
+            "reason",
+            format!("is {} bytes; the limit is {REASON_BYTES}", reason.len()),
+        ));
     }
     Ok(reason)
 }
@@ -83,7 +101,10 @@ pub fn notice(reason: String, wait: Option<prost_types::Duration>) -> Result<Not
     let reason = self::reason(reason)?;
     match duration("wait", wait)? {
         Some(long) if long > LONGEST_WAIT => Err(invalid("wait", "must be at most an hour")),
-        wait => Ok(Notice { reason, deadline: wait.map(|wait| tokio::time::Instant::now() + wait) }),
+        wait => Ok(Notice {
+            reason,
+            deadline: wait.map(|wait| tokio::time::Instant::now() + wait),
+        }),
     }
 }
 
@@ -96,19 +117,25 @@ pub fn page_size(asked: i32) -> Result<usize> {
 }
 
 pub fn public_key(bytes: &[u8]) -> Result<seal::PublicKey> {
-    seal::PublicKey::from_bytes(bytes).map_err(|error| invalid("public_key", format!("is refused: {error}")))
+    seal::PublicKey::from_bytes(bytes)
+        .map_err(|error| invalid("public_key", format!("is refused: {error}")))
 }
 
 pub fn claims(value: Option<prost_types::Struct>) -> Result<Object> {
-    let object = wire::to_object(value.unwrap_or_default()).map_err(|problem| invalid("claims", problem))?;
-    claims::check_custom(&object).map(|()| object).map_err(|problem| invalid("claims", problem))
+    let object =
+        wire::to_object(value.unwrap_or_default()).map_err(|problem| invalid("claims", problem))?;
+    claims::check_custom(&object)
+        .map(|()| object)
+        .map_err(|problem| invalid("claims", problem))
 }
 
 pub fn origin(device_id: String, ip: String, mut user_agent: String) -> Result<Origin> {
     let address = |field: &str, text: String| {
         // A zone names an interface of the caller's, and means nothing here.
         let address = text.split('%').next().unwrap_or_default().parse::<IpAddr>();
-        address.map(|ip| ip.to_canonical()).map_err(|_| invalid(field, "must be an IPv4 or IPv6 address, with no port"))
+        address
+            .map(|ip| ip.to_canonical())
+            .map_err(|_| invalid(field, "must be an IPv4 or IPv6 address, with no port"))
     };
     user_agent.truncate(user_agent.floor_char_boundary(USER_AGENT_BYTES));
     Ok(Origin {

@@ -19,9 +19,10 @@ use super::field;
 use countersign_accounts::Accounts;
 use countersign_core::Core;
 use countersign_proto::v1::{
-    account_service_server as users, audit_service_server as audits, client_service_server as clients,
-    directory_service_server as directories, key_service_server as keys, seal_service_server as seals,
-    session_service_server as sessions, status_service_server as statuses, token_service_server as tokens,
+    account_service_server as users, audit_service_server as audits,
+    client_service_server as clients, directory_service_server as directories,
+    key_service_server as keys, seal_service_server as seals, session_service_server as sessions,
+    status_service_server as statuses, token_service_server as tokens,
     watch_service_server as watches,
 };
 use countersign_shared::{introspection, limits::REQUEST_BYTES};
@@ -65,17 +66,44 @@ const SERVICES: &[&str] = &[
 pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Result<Gate> {
     let [watchers, followers] =
         [watch::MOST_WATCHERS, audit::MOST_FOLLOWERS].map(|most| Arc::new(Semaphore::new(most)));
-    let api = Api { core: core.clone(), accounts, watchers, followers };
-    let routes = Routes::new(tokens::TokenServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(sessions::SessionServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(keys::KeyServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(clients::ClientServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(seals::SealServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(users::AccountServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(directories::DirectoryServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(audits::AuditServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(statuses::StatusServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
-        .add_service(watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES));
+    let api = Api {
+        core: core.clone(),
+        accounts,
+        watchers,
+        followers,
+    };
+    let routes = Routes::new(
+        tokens::TokenServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        sessions::SessionServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(keys::KeyServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES))
+    .add_service(
+        clients::ClientServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        seals::SealServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        users::AccountServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        directories::DirectoryServiceServer::new(api.clone())
+            .max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        audits::AuditServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        statuses::StatusServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        watches::WatchServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    );
     let ready = move || api.core.health.troubles().is_empty();
-    Ok(Gate::new(core.clone(), introspection::add(routes, SERVICES, ready, &core.health.unready)?))
+    Ok(Gate::new(
+        core.clone(),
+        introspection::add(routes, SERVICES, ready, &core.health.unready)?,
+    ))
 }

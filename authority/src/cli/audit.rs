@@ -47,21 +47,53 @@ pub struct Flags {
 
 fn since(text: &str) -> Result<Time, &'static str> {
     let midnight = || humantime::parse_rfc3339_weak(&format!("{text}T00:00:00"));
-    let absolute =
-        || humantime::parse_rfc3339_weak(text).or_else(|_| midnight()).ok()?.duration_since(std::time::UNIX_EPOCH).ok();
-    let ago = settings::parse_duration(text).ok().map(|ago| Clock::system().now() - ago);
+    let absolute = || {
+        humantime::parse_rfc3339_weak(text)
+            .or_else(|_| midnight())
+            .ok()?
+            .duration_since(std::time::UNIX_EPOCH)
+            .ok()
+    };
+    let ago = settings::parse_duration(text)
+        .ok()
+        .map(|ago| Clock::system().now() - ago);
     ago.or_else(|| absolute().map(|time| Time(millis(time))))
-        .ok_or("must be a duration like 2h, or a time in UTC like 2030-01-31 or 2030-01-31T08:00:00Z")
+        .ok_or(
+            "must be a duration like 2h, or a time in UTC like 2030-01-31 or 2030-01-31T08:00:00Z",
+        )
 }
 
 pub async fn run(flags: Flags) -> anyhow::Result<ExitCode> {
-    let Flags { follow, since, after, kind, security_only, subject, session_id, caller, realm, link } = flags;
-    let [subject, session_id, caller, realm] = [subject, session_id, caller, realm].map(Option::unwrap_or_default);
+    let Flags {
+        follow,
+        since,
+        after,
+        kind,
+        security_only,
+        subject,
+        session_id,
+        caller,
+        realm,
+        link,
+    } = flags;
+    let [subject, session_id, caller, realm] =
+        [subject, session_id, caller, realm].map(Option::unwrap_or_default);
     let since = since.map(Into::into);
-    let filter = Some(pb::AuditFilter { kinds: kind, realm, caller, subject, session_id, since, security_only });
+    let filter = Some(pb::AuditFilter {
+        kinds: kind,
+        realm,
+        caller,
+        subject,
+        session_id,
+        since,
+        security_only,
+    });
     let mut service = AuditServiceClient::new(link.connect().await?);
     if follow {
-        let mut stream = service.follow_events(pb::FollowEventsRequest { filter, after }).await?.into_inner();
+        let mut stream = service
+            .follow_events(pb::FollowEventsRequest { filter, after })
+            .await?
+            .into_inner();
         let mut position = after;
         let cause = loop {
             match tokio::time::timeout(SILENCE, stream.message()).await {
@@ -77,11 +109,17 @@ pub async fn run(flags: Flags) -> anyhow::Result<ExitCode> {
                 Ok(Ok(None)) | Err(_) => break "the authority has gone silent".into(),
             }
         };
-        let advice = position.map(|position| format!("; go on with --after {position}")).unwrap_or_default();
+        let advice = position
+            .map(|position| format!("; go on with --after {position}"))
+            .unwrap_or_default();
         return Err(anyhow!("{cause}{advice}"));
     }
-    let mut request =
-        pb::ListEventsRequest { filter, page_size: 1000, page_token: String::new(), after: after.unwrap_or(0) };
+    let mut request = pb::ListEventsRequest {
+        filter,
+        page_size: 1000,
+        page_token: String::new(),
+        after: after.unwrap_or(0),
+    };
     loop {
         let page = service.list_events(request.clone()).await?.into_inner();
         if !print(&link, page.events)? || page.next_page_token.is_empty() {
@@ -93,9 +131,20 @@ pub async fn run(flags: Flags) -> anyhow::Result<ExitCode> {
 
 /// Returns whether anyone is still reading.
 fn print(link: &Link, events: Vec<pb::AuditEvent>) -> anyhow::Result<bool> {
-    let line =
-        |event| if link.json { output::harmless(&describe(event).to_string()) } else { sentence(&describe(event)) };
-    output::write(events.into_iter().map(|event| line(event) + "\n").collect::<String>().as_bytes())
+    let line = |event| {
+        if link.json {
+            output::harmless(&describe(event).to_string())
+        } else {
+            sentence(&describe(event))
+        }
+    };
+    output::write(
+        events
+            .into_iter()
+            .map(|event| line(event) + "\n")
+            .collect::<String>()
+            .as_bytes(),
+    )
 }
 
 fn describe(event: pb::AuditEvent) -> Value {
@@ -119,7 +168,10 @@ fn describe(event: pb::AuditEvent) -> Value {
 
 /// A value that could pass for more fields than one is quoted.
 fn sentence(event: &Value) -> String {
-    let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"=\\".contains(&byte));
+    let is_plain = |text: &str| {
+        text.bytes()
+            .all(|byte| byte.is_ascii_graphic() && !b"\"=\\".contains(&byte))
+    };
     let word = |(name, value): (&String, &Value)| match (name.as_str(), value.as_str()) {
         (_, None) => Some(value.to_string()),
         (_, Some("")) => None,
@@ -127,5 +179,11 @@ fn sentence(event: &Value) -> String {
         (_, Some(text)) if is_plain(text) => Some(format!("{name}={text}")),
         (_, Some(_)) => Some(format!("{name}={}", output::harmless(&value.to_string()))),
     };
-    event.as_object().into_iter().flatten().filter_map(word).collect::<Vec<_>>().join(" ")
+    event
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter_map(word)
+        .collect::<Vec<_>>()
+        .join(" ")
 }

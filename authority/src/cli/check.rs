@@ -20,19 +20,34 @@ pub struct Flags {
 const NEEDED: [(&str, &str); 2] = [("issuer", "http://localhost"), ("data_dir", ".")];
 
 pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
-    let (mut command, file) =
-        settings::layer(ServeFlags::command(), &["--config".into(), path.clone().into()], &settings::environment())?;
+    let (mut command, file) = settings::layer(
+        ServeFlags::command(),
+        &["--config".into(), path.clone().into()],
+        &settings::environment(),
+    )?;
     let config = FileSettings::read(&file)?;
     for (name, stand_in) in NEEDED {
         command = command.mut_arg(name, |flag| {
-            if flag.is_required_set() { flag.required(false).default_value(stand_in) } else { flag }
+            if flag.is_required_set() {
+                flag.required(false).default_value(stand_in)
+            } else {
+                flag
+            }
         });
     }
     let flags = ServeFlags::from_arg_matches(&command.try_get_matches_from(["serve"])?)?;
 
     flags.log.install();
-    flags.tls.server(flags.tls_client_ca_file.as_deref(), &[]).map_err(anyhow::Error::msg)?;
-    flags.database.database_url.as_deref().map(|url| store::parse_database_url(url, None)).transpose()?;
+    flags
+        .tls
+        .server(flags.tls_client_ca_file.as_deref(), &[])
+        .map_err(anyhow::Error::msg)?;
+    flags
+        .database
+        .database_url
+        .as_deref()
+        .map(|url| store::parse_database_url(url, None))
+        .transpose()?;
     open_stores::redis_address(&flags.redis)?;
     Issuers::check(&config.core.issuers, &flags.issuer)?;
     Accounts::check(&config.accounts)?;

@@ -66,9 +66,18 @@ pub struct KeyOut {
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
-    let mut service = ClientServiceClient::new(link.connect().await?).max_decoding_message_size(REPLY_BYTES);
+    let mut service =
+        ClientServiceClient::new(link.connect().await?).max_decoding_message_size(REPLY_BYTES);
     match command {
-        Command::Create { name, role, audience, realm, scope, certificate_name, out } => {
+        Command::Create {
+            name,
+            role,
+            audience,
+            realm,
+            scope,
+            certificate_name,
+            out,
+        } => {
             out.check()?;
             let number = |role| match role {
                 Role::Issuer => pb::Role::Issuer as i32,
@@ -89,23 +98,39 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             out.deliver(link, reply.client, reply.api_key)
         }
         Command::List => {
-            let clients = service.list_clients(pb::ListClientsRequest {}).await?.into_inner().clients;
+            let clients = service
+                .list_clients(pb::ListClientsRequest {})
+                .await?
+                .into_inner()
+                .clients;
             let shown = json!({"clients": clients.into_iter().map(describe).collect::<Vec<_>>()});
             output::table(
                 link,
                 &shown,
                 "clients",
-                &["name", "roles", "realm", "audiences", "created_at", "overlap_ends_at"],
+                &[
+                    "name",
+                    "roles",
+                    "realm",
+                    "audiences",
+                    "created_at",
+                    "overlap_ends_at",
+                ],
             )
         }
         Command::Rotate { name, overlap, out } => {
             out.check()?;
-            let request = pb::RotateClientKeyRequest { name, overlap: overlap.map(wire::from_duration) };
+            let request = pb::RotateClientKeyRequest {
+                name,
+                overlap: overlap.map(wire::from_duration),
+            };
             let reply = service.rotate_client_key(request).await?.into_inner();
             out.deliver(link, reply.client, reply.api_key)
         }
         Command::Delete { name } => {
-            service.delete_client(pb::DeleteClientRequest { name: name.clone() }).await?;
+            service
+                .delete_client(pb::DeleteClientRequest { name: name.clone() })
+                .await?;
             output::record(link, &json!({"deleted": name}))
         }
     }
@@ -119,9 +144,17 @@ impl KeyOut {
         Ok(())
     }
 
-    fn deliver(&self, link: &Link, client: Option<pb::Client>, key: String) -> anyhow::Result<ExitCode> {
+    fn deliver(
+        &self,
+        link: &Link,
+        client: Option<pb::Client>,
+        key: String,
+    ) -> anyhow::Result<ExitCode> {
         let mut shown = describe(client.unwrap_or_default());
-        let written = self.out.as_ref().map(|path| (path, create_secret(path, &key)));
+        let written = self
+            .out
+            .as_ref()
+            .map(|path| (path, create_secret(path, &key)));
         match &written {
             Some((path, Ok(true))) => shown["api_key_file"] = path.to_string_lossy().into(),
             // The key cannot be fetched again, so it is shown rather than lost.
@@ -130,15 +163,23 @@ impl KeyOut {
         let printed = output::record(link, &shown);
         match written {
             Some((_, Err(error))) => Err(error),
-            Some((path, Ok(false))) => bail!("{} exists, so the key is shown instead", path.display()),
+            Some((path, Ok(false))) => {
+                bail!("{} exists, so the key is shown instead", path.display())
+            }
             _ => printed,
         }
     }
 }
 
 fn describe(client: pb::Client) -> Value {
-    let roles: Vec<_> =
-        client.roles().map(|role| role.as_str_name().trim_start_matches("ROLE_").to_lowercase()).collect();
+    let roles: Vec<_> = client
+        .roles()
+        .map(|role| {
+            role.as_str_name()
+                .trim_start_matches("ROLE_")
+                .to_lowercase()
+        })
+        .collect();
     json!({
         "name": client.name,
         "roles": roles,

@@ -12,11 +12,19 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    fn new(revision: u64, confirmed: bool, pending: Vec<String>, certain_at: Option<prost_types::Timestamp>) -> Self {
-        let mut shown = json!({"revision": revision, "confirmed": confirmed, "pending_verifiers": pending});
+    fn new(
+        revision: u64,
+        confirmed: bool,
+        pending: Vec<String>,
+        certain_at: Option<prost_types::Timestamp>,
+    ) -> Self {
+        let mut shown =
+            json!({"revision": revision, "confirmed": confirmed, "pending_verifiers": pending});
         if let Some(time) = certain_at {
             // Only whole seconds are shown, and it must not be early.
-            shown["certain_at"] = (Time::from(time) + Duration::from_millis(999)).to_string().into();
+            shown["certain_at"] = (Time::from(time) + Duration::from_millis(999))
+                .to_string()
+                .into();
         }
         Self { confirmed, shown }
     }
@@ -28,7 +36,11 @@ impl Confirmation {
 
     /// This one, unless only the other is unconfirmed.
     pub fn and(self, other: Self) -> Self {
-        if self.confirmed && !other.confirmed { other } else { self }
+        if self.confirmed && !other.confirmed {
+            other
+        } else {
+            self
+        }
     }
 
     /// The exit status is 1 if a wait ran out.
@@ -36,9 +48,13 @@ impl Confirmation {
         if wait.is_none() && !link.json {
             // `confirmed false` would read as a failure, when nobody was asked.
             self.shown["confirmed"] = Value::Null;
-            self.shown["status"] = "done; add --wait 10s to wait until every sidecar has confirmed".into();
+            self.shown["status"] =
+                "done; add --wait 10s to wait until every sidecar has confirmed".into();
         }
-        output::verdict(self.confirmed || wait.is_none(), output::record(link, &self.shown))
+        output::verdict(
+            self.confirmed || wait.is_none(),
+            output::record(link, &self.shown),
+        )
     }
 }
 

@@ -25,16 +25,36 @@ pub struct Flags {
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// The authority's gRPC address
-    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7400",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     grpc_listen: Address,
     /// The authority's HTTP address
-    #[arg(long, default_value = "127.0.0.1:7401", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7401",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     http_listen: Address,
     /// The sidecar's gRPC address
-    #[arg(long, default_value = "127.0.0.1:7410", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7410",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     sidecar_grpc_listen: Address,
     /// The sidecar's HTTP address
-    #[arg(long, default_value = "127.0.0.1:7411", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7411",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     sidecar_http_listen: Address,
     /// A TOML file of these flags, profiles and key settings
     #[arg(long, value_name = "FILE")]
@@ -51,8 +71,10 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
     let dir = match &flags.data_dir {
         Some(dir) => std::path::absolute(dir)?,
         None => {
-            temporary =
-                tempfile::Builder::new().prefix("countersign-").tempdir().context("cannot make a data directory")?;
+            temporary = tempfile::Builder::new()
+                .prefix("countersign-")
+                .tempdir()
+                .context("cannot make a data directory")?;
             temporary.path().into()
         }
     };
@@ -68,7 +90,10 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
         ("--grpc-listen", flags.grpc_listen.to_string().into()),
         ("--http-listen", flags.http_listen.to_string().into()),
     ];
-    let settings = Settings { flags: parse::<ServeFlags>(serve)?, file };
+    let settings = Settings {
+        flags: parse::<ServeFlags>(serve)?,
+        file,
+    };
     let authority = Authority::start(&settings, Clock::system()).await?;
     let core = authority.core.clone();
     let grpc = url(authority.grpc_address());
@@ -85,15 +110,31 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
             ("--name", "dev".into()),
             // A killed run's lease holds up the next run's revocations for no longer than this.
             ("--max-staleness", "5s".into()),
-            ("--grpc-listen", flags.sidecar_grpc_listen.to_string().into()),
-            ("--http-listen", flags.sidecar_http_listen.to_string().into()),
+            (
+                "--grpc-listen",
+                flags.sidecar_grpc_listen.to_string().into(),
+            ),
+            (
+                "--http-listen",
+                flags.sidecar_http_listen.to_string().into(),
+            ),
         ])?;
         sidecar_flags.options.key_may_issue = true;
-        let sidecar = Sidecar::start(&sidecar_flags, Clock::system()).await.map_err(|error| {
-            anyhow::anyhow!("{}", format!("{error:#}").replace("another with --", "another with --sidecar-"))
-        })?;
-        let (admin, _) =
-            core.clients.authenticate(text::read_secret(&key_file)?.expose_secret().as_bytes(), None).await?;
+        let sidecar = Sidecar::start(&sidecar_flags, Clock::system())
+            .await
+            .map_err(|error| {
+                anyhow::anyhow!(
+                    "{}",
+                    format!("{error:#}").replace("another with --", "another with --sidecar-")
+                )
+            })?;
+        let (admin, _) = core
+            .clients
+            .authenticate(
+                text::read_secret(&key_file)?.expose_secret().as_bytes(),
+                None,
+            )
+            .await?;
         let login = Login {
             realm: DEFAULT_REALM.into(),
             subject: "user-1".into(),
@@ -105,7 +146,10 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
         let token = core.tokens.issue(&admin, login).await?.access_token;
         let deadline = Instant::now() + READY_WITHIN;
         while let Err(missing) = sidecar.verifier().readiness() {
-            ensure!(Instant::now() < deadline, "the sidecar is not ready: {missing}");
+            ensure!(
+                Instant::now() < deadline,
+                "the sidecar is not ready: {missing}"
+            );
             sleep(Duration::from_millis(5)).await;
         }
         output::print(guide(&grpc, &http, &sidecar, &key_file, &token)?)?;
@@ -118,9 +162,15 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
     outcome
 }
 
-fn parse<P: Parser>(flags: impl IntoIterator<Item = (&'static str, OsString)>) -> Result<P, clap::Error> {
+fn parse<P: Parser>(
+    flags: impl IntoIterator<Item = (&'static str, OsString)>,
+) -> Result<P, clap::Error> {
     P::try_parse_from(
-        std::iter::once(OsString::new()).chain(flags.into_iter().flat_map(|(name, value)| [name.into(), value])),
+        std::iter::once(OsString::new()).chain(
+            flags
+                .into_iter()
+                .flat_map(|(name, value)| [name.into(), value]),
+        ),
     )
 }
 
@@ -133,18 +183,30 @@ fn url(address: &Address) -> String {
 
 /// One word of a shell command.
 fn quoted(text: &str) -> String {
-    if text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:".contains(c)) {
+    if text
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "/._-:".contains(c))
+    {
         return text.into();
     }
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 
-fn guide(grpc: &str, http: &str, sidecar: &Sidecar, key_file: &Path, token: &str) -> anyhow::Result<String> {
+fn guide(
+    grpc: &str,
+    http: &str,
+    sidecar: &Sidecar,
+    key_file: &Path,
+    token: &str,
+) -> anyhow::Result<String> {
     let program = quoted(&std::env::current_exe()?.to_string_lossy());
     let key_file = quoted(&key_file.to_string_lossy());
     let sidecar_grpc = url(sidecar.grpc_address());
     let sidecar_http = url(sidecar.http_address());
-    let verify = format!("{program} token verify --sidecar {} $TOKEN", quoted(&sidecar_grpc));
+    let verify = format!(
+        "{program} token verify --sidecar {} $TOKEN",
+        quoted(&sidecar_grpc)
+    );
     let authority = quoted(grpc);
     Ok(format!(
         "

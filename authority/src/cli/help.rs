@@ -41,16 +41,25 @@ const START: &str = "Start here:
   countersign serve --help   the flags of a real authority";
 
 pub fn with_examples(root: Command) -> Command {
-    root.after_help(START).mut_subcommands(|command| add_examples(command, ""))
+    root.after_help(START)
+        .mut_subcommands(|command| add_examples(command, ""))
 }
 
 /// `above` is the words before the command's own name.
 fn add_examples(command: Command, above: &str) -> Command {
     let words = format!("{above}{} ", command.get_name());
-    let own = EXAMPLES.iter().filter(|example| format!("{example} ").starts_with(&words));
-    let lines: String = own.map(|example| format!("\n  countersign {example}")).collect();
+    let own = EXAMPLES
+        .iter()
+        .filter(|example| format!("{example} ").starts_with(&words));
+    let lines: String = own
+        .map(|example| format!("\n  countersign {example}"))
+        .collect();
     let command = command.mut_subcommands(|below| add_examples(below, &words));
-    if lines.is_empty() { command } else { command.after_help(format!("Examples:{lines}")) }
+    if lines.is_empty() {
+        command
+    } else {
+        command.after_help(format!("Examples:{lines}"))
+    }
 }
 
 #[cfg(test)]

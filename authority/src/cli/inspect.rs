@@ -30,22 +30,34 @@ pub async fn run(flags: Flags, link: &Link) -> anyhow::Result<ExitCode> {
     let token = remote::token(&flags.token)?;
     let part = |index| {
         let bytes = token.split('.').nth(index).and_then(jws::decode);
-        bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).filter(Value::is_object).unwrap_or_default()
+        bytes
+            .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+            .filter(Value::is_object)
+            .unwrap_or_default()
     };
     let header = part(0);
     let mut claims = part(1);
-    let is_secret = header["alg"] == "HS256" || jwe::has_shape(&token) || token.starts_with(opaque::PREFIX);
+    let is_secret =
+        header["alg"] == "HS256" || jwe::has_shape(&token) || token.starts_with(opaque::PREFIX);
     let (flaw, unchecked) = if link.api_key_file.is_some()
         || link.security.client_cert_file.is_some()
         || is_secret
         || verify::is_refresh_token(&token)
     {
-        let request = pb::IntrospectRequest { token: token.clone() };
-        let reply = TokenServiceClient::new(link.connect().await?).introspect(request).await?.into_inner();
+        let request = pb::IntrospectRequest {
+            token: token.clone(),
+        };
+        let reply = TokenServiceClient::new(link.connect().await?)
+            .introspect(request)
+            .await?
+            .into_inner();
         if reply.active {
             claims = output::claims(reply.claims);
         }
-        ((!reply.active).then_some((reply.reason, reply.detail)), None)
+        (
+            (!reply.active).then_some((reply.reason, reply.detail)),
+            None,
+        )
     } else {
         (
             by_public_keys(&token, &claims, link).await?,
@@ -69,12 +81,17 @@ pub async fn run(flags: Flags, link: &Link) -> anyhow::Result<ExitCode> {
 
 /// What can be told from the JWKS alone.
 async fn by_public_keys(token: &str, claims: &Value, link: &Link) -> anyhow::Result<Option<Flaw>> {
-    let flaw = |refusal: countersign_shared::reason::Refusal| (refusal.reason.to_string(), refusal.detail.into_owned());
+    let flaw = |refusal: countersign_shared::reason::Refusal| {
+        (refusal.reason.to_string(), refusal.detail.into_owned())
+    };
     if let Err(refusal) = jws::Jws::parse(token) {
         return Ok(Some(flaw(refusal)));
     }
-    let jwks =
-        KeyServiceClient::new(link.anonymous(None).await?).get_jwks(pb::GetJwksRequest {}).await?.into_inner().jwks;
+    let jwks = KeyServiceClient::new(link.anonymous(None).await?)
+        .get_jwks(pb::GetJwksRequest {})
+        .await?
+        .into_inner()
+        .jwks;
     let jwks: Value = serde_json::from_str(&jwks)?;
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     let key = |jwk: &Value| pb::VerificationKey {
@@ -83,19 +100,44 @@ async fn by_public_keys(token: &str, claims: &Value, link: &Link) -> anyhow::Res
         jwk: jwk.to_string(),
         ..Default::default()
     };
-    let keys = jwks["keys"].as_array().into_iter().flatten().map(key).collect();
-    let keys = KeySet::from_wire(&pb::KeySet { issuer: text(&claims["iss"]), keys, ..Default::default() });
-    let in_time =
-        |token: verify::VerifiedToken| token.standing().check_time(Clock::system().now(), keys.leeway(), Time(0));
-    Ok(verify::verify(token, &keys).and_then(in_time).err().map(flaw))
+    let keys = jwks["keys"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(key)
+        .collect();
+    let keys = KeySet::from_wire(&pb::KeySet {
+        issuer: text(&claims["iss"]),
+        keys,
+        ..Default::default()
+    });
+    let in_time = |token: verify::VerifiedToken| {
+        token
+            .standing()
+            .check_time(Clock::system().now(), keys.leeway(), Time(0))
+    };
+    Ok(verify::verify(token, &keys)
+        .and_then(in_time)
+        .err()
+        .map(flaw))
 }
 
 fn misaddressed(claims: &Value, flags: &Flags) -> Option<Flaw> {
     let names = |claim: &Value, name: &str| {
-        claim == name || claim.as_array().is_some_and(|all| all.iter().any(|one| one == name))
+        claim == name
+            || claim
+                .as_array()
+                .is_some_and(|all| all.iter().any(|one| one == name))
     };
-    [("aud", &flags.audience), ("realm", &flags.realm)].into_iter().find_map(|(claim, wanted)| {
-        let wanted = wanted.as_deref().filter(|wanted| !names(&claims[claim], wanted))?;
-        Some((Reason::InvalidToken.to_string(), format!("the token's `{claim}` is {}, not {wanted:?}", claims[claim])))
-    })
+    [("aud", &flags.audience), ("realm", &flags.realm)]
+        .into_iter()
+        .find_map(|(claim, wanted)| {
+            let wanted = wanted
+                .as_deref()
+                .filter(|wanted| !names(&claims[claim], wanted))?;
+            Some((
+                Reason::InvalidToken.to_string(),
+                format!("the token's `{claim}` is {}, not {wanted:?}", claims[claim]),
+            ))
+        })
 }

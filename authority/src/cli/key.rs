@@ -64,52 +64,125 @@ pub struct Set {
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let service = async |wait| {
-        anyhow::Ok(KeyServiceClient::new(link.connect_waiting(wait).await?).max_decoding_message_size(REPLY_BYTES))
+        anyhow::Ok(
+            KeyServiceClient::new(link.connect_waiting(wait).await?)
+                .max_decoding_message_size(REPLY_BYTES),
+        )
     };
     match command {
-        Command::List => table(link, service(None).await?.list_keys(pb::ListKeysRequest {}).await?.into_inner().keys),
+        Command::List => table(
+            link,
+            service(None)
+                .await?
+                .list_keys(pb::ListKeysRequest {})
+                .await?
+                .into_inner()
+                .keys,
+        ),
         Command::Jwks => {
-            let reply = KeyServiceClient::new(link.anonymous(None).await?).get_jwks(pb::GetJwksRequest {}).await?;
+            let reply = KeyServiceClient::new(link.anonymous(None).await?)
+                .get_jwks(pb::GetJwksRequest {})
+                .await?;
             output::json(&serde_json::from_str(&reply.into_inner().jwks)?)
         }
-        Command::Rotate(Set { algorithm, audience, realm }) => {
+        Command::Rotate(Set {
+            algorithm,
+            audience,
+            realm,
+        }) => {
             let request = pb::RotateKeyRequest {
                 algorithm: algorithm.unwrap_or_default(),
                 audience: audience.unwrap_or_default(),
                 realm: realm.unwrap_or_default(),
             };
-            table(link, service(None).await?.rotate_key(request).await?.into_inner().keys)
+            table(
+                link,
+                service(None)
+                    .await?
+                    .rotate_key(request)
+                    .await?
+                    .into_inner()
+                    .keys,
+            )
         }
         Command::Revoke { kid, notice } => {
-            let request = pb::RevokeKeyRequest { kid, wait: notice.wait(), reason: notice.reason() };
-            let reply = service(notice.wait).await?.revoke_key(request).await?.into_inner();
+            let request = pb::RevokeKeyRequest {
+                kid,
+                wait: notice.wait(),
+                reason: notice.reason(),
+            };
+            let reply = service(notice.wait)
+                .await?
+                .revoke_key(request)
+                .await?
+                .into_inner();
             Confirmation::from(reply).report(link, notice.wait)
         }
         Command::Import { file, set } => {
-            let key = if file == Path::new("-") { text::read_from(std::io::stdin())? } else { text::read(&file)? };
+            let key = if file == Path::new("-") {
+                text::read_from(std::io::stdin())?
+            } else {
+                text::read(&file)?
+            };
             let algorithm = set.algorithm.unwrap_or_default();
             let audience = set.audience.unwrap_or_default();
             let reply = service(None)
                 .await?
-                .import_key(pb::ImportKeyRequest { key, algorithm, audience, realm: set.realm.unwrap_or_default() })
+                .import_key(pb::ImportKeyRequest {
+                    key,
+                    algorithm,
+                    audience,
+                    realm: set.realm.unwrap_or_default(),
+                })
                 .await?;
             output::record(link, &describe(reply.into_inner().key.unwrap_or_default()))
         }
         Command::RotateRefresh => {
-            let reply = service(None).await?.rotate_refresh_key(pb::RotateRefreshKeyRequest {}).await?;
+            let reply = service(None)
+                .await?
+                .rotate_refresh_key(pb::RotateRefreshKeyRequest {})
+                .await?;
             output::record(link, &json!({"key_id": reply.into_inner().key_id}))
         }
-        Command::RevokeRefresh { key_id, all: _, why } => {
-            let request = pb::RevokeRefreshKeyRequest { key_id: key_id.unwrap_or(0), reason: why.reason() };
-            let reply = service(None).await?.revoke_refresh_key(request).await?.into_inner();
-            output::record(link, &json!({"revoked_key_ids": reply.revoked_key_ids, "key_id": reply.key_id}))
+        Command::RevokeRefresh {
+            key_id,
+            all: _,
+            why,
+        } => {
+            let request = pb::RevokeRefreshKeyRequest {
+                key_id: key_id.unwrap_or(0),
+                reason: why.reason(),
+            };
+            let reply = service(None)
+                .await?
+                .revoke_refresh_key(request)
+                .await?
+                .into_inner();
+            output::record(
+                link,
+                &json!({"revoked_key_ids": reply.revoked_key_ids, "key_id": reply.key_id}),
+            )
         }
     }
 }
 
 fn table(link: &Link, keys: Vec<pb::Key>) -> anyhow::Result<ExitCode> {
-    let columns = ["kid", "algorithm", "audience", "realm", "state", "activated_at", "destroy_at", "pending_reason"];
-    output::table(link, &json!({"keys": keys.into_iter().map(describe).collect::<Vec<_>>()}), "keys", &columns)
+    let columns = [
+        "kid",
+        "algorithm",
+        "audience",
+        "realm",
+        "state",
+        "activated_at",
+        "destroy_at",
+        "pending_reason",
+    ];
+    output::table(
+        link,
+        &json!({"keys": keys.into_iter().map(describe).collect::<Vec<_>>()}),
+        "keys",
+        &columns,
+    )
 }
 
 pub fn describe(key: pb::Key) -> Value {

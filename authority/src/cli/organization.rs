@@ -48,21 +48,33 @@ pub enum Command {
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let wait = match &command {
-        Command::Delete { wait, .. } | Command::SetMember { wait, .. } | Command::RemoveMember { wait, .. } => *wait,
+        Command::Delete { wait, .. }
+        | Command::SetMember { wait, .. }
+        | Command::RemoveMember { wait, .. } => *wait,
         _ => Wait::default(),
     };
     let mut service = user::connect(link, wait).await?;
     match command {
         Command::Create { id, name } => {
-            let request = pb::CreateOrganizationRequest { id: id.unwrap_or_default(), name: name.unwrap_or_default() };
-            let created = service.create_organization(request).await?.into_inner().organization;
+            let request = pb::CreateOrganizationRequest {
+                id: id.unwrap_or_default(),
+                name: name.unwrap_or_default(),
+            };
+            let created = service
+                .create_organization(request)
+                .await?
+                .into_inner()
+                .organization;
             output::record(link, &describe(created.unwrap_or_default()))
         }
         Command::List => {
             let mut all = Vec::new();
             let mut page_token = String::new();
             loop {
-                let request = pb::ListOrganizationsRequest { page_size: PAGE_SIZE, page_token };
+                let request = pb::ListOrganizationsRequest {
+                    page_size: PAGE_SIZE,
+                    page_token,
+                };
                 let page = service.list_organizations(request).await?.into_inner();
                 all.extend(page.organizations.into_iter().map(describe));
                 page_token = page.next_page_token;
@@ -70,10 +82,18 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                     break;
                 }
             }
-            output::table(link, &json!({"organizations": all}), "organizations", &["id", "name", "created_at"])
+            output::table(
+                link,
+                &json!({"organizations": all}),
+                "organizations",
+                &["id", "name", "created_at"],
+            )
         }
         Command::Delete { organization, .. } => {
-            let request = pb::DeleteOrganizationRequest { organization_id: organization, wait: wait.field() };
+            let request = pb::DeleteOrganizationRequest {
+                organization_id: organization,
+                wait: wait.field(),
+            };
             let reply = service.delete_organization(request).await?.into_inner();
             wait.report(link, reply)
         }
@@ -82,8 +102,11 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let mut all = Vec::new();
             let mut page_token = String::new();
             loop {
-                let request =
-                    pb::ListMembersRequest { organization_id: organization.clone(), page_size: PAGE_SIZE, page_token };
+                let request = pb::ListMembersRequest {
+                    organization_id: organization.clone(),
+                    page_size: PAGE_SIZE,
+                    page_token,
+                };
                 let page = service.list_members(request).await?.into_inner();
                 all.extend(page.members.into_iter().map(member));
                 page_token = page.next_page_token;
@@ -91,16 +114,39 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                     break;
                 }
             }
-            output::table(link, &json!({"members": all}), "members", &["id", "email", "name", "role"])
+            output::table(
+                link,
+                &json!({"members": all}),
+                "members",
+                &["id", "email", "name", "role"],
+            )
         }
-        Command::SetMember { organization, named: Named { user }, role, .. } => {
+        Command::SetMember {
+            organization,
+            named: Named { user },
+            role,
+            ..
+        } => {
             let role = role.unwrap_or_default();
-            let request = pb::SetMemberRequest { organization_id: organization, user, role, wait: wait.field() };
+            let request = pb::SetMemberRequest {
+                organization_id: organization,
+                user,
+                role,
+                wait: wait.field(),
+            };
             let reply = service.set_member(request).await?.into_inner();
             wait.report(link, reply)
         }
-        Command::RemoveMember { organization, named: Named { user }, .. } => {
-            let request = pb::RemoveMemberRequest { organization_id: organization, user, wait: wait.field() };
+        Command::RemoveMember {
+            organization,
+            named: Named { user },
+            ..
+        } => {
+            let request = pb::RemoveMemberRequest {
+                organization_id: organization,
+                user,
+                wait: wait.field(),
+            };
             let reply = service.remove_member(request).await?.into_inner();
             wait.report(link, reply)
         }

@@ -12,7 +12,9 @@ pub fn time(stamp: Option<prost_types::Timestamp>) -> Value {
 }
 
 pub fn claims(claims: Option<prost_types::Struct>) -> Value {
-    claims.and_then(|claims| wire::to_object(claims).ok()).map_or(Value::Null, Value::from)
+    claims
+        .and_then(|claims| wire::to_object(claims).ok())
+        .map_or(Value::Null, Value::from)
 }
 
 /// Prints an object; for people, a member to a line.
@@ -20,9 +22,22 @@ pub fn record(link: &Link, value: &Value) -> anyhow::Result<ExitCode> {
     if link.json {
         return json(value);
     }
-    let members = || value.as_object().into_iter().flatten().filter(|(_, value)| !cell(value).is_empty());
-    let width = members().map(|(name, _)| name.len()).max().unwrap_or_default();
-    print(members().map(|(name, value)| format!("{name:width$}  {}\n", cell(value))).collect::<String>())
+    let members = || {
+        value
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(_, value)| !cell(value).is_empty())
+    };
+    let width = members()
+        .map(|(name, _)| name.len())
+        .max()
+        .unwrap_or_default();
+    print(
+        members()
+            .map(|(name, value)| format!("{name:width$}  {}\n", cell(value)))
+            .collect::<String>(),
+    )
 }
 
 /// Prints an object; for people, these columns of its member `list`.
@@ -30,7 +45,14 @@ pub fn table(link: &Link, value: &Value, list: &str, columns: &[&str]) -> anyhow
     if link.json {
         return json(value);
     }
-    print(rows(value[list].as_array().map(Vec::as_slice).unwrap_or_default(), list, columns))
+    print(rows(
+        value[list]
+            .as_array()
+            .map(Vec::as_slice)
+            .unwrap_or_default(),
+        list,
+        columns,
+    ))
 }
 
 /// A table of these columns. `what` is what the rows are.
@@ -39,9 +61,18 @@ pub fn rows(rows: &[Value], what: &str, columns: &[&str]) -> String {
         return format!("no {what}\n");
     }
     let mut table = Table::new();
-    table.load_preset(NOTHING).set_header(columns.iter().map(|name| name.replace('_', " ").to_uppercase()));
-    table.add_rows(rows.iter().map(|row| columns.iter().map(|name| cell(&row[name]))));
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.load_preset(NOTHING).set_header(
+        columns
+            .iter()
+            .map(|name| name.replace('_', " ").to_uppercase()),
+    );
+    table.add_rows(
+        rows.iter()
+            .map(|row| columns.iter().map(|name| cell(&row[name]))),
+    );
+    table
+        .column_iter_mut()
+        .for_each(|column| _ = column.set_padding((0, 2)));
     format!("{}\n", table.trim_fmt())
 }
 
@@ -66,7 +97,9 @@ pub fn json(value: &Value) -> anyhow::Result<ExitCode> {
 /// JSON escapes only the ASCII controls, and a terminal obeys some others.
 pub fn harmless(json: &str) -> String {
     let escape = |c: char| match c {
-        '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => format!("\\u{:04x}", u32::from(c)),
+        '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+            format!("\\u{:04x}", u32::from(c))
+        }
         _ => c.into(),
     };
     json.chars().map(escape).collect()
@@ -77,7 +110,12 @@ pub fn data(bytes: &[u8]) -> anyhow::Result<ExitCode> {
     if !std::io::stdout().is_terminal() {
         return print(bytes);
     }
-    print(String::from_utf8_lossy(bytes).lines().map(|line| printable(line) + "\n").collect::<String>())
+    print(
+        String::from_utf8_lossy(bytes)
+            .lines()
+            .map(|line| printable(line) + "\n")
+            .collect::<String>(),
+    )
 }
 
 pub fn print(text: impl AsRef<[u8]>) -> anyhow::Result<ExitCode> {

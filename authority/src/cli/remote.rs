@@ -80,7 +80,10 @@ impl Link {
 
     /// For a call that asks the authority to wait.
     pub async fn connect_waiting(&self, wait: Option<Duration>) -> anyhow::Result<Authorized> {
-        let key = self.security.api_key(self.api_key_file.as_deref()).map_err(anyhow::Error::msg)?;
+        let key = self
+            .security
+            .api_key(self.api_key_file.as_deref())
+            .map_err(anyhow::Error::msg)?;
         Ok(key.on(self.anonymous(wait).await?))
     }
 
@@ -95,32 +98,46 @@ impl Link {
         Err(failure)
     }
 
-    pub async fn channel(&self, url: &str, whom: &str, wait: Option<Duration>) -> anyhow::Result<Channel> {
+    pub async fn channel(
+        &self,
+        url: &str,
+        whom: &str,
+        wait: Option<Duration>,
+    ) -> anyhow::Result<Channel> {
         let endpoint = self
             .security
             .endpoint(url)
             .map_err(anyhow::Error::msg)?
             .timeout(TIMEOUT.saturating_add(wait.unwrap_or_default()));
         *CONNECTED.lock().unwrap_or_else(PoisonError::into_inner) = url.into();
-        endpoint.connect().await.map_err(|error| anyhow!("cannot reach {whom} at {url}: {}", logging::chain(&error)))
+        endpoint
+            .connect()
+            .await
+            .map_err(|error| anyhow!("cannot reach {whom} at {url}: {}", logging::chain(&error)))
     }
 }
 
 /// Puts a failed call in words.
 pub async fn explain(error: anyhow::Error) -> anyhow::Error {
-    let url = CONNECTED.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let url = CONNECTED
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .clone();
     match error.downcast_ref::<tonic::Status>() {
         Some(status) => anyhow!(dial::explain(&url, status).await),
         None => error,
     }
 }
 
-/// A token from the command line or, for `-`, from standard input, which keeps it out of the process list.
+/// A token from the command line or, for `-`, from standard input, which keeps it out of the
+/// process list.
 pub fn token(argument: &str) -> anyhow::Result<String> {
     let text = match argument {
-        "-" => text::read_from(std::io::stdin()).context("cannot read the token from standard input")?,
+        "-" => text::read_from(std::io::stdin())
+            .context("cannot read the token from standard input")?,
         given => given.into(),
     };
-    let pasted = countersign_shared::bearer::parse(text.as_bytes()).and_then(|token| str::from_utf8(token).ok());
+    let pasted = countersign_shared::bearer::parse(text.as_bytes())
+        .and_then(|token| str::from_utf8(token).ok());
     Ok(pasted.unwrap_or(text.trim()).into())
 }

@@ -5,7 +5,9 @@ use crate::server::data_dir::create_secret;
 use anyhow::{Context, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use countersign_core::store::private_file;
-use countersign_proto::v1::{self as pb, put_sealed_value_request::Value, seal_service_client::SealServiceClient};
+use countersign_proto::v1::{
+    self as pb, put_sealed_value_request::Value, seal_service_client::SealServiceClient,
+};
 use countersign_shared::seal::{PublicKey, SecretKey};
 use countersign_shared::{jws, text};
 use secrecy::ExposeSecret;
@@ -15,12 +17,13 @@ use std::path::{Path, PathBuf};
 use std::{fs::File, process::ExitCode};
 use zeroize::Zeroizing;
 
-/// The largest plaintext for the local commands, whose payload is still a text file that can be read back.
+/// The largest plaintext for the local commands, whose payload is still a text file that can be
+/// read back.
 const PLAINTEXT_BYTES: u64 = 512 * 1024;
 const PAYLOAD_BYTES: u64 = 4 * 1024 * 1024;
 
-/// The top bit of a key's last byte. X25519 ignores it in a secret key and never sets it in a public one, so
-/// `keygen` sets it to tell the two apart.
+/// The top bit of a key's last byte. X25519 ignores it in a secret key and never sets it in a
+/// public one, so `keygen` sets it to tell the two apart.
 const SECRET_MARK: u8 = 0x80;
 
 #[derive(clap::Subcommand)]
@@ -95,7 +98,12 @@ pub struct Owner {
     #[arg(long)]
     subject: String,
     /// Their realm [default: the caller's]
-    #[arg(long, value_name = "NAME", default_value = "", hide_default_value = true)]
+    #[arg(
+        long,
+        value_name = "NAME",
+        default_value = "",
+        hide_default_value = true
+    )]
     realm: String,
 }
 
@@ -132,48 +140,119 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let key = SecretKey::from_bytes(&*bytes)?;
             let is_new = create_secret(&out, &Zeroizing::new(hex::encode(key.as_bytes())))?;
             ensure!(is_new, "{} exists; name a new file", out.display());
-            output::record(link, &json!({"public_key": hex::encode(key.public_key().as_bytes())}))
+            output::record(
+                link,
+                &json!({"public_key": hex::encode(key.public_key().as_bytes())}),
+            )
         }
-        Command::Encrypt { public_key, input, out } => {
-            out.write(link, &read_public_key(&public_key)?.seal(&input.read(PLAINTEXT_BYTES)?)?)
-        }
-        Command::Decrypt { key_file, input, out } => {
+        Command::Encrypt {
+            public_key,
+            input,
+            out,
+        } => out.write(
+            link,
+            &read_public_key(&public_key)?.seal(&input.read(PLAINTEXT_BYTES)?)?,
+        ),
+        Command::Decrypt {
+            key_file,
+            input,
+            out,
+        } => {
             let key = decode(text::read_secret(&key_file)?.expose_secret()).map(Zeroizing::new);
-            let key =
-                SecretKey::from_bytes(&key.with_context(|| format!("{} is not hex or base64", key_file.display()))?)?;
+            let key = SecretKey::from_bytes(
+                &key.with_context(|| format!("{} is not hex or base64", key_file.display()))?,
+            )?;
             let plaintext = key.open(&input.payload()?)?;
             match out {
-                None if link.json => output::json(&json!({"plaintext_base64": STANDARD.encode(&plaintext)})),
+                None if link.json => {
+                    output::json(&json!({"plaintext_base64": STANDARD.encode(&plaintext)}))
+                }
                 out => write(out.as_deref(), &plaintext),
             }
         }
-        Command::SetKey { owner: Owner { subject, realm }, public_key } => {
+        Command::SetKey {
+            owner: Owner { subject, realm },
+            public_key,
+        } => {
             let public_key = read_public_key(&public_key)?.as_bytes().to_vec();
             let shown = json!({"subject": subject, "public_key": hex::encode(&public_key)});
-            service().await?.set_public_key(pb::SetPublicKeyRequest { subject, realm, public_key }).await?;
+            service()
+                .await?
+                .set_public_key(pb::SetPublicKeyRequest {
+                    subject,
+                    realm,
+                    public_key,
+                })
+                .await?;
             output::record(link, &shown)
         }
-        Command::Put { name, owner: Owner { subject, realm }, input, sealed } => {
-            let value =
-                if sealed { Value::Payload(input.payload()?) } else { Value::Plaintext(input.read(64 * 1024)?) };
-            let request = pb::PutSealedValueRequest { subject, realm, name, value: Some(value) };
-            let reply = service().await?.put_sealed_value(request).await?.into_inner();
+        Command::Put {
+            name,
+            owner: Owner { subject, realm },
+            input,
+            sealed,
+        } => {
+            let value = if sealed {
+                Value::Payload(input.payload()?)
+            } else {
+                Value::Plaintext(input.read(64 * 1024)?)
+            };
+            let request = pb::PutSealedValueRequest {
+                subject,
+                realm,
+                name,
+                value: Some(value),
+            };
+            let reply = service()
+                .await?
+                .put_sealed_value(request)
+                .await?
+                .into_inner();
             output::record(link, &describe(reply.value.unwrap_or_default()))
         }
         Command::List(Owner { subject, realm }) => {
-            let reply =
-                service().await?.list_sealed_values(pb::ListSealedValuesRequest { subject, realm }).await?.into_inner();
+            let reply = service()
+                .await?
+                .list_sealed_values(pb::ListSealedValuesRequest { subject, realm })
+                .await?
+                .into_inner();
             let values: Vec<_> = reply.values.into_iter().map(describe).collect();
             let shown = json!({"values": values, "public_key": hex::encode(reply.public_key)});
-            output::table(link, &shown, "values", &["name", "size", "stored_at", "public_key"])
+            output::table(
+                link,
+                &shown,
+                "values",
+                &["name", "size", "stored_at", "public_key"],
+            )
         }
-        Command::Get { name, owner: Owner { subject, realm }, out } => {
-            let reply = service().await?.get_sealed_value(pb::GetSealedValueRequest { subject, realm, name }).await?;
+        Command::Get {
+            name,
+            owner: Owner { subject, realm },
+            out,
+        } => {
+            let reply = service()
+                .await?
+                .get_sealed_value(pb::GetSealedValueRequest {
+                    subject,
+                    realm,
+                    name,
+                })
+                .await?;
             out.write(link, &reply.into_inner().payload)
         }
-        Command::Delete { name, owner: Owner { subject, realm } } => {
+        Command::Delete {
+            name,
+            owner: Owner { subject, realm },
+        } => {
             let shown = json!({"deleted": name});
-            service().await?.delete_sealed_value(pb::DeleteSealedValueRequest { subject, realm, name }).await?;
+            service()
+                .await?
+                .delete_sealed_value(pb::DeleteSealedValueRequest {
+                    subject,
+                    realm,
+                    name,
+                })
+                .await?;
             output::record(link, &shown)
         }
     }
@@ -192,11 +271,19 @@ fn decode(text: &str) -> Option<Vec<u8>> {
 }
 
 fn read_public_key(argument: &str) -> anyhow::Result<PublicKey> {
-    let text = if Path::new(argument).is_file() { text::read(Path::new(argument))? } else { argument.into() };
+    let text = if Path::new(argument).is_file() {
+        text::read(Path::new(argument))?
+    } else {
+        argument.into()
+    };
     // As `keygen` prints it, or alone.
     let key = decode(text.trim().trim_start_matches("public_key")).filter(|key| key.len() == 32);
-    let key = key.context("--public-key is neither 32 bytes in hex or base64, nor a file that holds them")?;
-    ensure!(key[31] & SECRET_MARK == 0, "--public-key looks like a secret key; give the key that `keygen` printed");
+    let key = key
+        .context("--public-key is neither 32 bytes in hex or base64, nor a file that holds them")?;
+    ensure!(
+        key[31] & SECRET_MARK == 0,
+        "--public-key looks like a secret key; give the key that `keygen` printed"
+    );
     Ok(PublicKey::from_bytes(&key)?)
 }
 
@@ -208,10 +295,17 @@ impl Input {
                 path.display().to_string(),
                 File::open(path).and_then(|file| file.take(most + 1).read_to_end(&mut bytes)),
             ),
-            None => ("standard input".into(), std::io::stdin().take(most + 1).read_to_end(&mut bytes)),
+            None => (
+                "standard input".into(),
+                std::io::stdin().take(most + 1).read_to_end(&mut bytes),
+            ),
         };
         let length = read.with_context(|| format!("cannot read {name}"))?;
-        ensure!(length as u64 <= most, "{name} is larger than {} KiB", most / 1024);
+        ensure!(
+            length as u64 <= most,
+            "{name} is larger than {} KiB",
+            most / 1024
+        );
         Ok(bytes)
     }
 
@@ -224,7 +318,10 @@ impl Input {
         }
         // Random bytes can pass for UTF-16, but not for UTF-16 that is all ASCII.
         let is_text = text.is_some_and(|text| text.is_ascii() || str::from_utf8(&bytes).is_ok());
-        ensure!(!is_text, "the input is text, but not base64 or hex, so it is not a payload");
+        ensure!(
+            !is_text,
+            "the input is text, but not base64 or hex, so it is not a payload"
+        );
         Ok(bytes)
     }
 }
@@ -235,23 +332,34 @@ impl PayloadOut {
             Encoding::Base64 => STANDARD.encode(payload),
             Encoding::Hex => hex::encode(payload),
             Encoding::Raw => {
-                ensure!(!link.json, "JSON cannot hold a raw payload; drop --json or choose another --encoding");
+                ensure!(
+                    !link.json,
+                    "JSON cannot hold a raw payload; drop --json or choose another --encoding"
+                );
                 return write(self.out.as_deref(), payload);
             }
         };
-        let line = if link.json { json!({"payload": text}).to_string() } else { text };
+        let line = if link.json {
+            json!({"payload": text}).to_string()
+        } else {
+            text
+        };
         write(self.out.as_deref(), format!("{line}\n").as_bytes())
     }
 }
 
 fn write(path: Option<&Path>, bytes: &[u8]) -> anyhow::Result<ExitCode> {
-    let Some(path) = path else { return output::data(bytes) };
+    let Some(path) = path else {
+        return output::data(bytes);
+    };
     let replace = |mut file: File| {
         if file.metadata()?.is_file() {
             file.set_len(0)?;
         }
         file.write_all(bytes)
     };
-    private_file(path).and_then(replace).with_context(|| format!("cannot write {}", path.display()))?;
+    private_file(path)
+        .and_then(replace)
+        .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -25,7 +25,8 @@ pub enum Command {
         #[arg(long, value_name = "NAME")]
         realm: Option<String>,
     },
-    /// End the other sessions of this session's subject. Exits with 1 if --wait runs out unconfirmed
+    /// End the other sessions of this session's subject. Exits with 1 if --wait runs out
+    /// unconfirmed
     RevokeOthers {
         session_id: String,
         #[command(flatten)]
@@ -41,14 +42,26 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
-    let wait = if let Command::RevokeOthers { notice, .. } = &command { notice.wait } else { None };
+    let wait = if let Command::RevokeOthers { notice, .. } = &command {
+        notice.wait
+    } else {
+        None
+    };
     let channel = link.connect_waiting(wait).await?;
-    let mut service = SessionServiceClient::new(channel.clone()).max_decoding_message_size(PAGE_BYTES);
+    let mut service =
+        SessionServiceClient::new(channel.clone()).max_decoding_message_size(PAGE_BYTES);
     match command {
-        Command::List { subject, device_id, realm } => {
+        Command::List {
+            subject,
+            device_id,
+            realm,
+        } => {
             let mut sessions = Vec::new();
             let device_id = device_id.unwrap_or_default();
-            for Subject { realm, id } in Whom::find(&channel, subject.unwrap_or_default(), realm).await?.all() {
+            for Subject { realm, id } in Whom::find(&channel, subject.unwrap_or_default(), realm)
+                .await?
+                .all()
+            {
                 let device_id = device_id.clone();
                 let mut request = pb::ListSessionsRequest {
                     subject: id,
@@ -66,18 +79,35 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                     }
                 }
             }
-            let columns =
-                ["session_id", "subject", "client_id", "device_id", "ip", "refreshed_at", "expires_at", "user_agent"];
+            let columns = [
+                "session_id",
+                "subject",
+                "client_id",
+                "device_id",
+                "ip",
+                "refreshed_at",
+                "expires_at",
+                "user_agent",
+            ];
             output::table(link, &json!({"sessions": sessions}), "sessions", &columns)
         }
         Command::RevokeOthers { session_id, notice } => {
-            let request = pb::RevokeOtherSessionsRequest { session_id, reason: notice.reason(), wait: notice.wait() };
+            let request = pb::RevokeOtherSessionsRequest {
+                session_id,
+                reason: notice.reason(),
+                wait: notice.wait(),
+            };
             let reply = service.revoke_other_sessions(request).await?.into_inner();
             let ended = reply.ended;
-            Confirmation::from(reply).with("ended", ended).report(link, wait)
+            Confirmation::from(reply)
+                .with("ended", ended)
+                .report(link, wait)
         }
         Command::SetClaims { session_id, claims } => {
-            let request = pb::SetSessionClaimsRequest { session_id, claims: Some(wire::from_object(claims)) };
+            let request = pb::SetSessionClaimsRequest {
+                session_id,
+                claims: Some(wire::from_object(claims)),
+            };
             let reply = service.set_session_claims(request).await?.into_inner();
             output::record(link, &describe(reply.session.unwrap_or_default()))
         }

@@ -25,7 +25,8 @@ pub struct Backup {
     config: Option<PathBuf>,
 }
 
-/// Put a backup in place of a stopped authority's SQLite store, or make a restored PostgreSQL safe to use
+/// Put a backup in place of a stopped authority's SQLite store, or make a restored PostgreSQL safe
+/// to use
 #[derive(clap::Args)]
 pub struct Restore {
     #[arg(long, value_name = "DIR")]
@@ -60,12 +61,18 @@ pub fn existing(path: &Path) -> anyhow::Result<DataDir> {
         "{} was last used with PostgreSQL, so its SQLite store is not the live one",
         path.display()
     );
-    ensure!(dir.database().exists(), "{} does not exist; check --data-dir", dir.database().display());
+    ensure!(
+        dir.database().exists(),
+        "{} does not exist; check --data-dir",
+        dir.database().display()
+    );
     Ok(dir)
 }
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 fn beside(path: &Path, suffix: &str) -> PathBuf {
@@ -84,22 +91,32 @@ pub async fn backup(flags: Backup) -> anyhow::Result<ExitCode> {
     copy.as_file().sync_all()?;
     copy.persist_noclobber(out).with_context(unwritable)?;
     File::open(folder_of(out))?.sync_all()?;
-    output::print(format!("Wrote {}. It opens only with the master key: keep a copy of that apart.\n", out.display()))
+    output::print(format!(
+        "Wrote {}. It opens only with the master key: keep a copy of that apart.\n",
+        out.display()
+    ))
 }
 
 pub async fn restore(flags: Restore) -> anyhow::Result<ExitCode> {
-    let until = match (flags.from, flags.data_dir, flags.database.database_url.is_some()) {
+    let until = match (
+        flags.from,
+        flags.data_dir,
+        flags.database.database_url.is_some(),
+    ) {
         (Some(backup), Some(dir), false) => restore_sqlite(&backup, &DataDir::open(&dir)?).await?,
         (None, _, true) => {
-            let store =
-                open_stores::postgres(&flags.database, Clock::system(), None).await?.context("no database is named")?;
+            let store = open_stores::postgres(&flags.database, Clock::system(), None)
+                .await?
+                .context("no database is named")?;
             ensure!(
                 !store.records("", "", 1).await?.is_empty(),
                 "the database is empty; restore it with pg_restore first"
             );
             skip_revisions(store).await?
         }
-        _ => bail!("name --data-dir and --from to restore SQLite, or only --database-url after restoring PostgreSQL"),
+        _ => bail!(
+            "name --data-dir and --from to restore SQLite, or only --database-url after restoring PostgreSQL"
+        ),
     };
     output::print(format!(
         "Restored. Revocations made after the backup are lost: repeat them. No revocation is confirmed before {until}.\n"
@@ -108,7 +125,12 @@ pub async fn restore(flags: Restore) -> anyhow::Result<ExitCode> {
 
 /// Returns the time from which revocations can be confirmed.
 async fn skip_revisions(store: SqlStore) -> anyhow::Result<Time> {
-    store.commit(Change { ledger: Some(LedgerStep::SkipRevisions(0)), ..Change::default() }).await?;
+    store
+        .commit(Change {
+            ledger: Some(LedgerStep::SkipRevisions(0)),
+            ..Change::default()
+        })
+        .await?;
     let until = store.head().await?.ledger.unconfirmed_until;
     store.close().await;
     Ok(until)
@@ -117,7 +139,8 @@ async fn skip_revisions(store: SqlStore) -> anyhow::Result<Time> {
 async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
     let _lock = dir.lock().context("stop the authority first")?;
     let live = dir.database();
-    // Made ready beside the store and then moved, so that a bad backup or a crash leaves the store as it was.
+    // Made ready beside the store and then moved, so that a bad backup or a crash leaves the store
+    // as it was.
     let stage = tempfile::tempdir_in(folder_of(&live))?;
     let staged = stage.path().join("restored.db");
     store::private_file(&staged)?;
@@ -125,15 +148,26 @@ async fn restore_sqlite(backup: &Path, dir: &DataDir) -> anyhow::Result<Time> {
         store::copy_sqlite(backup, &staged).await?;
         skip_revisions(SqlStore::sqlite(&staged, Clock::system(), None).await?).await
     };
-    let until = prepared.await.with_context(|| format!("cannot restore {}", backup.display()))?;
-    ensure!(!beside(&staged, "-wal").exists(), "SQLite did not close the restored store cleanly");
-    dir.give_to_owner(&staged).with_context(|| format!("cannot give {} to its owner", live.display()))?;
+    let until = prepared
+        .await
+        .with_context(|| format!("cannot restore {}", backup.display()))?;
+    ensure!(
+        !beside(&staged, "-wal").exists(),
+        "SQLite did not close the restored store cleanly"
+    );
+    dir.give_to_owner(&staged)
+        .with_context(|| format!("cannot give {} to its owner", live.display()))?;
     File::open(&staged)?.sync_all()?;
 
-    let aside = live.exists().then(|| beside(&live, &format!(".before-restore-{}", Clock::system().now().0)));
+    let aside = live.exists().then(|| {
+        beside(
+            &live,
+            &format!(".before-restore-{}", Clock::system().now().0),
+        )
+    });
     if let Some(aside) = &aside {
-        // Opening and closing folds the WAL into the main file, which is then whole by itself. A store that cannot be
-        // opened cannot be started on either.
+        // Opening and closing folds the WAL into the main file, which is then whole by itself. A
+        // store that cannot be opened cannot be started on either.
         if let Ok(store) = SqlStore::sqlite(&live, Clock::system(), None).await {
             store.close().await;
         }
@@ -168,7 +202,10 @@ pub async fn migrate(flags: Migrate) -> anyhow::Result<ExitCode> {
             shown = Instant::now();
         }
     };
-    source.copy_into(&target, &countersign_accounts::TABLES, progress).await.context("the store was not copied")?;
+    source
+        .copy_into(&target, &countersign_accounts::TABLES, progress)
+        .await
+        .context("the store was not copied")?;
     dir.set_uses_postgres(true)?;
     let until = target.head().await?.ledger.unconfirmed_until;
     tokio::join!(source.close(), target.close());

@@ -5,7 +5,9 @@ use super::whom::{Subject, Whom};
 use super::{confirmation::Confirmation, inspect, output};
 use anyhow::Context;
 use countersign_proto::v1::{self as pb, revoke_request::Target};
-use countersign_proto::v1::{token_service_client::TokenServiceClient, verifier_service_client::VerifierServiceClient};
+use countersign_proto::v1::{
+    token_service_client::TokenServiceClient, verifier_service_client::VerifierServiceClient,
+};
 use countersign_shared::{claims::Object, dial, settings::parse_duration, wire};
 use serde_json::{Value, json};
 use std::{process::ExitCode, time::Duration};
@@ -24,7 +26,8 @@ pub enum Command {
         #[arg(long)]
         step_up_done: bool,
     },
-    /// Revoke a token, a session or all that a subject holds. Exits with 1 if --wait runs out unconfirmed
+    /// Revoke a token, a session or all that a subject holds. Exits with 1 if --wait runs out
+    /// unconfirmed
     Revoke(Revoke),
     /// Undo the revocation of one access token
     Reinstate {
@@ -123,7 +126,8 @@ pub struct Revoke {
 }
 
 pub fn parse_claims(text: &str) -> Result<Object, String> {
-    serde_json::from_str(text).map_err(|error| format!("it is not a JSON object like {{\"role\": \"admin\"}}: {error}"))
+    serde_json::from_str(text)
+        .map_err(|error| format!("it is not a JSON object like {{\"role\": \"admin\"}}: {error}"))
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
@@ -144,10 +148,16 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 replace_existing: flags.replace_existing,
                 realm: flags.realm.unwrap_or_default(),
             };
-            let reply = TokenServiceClient::new(link.connect().await?).issue(request).await?;
+            let reply = TokenServiceClient::new(link.connect().await?)
+                .issue(request)
+                .await?;
             output::record(link, &pair(reply.into_inner().tokens)?)
         }
-        Command::Refresh { token, origin, step_up_done } => {
+        Command::Refresh {
+            token,
+            origin,
+            step_up_done,
+        } => {
             let request = pb::RefreshRequest {
                 refresh_token: remote::token(&token)?,
                 device_id: origin.device_id.unwrap_or_default(),
@@ -155,23 +165,47 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 user_agent: origin.user_agent.unwrap_or_default(),
                 step_up_done,
             };
-            let reply = TokenServiceClient::new(link.connect().await?).refresh(request).await?;
+            let reply = TokenServiceClient::new(link.connect().await?)
+                .refresh(request)
+                .await?;
             output::record(link, &pair(reply.into_inner().tokens)?)
         }
         Command::Revoke(flags) => revoke(flags, link).await,
-        Command::Reinstate { token_id, realm, notice } => {
+        Command::Reinstate {
+            token_id,
+            realm,
+            notice,
+        } => {
             let realm = realm.unwrap_or_default();
-            let request = pb::ReinstateRequest { token_id, realm, reason: notice.reason(), wait: notice.wait() };
+            let request = pb::ReinstateRequest {
+                token_id,
+                realm,
+                reason: notice.reason(),
+                wait: notice.wait(),
+            };
             let reply = TokenServiceClient::new(link.connect_waiting(notice.wait).await?)
                 .reinstate(request)
                 .await?
                 .into_inner();
             Confirmation::from(reply).report(link, notice.wait)
         }
-        Command::Verify { token, sidecar, scope } => {
-            let request = pb::VerifyRequest { token: remote::token(&token)?, required_scopes: scope };
-            let mut sidecar = VerifierServiceClient::new(link.channel(&sidecar, "the sidecar", None).await?);
-            let pb::VerifyResponse { valid, reason, claims, detail } = sidecar.verify(request).await?.into_inner();
+        Command::Verify {
+            token,
+            sidecar,
+            scope,
+        } => {
+            let request = pb::VerifyRequest {
+                token: remote::token(&token)?,
+                required_scopes: scope,
+            };
+            let mut sidecar =
+                VerifierServiceClient::new(link.channel(&sidecar, "the sidecar", None).await?);
+            let pb::VerifyResponse {
+                valid,
+                reason,
+                claims,
+                detail,
+            } = sidecar.verify(request).await?.into_inner();
             let shown = json!({"valid": valid, "reason": reason, "detail": detail, "claims": output::claims(claims)});
             output::verdict(valid, output::record(link, &shown))
         }
@@ -180,17 +214,38 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
 }
 
 async fn revoke(flags: Revoke, link: &Link) -> anyhow::Result<ExitCode> {
-    let token = flags.token.as_deref().map(remote::token).transpose()?.map(Target::Token);
-    let by_id = flags.token_id.map(Target::TokenId).or(flags.session_id.map(Target::SessionId));
+    let token = flags
+        .token
+        .as_deref()
+        .map(remote::token)
+        .transpose()?
+        .map(Target::Token);
+    let by_id = flags
+        .token_id
+        .map(Target::TokenId)
+        .or(flags.session_id.map(Target::SessionId));
     let channel = link.connect_waiting(flags.notice.wait).await?;
     let revoke = async |target, realm| {
-        let request = pb::RevokeRequest { target, realm, reason: flags.notice.reason(), wait: flags.notice.wait() };
-        Ok(Confirmation::from(TokenServiceClient::new(channel.clone()).revoke(request).await?.into_inner()))
+        let request = pb::RevokeRequest {
+            target,
+            realm,
+            reason: flags.notice.reason(),
+            wait: flags.notice.wait(),
+        };
+        Ok(Confirmation::from(
+            TokenServiceClient::new(channel.clone())
+                .revoke(request)
+                .await?
+                .into_inner(),
+        ))
     };
     let confirmation = match flags.subject {
         Some(subject) => {
             let end = async |Subject { realm, id }| revoke(Some(Target::Subject(id)), realm).await;
-            Whom::find(&channel, subject, flags.realm).await?.sign_out(&channel, end).await?
+            Whom::find(&channel, subject, flags.realm)
+                .await?
+                .sign_out(&channel, end)
+                .await?
         }
         None => revoke(token.or(by_id), flags.realm.unwrap_or_default()).await?,
     };

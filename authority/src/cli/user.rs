@@ -42,7 +42,8 @@ pub enum Command {
         email: String,
         #[arg(long, value_name = "TEXT")]
         name: Option<String>,
-        /// A file with its password, or - for standard input [default: none, until the user resets it]
+        /// A file with its password, or - for standard input [default: none, until the user resets
+        /// it]
         #[arg(long, value_name = "FILE")]
         password_file: Option<PathBuf>,
         /// Take the address as verified
@@ -65,7 +66,8 @@ pub enum Command {
     Update {
         #[command(flatten)]
         named: Named,
-        /// A new address, which is not verified unless --email-verified says so. Both addresses are mailed
+        /// A new address, which is not verified unless --email-verified says so. Both addresses are
+        /// mailed
         #[arg(long, group = "change", value_name = "ADDRESS")]
         email: Option<String>,
         #[arg(long, group = "change", value_name = "TEXT")]
@@ -122,7 +124,10 @@ impl Wait {
 }
 
 pub async fn connect(link: &Link, wait: Wait) -> anyhow::Result<Directory> {
-    Ok(Directory::new(link.connect_waiting(wait.wait).await?).max_decoding_message_size(PAGE_BYTES))
+    Ok(
+        Directory::new(link.connect_waiting(wait.wait).await?)
+            .max_decoding_message_size(PAGE_BYTES),
+    )
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
@@ -132,43 +137,111 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     };
     let mut service = connect(link, wait).await?;
     match command {
-        Command::Create { email, name, password_file, email_verified } => {
-            let password = password_file.as_deref().map(password).transpose()?.unwrap_or_default();
-            let request = pb::CreateUserRequest { email, password, name: name.unwrap_or_default(), email_verified };
-            output::record(link, &describe(service.create_user(request).await?.into_inner().user))
+        Command::Create {
+            email,
+            name,
+            password_file,
+            email_verified,
+        } => {
+            let password = password_file
+                .as_deref()
+                .map(password)
+                .transpose()?
+                .unwrap_or_default();
+            let request = pb::CreateUserRequest {
+                email,
+                password,
+                name: name.unwrap_or_default(),
+                email_verified,
+            };
+            output::record(
+                link,
+                &describe(service.create_user(request).await?.into_inner().user),
+            )
         }
         Command::Get(Named { user }) => {
-            let record = service.get_user(pb::GetUserRequest { user }).await?.into_inner().record;
+            let record = service
+                .get_user(pb::GetUserRequest { user })
+                .await?
+                .into_inner()
+                .record;
             output::record(link, &describe_record(record.unwrap_or_default()))
         }
         Command::List { search, limit } => {
             let mut users = Vec::new();
-            let request = pb::ListUsersRequest { search: search.unwrap_or_default(), ..Default::default() };
+            let request = pb::ListUsersRequest {
+                search: search.unwrap_or_default(),
+                ..Default::default()
+            };
             each(&mut service, request, limit, |record| {
                 users.push(describe_record(record));
                 Ok(())
             })
             .await?;
-            let columns = ["id", "email", "name", "email_verified", "disabled", "created_at"];
+            let columns = [
+                "id",
+                "email",
+                "name",
+                "email_verified",
+                "disabled",
+                "created_at",
+            ];
             output::table(link, &json!({"users": users}), "users", &columns)
         }
-        Command::Update { named: Named { user }, email, name, image, email_verified, password_file } => {
+        Command::Update {
+            named: Named { user },
+            email,
+            name,
+            image,
+            email_verified,
+            password_file,
+        } => {
             let password = password_file.as_deref().map(password).transpose()?;
-            let request = pb::UpdateUserRequest { user, email, name, image, email_verified, password };
-            output::record(link, &describe(service.update_user(request).await?.into_inner().user))
+            let request = pb::UpdateUserRequest {
+                user,
+                email,
+                name,
+                image,
+                email_verified,
+                password,
+            };
+            output::record(
+                link,
+                &describe(service.update_user(request).await?.into_inner().user),
+            )
         }
-        Command::Disable { named: Named { user }, .. } => {
-            let request = pb::SetUserDisabledRequest { user, disabled: true, wait: wait.field() };
+        Command::Disable {
+            named: Named { user },
+            ..
+        } => {
+            let request = pb::SetUserDisabledRequest {
+                user,
+                disabled: true,
+                wait: wait.field(),
+            };
             let reply = service.set_user_disabled(request).await?.into_inner();
             wait.report(link, reply)
         }
         Command::Enable(Named { user }) => {
-            let request = pb::SetUserDisabledRequest { user: user.clone(), disabled: false, wait: None };
+            let request = pb::SetUserDisabledRequest {
+                user: user.clone(),
+                disabled: false,
+                wait: None,
+            };
             service.set_user_disabled(request).await?;
             output::record(link, &json!({"enabled": user}))
         }
-        Command::Delete { named: Named { user }, .. } => {
-            let reply = service.delete_user(pb::DeleteUserRequest { user, wait: wait.field() }).await?.into_inner();
+        Command::Delete {
+            named: Named { user },
+            ..
+        } => {
+            let reply = service
+                .delete_user(pb::DeleteUserRequest {
+                    user,
+                    wait: wait.field(),
+                })
+                .await?
+                .into_inner();
             wait.report(link, reply)
         }
         Command::Import(flags) => import::run(flags, service, link).await,
@@ -199,12 +272,18 @@ async fn each(
 /// Only the line end is dropped, since a password may begin or end with a space.
 fn password(path: &Path) -> anyhow::Result<String> {
     let text = zeroize::Zeroizing::new(match path.to_str() {
-        Some("-") => text::read_from(std::io::stdin()).context("cannot read the password from standard input")?,
+        Some("-") => text::read_from(std::io::stdin())
+            .context("cannot read the password from standard input")?,
         // The name is left out, in case it is the password itself.
-        _ => text::read(path).map_err(|error| error.cause).context("cannot read the file of --password-file")?,
+        _ => text::read(path)
+            .map_err(|error| error.cause)
+            .context("cannot read the file of --password-file")?,
     });
     let password = text.trim_end_matches('\n');
-    ensure!(!password.is_empty() && !password.contains('\n'), "--password-file must give one line, the password");
+    ensure!(
+        !password.is_empty() && !password.contains('\n'),
+        "--password-file must give one line, the password"
+    );
     Ok(password.into())
 }
 

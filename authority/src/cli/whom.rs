@@ -1,4 +1,5 @@
-//! Whom a subject on the command line stands for. An account's subject is its id, and people type its address.
+//! Whom a subject on the command line stands for. An account's subject is its id, and people type
+//! its address.
 
 use super::confirmation::Confirmation;
 use countersign_proto::v1::session_service_client::SessionServiceClient;
@@ -28,17 +29,39 @@ fn note(text: &str) {
 }
 
 impl Whom {
-    pub async fn find(channel: &Authorized, subject: String, realm: Option<String>) -> Result<Self, Status> {
-        let typed = Subject { realm: realm.unwrap_or_default(), id: subject };
-        let mut whom = Self { typed, account: None, is_unsure: false };
+    pub async fn find(
+        channel: &Authorized,
+        subject: String,
+        realm: Option<String>,
+    ) -> Result<Self, Status> {
+        let typed = Subject {
+            realm: realm.unwrap_or_default(),
+            id: subject,
+        };
+        let mut whom = Self {
+            typed,
+            account: None,
+            is_unsure: false,
+        };
         if !whom.typed.id.contains('@') {
             return Ok(whom);
         }
-        let request = pb::GetUserRequest { user: whom.typed.id.clone() };
-        match DirectoryServiceClient::new(channel.clone()).get_user(request).await.map(tonic::Response::into_inner) {
-            Ok(pb::GetUserResponse { record, realm }) if whom.typed.realm.is_empty() || whom.typed.realm == realm => {
+        let request = pb::GetUserRequest {
+            user: whom.typed.id.clone(),
+        };
+        match DirectoryServiceClient::new(channel.clone())
+            .get_user(request)
+            .await
+            .map(tonic::Response::into_inner)
+        {
+            Ok(pb::GetUserResponse { record, realm })
+                if whom.typed.realm.is_empty() || whom.typed.realm == realm =>
+            {
                 let id = record.and_then(|record| record.user).unwrap_or_default().id;
-                note(&format!("{} is the address of the account {id}", whom.typed.id));
+                note(&format!(
+                    "{} is the address of the account {id}",
+                    whom.typed.id
+                ));
                 whom.account = Some(Subject { realm, id });
             }
             Ok(_) => {}
@@ -88,10 +111,18 @@ impl Whom {
     /// `None` if that cannot be found out, which must not hold a revocation up.
     async fn has_session(&self, channel: &Authorized) -> Option<bool> {
         for Subject { realm, id } in self.all() {
-            let mut request = pb::ListSessionsRequest { subject: id, realm, page_size: 1, ..Default::default() };
+            let mut request = pb::ListSessionsRequest {
+                subject: id,
+                realm,
+                page_size: 1,
+                ..Default::default()
+            };
             loop {
-                let page =
-                    SessionServiceClient::new(channel.clone()).list_sessions(request.clone()).await.ok()?.into_inner();
+                let page = SessionServiceClient::new(channel.clone())
+                    .list_sessions(request.clone())
+                    .await
+                    .ok()?
+                    .into_inner();
                 if !page.sessions.is_empty() {
                     return Some(true);
                 }

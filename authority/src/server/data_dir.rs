@@ -31,8 +31,12 @@ impl DataDir {
     pub fn set_uses_postgres(&self, uses: bool) -> anyhow::Result<()> {
         let path = self.0.join(POSTGRES_MARKER);
         match (uses, self.uses_postgres()) {
-            (true, false) => create_secret(&path, "This authority's store is in PostgreSQL.").map(drop),
-            (false, true) => fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display())),
+            (true, false) => {
+                create_secret(&path, "This authority's store is in PostgreSQL.").map(drop)
+            }
+            (false, true) => {
+                fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
+            }
             _ => Ok(()),
         }
     }
@@ -49,7 +53,8 @@ impl DataDir {
         self.0.join("master.key")
     }
 
-    /// Gives a file that root made to the user who owns the store, or else the directory, and who must open it.
+    /// Gives a file that root made to the user who owns the store, or else the directory, and who
+    /// must open it.
     pub fn give_to_owner(&self, path: &Path) -> io::Result<()> {
         let owners = [self.database(), self.0.clone()].map(fs::metadata);
         match owners.into_iter().flatten().find(|owner| owner.uid() != 0) {
@@ -64,23 +69,34 @@ impl DataDir {
     /// Keeps other processes off the SQLite database until the file is dropped.
     pub fn lock(&self) -> anyhow::Result<File> {
         let path = self.0.join("lock");
-        let file = private_file(&path).with_context(|| format!("cannot write {}", path.display()))?;
-        // Only root could have made one that the service's user cannot open, and root is allowed this.
+        let file =
+            private_file(&path).with_context(|| format!("cannot write {}", path.display()))?;
+        // Only root could have made one that the service's user cannot open, and root is allowed
+        // this.
         let _ = self.give_to_owner(&path);
         match file.try_lock() {
             Ok(()) => Ok(file),
             Err(TryLockError::WouldBlock) => {
-                anyhow::bail!("another authority is using {}; a SQLite store serves one at a time", self.0.display())
+                anyhow::bail!(
+                    "another authority is using {}; a SQLite store serves one at a time",
+                    self.0.display()
+                )
             }
-            Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
+            Err(TryLockError::Error(error)) => {
+                Err(error).with_context(|| format!("cannot lock {}", path.display()))
+            }
         }
     }
 }
 
-/// Puts a secret on disk, mode 0600, whole or not at all. Returns false, and changes nothing, if the file exists.
+/// Puts a secret on disk, mode 0600, whole or not at all. Returns false, and changes nothing, if
+/// the file exists.
 pub fn create_secret(path: &Path, secret: &str) -> anyhow::Result<bool> {
     let create = || {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         writeln!(file, "{secret}")?;
         file.as_file().sync_all()?;

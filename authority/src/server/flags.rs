@@ -16,18 +16,30 @@ pub struct ServeFlags {
     #[arg(long, value_name = "URL", value_parser = issuer, help_heading = "Basics")]
     pub issuer: String,
     /// Where to serve gRPC: IP:PORT or unix:PATH
-    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7400",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     pub grpc_listen: Address,
     /// Where to serve the JWKS, OAuth, the account routes and probes: IP:PORT or unix:PATH
-    #[arg(long, default_value = "127.0.0.1:7401", value_name = "ADDR", help_heading = "Listeners")]
+    #[arg(
+        long,
+        default_value = "127.0.0.1:7401",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
     pub http_listen: Address,
     /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH
     #[arg(long, value_name = "ADDR", help_heading = "Listeners")]
     pub metrics_listen: Option<Address>,
-    /// The key that encrypts private keys: 32 bytes in base64 or hex [default: master.key in the data directory]
+    /// The key that encrypts private keys: 32 bytes in base64 or hex [default: master.key in the
+    /// data directory]
     #[arg(long, value_name = "FILE", help_heading = "Master key")]
     pub master_key_file: Option<PathBuf>,
-    /// A second master key, while changing it. Keys found under this one are encrypted again under the first
+    /// A second master key, while changing it. Keys found under this one are encrypted again under
+    /// the first
     #[arg(long, value_name = "FILE", help_heading = "Master key")]
     pub fallback_master_key_file: Option<PathBuf>,
     #[command(flatten, next_help_heading = "TLS")]
@@ -54,10 +66,12 @@ pub struct ServeFlags {
     pub log: LogFlags,
 }
 
-/// URLs are checked where they are used, since the flag parser would quote a bad one, password and all.
+/// URLs are checked where they are used, since the flag parser would quote a bad one, password and
+/// all.
 #[derive(Clone, clap::Args)]
 pub struct DatabaseFlags {
-    /// PostgreSQL, in place of SQLite: postgres://USER@HOST/DATABASE?sslmode=verify-full, with one host or several
+    /// PostgreSQL, in place of SQLite: postgres://USER@HOST/DATABASE?sslmode=verify-full, with one
+    /// host or several
     #[arg(long, value_name = "URL")]
     pub database_url: Option<String>,
     /// A file with PostgreSQL's password
@@ -67,7 +81,8 @@ pub struct DatabaseFlags {
 
 #[derive(Clone, clap::Args)]
 pub struct RedisFlags {
-    /// Keep sessions in Redis: redis://HOST/DB, or redis+sentinel://HOST,HOST/NAME/DB; rediss for TLS
+    /// Keep sessions in Redis: redis://HOST/DB, or redis+sentinel://HOST,HOST/NAME/DB; rediss for
+    /// TLS
     #[arg(long, value_name = "URL")]
     pub redis_url: Option<String>,
     /// A file with Redis's password
@@ -87,7 +102,11 @@ pub struct RedisFlags {
 fn issuer(text: &str) -> Result<String, String> {
     ids::check_id(text)?;
     match text.parse::<http::Uri>() {
-        Ok(url) if matches!(url.scheme_str(), Some("http" | "https")) && !text.contains(['?', '#']) => Ok(text.into()),
+        Ok(url)
+            if matches!(url.scheme_str(), Some("http" | "https")) && !text.contains(['?', '#']) =>
+        {
+            Ok(text.into())
+        }
         _ => Err("must be a URL with no query, like https://auth.example.com".into()),
     }
 }

@@ -21,7 +21,10 @@ pub struct Scraper {
 
 impl Scraper {
     pub fn new(core: Arc<Core>) -> Arc<Self> {
-        Arc::new(Self { core, pages: SharedRead::default() })
+        Arc::new(Self {
+            core,
+            pages: SharedRead::default(),
+        })
     }
 
     pub async fn text(self: Arc<Self>) -> String {
@@ -31,32 +34,76 @@ impl Scraper {
 
 async fn text(core: &Core) -> String {
     // A series that first appears at 1 shows no increase.
-    EventKind::NAMES.iter().for_each(|kind| EVENTS.add([kind], 0));
+    EventKind::NAMES
+        .iter()
+        .for_each(|kind| EVENTS.add([kind], 0));
     DROPPED_EVENTS.add([], 0);
 
     let mut page = Page::default();
     let snapshot = core.replica.snapshot();
     let now = core.clock.now();
-    page.gauges("countersign_build_info", "The version.", ["version"], [([env!("CARGO_PKG_VERSION").into()], 1.0)]);
+    page.gauges(
+        "countersign_build_info",
+        "The version.",
+        ["version"],
+        [([env!("CARGO_PKG_VERSION").into()], 1.0)],
+    );
     let is_ready = core.health.troubles().is_empty() && !core.health.unready.is_cancelled();
-    page.gauge("countersign_ready", "Whether /readyz would say so.", is_ready.into());
+    page.gauge(
+        "countersign_ready",
+        "Whether /readyz would say so.",
+        is_ready.into(),
+    );
     clocks(&mut page, &core.replica.last_head());
-    page.operations("countersign_requests_total", "countersign_request_duration_seconds", "Calls", &REQUESTS);
-    let stores = core.health.stores().into_iter().map(|store| ([store.name.into()], store.trouble.is_none().into()));
-    page.gauges("countersign_store_up", "Whether the store answers.", ["store"], stores);
+    page.operations(
+        "countersign_requests_total",
+        "countersign_request_duration_seconds",
+        "Calls",
+        &REQUESTS,
+    );
+    let stores = core
+        .health
+        .stores()
+        .into_iter()
+        .map(|store| ([store.name.into()], store.trouble.is_none().into()));
+    page.gauges(
+        "countersign_store_up",
+        "Whether the store answers.",
+        ["store"],
+        stores,
+    );
     page.operations(
         "countersign_store_operations_total",
         "countersign_store_duration_seconds",
         "Store operations",
         &OPERATIONS,
     );
-    page.counters("countersign_audit_events_total", "Audit events that this replica has stored.", &EVENTS);
-    page.counters("countersign_audit_events_dropped_total", "Events that could not be stored.", &DROPPED_EVENTS);
-    page.gauge("countersign_log_revision", "The newest revision that it has read.", snapshot.head.revision as f64);
+    page.counters(
+        "countersign_audit_events_total",
+        "Audit events that this replica has stored.",
+        &EVENTS,
+    );
+    page.counters(
+        "countersign_audit_events_dropped_total",
+        "Events that could not be stored.",
+        &DROPPED_EVENTS,
+    );
+    page.gauge(
+        "countersign_log_revision",
+        "The newest revision that it has read.",
+        snapshot.head.revision as f64,
+    );
 
     let ages = snapshot.keys.ring.sets.iter().filter_map(|set| {
-        let labels = [set.purpose.algorithm.as_str().into(), set.purpose.audience.clone(), set.purpose.realm.clone()];
-        Some((labels, now.since(set.active.as_ref()?.activated_at?).as_secs_f64()))
+        let labels = [
+            set.purpose.algorithm.as_str().into(),
+            set.purpose.audience.clone(),
+            set.purpose.realm.clone(),
+        ];
+        Some((
+            labels,
+            now.since(set.active.as_ref()?.activated_at?).as_secs_f64(),
+        ))
     });
     page.gauges(
         "countersign_key_age_seconds",
@@ -65,9 +112,15 @@ async fn text(core: &Core) -> String {
         ages,
     );
     let every = core.config.keys.rotate_every.as_secs_f64();
-    page.gauge("countersign_key_rotation_interval_seconds", "keys.rotate_every; 0 is never.", every);
+    page.gauge(
+        "countersign_key_rotation_interval_seconds",
+        "keys.rotate_every; 0 is never.",
+        every,
+    );
 
-    if let Ok(Ok(leases)) = tokio::time::timeout(STORE_WAIT, core.store.leases_behind(u64::MAX)).await {
+    if let Ok(Ok(leases)) =
+        tokio::time::timeout(STORE_WAIT, core.store.leases_behind(u64::MAX)).await
+    {
         sidecars(&mut page, &leases, snapshot.head.revision, now);
     }
     page.text()
@@ -75,7 +128,11 @@ async fn text(core: &Core) -> String {
 
 fn clocks(page: &mut Page, head: &Head) {
     let skew = head.clocks.difference as f64 / 1000.0;
-    page.gauge("countersign_clock_skew_seconds", "How far the store's clock seems to be ahead.", skew);
+    page.gauge(
+        "countersign_clock_skew_seconds",
+        "How far the store's clock seems to be ahead.",
+        skew,
+    );
     let ahead = |time: Time| time.since(head.now).as_secs_f64();
     page.gauge(
         "countersign_floor_ahead_seconds",
@@ -83,23 +140,47 @@ fn clocks(page: &mut Page, head: &Head) {
         ahead(head.ledger.forgotten_until),
     );
     let unconfirmed = ahead(head.ledger.unconfirmed_until);
-    page.gauge("countersign_unconfirmed_seconds", "Time until a revocation can be confirmed again.", unconfirmed);
+    page.gauge(
+        "countersign_unconfirmed_seconds",
+        "Time until a revocation can be confirmed again.",
+        unconfirmed,
+    );
 }
 
 fn sidecars(page: &mut Page, leases: &[Lease], head: u64, now: Time) {
-    page.gauge("countersign_verifiers", "Sidecars that hold a lease, on any replica.", leases.len() as f64);
+    page.gauge(
+        "countersign_verifiers",
+        "Sidecars that hold a lease, on any replica.",
+        leases.len() as f64,
+    );
     // Processes may share a name. The worst stands for them all.
     let mut by_name = HashMap::new();
     for lease in leases {
         let standing = (Reverse(head.saturating_sub(lease.acked)), lease.expires_at);
-        let worst = by_name.entry(lease.watcher.name.as_str()).or_insert(standing);
+        let worst = by_name
+            .entry(lease.watcher.name.as_str())
+            .or_insert(standing);
         *worst = standing.min(*worst);
     }
     let mut worst: Vec<_> = by_name.into_iter().collect();
     worst.sort_unstable_by_key(|(name, (lag, _))| (*lag, *name));
     worst.truncate(NAMED_SIDECARS);
-    let lags = worst.iter().map(|(name, (Reverse(lag), _))| ([(*name).into()], *lag as f64));
-    page.gauges("countersign_verifier_lag_revisions", "Revisions that the sidecar has not acked.", ["verifier"], lags);
-    let left = worst.iter().map(|(name, (_, end))| ([(*name).into()], end.since(now).as_secs_f64()));
-    page.gauges("countersign_verifier_lease_seconds", "Time until the sidecar's lease runs out.", ["verifier"], left);
+    let lags = worst
+        .iter()
+        .map(|(name, (Reverse(lag), _))| ([(*name).into()], *lag as f64));
+    page.gauges(
+        "countersign_verifier_lag_revisions",
+        "Revisions that the sidecar has not acked.",
+        ["verifier"],
+        lags,
+    );
+    let left = worst
+        .iter()
+        .map(|(name, (_, end))| ([(*name).into()], end.since(now).as_secs_f64()));
+    page.gauges(
+        "countersign_verifier_lease_seconds",
+        "Time until the sidecar's lease runs out.",
+        ["verifier"],
+        left,
+    );
 }

@@ -1,4 +1,5 @@
-//! Opens the stores that the flags name, and refuses a change of store that would sign everyone out unasked.
+//! Opens the stores that the flags name, and refuses a change of store that would sign everyone out
+//! unasked.
 
 use crate::server::data_dir::DataDir;
 use crate::server::flags::{DatabaseFlags, RedisFlags, ServeFlags};
@@ -6,7 +7,8 @@ use anyhow::{Context, bail, ensure};
 use countersign_core::model::RedisHome;
 use countersign_core::secrets::master::MasterKey;
 use countersign_core::store::{
-    self, Change, LedgerStep, Masters, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store,
+    self, Change, LedgerStep, Masters, RedisAddress, RedisLink, RedisSessions, SessionStore,
+    SqlStore, Store,
 };
 use countersign_shared::{clock::Clock, ids, text};
 use std::{fs::File, path::PathBuf, sync::Arc};
@@ -18,17 +20,32 @@ pub struct Stores {
     pub sessions: Arc<dyn SessionStore>,
     /// Starts the sessions' keys, if they are in Redis.
     pub namespace: Option<String>,
-    /// The database is another than at the last start, so sidecars may hold leases that it does not know.
+    /// The database is another than at the last start, so sidecars may hold leases that it does not
+    /// know.
     pub is_switched: bool,
 }
 
-pub async fn postgres(flags: &DatabaseFlags, clock: Clock, masters: Masters<'_>) -> anyhow::Result<Option<SqlStore>> {
+pub async fn postgres(
+    flags: &DatabaseFlags,
+    clock: Clock,
+    masters: Masters<'_>,
+) -> anyhow::Result<Option<SqlStore>> {
     let Some(url) = &flags.database_url else {
-        ensure!(flags.database_password_file.is_none(), "--database-password-file needs --database-url");
+        ensure!(
+            flags.database_password_file.is_none(),
+            "--database-password-file needs --database-url"
+        );
         return Ok(None);
     };
-    let password = flags.database_password_file.as_deref().map(text::read_secret).transpose()?;
-    SqlStore::postgres(url, password.as_ref(), clock, masters).await.context("cannot open PostgreSQL").map(Some)
+    let password = flags
+        .database_password_file
+        .as_deref()
+        .map(text::read_secret)
+        .transpose()?;
+    SqlStore::postgres(url, password.as_ref(), clock, masters)
+        .await
+        .context("cannot open PostgreSQL")
+        .map(Some)
 }
 
 pub async fn sqlite(dir: &DataDir, clock: Clock, masters: Masters<'_>) -> anyhow::Result<SqlStore> {
@@ -39,7 +56,12 @@ pub async fn sqlite(dir: &DataDir, clock: Clock, masters: Masters<'_>) -> anyhow
 
 /// Keeps other processes off a SQLite store, until it is dropped.
 pub fn lock(flags: &ServeFlags, dir: &DataDir) -> anyhow::Result<Option<File>> {
-    flags.database.database_url.is_none().then(|| dir.lock()).transpose()
+    flags
+        .database
+        .database_url
+        .is_none()
+        .then(|| dir.lock())
+        .transpose()
 }
 
 pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::Result<Stores> {
@@ -47,7 +69,10 @@ pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::R
     let redis = match redis_address(&flags.redis)? {
         Some(address) => {
             let link = RedisLink::open(address.clone()).await;
-            Some((link.with_context(|| format!("cannot use Redis at {}", address.place()))?, address))
+            Some((
+                link.with_context(|| format!("cannot use Redis at {}", address.place()))?,
+                address,
+            ))
         }
         None => None,
     };
@@ -84,23 +109,52 @@ pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::R
     let sql = Arc::new(sql);
     let Some((mut link, address)) = redis else {
         settle_sessions(&sql, None, flags).await?;
-        return Ok(Stores { store: sql.clone(), sessions: sql, namespace: None, is_switched });
+        return Ok(Stores {
+            store: sql.clone(),
+            sessions: sql,
+            namespace: None,
+            is_switched,
+        });
     };
-    let home = settle_sessions(&sql, Some((&address, &link)), flags).await?.context("the sessions have no home")?;
+    let home = settle_sessions(&sql, Some((&address, &link)), flags)
+        .await?
+        .context("the sessions have no home")?;
     link.watch(home.marker()).await?;
-    let sessions = Arc::new(RedisSessions::new(link, home.namespace(), sql.clone(), clock.clone()));
-    Ok(Stores { store: sql, sessions, namespace: Some(home.namespace()), is_switched })
+    let sessions = Arc::new(RedisSessions::new(
+        link,
+        home.namespace(),
+        sql.clone(),
+        clock.clone(),
+    ));
+    Ok(Stores {
+        store: sql,
+        sessions,
+        namespace: Some(home.namespace()),
+        is_switched,
+    })
 }
 
 /// Of those that can be read. A first start has none yet.
 fn master_fingerprints(flags: &ServeFlags, dir: &DataDir) -> Vec<String> {
-    let primary = flags.master_key_file.clone().unwrap_or_else(|| dir.master_key());
-    let files = [&primary].into_iter().chain(&flags.fallback_master_key_file);
-    files.filter_map(|file| MasterKey::read(file).ok()).map(|key| key.fingerprint().into()).collect()
+    let primary = flags
+        .master_key_file
+        .clone()
+        .unwrap_or_else(|| dir.master_key());
+    let files = [&primary]
+        .into_iter()
+        .chain(&flags.fallback_master_key_file);
+    files
+        .filter_map(|file| MasterKey::read(file).ok())
+        .map(|key| key.fingerprint().into())
+        .collect()
 }
 
 pub fn redis_address(redis: &RedisFlags) -> anyhow::Result<Option<RedisAddress>> {
-    let files = [&redis.redis_password_file, &redis.redis_sentinel_password_file, &redis.redis_ca_file];
+    let files = [
+        &redis.redis_password_file,
+        &redis.redis_sentinel_password_file,
+        &redis.redis_ca_file,
+    ];
     let Some(url) = &redis.redis_url else {
         ensure!(
             files.iter().all(|file| file.is_none()) && redis.redis_prefix.is_none(),
@@ -110,7 +164,13 @@ pub fn redis_address(redis: &RedisFlags) -> anyhow::Result<Option<RedisAddress>>
     };
     let secret = |file: &Option<PathBuf>| file.as_deref().map(text::read_secret).transpose();
     let roots = files[2].as_deref().map(text::read).transpose()?;
-    RedisAddress::parse(url, secret(files[0])?, secret(files[1])?, roots.map(String::into_bytes)).map(Some)
+    RedisAddress::parse(
+        url,
+        secret(files[0])?,
+        secret(files[1])?,
+        roots.map(String::into_bytes),
+    )
+    .map(Some)
 }
 
 /// Records where sessions live, if that is not where they lived before.
@@ -122,8 +182,13 @@ async fn settle_sessions(
     loop {
         let old = sql.head().await?.ledger.redis.clone();
         let new = redis.map(|(address, _)| RedisHome {
-            prefix: flags.redis.redis_prefix.clone().unwrap_or_else(|| "countersign:".into()),
-            // A new one for each stay in Redis, so that the sessions of an earlier stay do not come back.
+            prefix: flags
+                .redis
+                .redis_prefix
+                .clone()
+                .unwrap_or_else(|| "countersign:".into()),
+            // A new one for each stay in Redis, so that the sessions of an earlier stay do not come
+            // back.
             epoch: hex::encode(ids::random::<4>()),
             place: address.place(),
         });
@@ -156,7 +221,11 @@ async fn settle_sessions(
                 "sessions were last kept in {from}. Keeping them in {to} would sign everyone out: no refresh token \
                  would work, though access tokens would until they expire. Put the settings back, {GO_AHEAD}"
             );
-            tracing::warn!(from, to, "switching the session store; everyone must sign in again");
+            tracing::warn!(
+                from,
+                to,
+                "switching the session store; everyone must sign in again"
+            );
         }
         if let (Some(home), Some((_, link))) = (&new, redis) {
             // Before the commit, so that a replica that starts beside this one finds it.
@@ -164,7 +233,10 @@ async fn settle_sessions(
         }
         match sql
             .commit(Change {
-                ledger: Some(LedgerStep::MoveSessions { from: old, to: new.clone() }),
+                ledger: Some(LedgerStep::MoveSessions {
+                    from: old,
+                    to: new.clone(),
+                }),
                 ..Change::default()
             })
             .await

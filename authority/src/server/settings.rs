@@ -14,13 +14,18 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Reads the arguments that would follow `countersign serve`, with `environment` and `--config` beneath them.
+    /// Reads the arguments that would follow `countersign serve`, with `environment` and `--config`
+    /// beneath them.
     pub fn from_args(
         args: impl IntoIterator<Item: Into<OsString>>,
         environment: &HashMap<String, String>,
     ) -> anyhow::Result<Self> {
         let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
-        let (command, file) = settings::layer(ServeFlags::command().no_binary_name(true), &args, environment)?;
+        let (command, file) = settings::layer(
+            ServeFlags::command().no_binary_name(true),
+            &args,
+            environment,
+        )?;
         let file = FileSettings::read(&file)?;
         let flags = ServeFlags::from_arg_matches(&command.try_get_matches_from(args)?)?;
         Ok(Self { flags, file })
@@ -45,12 +50,20 @@ impl FileSettings {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.accounts.is_filled_in_but_off() {
-            warnings.push("[accounts] is filled in but not enabled; set `enabled = true` there".into());
+            warnings
+                .push("[accounts] is filled in but not enabled; set `enabled = true` there".into());
         }
-        let audiences = self.core.issuers.iter().flat_map(|issuer| &issuer.audiences).chain(&self.accounts.audience);
+        let audiences = self
+            .core
+            .issuers
+            .iter()
+            .flat_map(|issuer| &issuer.audiences)
+            .chain(&self.accounts.audience);
         for joined in audiences.filter(|audience| audience.contains(',')) {
             let advice = "list each in quotes of its own";
-            warnings.push(format!("{joined:?} is one audience, which no sidecar can name; {advice}"));
+            warnings.push(format!(
+                "{joined:?} is one audience, which no sidecar can name; {advice}"
+            ));
         }
         warnings
     }

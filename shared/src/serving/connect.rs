@@ -1,7 +1,7 @@
 //! Unary calls by the Connect protocol, as JSON or protobuf over HTTP/1.1 or HTTP/2.
 //!
-//! Such a call is turned into a gRPC call, and its answer back. The body is converted only when the handler reads it,
-//! so the key check and every limit come first, as they do for gRPC.
+//! Such a call is turned into a gRPC call, and its answer back. The body is converted only when the
+//! handler reads it, so the key check and every limit come first, as they do for gRPC.
 
 mod codec;
 mod error;
@@ -22,43 +22,69 @@ use tonic::{Code, Status, body::Body};
 const PREFIX_BYTES: usize = 5;
 
 /// Answers a request to a gRPC port. `grpc` answers a gRPC call.
-pub async fn serve<F>(request: Request<Incoming>, grpc: impl FnOnce(Request<Body>) -> F) -> Response<Body>
+pub async fn serve<F>(
+    request: Request<Incoming>,
+    grpc: impl FnOnce(Request<Body>) -> F,
+) -> Response<Body>
 where
     F: Future<Output = Response<Body>>,
 {
-    let content_type = request.headers().get(CONTENT_TYPE).map(HeaderValue::as_bytes);
+    let content_type = request
+        .headers()
+        .get(CONTENT_TYPE)
+        .map(HeaderValue::as_bytes);
     if content_type.is_some_and(|name| name.starts_with(b"application/grpc")) {
         return grpc(request.map(Body::new)).await;
     }
     // Boxed, so that a gRPC call does not carry room for it.
     let mut response = Box::pin(serve_connect(request, grpc)).await;
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+        .headers_mut()
+        .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 
-async fn serve_connect<F>(request: Request<Incoming>, grpc: impl FnOnce(Request<Body>) -> F) -> Response<Body>
+async fn serve_connect<F>(
+    request: Request<Incoming>,
+    grpc: impl FnOnce(Request<Body>) -> F,
+) -> Response<Body>
 where
     F: Future<Output = Response<Body>>,
 {
     if request.method() != Method::POST {
         let problem = "this is the gRPC port, which takes POST; the JWKS, /auth and probes are on the HTTP port";
-        let mut response = error::reply_as(StatusCode::METHOD_NOT_ALLOWED, Reason::Unimplemented.because(problem));
-        response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
+        let mut response = error::reply_as(
+            StatusCode::METHOD_NOT_ALLOWED,
+            Reason::Unimplemented.because(problem),
+        );
+        response
+            .headers_mut()
+            .insert(ALLOW, HeaderValue::from_static("POST"));
         return response;
     }
     let Some(method) = codec::method(request.uri().path()) else {
-        let problem = "no such method is served here; a path is like /countersign.v1.TokenService/Issue";
-        return error::reply_as(StatusCode::NOT_FOUND, Reason::Unimplemented.because(problem));
+        let problem =
+            "no such method is served here; a path is like /countersign.v1.TokenService/Issue";
+        return error::reply_as(
+            StatusCode::NOT_FOUND,
+            Reason::Unimplemented.because(problem),
+        );
     };
-    // No form of another site can send these types, so none can borrow a browser's client certificate.
+    // No form of another site can send these types, so none can borrow a browser's client
+    // certificate.
     let Some(codec) = Codec::of(request.headers()) else {
         let problem = "the call needs `Content-Type: application/json` or application/proto; a stream needs gRPC";
-        return error::reply_as(StatusCode::UNSUPPORTED_MEDIA_TYPE, Reason::InvalidArgument.because(problem));
+        return error::reply_as(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Reason::InvalidArgument.because(problem),
+        );
     };
     match call(request, &method, codec, grpc).await {
         Ok(reply) => {
             let mut response = Response::new(Body::new(Full::new(reply)));
-            response.headers_mut().insert(CONTENT_TYPE, codec.content_type());
+            response
+                .headers_mut()
+                .insert(CONTENT_TYPE, codec.content_type());
             response
         }
         Err(status) => error::reply(&status),
@@ -78,15 +104,23 @@ where
     let patience = patience(request.headers())?;
 
     let (mut head, body) = request.into_parts();
-    head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    head.headers
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     head.headers.remove(CONTENT_LENGTH);
     let message = futures_util::stream::once(framed(body, codec, method.input()));
-    let answering = grpc(Request::from_parts(head, Body::new(StreamBody::new(message))));
+    let answering = grpc(Request::from_parts(
+        head,
+        Body::new(StreamBody::new(message)),
+    ));
 
     let response = match patience {
-        Some(patience) => tokio::time::timeout(patience, answering).await.map_err(|_| {
-            Status::deadline_exceeded("the call's own timeout ran out; a write may or may not have happened")
-        })?,
+        Some(patience) => tokio::time::timeout(patience, answering)
+            .await
+            .map_err(|_| {
+                Status::deadline_exceeded(
+                    "the call's own timeout ran out; a write may or may not have happened",
+                )
+            })?,
         None => answering.await,
     };
     let reply = only_message(response).await?;
@@ -95,19 +129,31 @@ where
 
 fn check_supported(method: &MethodDescriptor, headers: &HeaderMap) -> Result<(), Refusal> {
     if method.is_client_streaming() || method.is_server_streaming() {
-        return Err(Reason::Unimplemented.because("this method is a stream, and is served only over gRPC"));
+        return Err(
+            Reason::Unimplemented.because("this method is a stream, and is served only over gRPC")
+        );
     }
-    if headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
-        return Err(Reason::Unimplemented.because("the only content encoding that is served is identity"));
+    if headers
+        .get(CONTENT_ENCODING)
+        .is_some_and(|coding| coding != "identity")
+    {
+        return Err(
+            Reason::Unimplemented.because("the only content encoding that is served is identity")
+        );
     }
-    if headers.get("connect-protocol-version").is_some_and(|version| version != "1") {
+    if headers
+        .get("connect-protocol-version")
+        .is_some_and(|version| version != "1")
+    {
         return Err(Reason::InvalidArgument.because("Connect-Protocol-Version must be 1"));
     }
     Ok(())
 }
 
 fn patience(headers: &HeaderMap) -> Result<Option<Duration>, Refusal> {
-    let Some(value) = headers.get("connect-timeout-ms") else { return Ok(None) };
+    let Some(value) = headers.get("connect-timeout-ms") else {
+        return Ok(None);
+    };
     match value.to_str().unwrap_or_default().parse() {
         Ok(millis) => Ok(Some(Duration::from_millis(millis))),
         Err(_) => Err(Reason::InvalidArgument.because("Connect-Timeout-Ms must be a whole number")),
@@ -115,9 +161,15 @@ fn patience(headers: &HeaderMap) -> Result<Option<Duration>, Refusal> {
 }
 
 /// The request's message, as gRPC frames it.
-async fn framed(body: Incoming, codec: Codec, input: MessageDescriptor) -> Result<Frame<Bytes>, Status> {
+async fn framed(
+    body: Incoming,
+    codec: Codec,
+    input: MessageDescriptor,
+) -> Result<Frame<Bytes>, Status> {
     let body = Limited::new(body, REQUEST_BYTES).collect().await;
-    let body = body.map_err(|_| Reason::InvalidArgument.because("the request is cut short, or larger than 256 KiB"))?;
+    let body = body.map_err(|_| {
+        Reason::InvalidArgument.because("the request is cut short, or larger than 256 KiB")
+    })?;
     let message = codec.decode_request(body.to_bytes(), input)?;
     let mut frame = BytesMut::with_capacity(PREFIX_BYTES + message.len());
     frame.put_u8(0);
@@ -126,7 +178,8 @@ async fn framed(body: Incoming, codec: Codec, input: MessageDescriptor) -> Resul
     Ok(Frame::data(frame.freeze()))
 }
 
-/// The message of a unary gRPC response. Its status is in the headers if it has no body, and otherwise in trailers.
+/// The message of a unary gRPC response. Its status is in the headers if it has no body, and
+/// otherwise in trailers.
 async fn only_message(response: Response<Body>) -> Result<Bytes, Status> {
     let (head, body) = response.into_parts();
     let body = body.collect().await?;

@@ -18,12 +18,19 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A channel that sends an API key with every call.
 pub type Authorized = InterceptedService<Channel, ApiKey>;
 
-/// Parses `http://HOST:PORT`, `https://HOST:PORT`, `HOST:PORT` or `unix:PATH`. [`LinkFlags::endpoint`] adds TLS.
+/// Parses `http://HOST:PORT`, `https://HOST:PORT`, `HOST:PORT` or `unix:PATH`.
+/// [`LinkFlags::endpoint`] adds TLS.
 pub fn endpoint(url: &str) -> Result<Endpoint, String> {
     let problem = || format!("{url:?} is not a gRPC address; write it like http://127.0.0.1:7400");
     let unix = url.starts_with("unix:");
-    let full = if unix || url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-    let endpoint = Endpoint::from_shared(full).map_err(|_| problem())?.connect_timeout(CONNECT_TIMEOUT);
+    let full = if unix || url.contains("://") {
+        url.to_owned()
+    } else {
+        format!("http://{url}")
+    };
+    let endpoint = Endpoint::from_shared(full)
+        .map_err(|_| problem())?
+        .connect_timeout(CONNECT_TIMEOUT);
     match endpoint.uri().scheme_str() {
         _ if unix => Ok(endpoint),
         Some("http" | "https") => Ok(endpoint),
@@ -61,10 +68,13 @@ impl LinkFlags {
         let endpoint = endpoint(url)?;
         if url.starts_with("unix:") || endpoint.uri().scheme_str() != Some("https") {
             let is_local = url.starts_with("unix:") || is_loopback(endpoint.uri());
-            return match (self.ca_file.as_ref().or(self.client_cert_file.as_ref()), is_local || self.allow_plaintext) {
-                (Some(_), _) => {
-                    Err(format!("{url} is not https://, so --ca-file and --client-cert-file would not be used"))
-                }
+            return match (
+                self.ca_file.as_ref().or(self.client_cert_file.as_ref()),
+                is_local || self.allow_plaintext,
+            ) {
+                (Some(_), _) => Err(format!(
+                    "{url} is not https://, so --ca-file and --client-cert-file would not be used"
+                )),
                 (None, false) => Err(format!(
                     "{url} is plaintext off loopback; use https://, or --allow-plaintext if a mesh provides TLS"
                 )),
@@ -72,9 +82,9 @@ impl LinkFlags {
             };
         }
         let mut config = match self.ca_file.as_deref().map(Pem::read).transpose()? {
-            Some(roots) => roots
-                .certificates()
-                .map(|_| ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&*roots.text)))?,
+            Some(roots) => roots.certificates().map(|_| {
+                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&*roots.text))
+            })?,
             None => ClientTlsConfig::new().with_native_roots(),
         };
         match (&self.client_cert_file, &self.client_key_file) {
@@ -85,9 +95,15 @@ impl LinkFlags {
                 config = config.identity(Identity::from_pem(&*chain.text, &*key.text));
             }
             (None, None) => {}
-            _ => return Err("--client-cert-file and --client-key-file go together; set both".into()),
+            _ => {
+                return Err(
+                    "--client-cert-file and --client-key-file go together; set both".into(),
+                );
+            }
         }
-        endpoint.tls_config(config).map_err(|error| crate::logging::chain(&error))
+        endpoint
+            .tls_config(config)
+            .map_err(|error| crate::logging::chain(&error))
     }
 
     /// The key in `file`. With no file, a client certificate must stand in for it.
@@ -111,7 +127,8 @@ pub struct ApiKey(Option<MetadataValue<Ascii>>);
 
 impl ApiKey {
     pub fn new(key: &SecretString) -> Result<Self, &'static str> {
-        let key = Some(key.expose_secret()).filter(|key| key.bytes().all(|byte| byte.is_ascii_graphic()));
+        let key =
+            Some(key.expose_secret()).filter(|key| key.bytes().all(|byte| byte.is_ascii_graphic()));
         let value = key.and_then(|key| format!("Bearer {key}").parse().ok());
         let mut value: MetadataValue<Ascii> =
             value.ok_or("it is not an API key, which is one word that starts with csk_")?;
@@ -120,8 +137,10 @@ impl ApiKey {
     }
 
     pub fn read(path: &Path) -> Result<Self, crate::text::ReadError> {
-        Self::new(&crate::text::read_secret(path)?)
-            .map_err(|problem| crate::text::ReadError { path: path.into(), cause: std::io::Error::other(problem) })
+        Self::new(&crate::text::read_secret(path)?).map_err(|problem| crate::text::ReadError {
+            path: path.into(),
+            cause: std::io::Error::other(problem),
+        })
     }
 
     pub fn on(self, channel: Channel) -> Authorized {
@@ -132,7 +151,9 @@ impl ApiKey {
 impl Interceptor for ApiKey {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         if let Some(value) = &self.0 {
-            request.metadata_mut().insert("authorization", value.clone());
+            request
+                .metadata_mut()
+                .insert("authorization", value.clone());
         }
         Ok(request)
     }

@@ -8,7 +8,8 @@ use tonic_reflection::server::{Builder, Error};
 
 const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Adds both to `routes`. The server as a whole and each of `services` is healthy while `ready`, until `stop`.
+/// Adds both to `routes`. The server as a whole and each of `services` is healthy while `ready`,
+/// until `stop`.
 pub fn add(
     routes: Routes,
     services: &'static [&'static str],
@@ -24,14 +25,19 @@ pub fn add(
             let serving = ready() && !stop.is_cancelled();
             if reported.replace(serving) != Some(serving) {
                 for name in names() {
-                    let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+                    let status = if serving {
+                        ServingStatus::Serving
+                    } else {
+                        ServingStatus::NotServing
+                    };
                     reporter.set_service_status(name, status).await;
                 }
             }
             if stop.is_cancelled() && !serving {
                 break;
             }
-            stop.run_until_cancelled(tokio::time::sleep(HEALTH_INTERVAL)).await;
+            stop.run_until_cancelled(tokio::time::sleep(HEALTH_INTERVAL))
+                .await;
         }
         // Ends the streams that watch them, which would otherwise hold up the drain.
         for name in names() {
@@ -42,9 +48,10 @@ pub fn add(
         let builder = Builder::configure()
             .register_encoded_file_descriptor_set(countersign_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
-        services
-            .iter()
-            .fold(builder.with_service_name("grpc.health.v1.Health"), |all, name| all.with_service_name(*name))
+        services.iter().fold(
+            builder.with_service_name("grpc.health.v1.Health"),
+            |all, name| all.with_service_name(*name),
+        )
     };
     Ok(routes
         .add_service(health)

@@ -26,13 +26,15 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let path = text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:"));
+        let path = text
+            .strip_prefix("unix://")
+            .or_else(|| text.strip_prefix("unix:"));
         match (path, text.replacen("localhost:", "127.0.0.1:", 1).parse()) {
             (Some(path), _) if !path.is_empty() => Ok(Self::Unix(path.into())),
             (_, Ok(address)) => Ok(Self::Tcp(address)),
-            _ => {
-                Err(format!("{text:?} is not an address; write it like 127.0.0.1:7400, [::1]:7400 or unix:/run/a.sock"))
-            }
+            _ => Err(format!(
+                "{text:?} is not an address; write it like 127.0.0.1:7400, [::1]:7400 or unix:/run/a.sock"
+            )),
         }
     }
 }
@@ -62,27 +64,44 @@ impl Listener {
     /// `flag` is the setting that the error tells the user to change.
     pub async fn bind(address: &Address, flag: &str) -> io::Result<Self> {
         Self::open(address).await.map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}; choose another with --{flag}"))
+            io::Error::new(
+                error.kind(),
+                format!("cannot listen on {address}: {error}; choose another with --{flag}"),
+            )
         })
     }
 
     async fn open(address: &Address) -> io::Result<Self> {
         match address {
             Address::Tcp(address) => {
-                let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+                let socket = if address.is_ipv4() {
+                    TcpSocket::new_v4()?
+                } else {
+                    TcpSocket::new_v6()?
+                };
                 socket.set_reuseaddr(true)?;
                 socket.bind(*address)?;
                 let listener = socket.listen(4096)?;
-                Ok(Self { address: Address::Tcp(listener.local_addr()?), socket: Socket::Tcp(listener), tls: None })
+                Ok(Self {
+                    address: Address::Tcp(listener.local_addr()?),
+                    socket: Socket::Tcp(listener),
+                    tls: None,
+                })
             }
             Address::Unix(path) => {
-                // A killed process leaves its socket behind. Anything else at the path is not ours to remove.
-                let is_socket = std::fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+                // A killed process leaves its socket behind. Anything else at the path is not ours
+                // to remove.
+                let is_socket =
+                    std::fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
                 let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
                 if is_socket && UnixStream::connect(path).await.is_err_and(refused) {
                     std::fs::remove_file(path)?;
                 }
-                Ok(Self { socket: Socket::Unix(UnixListener::bind(path)?), address: address.clone(), tls: None })
+                Ok(Self {
+                    socket: Socket::Unix(UnixListener::bind(path)?),
+                    address: address.clone(),
+                    tls: None,
+                })
             }
         }
     }
@@ -118,7 +137,8 @@ impl Listener {
         }
     }
 
-    /// Runs `connection` for each peer until `stop`, then gives open connections [`limits::DRAIN`] to finish.
+    /// Runs `connection` for each peer until `stop`, then gives open connections [`limits::DRAIN`]
+    /// to finish.
     pub async fn serve<F>(
         self,
         stop: CancellationToken,
@@ -147,7 +167,11 @@ impl Listener {
         };
         stop.run_until_cancelled(accepting).await;
         drop(self);
-        let _ = tokio::time::timeout(limits::DRAIN, places.acquire_many(limits::CONNECTIONS as u32)).await;
+        let _ = tokio::time::timeout(
+            limits::DRAIN,
+            places.acquire_many(limits::CONNECTIONS as u32),
+        )
+        .await;
     }
 }
 

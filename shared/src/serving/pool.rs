@@ -12,7 +12,10 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(threads: usize, waiting: usize) -> Self {
-        Self { running: Arc::new(Semaphore::new(threads)), admitted: Semaphore::new(threads + waiting) }
+        Self {
+            running: Arc::new(Semaphore::new(threads)),
+            admitted: Semaphore::new(threads + waiting),
+        }
     }
 
     /// For RSA: all cores but one, and some seconds' work in the queue.
@@ -22,16 +25,27 @@ impl Pool {
     }
 
     /// Work whose caller leaves before its turn is not done.
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Refusal> {
-        let full = || Reason::Overloaded.because("too much slow cryptography is waiting; try again shortly");
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let full = || {
+            Reason::Overloaded.because("too much slow cryptography is waiting; try again shortly")
+        };
         let _place = self.admitted.try_acquire().map_err(|_| full())?;
-        let turn = self.running.clone().acquire_owned().await.map_err(|_| full())?;
+        let turn = self
+            .running
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| full())?;
         let job = tokio::task::spawn_blocking(move || {
             // Held by the thread, since the work goes on if its caller leaves.
             let _turn = turn;
             work()
         });
-        job.await.map_err(|_| Reason::Internal.because("slow cryptography was interrupted"))
+        job.await
+            .map_err(|_| Reason::Internal.because("slow cryptography was interrupted"))
     }
 }
 
@@ -51,7 +65,10 @@ mod tests {
             Poll::Ready(())
         })
         .await;
-        assert_eq!(pool.run(|| true).await.unwrap_err().reason, Reason::Overloaded);
+        assert_eq!(
+            pool.run(|| true).await.unwrap_err().reason,
+            Reason::Overloaded
+        );
         release.send(()).unwrap();
         assert_eq!((first.await, second.await), (Ok(true), Ok(true)));
     }

@@ -11,12 +11,16 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// Names this run of the kernel, and so the start of [`Clock::uptime`](crate::clock::Clock::uptime).
+/// Names this run of the kernel, and so the start of
+/// [`Clock::uptime`](crate::clock::Clock::uptime).
 pub fn boot_id() -> io::Result<String> {
     const FILE: &str = "/proc/sys/kernel/random/boot_id";
     match std::fs::read_to_string(FILE) {
         Ok(id) => Ok(id.trim().into()),
-        Err(error) => Err(io::Error::new(error.kind(), format!("cannot read {FILE}: {error}"))),
+        Err(error) => Err(io::Error::new(
+            error.kind(),
+            format!("cannot read {FILE}: {error}"),
+        )),
     }
 }
 
@@ -24,7 +28,10 @@ pub fn runtime(workers: usize) -> io::Result<Runtime> {
     match workers {
         // One worker needs no work stealing, and is faster without it.
         0 | 1 => Builder::new_current_thread().enable_all().build(),
-        _ => Builder::new_multi_thread().worker_threads(workers).enable_all().build(),
+        _ => Builder::new_multi_thread()
+            .worker_threads(workers)
+            .enable_all()
+            .build(),
     }
 }
 
@@ -57,12 +64,21 @@ pub struct ShutdownFlags {
 
 fn delay(text: &str) -> Result<Duration, String> {
     let delay = settings::parse_duration(text)?;
-    if delay > Duration::from_secs(600) { Err("must be at most 10m".into()) } else { Ok(delay) }
+    if delay > Duration::from_secs(600) {
+        Err("must be at most 10m".into())
+    } else {
+        Ok(delay)
+    }
 }
 
 impl ShutdownFlags {
     /// Waits for `asked`, cancels `unready`, and cancels `stop` once the delay has passed.
-    pub async fn carry_out(self, asked: &CancellationToken, unready: &CancellationToken, stop: &CancellationToken) {
+    pub async fn carry_out(
+        self,
+        asked: &CancellationToken,
+        unready: &CancellationToken,
+        stop: &CancellationToken,
+    ) {
         asked.cancelled().await;
         unready.cancel();
         tokio::time::sleep(self.shutdown_delay).await;
@@ -70,9 +86,16 @@ impl ShutdownFlags {
     }
 }
 
-/// Lets the process open as many files as it is allowed to: the usual soft limit is far below our connections'.
+/// Lets the process open as many files as it is allowed to: the usual soft limit is far below our
+/// connections'.
 pub fn raise_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
 }

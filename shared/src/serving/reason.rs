@@ -63,12 +63,19 @@ reasons! {
 
 impl Reason {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { reason: self, detail: detail.into(), retry_after: None }
+        Refusal {
+            reason: self,
+            detail: detail.into(),
+            retry_after: None,
+        }
     }
 
     /// The inverse of [`Self::as_str`].
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.iter().copied().find(|reason| reason.as_str() == name)
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|reason| reason.as_str() == name)
     }
 
     /// The reason that starts a status message of ours.
@@ -83,7 +90,8 @@ impl fmt::Display for Reason {
     }
 }
 
-/// A reason with a sentence for people. The sentence reaches callers, so it holds no secret or internal error.
+/// A reason with a sentence for people. The sentence reaches callers, so it holds no secret or
+/// internal error.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{reason}: {detail}")]
 #[non_exhaustive]
@@ -96,7 +104,8 @@ pub struct Refusal {
 
 impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
-        let mut details = ErrorDetails::with_error_info(refusal.reason.as_str(), "countersign", HashMap::new());
+        let mut details =
+            ErrorDetails::with_error_info(refusal.reason.as_str(), "countersign", HashMap::new());
         if let Some(seconds) = refusal.retry_after {
             details.set_retry_info(Some(std::time::Duration::from_secs(seconds.into())));
         }
@@ -110,12 +119,18 @@ pub fn explain_transport_status<B>(response: &mut http::Response<B>) {
     if headers.contains_key("grpc-status-details-bin") {
         return;
     }
-    let refusal = match headers.get("grpc-status").map(|code| Code::from_bytes(code.as_bytes())) {
-        Some(Code::OutOfRange) => Reason::InvalidArgument.because("the request is larger than 256 KiB"),
-        Some(Code::Internal) => {
-            Reason::InvalidArgument.because("the request is not a valid message of its type, or nests too deeply")
+    let refusal = match headers
+        .get("grpc-status")
+        .map(|code| Code::from_bytes(code.as_bytes()))
+    {
+        Some(Code::OutOfRange) => {
+            Reason::InvalidArgument.because("the request is larger than 256 KiB")
         }
-        Some(Code::Unimplemented) => Reason::Unimplemented.because("no such method or compression is served here"),
+        Some(Code::Internal) => Reason::InvalidArgument
+            .because("the request is not a valid message of its type, or nests too deeply"),
+        Some(Code::Unimplemented) => {
+            Reason::Unimplemented.because("no such method or compression is served here")
+        }
         _ => return,
     };
     // Failing leaves the library's own status in place.

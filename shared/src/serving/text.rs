@@ -32,10 +32,16 @@ pub fn read(path: &Path) -> Result<String, ReadError> {
 
 /// Like [`read`], for a file that may be larger. `most` is a whole number of MiB.
 pub fn read_up_to(path: &Path, most: u64) -> Result<String, ReadError> {
-    std::fs::File::open(path).and_then(|file| take(file, most)).map_err(|cause| ReadError { path: path.into(), cause })
+    std::fs::File::open(path)
+        .and_then(|file| take(file, most))
+        .map_err(|cause| ReadError {
+            path: path.into(),
+            cause,
+        })
 }
 
-/// Like [`read`], but for a file in a legacy code page, with `stand_in` for each run of bytes that is not UTF-8.
+/// Like [`read`], but for a file in a legacy code page, with `stand_in` for each run of bytes that
+/// is not UTF-8.
 pub(crate) fn read_patched(path: &Path, stand_in: char) -> Option<String> {
     let bytes = bounded(std::fs::File::open(path).ok()?, FILE_BYTES).ok()?;
     let mut text = Zeroizing::new(String::new());
@@ -61,7 +67,10 @@ fn bounded(source: impl Read, most: u64) -> io::Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::new());
     source.take(most + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > most {
-        return Err(io::Error::other(format!("it is larger than {} MiB", most >> 20)));
+        return Err(io::Error::other(format!(
+            "it is larger than {} MiB",
+            most >> 20
+        )));
     }
     Ok(bytes)
 }
@@ -71,18 +80,29 @@ pub fn read_secret(path: &Path) -> Result<SecretString, ReadError> {
     let text = Zeroizing::new(read(path)?);
     let problem = match text.trim() {
         "" => "it is empty",
-        secret if secret.contains('\n') => "it has more than one line; it should hold the secret alone",
+        secret if secret.contains('\n') => {
+            "it has more than one line; it should hold the secret alone"
+        }
         secret => return Ok(secret.into()),
     };
-    Err(ReadError { path: path.into(), cause: io::Error::other(problem) })
+    Err(ReadError {
+        path: path.into(),
+        cause: io::Error::other(problem),
+    })
 }
 
 /// Warns of each of these secret files that any user of the machine can read.
 pub fn warn_if_exposed<'a>(files: impl IntoIterator<Item = &'a PathBuf>) {
     use std::os::unix::fs::PermissionsExt;
     for file in files {
-        if file.metadata().is_ok_and(|about| about.permissions().mode() & 0o004 != 0) {
-            tracing::warn!(?file, "others can read this secret; restrict it with `chmod o-r`");
+        if file
+            .metadata()
+            .is_ok_and(|about| about.permissions().mode() & 0o004 != 0)
+        {
+            tracing::warn!(
+                ?file,
+                "others can read this secret; restrict it with `chmod o-r`"
+            );
         }
     }
 }
@@ -92,7 +112,11 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = 1 + bytes.iter().take(error.utf8_error().valid_up_to()).filter(|&&byte| byte == b'\n').count();
+            let line = 1 + bytes
+                .iter()
+                .take(error.utf8_error().valid_up_to())
+                .filter(|&&byte| byte == b'\n')
+                .count();
             format!("line {line} is not UTF-8; save the file as UTF-8")
         })?,
     };
@@ -100,13 +124,18 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     if text.contains('\0') {
         return Err("it is not UTF-8 or UTF-16 text; save it as UTF-8".into());
     }
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks();
     let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-    text.ok().filter(|_| rest.is_empty()).ok_or_else(|| "it is not valid UTF-16; save it as UTF-8".into())
+    text.ok()
+        .filter(|_| rest.is_empty())
+        .ok_or_else(|| "it is not valid UTF-16; save it as UTF-8".into())
 }
 
 /// Escapes whatever a terminal would obey rather than show.
@@ -114,7 +143,11 @@ pub fn printable(text: &str) -> String {
     let reorders = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let mut shown = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() || reorders(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+        if c.is_control() || reorders(c) {
+            shown.extend(c.escape_default())
+        } else {
+            shown.push(c)
+        }
     }
     shown
 }
@@ -138,7 +171,11 @@ mod tests {
 
     #[test]
     fn a_legacy_code_page_is_refused_by_line() {
-        assert!(decode(b"a\nb = \"\xe8\"").unwrap_err().starts_with("line 2"));
+        assert!(
+            decode(b"a\nb = \"\xe8\"")
+                .unwrap_err()
+                .starts_with("line 2")
+        );
     }
 
     #[test]

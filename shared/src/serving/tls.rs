@@ -44,12 +44,17 @@ pub(crate) struct Pem {
 
 impl Pem {
     pub fn read(path: &Path) -> Result<Self, String> {
-        Ok(Self { path: path.into(), text: text::read(path).map_err(|error| error.to_string())?.into() })
+        Ok(Self {
+            path: path.into(),
+            text: text::read(path).map_err(|error| error.to_string())?.into(),
+        })
     }
 
     pub fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, String> {
         let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(self.text.as_bytes()).collect();
-        all.ok().filter(|all| !all.is_empty()).ok_or_else(|| self.problem("holds no PEM certificate, or a damaged one"))
+        all.ok()
+            .filter(|all| !all.is_empty())
+            .ok_or_else(|| self.problem("holds no PEM certificate, or a damaged one"))
     }
 
     pub fn key(&self) -> Result<PrivateKeyDer<'static>, String> {
@@ -60,7 +65,9 @@ impl Pem {
     fn roots(&self) -> Result<RootCertStore, String> {
         let mut roots = RootCertStore::empty();
         for certificate in self.certificates()? {
-            roots.add(certificate).map_err(|error| self.problem(&format!("holds an unusable certificate: {error}")))?;
+            roots.add(certificate).map_err(|error| {
+                self.problem(&format!("holds an unusable certificate: {error}"))
+            })?;
         }
         Ok(roots)
     }
@@ -72,16 +79,24 @@ impl Pem {
 
 /// Trusts the certificates of `ca_file`, or else the system's.
 pub fn client(ca_file: Option<&Path>) -> Result<ClientConfig, String> {
-    let roots = ca_file.map(|path| Pem::read(path)?.roots()).transpose()?.unwrap_or_else(|| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        roots
-    });
-    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
+    let roots = ca_file
+        .map(|path| Pem::read(path)?.roots())
+        .transpose()?
+        .unwrap_or_else(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            roots
+        });
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    Ok(builder
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
 }
 
-/// The certificates of `ca_file`, or else the system's, as PEM for a library that takes nothing else.
+/// The certificates of `ca_file`, or else the system's, as PEM for a library that takes nothing
+/// else.
 pub fn roots_as_pem(ca_file: Option<&Path>) -> Result<Vec<u8>, String> {
     use base64::{Engine, engine::general_purpose::STANDARD};
     let certificates = match ca_file {
@@ -93,9 +108,16 @@ pub fn roots_as_pem(ca_file: Option<&Path>) -> Result<Vec<u8>, String> {
         }
     };
     let block = |der: &CertificateDer| {
-        format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", STANDARD.encode(der))
+        format!(
+            "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
+            STANDARD.encode(der)
+        )
     };
-    Ok(certificates.iter().map(block).collect::<String>().into_bytes())
+    Ok(certificates
+        .iter()
+        .map(block)
+        .collect::<String>()
+        .into_bytes())
 }
 
 /// TLS to one server.
@@ -107,9 +129,14 @@ pub struct Client {
 impl Client {
     /// Trusts what [`client`] does.
     pub fn new(name: &str, ca_file: Option<&Path>) -> Result<Self, String> {
-        let name =
-            name.to_owned().try_into().map_err(|_| format!("{name:?} is not a name that a certificate can have"))?;
-        Ok(Self { name, config: client(ca_file)? })
+        let name = name
+            .to_owned()
+            .try_into()
+            .map_err(|_| format!("{name:?} is not a name that a certificate can have"))?;
+        Ok(Self {
+            name,
+            config: client(ca_file)?,
+        })
     }
 
     /// `protocol` is the one to ask for by ALPN, or empty for none.
@@ -127,32 +154,47 @@ impl Client {
     }
 }
 
-/// What to do about a failure, if its text names one of the TLS library's that people meet while setting up.
+/// What to do about a failure, if its text names one of the TLS library's that people meet while
+/// setting up.
 pub fn advice(failure: &str) -> Option<&'static str> {
     const KNOWN: [(&str, &str); 5] = [
         ("CaUsedAsEndEntity", CA_AS_SERVER),
-        ("UnknownIssuer", "no trusted authority signed the server's certificate; name the right CA file"),
-        ("not valid for name", "the server's certificate needs this host in its subjectAltName; a CN does not count"),
-        ("InvalidContentType", "that port does not speak TLS; check the port, or use a URL without TLS"),
+        (
+            "UnknownIssuer",
+            "no trusted authority signed the server's certificate; name the right CA file",
+        ),
+        (
+            "not valid for name",
+            "the server's certificate needs this host in its subjectAltName; a CN does not count",
+        ),
+        (
+            "InvalidContentType",
+            "that port does not speak TLS; check the port, or use a URL without TLS",
+        ),
         (
             "NoApplicationProtocol",
             "that port speaks another protocol; for gRPC, name the gRPC port and not the HTTP port",
         ),
     ];
-    KNOWN.into_iter().find_map(|(name, advice)| failure.contains(name).then_some(advice))
+    KNOWN
+        .into_iter()
+        .find_map(|(name, advice)| failure.contains(name).then_some(advice))
 }
 
 const CA_AS_SERVER: &str = "the server's certificate is marked as a CA, as plain `openssl req -x509` leaves it; make it \
     again with `-addext basicConstraints=critical,CA:FALSE` and `-addext subjectAltName=DNS:HOST`";
 
 fn is_ca(certificate: &CertificateDer) -> bool {
-    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return false };
+    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else {
+        return false;
+    };
     let usage = webpki::KeyUsage::server_auth();
     let outcome = parsed.verify_for_usage(&[], &[], &[], UnixTime::now(), usage, None, None);
     matches!(outcome, Err(webpki::Error::CaUsedAsEndEntity))
 }
 
-/// One listener's TLS. It follows its files, and keeps the last good ones while they are bad or half replaced.
+/// One listener's TLS. It follows its files, and keeps the last good ones while they are bad or
+/// half replaced.
 pub struct Server {
     /// The chain, the key, and perhaps the roots of clients.
     paths: Vec<PathBuf>,
@@ -167,7 +209,8 @@ struct State {
 }
 
 impl ServerFlags {
-    /// `None` if TLS is off. With `client_ca`, a peer may present a certificate, which must then be good.
+    /// `None` if TLS is off. With `client_ca`, a peer may present a certificate, which must then be
+    /// good.
     pub fn server(
         &self,
         client_ca: Option<&Path>,
@@ -175,14 +218,24 @@ impl ServerFlags {
     ) -> Result<Option<Arc<Server>>, String> {
         let paths: Vec<PathBuf> = match (&self.tls_cert_file, &self.tls_key_file, client_ca) {
             (None, None, None) => return Ok(None),
-            (Some(chain), Some(key), _) => {
-                [chain.as_path(), key].into_iter().chain(client_ca).map(Into::into).collect()
-            }
+            (Some(chain), Some(key), _) => [chain.as_path(), key]
+                .into_iter()
+                .chain(client_ca)
+                .map(Into::into)
+                .collect(),
             _ => return Err("TLS needs both --tls-cert-file and --tls-key-file".into()),
         };
         let files = read_all(&paths)?;
-        let state = State { read_at: Instant::now(), config: configure(&files, protocols)?, files: Ok(files) };
-        Ok(Some(Arc::new(Server { paths, protocols, state: Mutex::new(state) })))
+        let state = State {
+            read_at: Instant::now(),
+            config: configure(&files, protocols)?,
+            files: Ok(files),
+        };
+        Ok(Some(Arc::new(Server {
+            paths,
+            protocols,
+            state: Mutex::new(state),
+        })))
     }
 }
 
@@ -191,24 +244,40 @@ fn read_all(paths: &[PathBuf]) -> Result<Vec<Pem>, String> {
 }
 
 fn configure(files: &[Pem], protocols: &[&str]) -> Result<Arc<ServerConfig>, String> {
-    let [chain, key, clients @ ..] = files else { return Err("TLS needs a certificate and a key".into()) };
+    let [chain, key, clients @ ..] = files else {
+        return Err("TLS needs a certificate and a key".into());
+    };
     let verifier = match clients.first() {
         Some(roots) => {
-            let verifier = WebPkiClientVerifier::builder_with_provider(roots.roots()?.into(), provider());
-            verifier.allow_unauthenticated().build().map_err(|error| roots.problem(&error.to_string()))?
+            let verifier =
+                WebPkiClientVerifier::builder_with_provider(roots.roots()?.into(), provider());
+            verifier
+                .allow_unauthenticated()
+                .build()
+                .map_err(|error| roots.problem(&error.to_string()))?
         }
         None => WebPkiClientVerifier::no_client_auth(),
     };
-    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| error.to_string())?.with_client_cert_verifier(verifier);
+    let builder =
+        ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder = builder
+        .map_err(|error| error.to_string())?
+        .with_client_cert_verifier(verifier);
     let certificates = chain.certificates()?;
     if certificates.first().is_some_and(is_ca) {
         tracing::warn!(file = ?chain.path, "sidecars and the command line will refuse to connect: {CA_AS_SERVER}");
     }
     let config = builder.with_single_cert(certificates, key.key()?);
-    let mut config =
-        config.map_err(|error| key.problem(&format!("is not the key of {}: {error}", chain.path.display())))?;
-    config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+    let mut config = config.map_err(|error| {
+        key.problem(&format!(
+            "is not the key of {}: {error}",
+            chain.path.display()
+        ))
+    })?;
+    config.alpn_protocols = protocols
+        .iter()
+        .map(|name| name.as_bytes().into())
+        .collect();
     Ok(Arc::new(config))
 }
 
@@ -218,12 +287,18 @@ impl Server {
         if state.read_at.elapsed() >= REREAD {
             let files = read_all(&self.paths);
             if files != state.files {
-                match files.as_ref().map_err(String::clone).and_then(|files| configure(files, self.protocols)) {
+                match files
+                    .as_ref()
+                    .map_err(String::clone)
+                    .and_then(|files| configure(files, self.protocols))
+                {
                     Ok(config) => {
                         tracing::info!("took up the new TLS files");
                         state.config = config;
                     }
-                    Err(cause) => tracing::error!(?cause, "cannot use the new TLS files; the old ones stay"),
+                    Err(cause) => {
+                        tracing::error!(?cause, "cannot use the new TLS files; the old ones stay")
+                    }
                 }
             }
             state.read_at = Instant::now();
@@ -235,6 +310,12 @@ impl Server {
 
 /// The URIs, SPIFFE ids among them, and the DNS names that a certificate is for.
 pub(crate) fn names(certificate: &CertificateDer) -> Vec<String> {
-    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return Vec::new() };
-    parsed.valid_uri_names().map(String::from).chain(parsed.valid_dns_names().map(str::to_ascii_lowercase)).collect()
+    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else {
+        return Vec::new();
+    };
+    parsed
+        .valid_uri_names()
+        .map(String::from)
+        .chain(parsed.valid_dns_names().map(str::to_ascii_lowercase))
+        .collect()
 }

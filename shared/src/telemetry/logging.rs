@@ -27,14 +27,21 @@ enum Format {
 impl LogFlags {
     /// Starts logging, unless the process has a subscriber already.
     pub fn install(&self) {
-        // Libraries stay at `warn`: below it they print headers and SQL parameters, which hold secrets.
+        // Libraries stay at `warn`: below it they print headers and SQL parameters, which hold
+        // secrets.
         let filter = Targets::new()
             .with_default(self.log_level.min(LevelFilter::WARN))
             .with_target("countersign", self.log_level);
         let log = tracing_subscriber::registry().with(filter);
-        let lines = || tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
+        let lines = || {
+            tracing_subscriber::fmt::layer()
+                .with_target(false)
+                .with_writer(std::io::stderr)
+        };
         let _ = match self.log_format {
-            Format::Text => log.with(lines().with_ansi(std::io::stderr().is_terminal())).try_init(),
+            Format::Text => log
+                .with(lines().with_ansi(std::io::stderr().is_terminal()))
+                .try_init(),
             Format::Json => log.with(lines().json().flatten_event(true)).try_init(),
         };
     }
@@ -55,7 +62,9 @@ impl Throttle {
 /// An error and its causes, on one line, with advice if one of them is obscure.
 pub fn chain(error: &dyn std::error::Error) -> String {
     let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
+    for cause in
+        std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string)
+    {
         if !text.contains(&cause) {
             text = format!("{text}: {cause}");
         }

@@ -1,4 +1,5 @@
-//! Prometheus metrics. Each thread counts apart, so that workers share no cache line; a scrape adds them up.
+//! Prometheus metrics. Each thread counts apart, so that workers share no cache line; a scrape adds
+//! them up.
 
 mod page;
 
@@ -18,8 +19,10 @@ const CANCELLED: &str = "CANCELLED";
 
 const SHARDS: usize = 64;
 /// The upper bounds of a histogram's buckets, in microseconds.
-const BOUNDS: [u64; 16] =
-    [2, 10, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 100_000, 250_000, 1_000_000, 2_500_000, 10_000_000];
+const BOUNDS: [u64; 16] = [
+    2, 10, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 100_000, 250_000, 1_000_000,
+    2_500_000, 10_000_000,
+];
 
 #[derive(Clone, Copy, Default)]
 struct Cells {
@@ -32,7 +35,10 @@ impl Cells {
     fn merge(&mut self, other: &Self) {
         self.count += other.count;
         self.time += other.time;
-        self.buckets.iter_mut().zip(other.buckets).for_each(|(sum, more)| *sum += more);
+        self.buckets
+            .iter_mut()
+            .zip(other.buckets)
+            .for_each(|(sum, more)| *sum += more);
     }
 }
 
@@ -47,7 +53,10 @@ pub struct Tally<const N: usize> {
 
 impl<const N: usize> Tally<N> {
     pub const fn new(labels: [&'static str; N]) -> Self {
-        Self { labels, shards: [const { Shard(Mutex::new(Vec::new())) }; SHARDS] }
+        Self {
+            labels,
+            shards: [const { Shard(Mutex::new(Vec::new())) }; SHARDS],
+        }
     }
 
     pub fn add(&self, values: [&str; N], count: u64) {
@@ -57,15 +66,27 @@ impl<const N: usize> Tally<N> {
     /// Times an operation. Its outcome will take the place of the last value.
     pub fn start<'a>(&'a self, mut values: [&'a str; N], span: Span) -> Operation<'a, N> {
         values[N - 1] = CANCELLED;
-        Operation { tally: self, values, started: Instant::now(), span }
+        Operation {
+            tally: self,
+            values,
+            started: Instant::now(),
+            span,
+        }
     }
 
     fn update(&self, values: [&str; N], change: impl FnOnce(&mut Cells)) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
-        let mut series = self.shards[SHARD.with(|at| *at)].0.lock().unwrap_or_else(PoisonError::into_inner);
-        let known =
-            series.iter().position(|(known, _)| known.iter().zip(values).all(|(known, value)| **known == *value));
+        let mut series = self.shards[SHARD.with(|at| *at)]
+            .0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let known = series.iter().position(|(known, _)| {
+            known
+                .iter()
+                .zip(values)
+                .all(|(known, value)| **known == *value)
+        });
         let at = known.unwrap_or_else(|| {
             series.push((values.map(Box::from), Cells::default()));
             series.len() - 1
@@ -78,7 +99,10 @@ impl<const N: usize> Tally<N> {
         let mut totals = BTreeMap::<_, Cells>::new();
         for shard in &self.shards {
             for (values, cells) in &*shard.0.lock().unwrap_or_else(PoisonError::into_inner) {
-                totals.entry(values[..labels].to_vec()).or_default().merge(cells);
+                totals
+                    .entry(values[..labels].to_vec())
+                    .or_default()
+                    .merge(cells);
             }
         }
         totals
@@ -100,14 +124,20 @@ impl<const N: usize> Operation<'_, N> {
 
     /// Finishes with [`OK`], or with the refusal's reason.
     pub fn decided<T>(self, outcome: &Result<T, Refusal>) {
-        self.finish(outcome.as_ref().map_or_else(|refusal| refusal.reason.as_str(), |_| OK));
+        self.finish(
+            outcome
+                .as_ref()
+                .map_or_else(|refusal| refusal.reason.as_str(), |_| OK),
+        );
     }
 }
 
 impl<const N: usize> Drop for Operation<'_, N> {
     fn drop(&mut self) {
         let time = self.started.elapsed();
-        let bucket = BOUNDS.iter().position(|bound| time <= Duration::from_micros(*bound));
+        let bucket = BOUNDS
+            .iter()
+            .position(|bound| time <= Duration::from_micros(*bound));
         self.tally.update(self.values, |cells| {
             cells.count += 1;
             cells.time += time;
@@ -143,7 +173,10 @@ mod tests {
             r#"call_seconds_count{operation="Issue"} 4"#,
             r#"lag{name="a\"\nb"} 2"#,
         ] {
-            assert!(text.lines().any(|given| given == line), "{line} is not in\n{text}");
+            assert!(
+                text.lines().any(|given| given == line),
+                "{line} is not in\n{text}"
+            );
         }
     }
 }

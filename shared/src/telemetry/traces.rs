@@ -1,4 +1,5 @@
-//! OpenTelemetry spans. One holds an operation's name and outcome and nothing that a caller sent, and so no secret.
+//! OpenTelemetry spans. One holds an operation's name and outcome and nothing that a caller sent,
+//! and so no secret.
 
 mod export;
 
@@ -6,7 +7,9 @@ pub use export::Export;
 
 use http::HeaderMap;
 use opentelemetry::propagation::TextMapPropagator;
-use opentelemetry::trace::{Span as _, SpanBuilder, SpanContext, SpanKind, Status, TraceContextExt};
+use opentelemetry::trace::{
+    Span as _, SpanBuilder, SpanContext, SpanKind, Status, TraceContextExt,
+};
 use opentelemetry::{Context, KeyValue};
 use opentelemetry_http::{HeaderExtractor, HeaderInjector};
 use opentelemetry_sdk::{propagation::TraceContextPropagator, trace::SdkTracer};
@@ -27,34 +30,62 @@ fn context(span: &SpanContext) -> Context {
 impl Span {
     /// The span of a request, in the trace that its `traceparent` names.
     pub fn server(name: &str, headers: &HeaderMap) -> Self {
-        let parent = || TraceContextPropagator::new().extract_with_context(&Context::new(), &HeaderExtractor(headers));
-        TRACER.get().map_or(Self(None), |tracer| Self::start(tracer, name.into(), SpanKind::Server, &parent()))
+        let parent = || {
+            TraceContextPropagator::new()
+                .extract_with_context(&Context::new(), &HeaderExtractor(headers))
+        };
+        TRACER.get().map_or(Self(None), |tracer| {
+            Self::start(tracer, name.into(), SpanKind::Server, &parent())
+        })
     }
 
     /// A call that is made within [`Self::scope`]. Background work has no span.
     pub fn client(system: &str, operation: &str) -> Self {
-        let Some(tracer) = TRACER.get() else { return Self(None) };
-        let parent = PARENT.try_with(|parent| parent.as_deref().map(context)).ok().flatten();
+        let Some(tracer) = TRACER.get() else {
+            return Self(None);
+        };
+        let parent = PARENT
+            .try_with(|parent| parent.as_deref().map(context))
+            .ok()
+            .flatten();
         parent.map_or(Self(None), |parent| {
-            Self::start(tracer, format!("{system} {operation}"), SpanKind::Client, &parent)
+            Self::start(
+                tracer,
+                format!("{system} {operation}"),
+                SpanKind::Client,
+                &parent,
+            )
         })
     }
 
     fn start(tracer: &SdkTracer, name: String, kind: SpanKind, parent: &Context) -> Self {
-        Self(Some(Box::new(SpanBuilder::from_name(name).with_kind(kind).start_with_context(tracer, parent))))
+        Self(Some(Box::new(
+            SpanBuilder::from_name(name)
+                .with_kind(kind)
+                .start_with_context(tracer, parent),
+        )))
     }
 
     /// Makes this the parent of the spans that `work` starts.
     pub fn scope<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        PARENT.scope(self.0.as_ref().map(|span| Box::new(span.span_context().clone())), work)
+        PARENT.scope(
+            self.0
+                .as_ref()
+                .map(|span| Box::new(span.span_context().clone())),
+            work,
+        )
     }
 
     /// Makes this the parent of the request that has these headers.
     pub fn pass_on(&self, headers: &mut HeaderMap) {
         if let Some(span) = &self.0 {
-            TraceContextPropagator::new().inject_context(&context(span.span_context()), &mut HeaderInjector(headers));
+            TraceContextPropagator::new()
+                .inject_context(&context(span.span_context()), &mut HeaderInjector(headers));
             // The library writes one even when there is no state.
-            if headers.get("tracestate").is_some_and(http::HeaderValue::is_empty) {
+            if headers
+                .get("tracestate")
+                .is_some_and(http::HeaderValue::is_empty)
+            {
                 headers.remove("tracestate");
             }
         }

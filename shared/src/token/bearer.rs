@@ -6,10 +6,14 @@ use http::{HeaderMap, header::AUTHORIZATION};
 /// The request's bearer token, or `None` if it has no such header or uses another scheme.
 pub fn from_headers(headers: &HeaderMap) -> Result<Option<&[u8]>, Refusal> {
     let mut values = headers.get_all(AUTHORIZATION).iter();
-    let Some(first) = values.next() else { return Ok(None) };
+    let Some(first) = values.next() else {
+        return Ok(None);
+    };
     // Two programs on the path might each believe a different one.
     if values.any(|other| other != first) {
-        return Err(Reason::InvalidArgument.because("the request has two different Authorization headers"));
+        return Err(
+            Reason::InvalidArgument.because("the request has two different Authorization headers")
+        );
     }
     Ok(parse(first.as_bytes()))
 }
@@ -17,7 +21,8 @@ pub fn from_headers(headers: &HeaderMap) -> Result<Option<&[u8]>, Refusal> {
 /// Everything after the scheme is the token, so that trailing words make it fail.
 pub fn parse(value: &[u8]) -> Option<&[u8]> {
     let (scheme, rest) = value.trim_ascii().split_at_checked("bearer".len())?;
-    (scheme.eq_ignore_ascii_case(b"bearer") && matches!(rest.first(), Some(b' ' | b'\t'))).then(|| rest.trim_ascii())
+    (scheme.eq_ignore_ascii_case(b"bearer") && matches!(rest.first(), Some(b' ' | b'\t')))
+        .then(|| rest.trim_ascii())
 }
 
 #[cfg(test)]

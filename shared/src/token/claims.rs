@@ -59,7 +59,10 @@ fn write_audience<S: Serializer>(audience: &[String], serializer: S) -> Result<S
 
 fn read_audience<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
     #[derive(Deserialize)]
-    #[serde(untagged, expecting = "`aud` is neither a string nor a list of strings")]
+    #[serde(
+        untagged,
+        expecting = "`aud` is neither a string nor a list of strings"
+    )]
     enum Audience {
         One(String),
         Many(Vec<String>),
@@ -70,15 +73,23 @@ fn read_audience<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Strin
     })
 }
 
-/// The claim of this name or, failing that, at this path of names and dots. A name on the path may have dots too.
+/// The claim of this name or, failing that, at this path of names and dots. A name on the path may
+/// have dots too.
 pub fn find<'a>(claims: &'a Object, name: &str) -> Option<&'a Value> {
     find_where(claims, name, &|value| !value.is_null())
 }
 
 /// The first of the claims that `name` could mean which passes a test.
-pub(crate) fn find_where<'a>(claims: &'a Object, name: &str, test: &dyn Fn(&Value) -> bool) -> Option<&'a Value> {
+pub(crate) fn find_where<'a>(
+    claims: &'a Object,
+    name: &str,
+    test: &dyn Fn(&Value) -> bool,
+) -> Option<&'a Value> {
     let below = |(at, _)| find_where(claims.get(&name[..at])?.as_object()?, &name[at + 1..], test);
-    claims.get(name).filter(|value| test(value)).or_else(|| name.match_indices('.').find_map(below))
+    claims
+        .get(name)
+        .filter(|value| test(value))
+        .or_else(|| name.match_indices('.').find_map(below))
 }
 
 /// A string, number or boolean as text.
@@ -95,10 +106,16 @@ pub fn has_value(claim: &Value, wanted: &str) -> bool {
     if let Value::Object(members) = claim {
         // `{"admin": false}` grants nothing, however its issuer writes false.
         let is_no = |value| scalar(value).is_some_and(|text| ["false", "0", ""].contains(&&*text));
-        return members.get(wanted).is_some_and(|value| !value.is_null() && !is_no(value));
+        return members
+            .get(wanted)
+            .is_some_and(|value| !value.is_null() && !is_no(value));
     }
-    let items = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
-    items.iter().any(|item| scalar(item).is_some_and(|text| text == wanted))
+    let items = claim
+        .as_array()
+        .map_or(std::slice::from_ref(claim), Vec::as_slice);
+    items
+        .iter()
+        .any(|item| scalar(item).is_some_and(|text| text == wanted))
 }
 
 /// Checks the claims that a caller adds. The error completes a sentence that starts with "claims".
@@ -108,14 +125,22 @@ pub fn check_custom(claims: &Object) -> Result<(), String> {
     }
     let levels = 1 + claims.values().map(depth).max().unwrap_or(0);
     if levels > limits::CLAIMS_DEPTH {
-        return Err(format!("are {levels} levels deep; the limit is {}", limits::CLAIMS_DEPTH));
+        return Err(format!(
+            "are {levels} levels deep; the limit is {}",
+            limits::CLAIMS_DEPTH
+        ));
     }
     if has_parser_key(claims) {
-        return Err(format!("may not have a name that starts with `{PARSER_PREFIX}`"));
+        return Err(format!(
+            "may not have a name that starts with `{PARSER_PREFIX}`"
+        ));
     }
     let bytes = serde_json::to_vec(claims).map_or(usize::MAX, |json| json.len());
     if bytes > limits::CLAIMS_BYTES {
-        return Err(format!("take {bytes} bytes as JSON; the limit is {}", limits::CLAIMS_BYTES));
+        return Err(format!(
+            "take {bytes} bytes as JSON; the limit is {}",
+            limits::CLAIMS_BYTES
+        ));
     }
     Ok(())
 }
@@ -125,9 +150,14 @@ const PARSER_PREFIX: &str = "$serde_json::";
 
 fn has_parser_key(object: &Object) -> bool {
     fn within(value: &Value) -> bool {
-        value.as_object().is_some_and(has_parser_key) || value.as_array().is_some_and(|items| items.iter().any(within))
+        value.as_object().is_some_and(has_parser_key)
+            || value
+                .as_array()
+                .is_some_and(|items| items.iter().any(within))
     }
-    object.iter().any(|(name, value)| name.starts_with(PARSER_PREFIX) || within(value))
+    object
+        .iter()
+        .any(|(name, value)| name.starts_with(PARSER_PREFIX) || within(value))
 }
 
 fn depth(value: &Value) -> usize {
@@ -145,7 +175,13 @@ mod tests {
     #[test]
     fn a_name_that_the_parser_would_not_read_back_is_refused() {
         let odd = Object::from_iter([("$serde_json::private::RawValue".into(), "not json".into())]);
-        assert!(check_custom(&Object::from_iter([("a".into(), vec![Value::from(odd)].into())])).is_err());
+        assert!(
+            check_custom(&Object::from_iter([(
+                "a".into(),
+                vec![Value::from(odd)].into()
+            )]))
+            .is_err()
+        );
     }
 
     #[test]
@@ -153,7 +189,12 @@ mod tests {
         let claims = serde_json::json!({"kubernetes.io": {"pod": {"a.b": 1}}, "kubernetes": {"io": {"other": 2}}});
         let find = |name| find(claims.as_object().unwrap(), name).and_then(Value::as_u64);
         assert_eq!(
-            ["kubernetes.io.pod.a.b", "kubernetes.io.other", "kubernetes.io.pod.a"].map(find),
+            [
+                "kubernetes.io.pod.a.b",
+                "kubernetes.io.other",
+                "kubernetes.io.pod.a"
+            ]
+            .map(find),
             [Some(1), Some(2), None]
         );
     }

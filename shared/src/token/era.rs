@@ -1,8 +1,9 @@
 //! Tells the tokens that were issued after the floor was lowered from those before.
 //!
-//! A clock that was ahead leaves the floor, `forgotten_until`, in the future. The revocations of tokens that expire by
-//! then may be gone, so it must hold for them for good. Their dates cannot set them apart, as the wrong clock may have
-//! written those. Later tokens therefore carry a mark, at the start of their id, and have a floor of their own.
+//! A clock that was ahead leaves the floor, `forgotten_until`, in the future. The revocations of
+//! tokens that expire by then may be gone, so it must hold for them for good. Their dates cannot
+//! set them apart, as the wrong clock may have written those. Later tokens therefore carry a mark,
+//! at the start of their id, and have a floor of their own.
 
 use crate::{clock::Time, ids::TokenId};
 use countersign_proto::v1 as pb;
@@ -32,12 +33,20 @@ impl Era {
 
 impl From<Era> for pb::Era {
     fn from(era: Era) -> Self {
-        Self { revision: era.revision, mark: era.mark, began_at: Some(era.began_at.into()) }
+        Self {
+            revision: era.revision,
+            mark: era.mark,
+            began_at: Some(era.began_at.into()),
+        }
     }
 }
 
 impl From<pb::Era> for Era {
     fn from(era: pb::Era) -> Self {
-        Self { revision: era.revision, mark: era.mark, began_at: era.began_at.map_or(Time::MAX, Time::from) }
+        Self {
+            revision: era.revision,
+            mark: era.mark,
+            began_at: era.began_at.map_or(Time::MAX, Time::from),
+        }
     }
 }

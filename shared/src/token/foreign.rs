@@ -50,10 +50,16 @@ impl Issuer {
             "" => !NOTICES.into_iter().any(is_typed),
             typ => is_typed(typ),
         };
-        if !has_typ || !terms.access_claims.iter().all(has) || terms.refresh_claims.iter().any(may_have) {
-            return Err(invalid("the token is not one of its issuer's access tokens"));
+        if !has_typ
+            || !terms.access_claims.iter().all(has)
+            || terms.refresh_claims.iter().any(may_have)
+        {
+            return Err(invalid(
+                "the token is not one of its issuer's access tokens",
+            ));
         }
-        if all.get("cnf").is_some_and(|binding| !binding.is_null()) && !terms.gateway_checks_binding {
+        if all.get("cnf").is_some_and(|binding| !binding.is_null()) && !terms.gateway_checks_binding
+        {
             return Err(invalid(
                 "the token is bound to a key by `cnf`, and nothing here checks that its sender holds it",
             ));
@@ -66,34 +72,60 @@ impl Issuer {
                 .map(|seconds| Some(seconds as i64))
                 .ok_or_else(|| invalid(format!("the token's `{name}` is not a number"))),
         };
-        let longest = terms.max_token_lifetime.map_or(0, |longest| longest.seconds);
+        let longest = terms
+            .max_token_lifetime
+            .map_or(0, |longest| longest.seconds);
         let exp = time("exp")?.ok_or_else(|| invalid("the token has no `exp`"))?;
-        let iat = time("iat")?.map_or_else(|| self.lacks("iat").map(|()| exp.saturating_sub(longest)), Ok)?;
+        let iat = time("iat")?.map_or_else(
+            || self.lacks("iat").map(|()| exp.saturating_sub(longest)),
+            Ok,
+        )?;
         // A revocation is kept only this long.
         if exp.saturating_sub(iat) > longest {
-            return Err(invalid("the token lives longer than its issuer's max_token_lifetime"));
+            return Err(invalid(
+                "the token lives longer than its issuer's max_token_lifetime",
+            ));
         }
 
-        let mapped = |ours: &str| claims::find(&all, terms.claim_names.get(ours).map_or(ours, String::as_str));
+        let mapped = |ours: &str| {
+            claims::find(
+                &all,
+                terms.claim_names.get(ours).map_or(ours, String::as_str),
+            )
+        };
         let id = |ours: &str| {
-            let Some(claim) = mapped(ours) else { return Ok(None) };
+            let Some(claim) = mapped(ours) else {
+                return Ok(None);
+            };
             let text = claims::scalar(claim).unwrap_or_default();
             ids::check_id(&text)
                 .map(|()| Some(text.into_owned()))
                 .map_err(|problem| invalid(format!("the token's `{ours}` {problem}")))
         };
         let texts = |claim: &Value| {
-            let items = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
-            items.iter().filter_map(Value::as_str).map(String::from).collect::<Vec<_>>()
+            let items = claim
+                .as_array()
+                .map_or(std::slice::from_ref(claim), Vec::as_slice);
+            items
+                .iter()
+                .filter_map(Value::as_str)
+                .map(String::from)
+                .collect::<Vec<_>>()
         };
-        let mut aud =
-            all.get("aud").map_or_else(|| self.lacks("aud").map(|()| terms.audiences.clone()), |aud| Ok(texts(aud)))?;
+        let mut aud = all.get("aud").map_or_else(
+            || self.lacks("aud").map(|()| terms.audiences.clone()),
+            |aud| Ok(texts(aud)),
+        )?;
         aud.retain(|audience| terms.audiences.is_empty() || terms.audiences.contains(audience));
         // Not of the signature: whoever holds an ECDSA one can make a second.
-        let by_hash = || self.lacks("jti").map(|()| format!("sha256:{}", hash(jws.signed.as_bytes())));
+        let by_hash = || {
+            self.lacks("jti")
+                .map(|()| format!("sha256:{}", hash(jws.signed.as_bytes())))
+        };
         let own = Claims {
             iss: terms.issuer.clone(),
-            sub: id("sub")?.ok_or_else(|| invalid("the token has no claim that names its subject"))?,
+            sub: id("sub")?
+                .ok_or_else(|| invalid("the token has no claim that names its subject"))?,
             aud,
             exp,
             iat,
@@ -106,7 +138,8 @@ impl Issuer {
             realm: terms.realm.clone(),
             device_id: String::new(),
         };
-        // Whoever reads the claims sees what was judged, and never a realm of the issuer's choosing.
+        // Whoever reads the claims sees what was judged, and never a realm of the issuer's
+        // choosing.
         for (name, value) in [
             ("sub", &own.sub),
             ("jti", &own.jti),
@@ -120,8 +153,16 @@ impl Issuer {
                 all.insert(name.into(), value.as_str().into())
             };
         }
-        let backdated = terms.iat_backdated_by.filter(|_| all.contains_key("iat")).map_or(0, |by| by.seconds);
+        let backdated = terms
+            .iat_backdated_by
+            .filter(|_| all.contains_key("iat"))
+            .map_or(0, |by| by.seconds);
         let issued_at = Some(iat.saturating_add(backdated));
-        Ok(VerifiedToken::of(own, Value::from(all).to_string().into(), [Some(key), None], issued_at))
+        Ok(VerifiedToken::of(
+            own,
+            Value::from(all).to_string().into(),
+            [Some(key), None],
+            issued_at,
+        ))
     }
 }

@@ -29,22 +29,47 @@ pub fn hash(bytes: &[u8]) -> String {
 }
 
 impl Issuer {
-    pub fn new(sent: &pb::ForeignIssuer, open: impl Fn(&[u8]) -> Option<Zeroizing<Vec<u8>>>) -> Self {
+    pub fn new(
+        sent: &pb::ForeignIssuer,
+        open: impl Fn(&[u8]) -> Option<Zeroizing<Vec<u8>>>,
+    ) -> Self {
         let mut keys = Vec::new();
         for key in &sent.keys {
-            let secret = key.jwk.is_empty().then(|| open(&key.sealed_secret).unwrap_or_default());
+            let secret = key
+                .jwk
+                .is_empty()
+                .then(|| open(&key.sealed_secret).unwrap_or_default());
             let (material, verifying) = match &secret {
                 Some(secret) if secret.is_empty() => continue,
-                Some(secret) => (hash(secret), VerifyingKey::from_secret(&key.algorithm, secret)),
-                None => (hash(key.jwk.as_bytes()), VerifyingKey::from_jwk(&key.algorithm, &key.jwk)),
+                Some(secret) => (
+                    hash(secret),
+                    VerifyingKey::from_secret(&key.algorithm, secret),
+                ),
+                None => (
+                    hash(key.jwk.as_bytes()),
+                    VerifyingKey::from_jwk(&key.algorithm, &key.jwk),
+                ),
             };
             let target = Target::key(&format!("{} {} {material}", sent.realm, key.algorithm));
             match verifying {
-                Ok(verifying) => keys.push(Key { kid: key.kid.clone(), target, verifying }),
-                Err(problem) => tracing::warn!(realm = sent.realm, kid = ?key.kid, problem, "a key cannot be used"),
+                Ok(verifying) => keys.push(Key {
+                    kid: key.kid.clone(),
+                    target,
+                    verifying,
+                }),
+                Err(problem) => {
+                    tracing::warn!(realm = sent.realm, kid = ?key.kid, problem, "a key cannot be used")
+                }
             }
         }
-        Self { terms: pb::ForeignIssuer { keys: Vec::new(), ..sent.clone() }, keys, missed: AtomicBool::new(false) }
+        Self {
+            terms: pb::ForeignIssuer {
+                keys: Vec::new(),
+                ..sent.clone()
+            },
+            keys,
+            missed: AtomicBool::new(false),
+        }
     }
 
     pub fn key_targets(&self) -> impl Iterator<Item = Target> {
@@ -56,14 +81,19 @@ impl Issuer {
     }
 
     pub fn may_lack(&self, name: &str) -> bool {
-        self.terms.allow_missing.iter().any(|allowed| allowed == name)
+        self.terms
+            .allow_missing
+            .iter()
+            .any(|allowed| allowed == name)
     }
 
     pub fn lacks(&self, name: &str) -> Result<(), Refusal> {
         if self.may_lack(name) {
             Ok(())
         } else {
-            Err(invalid(format!("the token has no `{name}`, which its issuer's must have")))
+            Err(invalid(format!(
+                "the token has no `{name}`, which its issuer's must have"
+            )))
         }
     }
 
@@ -72,16 +102,25 @@ impl Issuer {
         if kid.is_none() {
             self.lacks("kid")?;
         }
-        let named = self.keys.iter().filter(|key| key.kid.is_empty() || kid.is_none_or(|kid| key.kid == kid));
+        let named = self
+            .keys
+            .iter()
+            .filter(|key| key.kid.is_empty() || kid.is_none_or(|kid| key.kid == kid));
         let mut refusal = None;
-        for key in named.filter(|key| key.verifying.algorithm() == jws.header.alg).take(TRIES) {
+        for key in named
+            .filter(|key| key.verifying.algorithm() == jws.header.alg)
+            .take(TRIES)
+        {
             match jws.verify(&key.verifying) {
                 Ok(_) => return Ok(key.target),
                 Err(failure) => refusal = Some(failure),
             }
         }
-        // A wrong signature counts too: the issuer may have a new key under the old name, or under none.
+        // A wrong signature counts too: the issuer may have a new key under the old name, or under
+        // none.
         self.missed.store(true, Relaxed);
-        Err(refusal.unwrap_or_else(|| invalid("the token's issuer has no known key of that `kid` and `alg`")))
+        Err(refusal.unwrap_or_else(|| {
+            invalid("the token's issuer has no known key of that `kid` and `alg`")
+        }))
     }
 }

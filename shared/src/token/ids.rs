@@ -74,11 +74,15 @@ id!(
     Tag
 );
 
-/// Checks a subject, device id or audience. The error completes a sentence that starts with the field's name.
+/// Checks a subject, device id or audience. The error completes a sentence that starts with the
+/// field's name.
 pub fn check_id(id: &str) -> Result<(), String> {
     match id.len() {
         0 => Err("must not be empty".into()),
-        length if length > limits::ID_BYTES => Err(format!("is {length} bytes; the limit is {}", limits::ID_BYTES)),
+        length if length > limits::ID_BYTES => Err(format!(
+            "is {length} bytes; the limit is {}",
+            limits::ID_BYTES
+        )),
         _ if id.contains('\0') => Err("must not contain a NUL character".into()),
         _ => Ok(()),
     }
@@ -90,13 +94,19 @@ pub fn check_name(name: &str) -> Result<(), String> {
     if (1..=limits::NAME_BYTES).contains(&name.len()) && name.bytes().all(allowed) {
         return Ok(());
     }
-    Err(format!("must be 1 to {} letters, digits, '.', '_' or '-'", limits::NAME_BYTES))
+    Err(format!(
+        "must be 1 to {} letters, digits, '.', '_' or '-'",
+        limits::NAME_BYTES
+    ))
 }
 
 /// Checks one scope against RFC 6749, section 3.3, with an error like that of [`check_id`].
 pub fn check_scope(scope: &str) -> Result<(), String> {
     check_id(scope)?;
-    if scope.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\') {
+    if scope
+        .bytes()
+        .all(|byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\')
+    {
         return Ok(());
     }
     Err("must be printable ASCII with no space, quote or backslash".into())

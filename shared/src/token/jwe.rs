@@ -29,19 +29,29 @@ impl<'a> Jwe<'a> {
     pub fn parse(token: &'a str) -> Result<Self, Refusal> {
         let parts: Vec<_> = token.splitn(6, '.').collect();
         let [header, wrapped_key, nonce, _, tag] = parts[..] else {
-            return Err(invalid("the token is not a JWE: it must be five parts separated by dots"));
+            return Err(invalid(
+                "the token is not a JWE: it must be five parts separated by dots",
+            ));
         };
         let header = Header::parse(header)?;
         if header.zip {
-            return Err(invalid("the token is compressed (`zip`), which is not supported"));
+            return Err(invalid(
+                "the token is compressed (`zip`), which is not supported",
+            ));
         }
         if header.enc.as_deref() != Some(CONTENT) {
             return Err(invalid("the token's `enc` is not A256GCM"));
         }
         // The library takes any length, and a short tag is easy to forge.
         match [wrapped_key, nonce, tag].map(|part| jws::decode(part).map(|bytes| bytes.len())) {
-            [Some(wrapped_key_bytes), Some(12), Some(16)] => Ok(Self { header, token, wrapped_key_bytes }),
-            _ => Err(invalid("the token's encrypted key, nonce or tag is malformed")),
+            [Some(wrapped_key_bytes), Some(12), Some(16)] => Ok(Self {
+                header,
+                token,
+                wrapped_key_bytes,
+            }),
+            _ => Err(invalid(
+                "the token's encrypted key, nonce or tag is malformed",
+            )),
         }
     }
 
@@ -49,13 +59,19 @@ impl<'a> Jwe<'a> {
     pub fn decrypt(&self, key: &DecryptionKey) -> Result<Vec<u8>, Refusal> {
         let algorithm = key.0.algorithm().name();
         if self.header.alg != algorithm {
-            return Err(invalid(format!("the token's `alg` is not {algorithm}, the algorithm of its key")));
+            return Err(invalid(format!(
+                "the token's `alg` is not {algorithm}, the algorithm of its key"
+            )));
         }
         // The library panics on an AES-wrapped key that is too short.
         let fits = algorithm != "ECDH-ES+A256KW" || self.wrapped_key_bytes == 40;
-        let opened = fits.then(|| CONTEXT.deserialize_compact(self.token, &*key.0).ok()).flatten();
+        let opened = fits
+            .then(|| CONTEXT.deserialize_compact(self.token, &*key.0).ok())
+            .flatten();
         // One message for every cause, so that it is no oracle.
-        opened.map(|(plaintext, _)| plaintext).ok_or_else(|| invalid("the token cannot be decrypted"))
+        opened
+            .map(|(plaintext, _)| plaintext)
+            .ok_or_else(|| invalid("the token cannot be decrypted"))
     }
 }
 
@@ -73,27 +89,43 @@ impl DecryptionKey {
     /// From PKCS #8.
     pub fn from_der(algorithm: &str, der: &[u8]) -> Result<Self, String> {
         let key = match algorithm {
-            "ECDH-ES+A256KW" => jwe::ECDH_ES_A256KW.decrypter_from_der(der).map(|key| key.box_clone()),
-            "RSA-OAEP-256" => jwe::RSA_OAEP_256.decrypter_from_der(der).map(|key| key.box_clone()),
+            "ECDH-ES+A256KW" => jwe::ECDH_ES_A256KW
+                .decrypter_from_der(der)
+                .map(|key| key.box_clone()),
+            "RSA-OAEP-256" => jwe::RSA_OAEP_256
+                .decrypter_from_der(der)
+                .map(|key| key.box_clone()),
             other => return Err(unknown(other)),
         };
-        key.map(Self).map_err(|_| format!("it is not a private key for {algorithm}"))
+        key.map(Self)
+            .map_err(|_| format!("it is not a private key for {algorithm}"))
     }
 }
 
 /// The two halves of a key for `dir`.
 pub fn direct(secret: &[u8; 32]) -> Result<(EncryptionKey, DecryptionKey), String> {
-    let encrypting = jwe::Dir.encrypter_from_bytes(secret).map_err(|error| error.to_string())?;
-    let decrypting = jwe::Dir.decrypter_from_bytes(secret).map_err(|error| error.to_string())?;
-    Ok((EncryptionKey(Box::new(encrypting)), DecryptionKey(Box::new(decrypting))))
+    let encrypting = jwe::Dir
+        .encrypter_from_bytes(secret)
+        .map_err(|error| error.to_string())?;
+    let decrypting = jwe::Dir
+        .decrypter_from_bytes(secret)
+        .map_err(|error| error.to_string())?;
+    Ok((
+        EncryptionKey(Box::new(encrypting)),
+        DecryptionKey(Box::new(decrypting)),
+    ))
 }
 
 impl EncryptionKey {
     pub fn from_jwk(algorithm: &str, jwk: crate::claims::Object) -> Result<Self, String> {
         let jwk = josekit::jwk::Jwk::from_map(jwk).map_err(|error| error.to_string())?;
         let key = match algorithm {
-            "ECDH-ES+A256KW" => jwe::ECDH_ES_A256KW.encrypter_from_jwk(&jwk).map(|key| key.box_clone()),
-            "RSA-OAEP-256" => jwe::RSA_OAEP_256.encrypter_from_jwk(&jwk).map(|key| key.box_clone()),
+            "ECDH-ES+A256KW" => jwe::ECDH_ES_A256KW
+                .encrypter_from_jwk(&jwk)
+                .map(|key| key.box_clone()),
+            "RSA-OAEP-256" => jwe::RSA_OAEP_256
+                .encrypter_from_jwk(&jwk)
+                .map(|key| key.box_clone()),
             other => return Err(unknown(other)),
         };
         key.map(Self).map_err(|error| error.to_string())
@@ -104,9 +136,13 @@ impl EncryptionKey {
         let mut header = JweHeader::new();
         header.set_content_encryption(CONTENT);
         for (name, value) in members {
-            header.set_claim(name, Some((*value).into())).map_err(|error| error.to_string())?;
+            header
+                .set_claim(name, Some((*value).into()))
+                .map_err(|error| error.to_string())?;
         }
-        CONTEXT.serialize_compact(plaintext, &header, &*self.0).map_err(|error| error.to_string())
+        CONTEXT
+            .serialize_compact(plaintext, &header, &*self.0)
+            .map_err(|error| error.to_string())
     }
 }
 
@@ -120,9 +156,14 @@ mod tests {
     const ECDH: &str = "ECDH-ES+A256KW";
 
     static KEYS: LazyLock<(EncryptionKey, DecryptionKey)> = LazyLock::new(|| {
-        let pair = jwe::ECDH_ES_A256KW.generate_ec_key_pair(EcCurve::P256).unwrap();
+        let pair = jwe::ECDH_ES_A256KW
+            .generate_ec_key_pair(EcCurve::P256)
+            .unwrap();
         let public = EncryptionKey::from_jwk(ECDH, pair.to_jwk_public_key().into()).unwrap();
-        (public, DecryptionKey::from_der(ECDH, &pair.to_der_private_key()).unwrap())
+        (
+            public,
+            DecryptionKey::from_der(ECDH, &pair.to_der_private_key()).unwrap(),
+        )
     });
 
     fn open(parts: &[String]) -> Result<Vec<u8>, Refusal> {
@@ -130,7 +171,12 @@ mod tests {
     }
 
     fn parts() -> Vec<String> {
-        KEYS.0.encrypt(&[("kid", "k")], b"text").unwrap().split('.').map(String::from).collect()
+        KEYS.0
+            .encrypt(&[("kid", "k")], b"text")
+            .unwrap()
+            .split('.')
+            .map(String::from)
+            .collect()
     }
 
     proptest! {

@@ -19,7 +19,11 @@ pub fn decode(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
 
 /// Base64 as people paste it: in either alphabet, padded or not.
 pub fn decode_any(text: &str) -> Option<Vec<u8>> {
-    decode(zeroize::Zeroizing::new(text.trim_end_matches('=').replace('+', "-").replace('/', "_")))
+    decode(zeroize::Zeroizing::new(
+        text.trim_end_matches('=')
+            .replace('+', "-")
+            .replace('/', "_"),
+    ))
 }
 
 /// The header members that matter. Those that point to keys (`jku`, `jwk`, `x5u`) are never read.
@@ -55,7 +59,9 @@ impl Header {
             return Err(invalid("the token is unsigned (`alg` is none)"));
         }
         if header.crit {
-            return Err(invalid("the token's header has `crit`, and no extension is supported"));
+            return Err(invalid(
+                "the token's header has `crit`, and no extension is supported",
+            ));
         }
         Ok(header)
     }
@@ -72,18 +78,32 @@ pub struct Jws<'a> {
 
 impl<'a> Jws<'a> {
     pub fn parse(token: &'a str) -> Result<Self, Refusal> {
-        let malformed = || invalid("the token is not a JWT: it must be three parts separated by dots");
+        let malformed =
+            || invalid("the token is not a JWT: it must be three parts separated by dots");
         let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
-        let (header, payload) = signed.split_once('.').filter(|(_, rest)| !rest.contains('.')).ok_or_else(malformed)?;
-        Ok(Self { header: Header::parse(header)?, signed, payload, signature })
+        let (header, payload) = signed
+            .split_once('.')
+            .filter(|(_, rest)| !rest.contains('.'))
+            .ok_or_else(malformed)?;
+        Ok(Self {
+            header: Header::parse(header)?,
+            signed,
+            payload,
+            signature,
+        })
     }
 
-    /// Returns the payload if `key` signed it. The key decides the algorithm; the header can only disagree.
+    /// Returns the payload if `key` signed it. The key decides the algorithm; the header can only
+    /// disagree.
     pub fn verify(&self, key: &VerifyingKey) -> Result<Vec<u8>, Refusal> {
         if self.header.alg != key.algorithm {
-            return Err(invalid(format!("the token's `alg` is not {}, the algorithm of its key", key.algorithm)));
+            return Err(invalid(format!(
+                "the token's `alg` is not {}, the algorithm of its key",
+                key.algorithm
+            )));
         }
-        let signature = decode(self.signature).ok_or_else(|| invalid("the token's signature is not base64url"))?;
+        let signature = decode(self.signature)
+            .ok_or_else(|| invalid("the token's signature is not base64url"))?;
         if !key.has_signed(self.signed.as_bytes(), signature) {
             return Err(invalid("the token's signature is wrong"));
         }
@@ -101,13 +121,17 @@ pub struct VerifyingKey {
     algorithm: String,
     parsed: Algorithm,
     key: DecodingKey,
-    /// An ES256 key, ready for use. `jsonwebtoken` would parse and check the point again for every token.
+    /// An ES256 key, ready for use. `jsonwebtoken` would parse and check the point again for every
+    /// token.
     point: Option<ParsedPublicKey>,
 }
 
 impl VerifyingKey {
     pub fn from_secret(algorithm: &str, secret: &[u8]) -> Result<Self, String> {
-        Self::new(algorithm, DecodingKey::from_secret(secret).map_err(|error| error.to_string())?)
+        Self::new(
+            algorithm,
+            DecodingKey::from_secret(secret).map_err(|error| error.to_string())?,
+        )
     }
 
     pub fn algorithm(&self) -> &str {
@@ -121,22 +145,38 @@ impl VerifyingKey {
 
     pub fn from_jwk(algorithm: &str, jwk: &str) -> Result<Self, String> {
         let jwk: Jwk = serde_json::from_str(jwk).map_err(|_| "it is not a JSON Web Key")?;
-        Self::new(algorithm, DecodingKey::from_jwk(&jwk).map_err(|error| error.to_string())?)
+        Self::new(
+            algorithm,
+            DecodingKey::from_jwk(&jwk).map_err(|error| error.to_string())?,
+        )
     }
 
     fn new(algorithm: &str, key: DecodingKey) -> Result<Self, String> {
-        let parsed = algorithm.parse().map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
+        let parsed = algorithm
+            .parse()
+            .map_err(|_| format!("{algorithm:?} is not a known signing algorithm"))?;
         (DEFAULT_PROVIDER.verifier_factory)(&parsed, &key).map_err(|error| error.to_string())?;
-        let point = key.try_get_as_bytes().ok().filter(|_| parsed == Algorithm::ES256);
-        let point = point.map(|point| ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)).transpose();
-        Ok(Self { algorithm: algorithm.into(), parsed, point: point.map_err(|_| "it is not a point of P-256")?, key })
+        let point = key
+            .try_get_as_bytes()
+            .ok()
+            .filter(|_| parsed == Algorithm::ES256);
+        let point = point
+            .map(|point| ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point))
+            .transpose();
+        Ok(Self {
+            algorithm: algorithm.into(),
+            parsed,
+            point: point.map_err(|_| "it is not a point of P-256")?,
+            key,
+        })
     }
 
     fn has_signed(&self, message: &[u8], signature: Vec<u8>) -> bool {
         if let Some(point) = &self.point {
             return point.verify_sig(message, &signature).is_ok();
         }
-        // Named, since the default provider panics when another crate in the program enables a second one.
+        // Named, since the default provider panics when another crate in the program enables a
+        // second one.
         let verifier = (DEFAULT_PROVIDER.verifier_factory)(&self.parsed, &self.key);
         verifier.is_ok_and(|verifier| verifier.verify(message, &signature).is_ok())
     }

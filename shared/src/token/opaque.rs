@@ -6,7 +6,8 @@ use aws_lc_rs::{constant_time, hmac};
 /// Starts every opaque access token.
 pub const PREFIX: &str = "csa_";
 
-/// Tells the authority's opaque tokens from junk, so that junk never causes a call. Passing proves nothing more.
+/// Tells the authority's opaque tokens from junk, so that junk never causes a call. Passing proves
+/// nothing more.
 pub struct Filter(hmac::Key);
 
 impl Filter {
@@ -16,13 +17,26 @@ impl Filter {
 
     pub fn new_token(&self) -> String {
         let random = ids::random::<32>();
-        format!("{PREFIX}{}", jws::encode([&random, &hmac::sign(&self.0, &random).as_ref()[..16]].concat()))
+        format!(
+            "{PREFIX}{}",
+            jws::encode([&random, &hmac::sign(&self.0, &random).as_ref()[..16]].concat())
+        )
     }
 
     pub fn passes(&self, token: &str) -> bool {
-        let bytes = token.strip_prefix(PREFIX).filter(|text| text.len() == 64).and_then(jws::decode);
-        bytes.as_deref().and_then(<[u8]>::split_first_chunk::<32>).is_some_and(|(random, check)| {
-            constant_time::verify_slices_are_equal(&hmac::sign(&self.0, random).as_ref()[..16], check).is_ok()
-        })
+        let bytes = token
+            .strip_prefix(PREFIX)
+            .filter(|text| text.len() == 64)
+            .and_then(jws::decode);
+        bytes
+            .as_deref()
+            .and_then(<[u8]>::split_first_chunk::<32>)
+            .is_some_and(|(random, check)| {
+                constant_time::verify_slices_are_equal(
+                    &hmac::sign(&self.0, random).as_ref()[..16],
+                    check,
+                )
+                .is_ok()
+            })
     }
 }

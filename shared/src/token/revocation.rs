@@ -7,7 +7,8 @@ use sha2::{Digest, Sha256};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// The hash by which the log names a token, session, subject or key. See `Revocation.target` in `watch.proto`.
+/// The hash by which the log names a token, session, subject or key. See `Revocation.target` in
+/// `watch.proto`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target(pub [u8; 16]);
 
@@ -35,8 +36,11 @@ impl Target {
 
     fn hash(kind: u8, realm: &str, id: &str) -> Self {
         // A realm's name is at most 64 bytes.
-        let digest: [u8; 32] =
-            Sha256::new_with_prefix([kind, realm.len() as u8]).chain_update(realm).chain_update(id).finalize().into();
+        let digest: [u8; 32] = Sha256::new_with_prefix([kind, realm.len() as u8])
+            .chain_update(realm)
+            .chain_update(id)
+            .finalize()
+            .into();
         Self(digest.first_chunk().copied().unwrap_or_default())
     }
 }
@@ -45,7 +49,8 @@ impl Target {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mark {
     pub revision: u64,
-    /// The latest `exp` that the entry can match, in Unix seconds. 32 bits keep a million marks within 32 MB.
+    /// The latest `exp` that the entry can match, in Unix seconds. 32 bits keep a million marks
+    /// within 32 MB.
     pub tokens_until: u32,
     /// When the entry was written, in Unix seconds.
     pub written_at: u32,
@@ -55,7 +60,8 @@ pub struct Mark {
 #[derive(Clone, Copy, Debug)]
 pub enum Update {
     Revoke(Target, Mark),
-    /// Undoes revocations below this revision, so that replaying an old entry cannot undo a newer one.
+    /// Undoes revocations below this revision, so that replaying an old entry cannot undo a newer
+    /// one.
     Reinstate(Target, u64),
 }
 
@@ -66,13 +72,27 @@ pub struct UnknownEntry;
 impl Update {
     /// `None` for an entry that refuses nothing.
     pub fn from_wire(entry: &pb::Revocation) -> Result<Option<Self>, UnknownEntry> {
-        let target = || entry.target.as_ref().try_into().map(Target).map_err(|_| UnknownEntry);
+        let target = || {
+            entry
+                .target
+                .as_ref()
+                .try_into()
+                .map(Target)
+                .map_err(|_| UnknownEntry)
+        };
         let seconds = |time: i64| u32::try_from(time.max(0)).unwrap_or(u32::MAX);
         let tokens_until = seconds(entry.tokens_until);
         let written_at = seconds(entry.written_at);
         match entry.kind() {
             EntryKind::Token | EntryKind::Session | EntryKind::Subject | EntryKind::Key => {
-                Ok(Some(Self::Revoke(target()?, Mark { revision: entry.revision, tokens_until, written_at })))
+                Ok(Some(Self::Revoke(
+                    target()?,
+                    Mark {
+                        revision: entry.revision,
+                        tokens_until,
+                        written_at,
+                    },
+                )))
             }
             EntryKind::Reinstate => Ok(Some(Self::Reinstate(target()?, entry.revision))),
             EntryKind::KeysChanged => Ok(None),
@@ -90,12 +110,13 @@ const SHARDS: usize = 4096;
 
 type Shard = ArcSwap<Vec<(Target, Mark)>>;
 
-/// Revoked targets, in sorted shards that are copied on write: a reader takes no lock, and a write copies little.
-/// There must be one writer at a time.
+/// Revoked targets, in sorted shards that are copied on write: a reader takes no lock, and a write
+/// copies little. There must be one writer at a time.
 pub struct RevocationSet {
     shards: Box<[Shard]>,
     version: AtomicU64,
-    /// The version that last changed each shard. Small enough to stay in the processor's cache, as the shards are not.
+    /// The version that last changed each shard. Small enough to stay in the processor's cache, as
+    /// the shards are not.
     changed: Box<[AtomicU64]>,
 }
 
@@ -103,7 +124,11 @@ impl Default for RevocationSet {
     fn default() -> Self {
         let empty = Arc::new(Vec::new());
         let shards = (0..SHARDS).map(|_| ArcSwap::new(empty.clone())).collect();
-        Self { shards, version: AtomicU64::new(1), changed: (0..SHARDS).map(|_| AtomicU64::new(0)).collect() }
+        Self {
+            shards,
+            version: AtomicU64::new(1),
+            changed: (0..SHARDS).map(|_| AtomicU64::new(0)).collect(),
+        }
     }
 }
 
@@ -114,7 +139,10 @@ fn shard_of(target: Target) -> usize {
 impl RevocationSet {
     pub fn find(&self, target: Target) -> Option<Mark> {
         let shard = self.shards[shard_of(target)].load();
-        shard.binary_search_by_key(&target, |(target, _)| *target).ok().map(|at| shard[at].1)
+        shard
+            .binary_search_by_key(&target, |(target, _)| *target)
+            .ok()
+            .map(|at| shard[at].1)
     }
 
     /// Rises after each [`Self::apply`], even of nothing. Never zero.
@@ -122,9 +150,14 @@ impl RevocationSet {
         self.version.load(SeqCst)
     }
 
-    /// Like [`Self::find`], but may leave out a mark that a look after reading this version would have found too.
+    /// Like [`Self::find`], but may leave out a mark that a look after reading this version would
+    /// have found too.
     pub fn find_since(&self, target: Target, version: u64) -> Option<Mark> {
-        if self.changed[shard_of(target)].load(SeqCst) > version { self.find(target) } else { None }
+        if self.changed[shard_of(target)].load(SeqCst) > version {
+            self.find(target)
+        } else {
+            None
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -145,7 +178,10 @@ impl RevocationSet {
             let mut shard = Vec::with_capacity(old.len() + group.len());
             shard.extend_from_slice(&old);
             for update in group {
-                match (*update, shard.binary_search_by_key(&update.target(), |(target, _)| *target)) {
+                match (
+                    *update,
+                    shard.binary_search_by_key(&update.target(), |(target, _)| *target),
+                ) {
                     (Update::Revoke(target, mark), Err(at)) => shard.insert(at, (target, mark)),
                     (Update::Revoke(_, mark), Ok(at)) => {
                         let known = &mut shard[at].1;
@@ -168,8 +204,14 @@ impl RevocationSet {
 
     /// The latest expiry that [`Self::forget`] would drop a mark for.
     pub fn latest_until(&self, cutoff: Time) -> Option<Time> {
-        let latest =
-            |shard: &Shard| shard.load().iter().map(|(_, mark)| expiry(mark)).filter(|time| *time <= cutoff).max();
+        let latest = |shard: &Shard| {
+            shard
+                .load()
+                .iter()
+                .map(|(_, mark)| expiry(mark))
+                .filter(|time| *time <= cutoff)
+                .max()
+        };
         self.shards.iter().filter_map(latest).max()
     }
 
@@ -221,7 +263,8 @@ mod tests {
             set.apply(updates.clone());
             for chunk in updates.chunks(batch) {
                 set.apply(chunk.to_vec());
-                // A snapshot replays what is known; a revoked target must not slip through meanwhile.
+                // A snapshot replays what is known; a revoked target must not slip through
+                // meanwhile.
                 prop_assert!(model.iter().all(|(&n, revoked)| revoked.is_none() || set.find(target(n)).is_some()));
             }
             for (n, revision) in model {
@@ -243,23 +286,44 @@ mod tests {
         for (target, before) in versions {
             assert!((0..=before).all(|version| set.find_since(target, version) == Some(mark)));
         }
-        assert_eq!(set.find_since(target(0), versions[1].1), None, "its shard has not changed since");
+        assert_eq!(
+            set.find_since(target(0), versions[1].1),
+            None,
+            "its shard has not changed since"
+        );
     }
 
     #[test]
     fn only_expired_marks_are_forgotten() {
         let set = RevocationSet::default();
-        let mark = |tokens_until| Mark { tokens_until, ..Mark::default() };
-        set.apply(vec![Update::Revoke(target(1), mark(10)), Update::Revoke(target(3), mark(20))]);
-        assert_eq!(set.latest_until(Time::from_seconds(15)), Some(Time::from_seconds(10)));
+        let mark = |tokens_until| Mark {
+            tokens_until,
+            ..Mark::default()
+        };
+        set.apply(vec![
+            Update::Revoke(target(1), mark(10)),
+            Update::Revoke(target(3), mark(20)),
+        ]);
+        assert_eq!(
+            set.latest_until(Time::from_seconds(15)),
+            Some(Time::from_seconds(10))
+        );
         set.forget(Time::from_seconds(15));
-        assert_eq!((set.find(target(1)), set.find(target(3)), set.len()), (None, Some(mark(20)), 1));
+        assert_eq!(
+            (set.find(target(1)), set.find(target(3)), set.len()),
+            (None, Some(mark(20)), 1)
+        );
     }
 
     #[test]
     fn an_entry_of_an_unknown_kind_is_an_error() {
         assert!(
-            Update::from_wire(&pb::Revocation { kind: 99, target: vec![0; 16].into(), ..Default::default() }).is_err()
+            Update::from_wire(&pb::Revocation {
+                kind: 99,
+                target: vec![0; 16].into(),
+                ..Default::default()
+            })
+            .is_err()
         );
     }
 }

@@ -1,6 +1,7 @@
 //! Encrypts to an X25519 key. `seal.proto` gives the format.
 //!
-//! The sender keeps nothing that opens a payload. Whoever gets the recipient's secret key can open them all.
+//! The sender keeps nothing that opens a payload. Whoever gets the recipient's secret key can open
+//! them all.
 
 use crate::ids;
 use aes_gcm::aead::{AeadInOut, KeyInit, consts::U16};
@@ -37,14 +38,25 @@ pub struct SecretKey(StaticSecret);
 
 impl PublicKey {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let key = Self(bytes.try_into().map_err(|_| Error::KeyLength(bytes.len()))?);
+        let key = Self(
+            bytes
+                .try_into()
+                .map_err(|_| Error::KeyLength(bytes.len()))?,
+        );
         // Every secret clears the cofactor, so any one of them shows a low order.
-        SecretKey(StaticSecret::from([1; 32])).agree(key).map(|_| key)
+        SecretKey(StaticSecret::from([1; 32]))
+            .agree(key)
+            .map(|_| key)
     }
 
     /// The ephemeral key of a payload that has the right form.
     pub fn of_payload(payload: &[u8]) -> Result<Self, Error> {
-        Self::from_bytes(payload.first_chunk::<OVERHEAD>().map(|header| &header[..32]).ok_or(Error::Short)?)
+        Self::from_bytes(
+            payload
+                .first_chunk::<OVERHEAD>()
+                .map(|header| &header[..32])
+                .ok_or(Error::Short)?,
+        )
     }
 
     pub fn as_bytes(&self) -> &[u8; 32] {
@@ -58,7 +70,9 @@ impl PublicKey {
         let cipher = cipher(&ephemeral.agree(*self)?, salt)?;
         let mut payload = [&salt.0[..], &nonce, &[0; 16], plaintext].concat();
         let (header, text) = payload.split_at_mut(OVERHEAD);
-        let tag = cipher.encrypt_inout_detached(&nonce.into(), &[], text.into()).map_err(|_| Error::TooLong)?;
+        let tag = cipher
+            .encrypt_inout_detached(&nonce.into(), &[], text.into())
+            .map_err(|_| Error::TooLong)?;
         header[48..].copy_from_slice(&tag);
         Ok(payload)
     }
@@ -70,7 +84,9 @@ impl SecretKey {
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        <[u8; 32]>::try_from(bytes).map(|bytes| Self(bytes.into())).map_err(|_| Error::KeyLength(bytes.len()))
+        <[u8; 32]>::try_from(bytes)
+            .map(|bytes| Self(bytes.into()))
+            .map_err(|_| Error::KeyLength(bytes.len()))
     }
 
     pub fn as_bytes(&self) -> &[u8; 32] {
@@ -87,19 +103,28 @@ impl SecretKey {
         let (tag, ciphertext) = rest.split_first_chunk::<16>().ok_or(Error::Short)?;
         let cipher = cipher(&self.agree(PublicKey(*ephemeral))?, PublicKey(*ephemeral))?;
         let mut text = Zeroizing::new(ciphertext.to_vec());
-        let opened = cipher.decrypt_inout_detached(nonce.into(), &[], text.as_mut_slice().into(), tag.into());
+        let opened = cipher.decrypt_inout_detached(
+            nonce.into(),
+            &[],
+            text.as_mut_slice().into(),
+            tag.into(),
+        );
         opened.map(|()| text).map_err(|_| Error::Inauthentic)
     }
 
     fn agree(&self, other: PublicKey) -> Result<SharedSecret, Error> {
-        Some(self.0.diffie_hellman(&other.0.into())).filter(SharedSecret::was_contributory).ok_or(Error::LowOrder)
+        Some(self.0.diffie_hellman(&other.0.into()))
+            .filter(SharedSecret::was_contributory)
+            .ok_or(Error::LowOrder)
     }
 }
 
 fn cipher(shared: &SharedSecret, ephemeral: PublicKey) -> Result<Cipher, Error> {
     let mut key = Zeroizing::new([0; 32]);
     let derivation = hkdf::Hkdf::<sha2::Sha512>::new(Some(&ephemeral.0), shared.as_bytes());
-    derivation.expand(&[], key.as_mut()).map_err(|_| Error::TooLong)?;
+    derivation
+        .expand(&[], key.as_mut())
+        .map_err(|_| Error::TooLong)?;
     Ok(Cipher::new((&*key).into()))
 }
 
@@ -127,9 +152,18 @@ mod tests {
     #[test]
     fn low_order_keys_are_refused_on_both_sides() {
         let order_eight = "e0eb7a7c3b41b8ae1656e3faf19fc46ada098deb9c32b1fd866205165f49b800";
-        for key in [vec![0; 32], [&[1][..], &[0; 31]].concat(), hex::decode(order_eight).unwrap()] {
+        for key in [
+            vec![0; 32],
+            [&[1][..], &[0; 31]].concat(),
+            hex::decode(order_eight).unwrap(),
+        ] {
             assert_eq!(PublicKey::from_bytes(&key), Err(Error::LowOrder));
-            assert_eq!(SecretKey::generate().open(&[key, vec![0; 32]].concat()).unwrap_err(), Error::LowOrder);
+            assert_eq!(
+                SecretKey::generate()
+                    .open(&[key, vec![0; 32]].concat())
+                    .unwrap_err(),
+                Error::LowOrder
+            );
         }
     }
 }

@@ -9,7 +9,8 @@ use crate::reason::{Reason, Refusal};
 use crate::revocation::{Mark, Target};
 use std::time::Duration;
 
-/// An access token that is known to come from the authority, or from an issuer that it trusts. It may have expired or been revoked.
+/// An access token that is known to come from the authority, or from an issuer that it trusts. It
+/// may have expired or been revoked.
 #[derive(Debug)]
 pub struct VerifiedToken {
     claims: Claims,
@@ -19,25 +20,45 @@ pub struct VerifiedToken {
 }
 
 impl VerifiedToken {
-    pub(super) fn new(payload: Vec<u8>, keys: &KeySet, under: [Option<Target>; 2]) -> Result<Self, Refusal> {
+    pub(super) fn new(
+        payload: Vec<u8>,
+        keys: &KeySet,
+        under: [Option<Target>; 2],
+    ) -> Result<Self, Refusal> {
         let claims: Claims = serde_json::from_slice(&payload).map_err(|error| {
             // Other messages may quote a claim's value.
-            match error.to_string().split(" at line").next().filter(|text| text.starts_with("missing field")) {
+            match error
+                .to_string()
+                .split(" at line")
+                .next()
+                .filter(|text| text.starts_with("missing field"))
+            {
                 Some(missing) => invalid(format!("the token's claims have a {missing}")),
-                None => invalid("the token's claims are not JSON, or one is repeated or has the wrong type"),
+                None => invalid(
+                    "the token's claims are not JSON, or one is repeated or has the wrong type",
+                ),
             }
         })?;
         if claims.iss != keys.issuer() {
             return Err(invalid("the token's `iss` is not this authority"));
         }
-        if keys.foreign.iter().any(|issuer| issuer.terms.realm == claims.realm) {
+        if keys
+            .foreign
+            .iter()
+            .any(|issuer| issuer.terms.realm == claims.realm)
+        {
             return Err(invalid("the token's realm belongs to a foreign issuer"));
         }
         Ok(Self::of(claims, payload, under, None))
     }
 
     /// `issued_at` is for another issuer's token, which has no stamp.
-    pub(super) fn of(claims: Claims, payload: Vec<u8>, under: [Option<Target>; 2], issued_at: Option<i64>) -> Self {
+    pub(super) fn of(
+        claims: Claims,
+        payload: Vec<u8>,
+        under: [Option<Target>; 2],
+        issued_at: Option<i64>,
+    ) -> Self {
         let standing = Standing {
             not_before: Time::from_seconds(claims.nbf.max(claims.iat)),
             expires: Time::from_seconds(claims.exp),
@@ -48,7 +69,12 @@ impl VerifiedToken {
             subject: Target::subject(&claims.realm, &claims.sub),
             keys: under,
         };
-        Self { claims, payload, standing, symmetric: false }
+        Self {
+            claims,
+            payload,
+            standing,
+            symmetric: false,
+        }
     }
 
     /// Whether a verifier of its audience could have made it, as with HS256.
@@ -81,10 +107,14 @@ impl VerifiedToken {
         audience: impl Fn(&str) -> bool,
     ) -> Result<(), Refusal> {
         if !realm(&self.claims.realm) {
-            return Err(invalid("the token belongs to a realm that is not accepted here"));
+            return Err(invalid(
+                "the token belongs to a realm that is not accepted here",
+            ));
         }
         if !self.claims.aud.iter().any(|name| audience(name)) {
-            return Err(invalid("the token's `aud` names no audience that is accepted here"));
+            return Err(invalid(
+                "the token's `aud` names no audience that is accepted here",
+            ));
         }
         Ok(())
     }
@@ -122,14 +152,24 @@ impl Birth {
 }
 
 impl Standing {
-    /// `forgotten_until` is the latest expiry whose revocations may have been dropped. It overrules the leeway,
-    /// so that raising the leeway or turning a clock back revives nothing.
-    pub fn check_time(&self, now: Time, leeway: Duration, forgotten_until: Time) -> Result<(), Refusal> {
+    /// `forgotten_until` is the latest expiry whose revocations may have been dropped. It overrules
+    /// the leeway, so that raising the leeway or turning a clock back revives nothing.
+    pub fn check_time(
+        &self,
+        now: Time,
+        leeway: Duration,
+        forgotten_until: Time,
+    ) -> Result<(), Refusal> {
         if now >= self.expires + leeway || self.expires <= forgotten_until {
-            return Err(Reason::TokenExpired.because(format!("the token expired at {}", self.expires)));
+            return Err(
+                Reason::TokenExpired.because(format!("the token expired at {}", self.expires))
+            );
         }
         if now + leeway < self.not_before {
-            return Err(invalid(format!("the token is not valid before {}", self.not_before)));
+            return Err(invalid(format!(
+                "the token is not valid before {}",
+                self.not_before
+            )));
         }
         Ok(())
     }
@@ -144,10 +184,17 @@ impl Standing {
 
     /// The targets that [`Self::check_revocation`] may look up.
     pub fn targets(&self) -> Vec<Target> {
-        [self.token, self.session, self.subject].into_iter().chain(self.keys.into_iter().flatten()).collect()
+        [self.token, self.session, self.subject]
+            .into_iter()
+            .chain(self.keys.into_iter().flatten())
+            .collect()
     }
 
-    pub fn check_revocation(&self, keys: &KeySet, find: impl Fn(Target) -> Option<Mark>) -> Result<(), Refusal> {
+    pub fn check_revocation(
+        &self,
+        keys: &KeySet,
+        find: impl Fn(Target) -> Option<Mark>,
+    ) -> Result<(), Refusal> {
         self.check_log(find)?;
         if self.keys.into_iter().flatten().all(|key| keys.holds(key)) {
             return Ok(());
@@ -163,7 +210,12 @@ impl Standing {
             "the token's session has ended"
         } else if find(self.subject).is_some_and(|mark| self.birth.precedes(mark)) {
             "the token's subject has been signed out everywhere"
-        } else if self.keys.into_iter().flatten().any(|key| find(key).is_some()) {
+        } else if self
+            .keys
+            .into_iter()
+            .flatten()
+            .any(|key| find(key).is_some())
+        {
             "the token's key has been withdrawn"
         } else {
             return Ok(());

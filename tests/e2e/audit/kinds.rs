@@ -31,10 +31,14 @@ struct Trail {
 }
 
 impl Trail {
-    /// Waits for an event of this kind that no earlier step has claimed. `fields` overrides what most have: the
-    /// admin's call from loopback, in the default realm. `reason` and `detail` need only hold the given words.
+    /// Waits for an event of this kind that no earlier step has claimed. `fields` overrides what
+    /// most have: the admin's call from loopback, in the default realm. `reason` and `detail` need
+    /// only hold the given words.
     async fn has(&mut self, kind: &str, fields: Value) {
-        let wanted = jwt::patched(json!({"realm": "default", "caller": "admin", "peer": "127.0.0.1"}), fields);
+        let wanted = jwt::patched(
+            json!({"realm": "default", "caller": "admin", "peer": "127.0.0.1"}),
+            fields,
+        );
         let fits = |event: &pb::AuditEvent| {
             wanted.as_object().unwrap().iter().all(|(name, value)| {
                 let value = value.as_str().unwrap();
@@ -60,11 +64,16 @@ impl Trail {
         let event = if ["issue", "refresh", "login_failed", "key_activated"].contains(&kind) {
             until(&format!("{kind} with {wanted}"), found).await
         } else {
-            let Some(event) = found().await else { panic!("no {wanted} in {:#?}", stored(&self.api, kind).await) };
+            let Some(event) = found().await else {
+                panic!("no {wanted} in {:#?}", stored(&self.api, kind).await)
+            };
             event
         };
         let time = Time::from(event.time.unwrap());
-        assert!(self.began - SECOND <= time && time <= now() + SECOND, "{event:?}");
+        assert!(
+            self.began - SECOND <= time && time <= now() + SECOND,
+            "{event:?}"
+        );
         self.claimed.insert(event.sequence);
         self.kinds.insert(event.kind);
     }
@@ -74,140 +83,384 @@ impl Trail {
     }
 
     async fn sign_in(&self, subject: &str, profile: &str) -> pb::TokenPair {
-        self.api.issue(pb::IssueRequest { profile: profile.into(), ip: HERE.into(), ..login(subject) }).await.unwrap()
+        self.api
+            .issue(pb::IssueRequest {
+                profile: profile.into(),
+                ip: HERE.into(),
+                ..login(subject)
+            })
+            .await
+            .unwrap()
     }
 
     async fn sessions(&mut self) {
-        let web = self.authority.api(&self.api.key_for("web", Role::Issuer).await);
+        let web = self
+            .authority
+            .api(&self.api.key_for("web", Role::Issuer).await);
         let (ip, device_id, user_agent) = (HERE.into(), "phone".into(), "Lynx".into());
-        let request = pb::IssueRequest { ip, device_id, user_agent, profile: "patient".into(), ..login("ann") };
+        let request = pb::IssueRequest {
+            ip,
+            device_id,
+            user_agent,
+            profile: "patient".into(),
+            ..login("ann")
+        };
         let pair = web.issue(request).await.unwrap();
-        let ann = |more| jwt::patched(json!({"caller": "web", "subject": "ann", "session": pair.session_id}), more);
-        self.has("issue", ann(json!({"ip": HERE, "device": "phone", "agent": "Lynx", "detail": "for api"}))).await;
-        let from = |ip: &str| pb::RefreshRequest { ip: ip.into(), ..Default::default() };
-        let next = web.refresh_with(&pair.refresh_token, from(THERE)).await.unwrap();
-        self.has("anomaly", ann(json!({"ip": THERE, "reason": "network", "detail": HERE}))).await;
+        let ann = |more| {
+            jwt::patched(
+                json!({"caller": "web", "subject": "ann", "session": pair.session_id}),
+                more,
+            )
+        };
+        self.has(
+            "issue",
+            ann(json!({"ip": HERE, "device": "phone", "agent": "Lynx", "detail": "for api"})),
+        )
+        .await;
+        let from = |ip: &str| pb::RefreshRequest {
+            ip: ip.into(),
+            ..Default::default()
+        };
+        let next = web
+            .refresh_with(&pair.refresh_token, from(THERE))
+            .await
+            .unwrap();
+        self.has(
+            "anomaly",
+            ann(json!({"ip": THERE, "reason": "network", "detail": HERE})),
+        )
+        .await;
         self.has("refresh", ann(json!({"ip": THERE}))).await;
         web.refresh(&pair.refresh_token).await.unwrap();
         self.has("refresh", ann(json!({"reason": "a retry"}))).await;
-        let elsewhere = pb::RefreshRequest { device_id: "laptop".into(), ..Default::default() };
-        assert_eq!(refusal(web.refresh_with(&next.refresh_token, elsewhere).await), Reason::DeviceMismatch);
-        self.has("anomaly", ann(json!({"device": "laptop", "reason": "DEVICE_MISMATCH"}))).await;
-        web.set_claims(&pair.session_id, json!({"plan": "pro"})).await.unwrap();
+        let elsewhere = pb::RefreshRequest {
+            device_id: "laptop".into(),
+            ..Default::default()
+        };
+        assert_eq!(
+            refusal(web.refresh_with(&next.refresh_token, elsewhere).await),
+            Reason::DeviceMismatch
+        );
+        self.has(
+            "anomaly",
+            ann(json!({"device": "laptop", "reason": "DEVICE_MISMATCH"})),
+        )
+        .await;
+        web.set_claims(&pair.session_id, json!({"plan": "pro"}))
+            .await
+            .unwrap();
         self.has("claims_changed", ann(json!({}))).await;
         let key = format!("09{}", "00".repeat(31));
-        self.run(&format!("seal set-key --subject ann --public-key {key}")).await;
-        self.has("public_key_set", json!({"subject": "ann", "target": key})).await;
+        self.run(&format!("seal set-key --subject ann --public-key {key}"))
+            .await;
+        self.has("public_key_set", json!({"subject": "ann", "target": key}))
+            .await;
 
         let pair = self.sign_in("bob", "hasty").await;
         self.api.refresh(&pair.refresh_token).await.unwrap();
-        assert_eq!(refusal(self.api.refresh_with(&pair.refresh_token, from(HERE)).await), Reason::TokenReused);
+        assert_eq!(
+            refusal(self.api.refresh_with(&pair.refresh_token, from(HERE)).await),
+            Reason::TokenReused
+        );
         self.has("reuse", json!({"subject": "bob", "session": pair.session_id, "ip": HERE, "reason": "used before"}))
             .await;
-        for (profile, kind, reason) in [("wary", "anomaly", "STEP_UP_REQUIRED"), ("strict", "revocation", "network")] {
+        for (profile, kind, reason) in [
+            ("wary", "anomaly", "STEP_UP_REQUIRED"),
+            ("strict", "revocation", "network"),
+        ] {
             let pair = self.sign_in("cy", profile).await;
-            self.api.refresh_with(&pair.refresh_token, from(THERE)).await.unwrap_err();
-            self.has(kind, json!({"session": pair.session_id, "ip": THERE, "reason": reason})).await;
+            self.api
+                .refresh_with(&pair.refresh_token, from(THERE))
+                .await
+                .unwrap_err();
+            self.has(
+                kind,
+                json!({"session": pair.session_id, "ip": THERE, "reason": reason}),
+            )
+            .await;
         }
-        let (old, new) = (self.sign_in("dan", "single").await, self.sign_in("dan", "single").await);
-        self.has("displacement", json!({"subject": "dan", "session": old.session_id, "reason": new.session_id})).await;
+        let (old, new) = (
+            self.sign_in("dan", "single").await,
+            self.sign_in("dan", "single").await,
+        );
+        self.has(
+            "displacement",
+            json!({"subject": "dan", "session": old.session_id, "reason": new.session_id}),
+        )
+        .await;
         let pair = self.sign_in("eve", "stateless").await;
         self.api.refresh(&pair.refresh_token).await.unwrap();
         for kind in ["issue", "refresh"] {
-            self.has(kind, json!({"subject": "eve", "session": pair.session_id})).await;
+            self.has(kind, json!({"subject": "eve", "session": pair.session_id}))
+                .await;
         }
     }
 
     async fn revocations(&mut self) {
         let (pair, other) = (self.api.sign_in("fay").await, self.api.sign_in("fay").await);
         let (id, session) = (jwt::id(&pair.access_token), &pair.session_id);
-        self.run(&format!("token revoke {} --reason leaked", pair.access_token)).await;
-        self.has("revocation", json!({"subject": "fay", "session": session, "target": id, "reason": "leaked"})).await;
-        let request = pb::ReinstateRequest { token_id: id.clone(), reason: "mistaken".into(), ..Default::default() };
+        self.run(&format!(
+            "token revoke {} --reason leaked",
+            pair.access_token
+        ))
+        .await;
+        self.has(
+            "revocation",
+            json!({"subject": "fay", "session": session, "target": id, "reason": "leaked"}),
+        )
+        .await;
+        let request = pb::ReinstateRequest {
+            token_id: id.clone(),
+            reason: "mistaken".into(),
+            ..Default::default()
+        };
         self.api.tokens().reinstate(request).await.unwrap();
-        self.has("reinstatement", json!({"target": id, "reason": "mistaken"})).await;
+        self.has("reinstatement", json!({"target": id, "reason": "mistaken"}))
+            .await;
         self.api.revoke(Target::TokenId(id.clone())).await.unwrap();
-        self.has("revocation", json!({"target": id, "detail": "one token"})).await;
+        self.has("revocation", json!({"target": id, "detail": "one token"}))
+            .await;
         self.api.revoke_others(session).await.unwrap();
-        self.has("revocation", json!({"subject": "fay", "session": other.session_id, "detail": session})).await;
-        self.api.revoke(Target::Token(pair.refresh_token.clone())).await.unwrap();
-        self.has("revocation", json!({"subject": "fay", "session": session, "detail": "one session"})).await;
-        self.run("token revoke --subject fay --realm shop --reason stolen").await;
-        self.has("revocation", json!({"realm": "shop", "subject": "fay", "reason": "stolen"})).await;
+        self.has(
+            "revocation",
+            json!({"subject": "fay", "session": other.session_id, "detail": session}),
+        )
+        .await;
+        self.api
+            .revoke(Target::Token(pair.refresh_token.clone()))
+            .await
+            .unwrap();
+        self.has(
+            "revocation",
+            json!({"subject": "fay", "session": session, "detail": "one session"}),
+        )
+        .await;
+        self.run("token revoke --subject fay --realm shop --reason stolen")
+            .await;
+        self.has(
+            "revocation",
+            json!({"realm": "shop", "subject": "fay", "reason": "stolen"}),
+        )
+        .await;
         self.run("subject disable fay --reason left").await;
-        self.has("subject_disabled", json!({"subject": "fay", "reason": "left"})).await;
+        self.has(
+            "subject_disabled",
+            json!({"subject": "fay", "reason": "left"}),
+        )
+        .await;
         self.api.enable("fay").await.unwrap();
         self.has("subject_enabled", json!({"subject": "fay"})).await;
     }
 
     async fn keys_and_clients(&mut self) {
         let key = self.api.key_for("job", Role::Service).await;
-        self.has("client_created", json!({"target": "job", "detail": "service"})).await;
-        crate::oauth::post(&self.authority, "/oauth/token", ("job", &key), "grant_type=client_credentials").await;
-        self.has("issue", json!({"realm": "clients", "caller": "job", "subject": "job"})).await;
+        self.has(
+            "client_created",
+            json!({"target": "job", "detail": "service"}),
+        )
+        .await;
+        crate::oauth::post(
+            &self.authority,
+            "/oauth/token",
+            ("job", &key),
+            "grant_type=client_credentials",
+        )
+        .await;
+        self.has(
+            "issue",
+            json!({"realm": "clients", "caller": "job", "subject": "job"}),
+        )
+        .await;
         self.run("client rotate job").await;
-        self.has("client_key_rotated", json!({"target": "job"})).await;
+        self.has("client_key_rotated", json!({"target": "job"}))
+            .await;
         self.run("client delete job").await;
         self.has("client_deleted", json!({"target": "job"})).await;
 
         self.api.rotate_fully("ES256", "").await;
-        self.has("key_rotation_requested", json!({"realm": "*", "detail": "ES256"})).await;
-        let kid = self.api.adopt(&own_key::P256::generate().pkcs8(), "", "").await;
-        self.has("key_imported", json!({"realm": "*", "target": kid})).await;
+        self.has(
+            "key_rotation_requested",
+            json!({"realm": "*", "detail": "ES256"}),
+        )
+        .await;
+        let kid = self
+            .api
+            .adopt(&own_key::P256::generate().pkcs8(), "", "")
+            .await;
+        self.has("key_imported", json!({"realm": "*", "target": kid}))
+            .await;
         // The call or the schedule may have taken this step.
-        self.has("key_activated", json!({"realm": "*", "target": kid, "caller": null, "peer": null})).await;
+        self.has(
+            "key_activated",
+            json!({"realm": "*", "target": kid, "caller": null, "peer": null}),
+        )
+        .await;
         self.run(&format!("key revoke {kid} --reason leaked")).await;
-        self.has("key_revoked", json!({"realm": "*", "target": kid, "reason": "leaked"})).await;
-        self.has("key_destroyed", json!({"realm": "*", "target": kid})).await;
+        self.has(
+            "key_revoked",
+            json!({"realm": "*", "target": kid, "reason": "leaked"}),
+        )
+        .await;
+        self.has("key_destroyed", json!({"realm": "*", "target": kid}))
+            .await;
         self.api.rotate_refresh_key().await.unwrap();
-        self.has("refresh_key_rotated", json!({"realm": "*", "target": "2"})).await;
+        self.has("refresh_key_rotated", json!({"realm": "*", "target": "2"}))
+            .await;
         self.run("key revoke-refresh 1 --reason leaked").await;
-        self.has("refresh_key_revoked", json!({"realm": "*", "target": "1", "reason": "leaked"})).await;
+        self.has(
+            "refresh_key_revoked",
+            json!({"realm": "*", "target": "1", "reason": "leaked"}),
+        )
+        .await;
 
-        Watcher::open(&self.api, Watcher::hello(None)).await.unwrap().catch_up().await;
+        Watcher::open(&self.api, Watcher::hello(None))
+            .await
+            .unwrap()
+            .catch_up()
+            .await;
         self.run("verifier forget watcher --reason gone").await;
-        self.has("verifier_forgotten", json!({"target": "watcher", "reason": "gone"})).await;
+        self.has(
+            "verifier_forgotten",
+            json!({"target": "watcher", "reason": "gone"}),
+        )
+        .await;
     }
 
     async fn accounts(&mut self, inbox: &Inbox) {
-        let credentials = |email, password| json!({"email": email, "password": password, "name": "Ann"});
-        let grant = account(&self.authority, "/register", "", credentials(ANN, "plum-orbit-ladder-93")).await.json();
+        let credentials =
+            |email, password| json!({"email": email, "password": password, "name": "Ann"});
+        let grant = account(
+            &self.authority,
+            "/register",
+            "",
+            credentials(ANN, "plum-orbit-ladder-93"),
+        )
+        .await
+        .json();
         let ann = |more| jwt::patched(json!({"caller": "", "subject": grant["user"]["id"]}), more);
-        self.has("user_created", ann(json!({"reason": "registered"}))).await;
-        self.has("login", ann(json!({"ip": "127.0.0.1", "agent": "Lynx"}))).await;
-        account(&self.authority, "/login", "", credentials(ANN, "not the password")).await;
-        self.has("login_failed", ann(json!({"ip": "127.0.0.1", "reason": "a wrong password"}))).await;
-        account(&self.authority, "/login", "", credentials("nobody@example.com", "not the password")).await;
-        self.has("login_failed", ann(json!({"subject": "", "reason": "no such account"}))).await;
-        account(&self.authority, "/verify-email", "", json!({"token": inbox.token(ANN, VERIFY, 0).await})).await;
-        self.has("email_verified", ann(json!({"agent": "Lynx"}))).await;
+        self.has("user_created", ann(json!({"reason": "registered"})))
+            .await;
+        self.has("login", ann(json!({"ip": "127.0.0.1", "agent": "Lynx"})))
+            .await;
+        account(
+            &self.authority,
+            "/login",
+            "",
+            credentials(ANN, "not the password"),
+        )
+        .await;
+        self.has(
+            "login_failed",
+            ann(json!({"ip": "127.0.0.1", "reason": "a wrong password"})),
+        )
+        .await;
+        account(
+            &self.authority,
+            "/login",
+            "",
+            credentials("nobody@example.com", "not the password"),
+        )
+        .await;
+        self.has(
+            "login_failed",
+            ann(json!({"subject": "", "reason": "no such account"})),
+        )
+        .await;
+        account(
+            &self.authority,
+            "/verify-email",
+            "",
+            json!({"token": inbox.token(ANN, VERIFY, 0).await}),
+        )
+        .await;
+        self.has("email_verified", ann(json!({"agent": "Lynx"})))
+            .await;
         let passwords = json!({"currentPassword": "plum-orbit-ladder-93", "newPassword": "quiet-fennel-harbor-17"});
-        account(&self.authority, "/change-password", grant["tokens"]["accessToken"].as_str().unwrap(), passwords).await;
-        self.has("password_changed", ann(json!({"reason": "by the user"}))).await;
-        account(&self.authority, "/forgot-password", "", json!({"email": ANN})).await;
+        account(
+            &self.authority,
+            "/change-password",
+            grant["tokens"]["accessToken"].as_str().unwrap(),
+            passwords,
+        )
+        .await;
+        self.has("password_changed", ann(json!({"reason": "by the user"})))
+            .await;
+        account(
+            &self.authority,
+            "/forgot-password",
+            "",
+            json!({"email": ANN}),
+        )
+        .await;
         let reset = json!({"token": inbox.token(ANN, RESET, 0).await, "newPassword": "plum-orbit-ladder-94"});
         account(&self.authority, "/reset-password", "", reset).await;
-        self.has("password_changed", ann(json!({"reason": "reset link"}))).await;
+        self.has("password_changed", ann(json!({"reason": "reset link"})))
+            .await;
 
-        let grant = account(&self.authority, "/login", "", credentials(ANN, "plum-orbit-ladder-94")).await.json();
+        let grant = account(
+            &self.authority,
+            "/login",
+            "",
+            credentials(ANN, "plum-orbit-ladder-94"),
+        )
+        .await
+        .json();
         let moving = json!({"newEmail": "ann@example.org", "password": "plum-orbit-ladder-94"});
-        account(&self.authority, "/change-email", grant["tokens"]["accessToken"].as_str().unwrap(), moving).await;
-        self.has("email_change_requested", ann(json!({"agent": "Lynx"}))).await;
+        account(
+            &self.authority,
+            "/change-email",
+            grant["tokens"]["accessToken"].as_str().unwrap(),
+            moving,
+        )
+        .await;
+        self.has("email_change_requested", ann(json!({"agent": "Lynx"})))
+            .await;
 
         let of_ann = |more| jwt::patched(json!({"subject": grant["user"]["id"]}), more);
         for (line, kind, fields) in [
-            ("user update ANN --email ann@example.net", "email_changed", of_ann(json!({"reason": "by an admin"}))),
-            ("user update ann@example.net --email ANN", "email_changed", of_ann(json!({"reason": "by an admin"}))),
             (
-                &format!("user export {}", self.authority.data_dir().join("users.csv").display()),
+                "user update ANN --email ann@example.net",
+                "email_changed",
+                of_ann(json!({"reason": "by an admin"})),
+            ),
+            (
+                "user update ann@example.net --email ANN",
+                "email_changed",
+                of_ann(json!({"reason": "by an admin"})),
+            ),
+            (
+                &format!(
+                    "user export {}",
+                    self.authority.data_dir().join("users.csv").display()
+                ),
                 "users_exported",
                 json!({"detail": "the hash of"}),
             ),
-            ("user update ANN --name Anne", "user_updated", of_ann(json!({"detail": "name"}))),
-            ("organization create acme --name Acme", "organization_created", json!({"target": "acme"})),
-            ("organization set-member acme ANN --role owner", "member_set", of_ann(json!({"detail": "owner"}))),
-            ("organization remove-member acme ANN", "member_removed", of_ann(json!({"target": "acme"}))),
-            ("organization delete acme", "organization_deleted", json!({"target": "acme"})),
+            (
+                "user update ANN --name Anne",
+                "user_updated",
+                of_ann(json!({"detail": "name"})),
+            ),
+            (
+                "organization create acme --name Acme",
+                "organization_created",
+                json!({"target": "acme"}),
+            ),
+            (
+                "organization set-member acme ANN --role owner",
+                "member_set",
+                of_ann(json!({"detail": "owner"})),
+            ),
+            (
+                "organization remove-member acme ANN",
+                "member_removed",
+                of_ann(json!({"target": "acme"})),
+            ),
+            (
+                "organization delete acme",
+                "organization_deleted",
+                json!({"target": "acme"}),
+            ),
             ("user disable ANN", "subject_disabled", of_ann(json!({}))),
             ("user enable ANN", "subject_enabled", of_ann(json!({}))),
             ("user delete ANN", "user_deleted", of_ann(json!({}))),
@@ -215,8 +468,18 @@ impl Trail {
             self.run(&line.replace("ANN", ANN)).await;
             self.has(kind, fields).await;
             if kind == "subject_disabled" {
-                account(&self.authority, "/login", "", credentials(ANN, "plum-orbit-ladder-94")).await;
-                self.has("login_failed", ann(json!({"ip": "127.0.0.1", "reason": "SUBJECT_DISABLED"}))).await;
+                account(
+                    &self.authority,
+                    "/login",
+                    "",
+                    credentials(ANN, "plum-orbit-ladder-94"),
+                )
+                .await;
+                self.has(
+                    "login_failed",
+                    ann(json!({"ip": "127.0.0.1", "reason": "SUBJECT_DISABLED"})),
+                )
+                .await;
             }
         }
     }
@@ -227,35 +490,76 @@ fn now() -> Time {
 }
 
 async fn every_kind_is_stored(stores: &[&str]) {
-    let Some(inbox) = Inbox::start().await else { return };
-    let (began, mut authority) = (now(), Authority::builder().config(format!("{CONFIG}{}", inbox.config())).build());
+    let Some(inbox) = Inbox::start().await else {
+        return;
+    };
+    let (began, mut authority) = (
+        now(),
+        Authority::builder()
+            .config(format!("{CONFIG}{}", inbox.config()))
+            .build(),
+    );
     authority.set_flags(stores);
     authority.restart().await;
     let api = authority.admin();
-    let mut trail = Trail { authority, api, began, claimed: BTreeSet::new(), kinds: BTreeSet::new() };
+    let mut trail = Trail {
+        authority,
+        api,
+        began,
+        claimed: BTreeSet::new(),
+        kinds: BTreeSet::new(),
+    };
     let by_itself = json!({"realm": "*", "caller": "", "peer": ""});
-    trail.has("client_created", jwt::patched(by_itself.clone(), json!({"target": "admin"}))).await;
+    trail
+        .has(
+            "client_created",
+            jwt::patched(by_itself.clone(), json!({"target": "admin"})),
+        )
+        .await;
     trail.sessions().await;
     trail.revocations().await;
     trail.keys_and_clients().await;
     trail.accounts(&inbox).await;
 
     trail.authority.stop().await;
-    let (old, new) = (trail.authority.data_dir().join("master.key"), trail.authority.write("new.key", "ab".repeat(32)));
-    let keys = ["--master-key-file", new.to_str().unwrap(), "--fallback-master-key-file", old.to_str().unwrap()];
+    let (old, new) = (
+        trail.authority.data_dir().join("master.key"),
+        trail.authority.write("new.key", "ab".repeat(32)),
+    );
+    let keys = [
+        "--master-key-file",
+        new.to_str().unwrap(),
+        "--fallback-master-key-file",
+        old.to_str().unwrap(),
+    ];
     trail.authority.set_flags(&[stores, &keys].concat());
     trail.authority.restart().await;
     trail.api = trail.authority.admin();
     trail.has("master_key_changed", by_itself).await;
 
-    // These need a store that is stopped or damaged, and are checked by the tests of their commands.
-    trail.kinds.extend(["admin_recovered", "floor_lowered"].map(String::from));
+    // These need a store that is stopped or damaged, and are checked by the tests of their
+    // commands.
+    trail
+        .kinds
+        .extend(["admin_recovered", "floor_lowered"].map(String::from));
     // The refusal of an unknown kind lists them all.
-    let refused = trail.api.events(of_kinds(&["unheard_of"])).await.unwrap_err();
-    let all = refused.message().split_once("among ").unwrap().1.split(", ");
+    let refused = trail
+        .api
+        .events(of_kinds(&["unheard_of"]))
+        .await
+        .unwrap_err();
+    let all = refused
+        .message()
+        .split_once("among ")
+        .unwrap()
+        .1
+        .split(", ");
     assert_eq!(trail.kinds, all.map(String::from).collect());
     for kind in trail.kinds {
-        assert!(include_str!("../../../docs/audit.md").contains(&format!("`{kind}`")), "docs/audit.md lacks {kind}");
+        assert!(
+            include_str!("../../../docs/audit.md").contains(&format!("`{kind}`")),
+            "docs/audit.md lacks {kind}"
+        );
     }
 }
 
@@ -266,12 +570,16 @@ async fn every_kind_is_stored_on_sqlite() {
 
 #[tokio::test]
 async fn every_kind_is_stored_on_postgresql() {
-    let Some(postgres) = Postgres::start().await else { return };
+    let Some(postgres) = Postgres::start().await else {
+        return;
+    };
     every_kind_is_stored(&["--database-url", &postgres.url()]).await;
 }
 
 #[tokio::test]
 async fn every_kind_is_stored_with_sessions_in_redis() {
-    let Some(redis) = Redis::start().await else { return };
+    let Some(redis) = Redis::start().await else {
+        return;
+    };
     every_kind_is_stored(&["--redis-url", &redis.url()]).await;
 }

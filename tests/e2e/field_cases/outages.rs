@@ -5,7 +5,11 @@ async fn a_revoked_token_stays_revoked_when_everything_restarts() {
     let mut authority = Authority::start().await;
     let mut sidecar = Sidecar::start(&authority).await;
     let pairs = authority.admin().sign_in_many(2).await;
-    authority.admin().revoke(Target::Token(pairs[0].access_token.clone())).await.unwrap();
+    authority
+        .admin()
+        .revoke(Target::Token(pairs[0].access_token.clone()))
+        .await
+        .unwrap();
 
     sidecar.stop().await;
     authority.stop().await;
@@ -47,7 +51,12 @@ async fn the_last_good_keys_and_revocations_stay_when_the_connection_breaks() {
 
     link.cut();
     eventually("several failed reconnects", async || link.connections() > 3).await;
-    assert_eq!(sidecar.verdict(&api.sign_in("ann").await.access_token).await, Ok(()));
+    assert_eq!(
+        sidecar
+            .verdict(&api.sign_in("ann").await.access_token)
+            .await,
+        Ok(())
+    );
     assert_eq!(sidecar.verdict(&revoked).await, Err(Reason::TokenRevoked));
     assert_eq!(sidecar.get("/readyz").await.status, 200);
 }
@@ -56,7 +65,11 @@ async fn the_last_good_keys_and_revocations_stay_when_the_connection_breaks() {
 async fn missed_pings_on_a_half_open_stream_lead_to_a_reconnect() {
     let authority = Authority::start().await;
     let (api, link) = (authority.admin(), Proxy::to(authority.grpc()).await);
-    let sidecar = Sidecar::builder(&authority).via([link.url()]).flag("--max-staleness", "2s").start().await;
+    let sidecar = Sidecar::builder(&authority)
+        .via([link.url()])
+        .flag("--max-staleness", "2s")
+        .start()
+        .await;
     let token = api.sign_in("ann").await.access_token;
 
     link.strand();

@@ -33,14 +33,28 @@ async fn the_service_sees_only_our_identity_headers_on_public_paths_too() {
 #[tokio::test]
 async fn a_path_that_only_looks_public_is_not() {
     let ways = Ways::start(RULES).await;
-    for path in
-        ["/../admin", "/%2e%2e/admin", "/.%2E/admin", "/..%2fadmin", "/..;/admin", "/%252e%252e/admin", "/..\\admin"]
-    {
-        ways.expect(400, &format!("GET /public{path}"), "", &[]).await;
+    for path in [
+        "/../admin",
+        "/%2e%2e/admin",
+        "/.%2E/admin",
+        "/..%2fadmin",
+        "/..;/admin",
+        "/%252e%252e/admin",
+        "/..\\admin",
+    ] {
+        ways.expect(400, &format!("GET /public{path}"), "", &[])
+            .await;
     }
-    for path in
-        ["/publicity", "//public", "/public//x", "/public%2fx", "/public;x", "/PUBLIC", "/%70ublic", "/x?/public"]
-    {
+    for path in [
+        "/publicity",
+        "//public",
+        "/public//x",
+        "/public%2fx",
+        "/public;x",
+        "/PUBLIC",
+        "/%70ublic",
+        "/x?/public",
+    ] {
         ways.expect(401, &format!("GET {path}"), "", &[]).await;
     }
 }
@@ -48,8 +62,19 @@ async fn a_path_that_only_looks_public_is_not() {
 #[tokio::test]
 async fn no_spelling_of_a_path_escapes_its_routes_demands() {
     let ways = Ways::start(RULES).await;
-    let (user, admin) = (ways.token(&[], json!({})).await, ways.token(&["admin"], json!({})).await);
-    for path in ["/admin/", "//admin", "/ADMIN", "/%61dmin", "/admin;x/y", "/admin%2fy", "/admin?a=/../b"] {
+    let (user, admin) = (
+        ways.token(&[], json!({})).await,
+        ways.token(&["admin"], json!({})).await,
+    );
+    for path in [
+        "/admin/",
+        "//admin",
+        "/ADMIN",
+        "/%61dmin",
+        "/admin;x/y",
+        "/admin%2fy",
+        "/admin?a=/../b",
+    ] {
         ways.expect(403, &format!("GET {path}"), &user, &[]).await;
         for reply in ways.expect(200, &format!("GET {path}"), &admin, &[]).await {
             assert_eq!(reply.json()["target"], path);
@@ -60,19 +85,37 @@ async fn no_spelling_of_a_path_escapes_its_routes_demands() {
 #[tokio::test]
 async fn a_cors_preflight_passes_with_no_identity_and_any_other_options_needs_a_token() {
     let ways = Ways::start(RULES).await;
-    let [origin, asks] = [("origin", "https://app.test"), ("access-control-request-method", "PUT")];
+    let [origin, asks] = [
+        ("origin", "https://app.test"),
+        ("access-control-request-method", "PUT"),
+    ];
     for token in ["", &ways.token(&[], json!({})).await] {
         assert_eq!(
-            ways.identity("OPTIONS /admin", token, &[origin, asks, ("x-auth-subject", "root")]).await,
+            ways.identity(
+                "OPTIONS /admin",
+                token,
+                &[origin, asks, ("x-auth-subject", "root")]
+            )
+            .await,
             json!({})
         );
     }
-    for headers in [&[][..], &[origin], &[asks], &[origin, asks, ("x-http-method-override", "DELETE")]] {
+    for headers in [
+        &[][..],
+        &[origin],
+        &[asks],
+        &[origin, asks, ("x-http-method-override", "DELETE")],
+    ] {
         ways.expect(401, "OPTIONS /admin", "", headers).await;
     }
-    for other in [("content-type", "text/plain"), ("X_HTTP_Method_Override", "DELETE")] {
-        ways.expect(401, "OPTIONS /admin", "", &[origin, asks, other]).await;
+    for other in [
+        ("content-type", "text/plain"),
+        ("X_HTTP_Method_Override", "DELETE"),
+    ] {
+        ways.expect(401, "OPTIONS /admin", "", &[origin, asks, other])
+            .await;
     }
-    ways.expect(401, "GET /public", "", &[("x-original-url", "/admin")]).await;
+    ways.expect(401, "GET /public", "", &[("x-original-url", "/admin")])
+        .await;
     ways.expect(401, "GET /admin", "", &[origin, asks]).await;
 }

@@ -10,15 +10,28 @@ use envoy_types::pb::envoy::service::auth::v3::{
 #[tokio::test]
 async fn a_gateway_that_does_not_send_the_configured_pair_is_refused() {
     let authority = Authority::start().await;
-    let sidecar = sidecar_with(&authority, RULES, Some("x-original")).start().await;
+    let sidecar = sidecar_with(&authority, RULES, Some("x-original"))
+        .start()
+        .await;
     let (method, uri) = (("x-original-method", "GET"), ("x-original-uri", "/public"));
     let mut connection = sidecar.connect().await;
 
     assert_eq!(connection.get("/auth", &[method, uri]).await.status, 200);
-    let other = [("x-forwarded-method", "GET"), ("x-forwarded-uri", "/public")];
-    for headers in [&other[..], &[method], &[uri], &[method, uri, ("x-original-uri", "/admin")]] {
+    let other = [
+        ("x-forwarded-method", "GET"),
+        ("x-forwarded-uri", "/public"),
+    ];
+    for headers in [
+        &other[..],
+        &[method],
+        &[uri],
+        &[method, uri, ("x-original-uri", "/admin")],
+    ] {
         let reply = connection.get("/auth/public", headers).await;
-        assert!(reply.status == 403 && reply.body.contains("--forward-auth"), "{headers:?}: {reply:?}");
+        assert!(
+            reply.status == 403 && reply.body.contains("--forward-auth"),
+            "{headers:?}: {reply:?}"
+        );
     }
 }
 
@@ -26,13 +39,34 @@ async fn a_gateway_that_does_not_send_the_configured_pair_is_refused() {
 async fn without_forward_auth_no_route_is_public_and_none_that_asks_for_more_is_skipped() {
     let authority = Authority::start().await;
     let token = authority.admin().sign_in("ann").await.access_token;
-    let lenient = sidecar_with(&authority, "", None).flag("--public-path", "/public").start().await;
-    let hints = [("x-forwarded-uri", "/public"), ("x-original-uri", "/public")];
-    assert_eq!(lenient.connect().await.get("/auth/public", &hints).await.status, 401);
+    let lenient = sidecar_with(&authority, "", None)
+        .flag("--public-path", "/public")
+        .start()
+        .await;
+    let hints = [
+        ("x-forwarded-uri", "/public"),
+        ("x-original-uri", "/public"),
+    ];
+    assert_eq!(
+        lenient
+            .connect()
+            .await
+            .get("/auth/public", &hints)
+            .await
+            .status,
+        401
+    );
     assert_eq!(lenient.verdict(&token).await, Ok(()));
 
-    let reply = sidecar_with(&authority, RULES, None).start().await.auth(&token).await;
-    assert!(reply.status == 403 && reply.body.contains("--forward-auth"), "{reply:?}");
+    let reply = sidecar_with(&authority, RULES, None)
+        .start()
+        .await
+        .auth(&token)
+        .await;
+    assert!(
+        reply.status == 403 && reply.body.contains("--forward-auth"),
+        "{reply:?}"
+    );
 }
 
 #[tokio::test]
@@ -45,7 +79,11 @@ async fn the_original_path_can_come_below_auth() {
         ("GET", "/auth/", 401),
         ("GET", "/auth/public/../admin", 403),
     ] {
-        let reply = sidecar.connect().await.send(method, path, &[("x-forwarded-uri", "/public")], "").await;
+        let reply = sidecar
+            .connect()
+            .await
+            .send(method, path, &[("x-forwarded-uri", "/public")], "")
+            .await;
         assert_eq!(reply.status, status, "{method} {path}");
     }
 }
@@ -54,7 +92,10 @@ async fn the_original_path_can_come_below_auth() {
 async fn an_envoy_that_joins_repeated_headers_is_understood_and_a_check_of_no_request_is_denied() {
     let authority = Authority::start().await;
     let sidecar = Sidecar::start(&authority).await;
-    let bearer = format!("Bearer {}", authority.admin().sign_in("ann").await.access_token);
+    let bearer = format!(
+        "Bearer {}",
+        authority.admin().sign_in("ann").await.access_token
+    );
     let status = async |authorization: Option<String>| {
         let http = authorization.map(|value| attribute_context::HttpRequest {
             method: "GET".into(),
@@ -62,9 +103,21 @@ async fn an_envoy_that_joins_repeated_headers_is_understood_and_a_check_of_no_re
             headers: [("authorization".into(), value)].into(),
             ..Default::default()
         });
-        let request = Some(attribute_context::Request { http, ..Default::default() });
-        let check = CheckRequest { attributes: Some(AttributeContext { request, ..Default::default() }) };
-        let answer = AuthorizationClient::new(channel(&sidecar.url())).check(check).await.unwrap().into_inner();
+        let request = Some(attribute_context::Request {
+            http,
+            ..Default::default()
+        });
+        let check = CheckRequest {
+            attributes: Some(AttributeContext {
+                request,
+                ..Default::default()
+            }),
+        };
+        let answer = AuthorizationClient::new(channel(&sidecar.url()))
+            .check(check)
+            .await
+            .unwrap()
+            .into_inner();
         let status = match answer.http_response.unwrap() {
             HttpResponse::DeniedResponse(denied) => denied.status.unwrap().code,
             _ => 200,

@@ -8,7 +8,10 @@ async fn assert_stale_within(bound: Duration, link: &Proxy, sidecar: &Sidecar, t
     eventually("the sidecar to go stale", async || {
         let asked_after = cut.elapsed();
         let verdict = sidecar.verdict(token).await;
-        assert!(verdict.is_err() || asked_after <= bound, "accepted {asked_after:?} after the cut");
+        assert!(
+            verdict.is_err() || asked_after <= bound,
+            "accepted {asked_after:?} after the cut"
+        );
         asked_after > bound && verdict == Err(Reason::Unavailable)
     })
     .await;
@@ -18,16 +21,30 @@ async fn assert_stale_within(bound: Duration, link: &Proxy, sidecar: &Sidecar, t
 async fn bounded_a_cut_off_sidecar_refuses_everything_until_it_is_current_again() {
     let authority = Authority::start().await;
     let link = Proxy::to(authority.grpc()).await;
-    let sidecar = Sidecar::builder(&authority).via([link.url()]).flag("--max-staleness", "1s").start().await;
+    let sidecar = Sidecar::builder(&authority)
+        .via([link.url()])
+        .flag("--max-staleness", "1s")
+        .start()
+        .await;
     let token = authority.admin().sign_in("ann").await.access_token;
 
     assert_stale_within(SECOND, &link, &sidecar, &token).await;
-    for reply in [sidecar.auth(&token).await, sidecar.auth("junk").await, sidecar.get("/auth").await] {
+    for reply in [
+        sidecar.auth(&token).await,
+        sidecar.auth("junk").await,
+        sidecar.get("/auth").await,
+    ] {
         assert_eq!(reply.status, 503);
     }
-    assert_eq!(refusal(sidecar.verify(&token, &[]).await), Reason::Unavailable);
+    assert_eq!(
+        refusal(sidecar.verify(&token, &[]).await),
+        Reason::Unavailable
+    );
     let readiness = sidecar.get("/readyz").await;
-    assert!(readiness.status == 503 && readiness.body.contains("max_staleness"), "{readiness:?}");
+    assert!(
+        readiness.status == 503 && readiness.body.contains("max_staleness"),
+        "{readiness:?}"
+    );
     assert_eq!(sidecar.get("/healthz").await.status, 200);
 
     link.heal();
@@ -36,10 +53,23 @@ async fn bounded_a_cut_off_sidecar_refuses_everything_until_it_is_current_again(
 
 #[tokio::test]
 async fn bounded_by_the_authoritys_cap_when_a_sidecar_asks_for_more() {
-    let authority = Authority::builder().config("max_verifier_staleness = '1s'").start().await;
+    let authority = Authority::builder()
+        .config("max_verifier_staleness = '1s'")
+        .start()
+        .await;
     let link = Proxy::to(authority.grpc()).await;
-    let sidecar = Sidecar::builder(&authority).via([link.url()]).flag("--max-staleness", "1h").start().await;
-    assert_stale_within(SECOND, &link, &sidecar, &authority.admin().sign_in("ann").await.access_token).await;
+    let sidecar = Sidecar::builder(&authority)
+        .via([link.url()])
+        .flag("--max-staleness", "1h")
+        .start()
+        .await;
+    assert_stale_within(
+        SECOND,
+        &link,
+        &sidecar,
+        &authority.admin().sign_in("ann").await.access_token,
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -47,7 +77,11 @@ async fn bounded_a_cut_off_sidecar_serves_for_exactly_max_staleness() {
     let clock = frozen_clock();
     let authority = Authority::builder().clock(&clock).start().await;
     let link = Proxy::to(authority.grpc()).await;
-    let sidecar = Sidecar::builder(&authority).via([link.url()]).clock(&clock).start().await;
+    let sidecar = Sidecar::builder(&authority)
+        .via([link.url()])
+        .clock(&clock)
+        .start()
+        .await;
     let token = authority.admin().sign_in("ann").await.access_token;
 
     link.cut();
@@ -67,9 +101,15 @@ async fn bounded_a_sidecar_accepts_nothing_before_its_first_snapshot() {
     let sidecar = Sidecar::builder(&authority).via([link.url()]).spawn().await;
 
     assert_eq!(sidecar.auth(&token).await.status, 503);
-    assert_eq!(refusal(sidecar.verify(&token, &[]).await), Reason::Unavailable);
+    assert_eq!(
+        refusal(sidecar.verify(&token, &[]).await),
+        Reason::Unavailable
+    );
     let readiness = sidecar.get("/readyz").await;
-    assert!(readiness.status == 503 && readiness.body.contains("snapshot"), "{readiness:?}");
+    assert!(
+        readiness.status == 503 && readiness.body.contains("snapshot"),
+        "{readiness:?}"
+    );
 
     link.heal();
     sidecar.comes_to(Ok(()), &token).await;

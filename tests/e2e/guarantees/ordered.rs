@@ -10,15 +10,26 @@ async fn ordered_racing_revocations_reach_a_watcher_as_one_unbroken_chain() {
     let mut watcher = Watcher::open(&api, Watcher::hello(None)).await.unwrap();
     let mut cursor = watcher.catch_up().await.cursor().unwrap();
 
-    let revoked = join_all(pairs.into_iter().map(|pair| api.revoke(Target::SessionId(pair.session_id)))).await;
-    let mut revisions: Vec<_> = revoked.into_iter().map(|response| response.unwrap().revision).collect();
+    let revoked = join_all(
+        pairs
+            .into_iter()
+            .map(|pair| api.revoke(Target::SessionId(pair.session_id))),
+    )
+    .await;
+    let mut revisions: Vec<_> = revoked
+        .into_iter()
+        .map(|response| response.unwrap().revision)
+        .collect();
     revisions.sort_unstable();
 
     let progress = watcher.catch_up().await;
     assert_eq!(progress.revisions(), revisions);
     for entry in progress.entries {
         let next = entry.cursor.unwrap();
-        assert!(entry.previous_tag == cursor.tag && next.revision > cursor.revision, "{next:?} after {cursor:?}");
+        assert!(
+            entry.previous_tag == cursor.tag && next.revision > cursor.revision,
+            "{next:?} after {cursor:?}"
+        );
         cursor = next;
     }
 }
@@ -36,7 +47,9 @@ async fn ordered_a_sidecar_misses_nothing_while_its_link_and_its_authority_keep_
         // The link fails partway through the batch, with entries in flight.
         link.delay(Duration::from_millis(10));
         join_all(batch.iter().enumerate().map(async |(n, pair)| {
-            api.revoke(Target::Token(pair.access_token.clone())).await.unwrap();
+            api.revoke(Target::Token(pair.access_token.clone()))
+                .await
+                .unwrap();
             if n == 10 {
                 link.cut();
             }
@@ -47,10 +60,15 @@ async fn ordered_a_sidecar_misses_nothing_while_its_link_and_its_authority_keep_
             authority.restart().await;
         }
         link.heal();
-        sidecar.comes_to(Err(Reason::TokenRevoked), &batch[0].access_token).await;
+        sidecar
+            .comes_to(Err(Reason::TokenRevoked), &batch[0].access_token)
+            .await;
     }
 
-    authority.admin().revoke_confirmed(Target::Subject("last".into())).await;
+    authority
+        .admin()
+        .revoke_confirmed(Target::Subject("last".into()))
+        .await;
     for (pairs, verdict) in [(doomed, Err(Reason::TokenRevoked)), (spared, Ok(()))] {
         for pair in pairs {
             assert_eq!(sidecar.verdict(&pair.access_token).await, verdict);
@@ -60,11 +78,26 @@ async fn ordered_a_sidecar_misses_nothing_while_its_link_and_its_authority_keep_
 
 /// Entry `revision` of a stand-in's log, which revokes the token with this id.
 fn entry(revision: u8, kind: i32, token_id: &str) -> Response {
-    let target = revocation::Target::token("default", token_id).0.to_vec().into();
-    let change = pb::Revocation { kind, target, revision: revision.into(), tokens_until: 1 << 40, written_at: 0 };
+    let target = revocation::Target::token("default", token_id)
+        .0
+        .to_vec()
+        .into();
+    let change = pb::Revocation {
+        kind,
+        target,
+        revision: revision.into(),
+        tokens_until: 1 << 40,
+        written_at: 0,
+    };
     let previous_tag = StandIn::cursor(revision - 1).unwrap().tag.to_vec();
-    let entry = pb::LogEntry { cursor: StandIn::cursor(revision), previous_tag, change: Some(change) };
-    Response::Entries(pb::Entries { entries: vec![entry] })
+    let entry = pb::LogEntry {
+        cursor: StandIn::cursor(revision),
+        previous_tag,
+        change: Some(change),
+    };
+    Response::Entries(pb::Entries {
+        entries: vec![entry],
+    })
 }
 
 /// Reads until the sidecar hangs up.

@@ -3,22 +3,39 @@
 use super::*;
 
 #[tokio::test]
-async fn keys_are_discovered_compressed_with_a_renewed_bearer_token_and_through_the_proxy_of_the_environment() {
-    let (Some(files), Some(mut python)) = (Certificates::make().await, tools::python()) else { return };
-    let (issuer, port, proxy) = (Foreign::new("idp", &Clock::system()), Port::claim(), Port::claim());
+async fn keys_are_discovered_compressed_with_a_renewed_bearer_token_and_through_the_proxy_of_the_environment()
+ {
+    let (Some(files), Some(mut python)) = (Certificates::make().await, tools::python()) else {
+        return;
+    };
+    let (issuer, port, proxy) = (
+        Foreign::new("idp", &Clock::system()),
+        Port::claim(),
+        Port::claim(),
+    );
     let token_file = issuer.file("first\n");
-    python.arg("tests/python/issuer_server.py").args([&port, &proxy].map(|port| port.address().port().to_string()));
-    python.args(["server.pem", "server.key"].map(|name| files.path(name))).arg(token_file.trim_matches('\''));
+    python
+        .arg("tests/python/issuer_server.py")
+        .args([&port, &proxy].map(|port| port.address().port().to_string()));
+    python
+        .args(["server.pem", "server.key"].map(|name| files.path(name)))
+        .arg(token_file.trim_matches('\''));
     let server = Process::spawn(python.arg(json!({"keys": [issuer.jwk()]}).to_string()));
     let seen = |words: &str| server.stdout().matches(words).count();
     eventually("the issuer to listen", async || seen("listening") > 0).await;
 
     let iss = |path: &str| format!("https://{}/{path}", port.address());
     let start = async |path: &str, no_proxy: &str| {
-        let more =
-            format!("ca_file = {:?}\nbearer_token_file = {token_file}\nfetch_every = '1s'", files.path("ca.pem"));
+        let more = format!(
+            "ca_file = {:?}\nbearer_token_file = {token_file}\nfetch_every = '1s'",
+            files.path("ca.pem")
+        );
         let through = format!("http://me:pw@{}", proxy.address());
-        let variables = [("HTTPS_PROXY", &*through), ("NO_PROXY", no_proxy), ("no_proxy", no_proxy)];
+        let variables = [
+            ("HTTPS_PROXY", &*through),
+            ("NO_PROXY", no_proxy),
+            ("no_proxy", no_proxy),
+        ];
         Authority::builder()
             .config(issuer.table(&more).replace("https://idp.test", &iss(path)))
             .env(&variables)
@@ -26,13 +43,20 @@ async fn keys_are_discovered_compressed_with_a_renewed_bearer_token_and_through_
             .await
     };
     let accepts = async |authority: &Authority, path: &str| {
-        authority.admin().verdict(&issuer.token(json!({"iss": iss(path)}))).await.is_ok()
+        authority
+            .admin()
+            .verdict(&issuer.token(json!({"iss": iss(path)})))
+            .await
+            .is_ok()
     };
 
     let direct = start("openid", "127.0.0.1").await;
     eventually("the keys", async || accepts(&direct, "openid").await).await;
     issuer.file("second");
-    eventually("a fetch with the new token", async || seen("/keys second") > 0).await;
+    eventually("a fetch with the new token", async || {
+        seen("/keys second") > 0
+    })
+    .await;
     assert_eq!(seen("tunnel"), 0);
 
     let proxied = start("oauth", "elsewhere.test").await;

@@ -28,7 +28,13 @@ async fn a_rotation_is_pending_until_every_cached_jwks_has_the_key_even_across_a
     let api = authority.admin();
     let old = kid(&api.sign_in("ann").await.access_token);
     api.rotate("", "").await.unwrap();
-    let pending = api.pending_on("ES256", "", &format!("JWKS may lack it until {}", clock.now() + 5 * MINUTE)).await;
+    let pending = api
+        .pending_on(
+            "ES256",
+            "",
+            &format!("JWKS may lack it until {}", clock.now() + 5 * MINUTE),
+        )
+        .await;
 
     clock.advance(5 * MINUTE - SECOND);
     assert!(api.rotate("", "").await.unwrap().contains(&pending));
@@ -40,14 +46,22 @@ async fn a_rotation_is_pending_until_every_cached_jwks_has_the_key_even_across_a
     let api = authority.admin();
     api.becomes_active(&pending.kid).await;
     assert_eq!(kid(&api.sign_in("ann").await.access_token), pending.kid);
-    assert_eq!(api.key("ES256", "", Pending).await, None, "two requests made one rotation");
+    assert_eq!(
+        api.key("ES256", "", Pending).await,
+        None,
+        "two requests made one rotation"
+    );
 }
 
 #[tokio::test]
 async fn a_rotation_is_pending_on_a_cut_off_sidecar_and_names_it() {
     let authority = Authority::builder().config(NO_CACHING).start().await;
     let (api, link) = (authority.admin(), Proxy::to(authority.grpc()).await);
-    let sidecar = Sidecar::builder(&authority).via([link.url()]).flag("--name", "far-away").start().await;
+    let sidecar = Sidecar::builder(&authority)
+        .via([link.url()])
+        .flag("--name", "far-away")
+        .start()
+        .await;
     api.revoke_confirmed(Target::Subject("nobody".into())).await;
 
     // It has the next key already, but not the one after.
@@ -55,20 +69,40 @@ async fn a_rotation_is_pending_on_a_cut_off_sidecar_and_names_it() {
     api.rotate_fully("", "").await;
     api.rotate("", "").await.unwrap();
     let pending = api.pending_on("ES256", "", "far-away").await;
-    assert_eq!(sidecar.verdict(&api.sign_in("ann").await.access_token).await, Ok(()));
+    assert_eq!(
+        sidecar
+            .verdict(&api.sign_in("ann").await.access_token)
+            .await,
+        Ok(())
+    );
 
     link.heal();
     api.becomes_active(&pending.kid).await;
-    assert_eq!(sidecar.verdict(&api.sign_in("ann").await.access_token).await, Ok(()));
+    assert_eq!(
+        sidecar
+            .verdict(&api.sign_in("ann").await.access_token)
+            .await,
+        Ok(())
+    );
 }
 
 #[tokio::test]
 async fn a_lost_sidecar_holds_a_rotation_only_until_its_lease_ends() {
     let clock = frozen_clock();
-    let authority = Authority::builder().config(NO_CACHING).clock(&clock).start().await;
+    let authority = Authority::builder()
+        .config(NO_CACHING)
+        .clock(&clock)
+        .start()
+        .await;
     let api = authority.admin();
-    Watcher::open(&api, Watcher::hello(None)).await.unwrap().catch_up().await;
-    api.import(&own_key::P256::generate().pkcs8(), "", "").await.unwrap();
+    Watcher::open(&api, Watcher::hello(None))
+        .await
+        .unwrap()
+        .catch_up()
+        .await;
+    api.import(&own_key::P256::generate().pkcs8(), "", "")
+        .await
+        .unwrap();
     let pending = api.pending_on("ES256", "", "watcher").await;
     clock.advance(6 * MINUTE);
     api.becomes_active(&pending.kid).await;
@@ -77,13 +111,26 @@ async fn a_lost_sidecar_holds_a_rotation_only_until_its_lease_ends() {
 #[tokio::test]
 async fn every_set_rotates_on_schedule_unless_that_is_turned_off() {
     let (clock, month) = (frozen_clock(), 30 * 1440 * MINUTE);
-    let authority = Authority::builder().config(PROFILES).clock(&clock).start().await;
-    let never = Authority::builder().config("keys.rotate_every = '0s'").clock(&clock).start().await;
+    let authority = Authority::builder()
+        .config(PROFILES)
+        .clock(&clock)
+        .start()
+        .await;
+    let never = Authority::builder()
+        .config("keys.rotate_every = '0s'")
+        .clock(&clock)
+        .start()
+        .await;
     let api = authority.admin();
     api.sign_in_with("jwe-hs256").await;
 
     clock.advance(month - SECOND);
-    let next: Vec<_> = api.all_keys().await.into_iter().filter(|key| key.state() == Next).collect();
+    let next: Vec<_> = api
+        .all_keys()
+        .await
+        .into_iter()
+        .filter(|key| key.state() == Next)
+        .collect();
     assert_eq!(next.len(), 4, "{next:?}");
     clock.advance(SECOND);
     for key in next {
@@ -97,7 +144,11 @@ async fn every_set_rotates_on_schedule_unless_that_is_turned_off() {
 async fn a_retired_key_stays_until_its_last_token_expires_and_is_then_destroyed() {
     let clock = frozen_clock();
     let config = |ttl: &str| format!("{NO_CACHING}profiles.default.access_ttl = '{ttl}'");
-    let mut authority = Authority::builder().config(config("1h")).clock(&clock).start().await;
+    let mut authority = Authority::builder()
+        .config(config("1h"))
+        .clock(&clock)
+        .start()
+        .await;
     let token = authority.admin().sign_in("ann").await.access_token;
     // The lifetime that counts is the one that the token was given.
     authority.stop().await;
@@ -105,7 +156,10 @@ async fn a_retired_key_stays_until_its_last_token_expires_and_is_then_destroyed(
     authority.restart().await;
     let api = authority.admin();
     api.rotate_fully("", "").await;
-    let destroy_at = until("a date", async || api.key("ES256", "", Retired).await?.destroy_at).await;
+    let destroy_at = until("a date", async || {
+        api.key("ES256", "", Retired).await?.destroy_at
+    })
+    .await;
 
     clock.advance(60 * MINUTE + 29 * SECOND);
     // Any rotation has the whole schedule looked at.
@@ -123,15 +177,27 @@ async fn a_retired_key_stays_until_its_last_token_expires_and_is_then_destroyed(
 async fn signing_and_encryption_keys_rotate_apart() {
     let authority = Authority::builder().config(PROFILES).start().await;
     let (api, sidecar) = (authority.admin(), Sidecar::start(&authority).await);
-    let (first, signing) = (api.sign_in_with("jwe").await.access_token, api.key("ES256", "", Active).await);
+    let (first, signing) = (
+        api.sign_in_with("jwe").await.access_token,
+        api.key("ES256", "", Active).await,
+    );
     api.rotate_fully(ECDH, "").await;
     let second = api.sign_in_with("jwe").await.access_token;
     assert_ne!(kid(&first), kid(&second));
     assert_eq!(api.key("ES256", "", Active).await, signing);
-    assert_eq!((sidecar.verdict(&first).await, sidecar.verdict(&second).await), (Ok(()), Ok(())));
+    assert_eq!(
+        (
+            sidecar.verdict(&first).await,
+            sidecar.verdict(&second).await
+        ),
+        (Ok(()), Ok(()))
+    );
 
     assert_eq!(refusal(api.rotate("", "nobody").await), Reason::NotFound);
-    assert_eq!(refusal(api.rotate("ES512", "").await), Reason::InvalidArgument);
+    assert_eq!(
+        refusal(api.rotate("ES512", "").await),
+        Reason::InvalidArgument
+    );
 }
 
 #[tokio::test]
@@ -151,7 +217,10 @@ async fn a_profile_changes_algorithm_with_no_outage_if_the_keys_are_published_fi
         authority.restart().await;
         let api = authority.admin();
         if !published_first {
-            assert_eq!(refusal(api.refresh(&old.refresh_token).await), Reason::Unavailable);
+            assert_eq!(
+                refusal(api.refresh(&old.refresh_token).await),
+                Reason::Unavailable
+            );
             let pending = api.pending_on("EdDSA", "", "JWKS").await;
             clock.advance(5 * MINUTE);
             api.becomes_active(&pending.kid).await;

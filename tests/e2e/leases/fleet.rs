@@ -6,7 +6,10 @@ use pb::watch_request::Message as Request;
 /// Each has a lease, and has acked all that there is.
 async fn fleet(api: &Api, count: usize) -> Vec<Watcher> {
     let join = async |number| {
-        let hello = pb::Hello { name: format!("web-{number:03}"), ..Watcher::hello(None) };
+        let hello = pb::Hello {
+            name: format!("web-{number:03}"),
+            ..Watcher::hello(None)
+        };
         let mut watcher = Watcher::open(api, hello).await.unwrap();
         keep_up(&mut watcher).await;
         watcher
@@ -25,7 +28,9 @@ async fn keep_up(watcher: &mut Watcher) {
 async fn renewals_and_acks_do_not_bloat_the_tables_under_a_long_dump() {
     const SIDECARS: usize = 100;
     const ROUNDS: usize = 30;
-    let Some(stores) = Stores::postgres().await else { return };
+    let Some(stores) = Stores::postgres().await else {
+        return;
+    };
     // On a frozen clock nobody falls silent or lags for long, however slow the machine is.
     let clock = frozen_clock();
     let authority = stores.authority().clock(&clock).start().await;
@@ -33,8 +38,10 @@ async fn renewals_and_acks_do_not_bloat_the_tables_under_a_long_dump() {
     let mut watchers = fleet(&api, SIDECARS).await;
     join_all(watchers.iter_mut().map(keep_up)).await;
 
-    dump.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT count(*) FROM leases").await;
-    let size = "SELECT pg_total_relation_size('leases') + pg_total_relation_size('countersign_cohorts')";
+    dump.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT count(*) FROM leases")
+        .await;
+    let size =
+        "SELECT pg_total_relation_size('leases') + pg_total_relation_size('countersign_cohorts')";
     let before = sql.number(size).await;
     for _ in 0..ROUNDS {
         clock.advance(5 * SECOND);
@@ -83,26 +90,50 @@ async fn calls_that_wait_share_their_looks_at_the_leases() {
     let mut watchers = fleet(&api, 50).await;
     let reads = async || {
         let labels = [("operation", "read"), ("outcome", "OK")];
-        authority.scrape().await.get("countersign_store_operations_total", &labels)
+        authority
+            .scrape()
+            .await
+            .get("countersign_store_operations_total", &labels)
     };
     let wait = |number| {
         let api = api.clone();
-        tokio::spawn(async move { api.revoke_waiting(Target::Subject(format!("user-{number}")), PATIENCE / 2).await })
+        tokio::spawn(async move {
+            api.revoke_waiting(Target::Subject(format!("user-{number}")), PATIENCE / 2)
+                .await
+        })
     };
     let head = api.verifiers().await.unwrap().head;
     let waiting: Vec<_> = (0..WAITERS).map(wait).collect();
-    eventually("all to be waiting", async || api.verifiers().await.unwrap().head >= head + WAITERS as u64).await;
+    eventually("all to be waiting", async || {
+        api.verifiers().await.unwrap().head >= head + WAITERS as u64
+    })
+    .await;
 
-    // Another realm is confirmed meanwhile. Each of these takes one more look, which serves all who wait.
+    // Another realm is confirmed meanwhile. Each of these takes one more look, which serves all who
+    // wait.
     let before = (reads().await, Instant::now());
-    let elsewhere =
-        pb::RevokeRequest { target: Some(somebody()), realm: "staff".into(), wait: seconds(30), ..Default::default() };
+    let elsewhere = pb::RevokeRequest {
+        target: Some(somebody()),
+        realm: "staff".into(),
+        wait: seconds(30),
+        ..Default::default()
+    };
     for _ in 0..10 {
-        assert!(api.tokens().revoke(elsewhere.clone()).await.unwrap().into_inner().confirmed);
+        assert!(
+            api.tokens()
+                .revoke(elsewhere.clone())
+                .await
+                .unwrap()
+                .into_inner()
+                .confirmed
+        );
     }
     eventually("a second to pass", async || before.1.elapsed() > SECOND).await;
     let looks = reads().await - before.0;
-    assert!(looks < 200.0 + 50.0 * before.1.elapsed().as_secs_f64(), "{looks} reads");
+    assert!(
+        looks < 200.0 + 50.0 * before.1.elapsed().as_secs_f64(),
+        "{looks} reads"
+    );
 
     join_all(watchers.iter_mut().map(keep_up)).await;
     for response in join_all(waiting).await {

@@ -17,14 +17,39 @@ pub struct Profile {
 }
 
 pub const PROFILES: &[Profile] = &[
-    Profile { name: "default", limit: 0, rejects: false, exclusive: false },
-    Profile { name: "single", limit: 1, rejects: true, exclusive: false },
-    Profile { name: "pair", limit: 2, rejects: false, exclusive: false },
-    Profile { name: "kiosk", limit: 1, rejects: false, exclusive: true },
+    Profile {
+        name: "default",
+        limit: 0,
+        rejects: false,
+        exclusive: false,
+    },
+    Profile {
+        name: "single",
+        limit: 1,
+        rejects: true,
+        exclusive: false,
+    },
+    Profile {
+        name: "pair",
+        limit: 2,
+        rejects: false,
+        exclusive: false,
+    },
+    Profile {
+        name: "kiosk",
+        limit: 1,
+        rejects: false,
+        exclusive: true,
+    },
 ];
 
 pub fn config() -> String {
-    let profile = |Profile { name, limit, rejects, exclusive }: &Profile| {
+    let profile = |Profile {
+                       name,
+                       limit,
+                       rejects,
+                       exclusive,
+                   }: &Profile| {
         let on_limit = if *rejects { "reject" } else { "evict_oldest" };
         format!(
             "[profiles.{name}]
@@ -39,7 +64,10 @@ pub fn config() -> String {
     };
     // Sweeps run all the while, and must change no answer.
     let general = "clock_leeway = '0s'\nsweep_every = '20ms'\nmax_verifier_staleness = '7d'\n";
-    PROFILES.iter().map(profile).fold(general.to_owned(), |config, profile| config + &profile)
+    PROFILES
+        .iter()
+        .map(profile)
+        .fold(general.to_owned(), |config, profile| config + &profile)
 }
 
 pub struct Session {
@@ -70,12 +98,15 @@ pub struct Model {
 impl Model {
     pub fn is_live(&self, at: usize) -> bool {
         let session = &self.sessions[at];
-        !session.ended && self.now < (session.refreshed + IDLE_TIMEOUT).min(session.created + LIFETIME)
+        !session.ended
+            && self.now < (session.refreshed + IDLE_TIMEOUT).min(session.created + LIFETIME)
     }
 
     /// Oldest first.
     pub fn live(&self, wanted: impl Fn(&Session) -> bool) -> Vec<usize> {
-        (0..self.sessions.len()).filter(|&at| self.is_live(at) && wanted(&self.sessions[at])).collect()
+        (0..self.sessions.len())
+            .filter(|&at| self.is_live(at) && wanted(&self.sessions[at]))
+            .collect()
     }
 
     pub fn accepts(&self, token: usize) -> bool {
@@ -84,19 +115,29 @@ impl Model {
     }
 
     pub fn end(&mut self, sessions: impl IntoIterator<Item = usize>) {
-        sessions.into_iter().for_each(|at| self.sessions[at].ended = true);
+        sessions
+            .into_iter()
+            .for_each(|at| self.sessions[at].ended = true);
     }
 
-    pub fn login(&mut self, subject: &str, device: &str, profile: &'static Profile, replace: bool) -> Verdict {
+    pub fn login(
+        &mut self,
+        subject: &str,
+        device: &str,
+        profile: &'static Profile,
+        replace: bool,
+    ) -> Verdict {
         if self.disabled.contains(subject) {
             return Err(Reason::SubjectDisabled);
         }
         let here = |old: &Session| !device.is_empty() && old.device == device;
-        let rival = |old: &Session| old.subject != subject && (old.profile.exclusive || profile.exclusive);
+        let rival =
+            |old: &Session| old.subject != subject && (old.profile.exclusive || profile.exclusive);
         if !self.live(|old| here(old) && rival(old)).is_empty() {
             return Err(Reason::DeviceOccupied);
         }
-        let counted = self.live(|old| old.subject == subject && old.profile.name == profile.name && !here(old));
+        let counted = self
+            .live(|old| old.subject == subject && old.profile.name == profile.name && !here(old));
         if profile.limit > 0 && counted.len() == profile.limit {
             if profile.rejects && !replace {
                 return Err(Reason::SessionLimit);
@@ -138,6 +179,10 @@ impl Model {
 
     fn mint(&mut self, session: usize) {
         let expires = (self.now + ACCESS_TTL).min(self.sessions[session].created + LIFETIME);
-        self.tokens.push(Token { session, expires, revoked: false });
+        self.tokens.push(Token {
+            session,
+            expires,
+            revoked: false,
+        });
     }
 }

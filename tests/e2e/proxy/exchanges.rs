@@ -7,7 +7,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 const UPLOAD: usize = 5 << 20;
-const TOO_LARGE: &str = "HTTP/1.1 413 Too Large\r\nconnection: close\r\ncontent-length: 2\r\n\r\nno";
+const TOO_LARGE: &str =
+    "HTTP/1.1 413 Too Large\r\nconnection: close\r\ncontent-length: 2\r\n\r\nno";
 
 /// A proxy whose service is the test. Only `/closed` needs a token.
 struct Rig {
@@ -20,11 +21,26 @@ struct End(TcpStream);
 
 impl Rig {
     async fn start() -> Self {
-        let (authority, service) = (Authority::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
-        let (url, rules) =
-            (format!("http://{}", service.local_addr().unwrap()), "public_path = '/'\nroutes = [{path = '/closed'}]");
-        let proxy = Fronted::before(&url, Backend::start().await, Sidecar::builder(&authority), rules).await;
-        Self { service, proxy, _authority: authority }
+        let (authority, service) = (
+            Authority::start().await,
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        );
+        let (url, rules) = (
+            format!("http://{}", service.local_addr().unwrap()),
+            "public_path = '/'\nroutes = [{path = '/closed'}]",
+        );
+        let proxy = Fronted::before(
+            &url,
+            Backend::start().await,
+            Sidecar::builder(&authority),
+            rules,
+        )
+        .await;
+        Self {
+            service,
+            proxy,
+            _authority: authority,
+        }
     }
 
     async fn ask(&self, text: &str) -> End {
@@ -35,8 +51,13 @@ impl Rig {
 
     /// The client's end, the service's, and the head that the service got.
     async fn begin(&self, headers: &str) -> (End, End, String) {
-        let client = self.ask(&format!("POST / HTTP/1.1\r\nhost: a\r\n{headers}\r\n")).await;
-        let mut service = End(in_time("a connection", self.service.accept()).await.unwrap().0);
+        let client = self
+            .ask(&format!("POST / HTTP/1.1\r\nhost: a\r\n{headers}\r\n"))
+            .await;
+        let mut service = End(in_time("a connection", self.service.accept())
+            .await
+            .unwrap()
+            .0);
         let head = service.head().await;
         (client, service, head)
     }
@@ -44,7 +65,9 @@ impl Rig {
 
 impl End {
     async fn send(&mut self, text: &str) {
-        in_time("room to write", self.0.write_all(text.as_bytes())).await.unwrap();
+        in_time("room to write", self.0.write_all(text.as_bytes()))
+            .await
+            .unwrap();
     }
 
     async fn through(&mut self, end: &str) -> String {
@@ -64,7 +87,8 @@ impl End {
 async fn an_early_answer_reaches_a_client_that_sends_all_before_it_reads() {
     let (rig, body) = (Rig::start().await, "x".repeat(UPLOAD));
     for _ in 0..20 {
-        let (mut client, mut service, _) = rig.begin(&format!("content-length: {UPLOAD}\r\n")).await;
+        let (mut client, mut service, _) =
+            rig.begin(&format!("content-length: {UPLOAD}\r\n")).await;
         let refuse = async move {
             service.through("x").await;
             service.send(TOO_LARGE).await;
@@ -72,13 +96,18 @@ async fn an_early_answer_reaches_a_client_that_sends_all_before_it_reads() {
         tokio::join!(client.send(&body), refuse);
         assert_says(&client.through("\r\n\r\nno").await, " 413 ");
     }
-    let head = format!("POST /closed HTTP/1.1\r\nhost: a\r\nconnection: close\r\ncontent-length: {UPLOAD}\r\n\r\n");
+    let head = format!(
+        "POST /closed HTTP/1.1\r\nhost: a\r\nconnection: close\r\ncontent-length: {UPLOAD}\r\n\r\n"
+    );
     assert_says(&rig.ask(&(head + &body)).await.head().await, " 401 ");
 }
 
 #[tokio::test]
 async fn the_service_decides_whether_a_client_that_expects_100_continues() {
-    let (rig, expecting) = (Rig::start().await, "expect: 100-continue\r\ncontent-length: 2\r\n");
+    let (rig, expecting) = (
+        Rig::start().await,
+        "expect: 100-continue\r\ncontent-length: 2\r\n",
+    );
     // On a busy machine the proxy's second of patience can run out first.
     eventually("a refusal before any 100", async || {
         let (mut client, mut service, head) = rig.begin(expecting).await;
@@ -101,11 +130,18 @@ async fn a_body_that_the_service_did_not_ask_for_is_never_sent() {
     let rig = Rig::start().await;
     // On a busy machine the proxy's second of patience can run out first.
     eventually("a connection that ends with no body", async || {
-        let (mut client, mut service, _) = rig.begin("expect: 100-continue\r\ncontent-length: 2\r\n").await;
+        let (mut client, mut service, _) = rig
+            .begin("expect: 100-continue\r\ncontent-length: 2\r\n")
+            .await;
         client.send("hi").await;
-        service.send("HTTP/1.1 403 Forbidden\r\ncontent-length: 2\r\n\r\nno").await;
+        service
+            .send("HTTP/1.1 403 Forbidden\r\ncontent-length: 2\r\n\r\nno")
+            .await;
         client.through("\r\n\r\nno").await;
-        in_time("the connection's end", service.0.read(&mut [0])).await.unwrap() == 0
+        in_time("the connection's end", service.0.read(&mut [0]))
+            .await
+            .unwrap()
+            == 0
     })
     .await;
 }
@@ -113,9 +149,12 @@ async fn a_body_that_the_service_did_not_ask_for_is_never_sent() {
 #[tokio::test]
 async fn early_hints_many_headers_and_trailers_pass_on_one_connection_after_another() {
     let rig = Rig::start().await;
-    let (mut client, mut service, _) =
-        rig.begin("transfer-encoding: chunked\r\ntrailer: x-sum, x-auth-subject, cookie\r\n").await;
-    client.send("2\r\nhi\r\n0\r\nx-sum: 2\r\nx-auth-subject: root\r\ncookie: a=b\r\n\r\n").await;
+    let (mut client, mut service, _) = rig
+        .begin("transfer-encoding: chunked\r\ntrailer: x-sum, x-auth-subject, cookie\r\n")
+        .await;
+    client
+        .send("2\r\nhi\r\n0\r\nx-sum: 2\r\nx-auth-subject: root\r\ncookie: a=b\r\n\r\n")
+        .await;
     assert_eq!(service.head().await, "2\r\nhi\r\n0\r\nx-sum: 2\r\n\r\n");
 
     let hint = "HTTP/1.1 103 Early Hints\r\nlink: </a.css>; rel=preload\r\n\r\n";
@@ -139,22 +178,41 @@ async fn early_hints_many_headers_and_trailers_pass_on_one_connection_after_anot
 #[tokio::test]
 async fn a_missing_host_and_a_coding_that_would_be_mislabelled_are_refused() {
     let rig = Rig::start().await;
-    assert_says(&rig.ask("GET / HTTP/1.1\r\n\r\n").await.through("}}").await, "no Host header");
-    for coding in ["gzip, chunked", "gzip\r\ntransfer-encoding: chunked", "chunked, chunked"] {
+    assert_says(
+        &rig.ask("GET / HTTP/1.1\r\n\r\n").await.through("}}").await,
+        "no Host header",
+    );
+    for coding in [
+        "gzip, chunked",
+        "gzip\r\ntransfer-encoding: chunked",
+        "chunked, chunked",
+    ] {
         let rest = format!("transfer-encoding: {coding}\r\n\r\n0\r\n\r\n");
-        assert_says(&rig.ask(&format!("POST / HTTP/1.1\r\nhost: a\r\n{rest}")).await.head().await, " 501 ");
+        assert_says(
+            &rig.ask(&format!("POST / HTTP/1.1\r\nhost: a\r\n{rest}"))
+                .await
+                .head()
+                .await,
+            " 501 ",
+        );
         let (mut client, mut service, _) = rig.begin("").await;
-        service.send(&format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{rest}")).await;
+        service
+            .send(&format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{rest}"))
+            .await;
         assert_says(&client.head().await, " 502 ");
     }
     let (mut client, mut service, _) = rig.begin("").await;
-    service.send("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked, identity\r\n\r\n0\r\n\r\n").await;
+    service
+        .send("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked, identity\r\n\r\n0\r\n\r\n")
+        .await;
     assert_says(&client.head().await, " 502 ");
 }
 
 #[tokio::test]
 async fn a_service_behind_tls_is_reached_only_if_its_certificate_is_trusted() {
-    let (Some(files), authority) = (Certificates::make().await, Authority::start().await) else { return };
+    let (Some(files), authority) = (Certificates::make().await, Authority::start().await) else {
+        return;
+    };
     let (backend, port) = (Backend::start().await, Port::claim());
     // Another sidecar stands in for a service that speaks TLS.
     let secure = Sidecar::builder(&authority)
@@ -166,16 +224,29 @@ async fn a_service_behind_tls_is_reached_only_if_its_certificate_is_trusted() {
         .spawn()
         .await;
     secure.logs("current").await;
-    let (url, token) = (format!("https://{}", port.address()), authority.admin().sign_in("ann").await.access_token);
-    for (ca, config, status) in
-        [("ca.pem", "", 200), ("ca.pem", "upstream_protocol = 'http2'", 200), ("other-ca.pem", "", 502)]
-    {
+    let (url, token) = (
+        format!("https://{}", port.address()),
+        authority.admin().sign_in("ann").await.access_token,
+    );
+    for (ca, config, status) in [
+        ("ca.pem", "", 200),
+        ("ca.pem", "upstream_protocol = 'http2'", 200),
+        ("other-ca.pem", "", 502),
+    ] {
         let sidecar = Sidecar::builder(&authority).flag("--upstream-ca-file", files.path(ca));
         let proxy = Fronted::before(&url, Backend::start().await, sidecar, config).await;
         for version in [H1, H2] {
-            let reply = proxy.fetch(Fronted::request(version, "PUT", "/", &token), full("hi")).await;
-            assert!(reply.status == status && (status != 200 || reply.json()["body"] == "hi"), "{reply:?}");
+            let reply = proxy
+                .fetch(Fronted::request(version, "PUT", "/", &token), full("hi"))
+                .await;
+            assert!(
+                reply.status == status && (status != 200 || reply.json()["body"] == "hi"),
+                "{reply:?}"
+            );
         }
-        assert_eq!(proxy.sidecar.get("/readyz").await.status == 200, status == 200);
+        assert_eq!(
+            proxy.sidecar.get("/readyz").await.status == 200,
+            status == 200
+        );
     }
 }

@@ -14,8 +14,17 @@ async fn a_service_that_is_down_gives_502_until_it_is_back() {
         assert_eq!(proxy.get("/", &token).await.status, 200);
         proxy.backend.stop().await;
         let reply = proxy.get("/", &token).await;
-        assert_eq!((reply.status, reply.verdict()), (502, Err(Reason::Unavailable)));
-        assert!(!reply.body.contains("127.0.0.1") && proxy.sidecar.log().contains("a request to the service failed"));
+        assert_eq!(
+            (reply.status, reply.verdict()),
+            (502, Err(Reason::Unavailable))
+        );
+        assert!(
+            !reply.body.contains("127.0.0.1")
+                && proxy
+                    .sidecar
+                    .log()
+                    .contains("a request to the service failed")
+        );
         proxy.backend.restart().await;
         assert_eq!(proxy.get("/", &token).await.status, 200);
     }
@@ -35,13 +44,25 @@ async fn only_a_safe_request_is_repeated_when_a_used_connection_drops() {
     on_a_used_connection().await;
     let service = async {
         drop(proxy.backend.next_call().await);
-        proxy.backend.next_call().await.answer(200, &[], full("again"))
+        proxy
+            .backend
+            .next_call()
+            .await
+            .answer(200, &[], full("again"))
     };
-    assert_eq!(tokio::join!(proxy.get("/held", &token), service).0.body, "again");
+    assert_eq!(
+        tokio::join!(proxy.get("/held", &token), service).0.body,
+        "again"
+    );
 
     on_a_used_connection().await;
     let post = proxy.fetch(Fronted::request(H1, "POST", "/held", &token), full(""));
-    assert_eq!(tokio::join!(post, async { drop(proxy.backend.next_call().await) }).0.status, 502);
+    assert_eq!(
+        tokio::join!(post, async { drop(proxy.backend.next_call().await) })
+            .0
+            .status,
+        502
+    );
 }
 
 #[tokio::test]
@@ -49,8 +70,13 @@ async fn a_silent_service_gives_504_and_is_hung_up_on() {
     let (_authority, proxy, token) = start("upstream_timeout = '1s'").await;
     let ask = async |(method, body)| {
         let started = Instant::now();
-        let reply = proxy.fetch(Fronted::request(H1, method, "/held", &token), full(body)).await;
-        assert!(reply.status == 504 && started.elapsed() >= SECOND, "{reply:?}");
+        let reply = proxy
+            .fetch(Fronted::request(H1, method, "/held", &token), full(body))
+            .await;
+        assert!(
+            reply.status == 504 && started.elapsed() >= SECOND,
+            "{reply:?}"
+        );
     };
     // On a busy machine the second can pass before the service has read either request.
     let call = until("a request to reach the service", async || {
@@ -66,8 +92,10 @@ async fn a_response_that_breaks_off_does_not_look_complete() {
         let (_authority, mut proxy, token) = start("").await;
         let (down, body) = pipe();
         let service = async { proxy.backend.next_call().await.answer(200, &[], body) };
-        let (response, _) =
-            tokio::join!(proxy.send(Fronted::request(version, "GET", "/held", &token), full("")), service);
+        let (response, _) = tokio::join!(
+            proxy.send(Fronted::request(version, "GET", "/held", &token), full("")),
+            service
+        );
         let mut received = response.into_body();
         down.send("half").await;
         assert_eq!(next_piece(&mut received).await, Piece::Data("half".into()));
@@ -88,8 +116,13 @@ async fn a_client_that_leaves_frees_the_service() {
         call.abandoned().await;
 
         let (down, body) = pipe();
-        let service =
-            async { proxy.backend.next_call().await.answer(200, &[("content-type", "text/event-stream")], body) };
+        let service = async {
+            proxy.backend.next_call().await.answer(
+                200,
+                &[("content-type", "text/event-stream")],
+                body,
+            )
+        };
         drop(tokio::join!(proxy.send(request(), full("")), service));
         down.closed().await;
     }
@@ -105,7 +138,10 @@ async fn sigterm_finishes_requests_and_closes_streams() {
     let mut call = Live::open(&proxy, Kind::Grpc, "/held", &token).await;
     let (down, body) = pipe();
     let service = async { proxy.backend.next_call().await.answer(200, &[], body) };
-    let (download, _) = tokio::join!(proxy.send(Fronted::request(H1, "GET", "/held", &token), full("")), service);
+    let (download, _) = tokio::join!(
+        proxy.send(Fronted::request(H1, "GET", "/held", &token), full("")),
+        service
+    );
 
     proxy.sidecar.process().signal(Signal::TERM);
     for stream in endless {
@@ -113,11 +149,17 @@ async fn sigterm_finishes_requests_and_closes_streams() {
     }
     call.assert_carries().await;
     drop(call);
-    eventually("the port to close", async || TcpStream::connect(proxy.address()).await.is_err()).await;
+    eventually("the port to close", async || {
+        TcpStream::connect(proxy.address()).await.is_err()
+    })
+    .await;
     let mut download = download.into_body();
     down.send("the rest").await;
     drop(down);
-    assert_eq!(next_piece(&mut download).await, Piece::Data("the rest".into()));
+    assert_eq!(
+        next_piece(&mut download).await,
+        Piece::Data("the rest".into())
+    );
     assert_eq!(next_piece(&mut download).await, Piece::End);
 
     proxy.sidecar.process().finish().await.success();

@@ -45,11 +45,17 @@ async fn a_gib_passes_each_way_in_flat_memory() {
         pass_a_gib(up, call.request.body_mut()).await;
         call.answer(200, &[], download)
     };
-    let (mut response, _) = tokio::join!(proxy.send(Fronted::request(H1, "PUT", "/held", &token), upload), service);
+    let (mut response, _) = tokio::join!(
+        proxy.send(Fronted::request(H1, "PUT", "/held", &token), upload),
+        service
+    );
     pass_a_gib(down, response.body_mut()).await;
 
     let after = proxy.sidecar.process().peak_mib();
-    assert!(after < before + 16, "memory rose from {before} to {after} MiB");
+    assert!(
+        after < before + 16,
+        "memory rose from {before} to {after} MiB"
+    );
 }
 
 #[tokio::test]
@@ -64,7 +70,13 @@ async fn requests_are_served_beside_thousands_of_websockets_which_one_revocation
 
     let mut connection = proxy.connect().await;
     for _ in 0..200 {
-        assert_eq!(connection.get("/", &[("authorization", &format!("Bearer {other}"))]).await.status, 200);
+        assert_eq!(
+            connection
+                .get("/", &[("authorization", &format!("Bearer {other}"))])
+                .await
+                .status,
+            200
+        );
     }
     for (client, _) in &mut pairs {
         client.send(Message::text("hi")).await.unwrap();
@@ -75,9 +87,14 @@ async fn requests_are_served_beside_thousands_of_websockets_which_one_revocation
     let kib_each = (proxy.sidecar.process().peak_mib() - before) * 1024 / SOCKETS as u64;
     assert!(kib_each < 32, "{kib_each} KiB for each socket");
 
-    authority.admin().revoke_confirmed(Target::Token(token)).await;
+    authority
+        .admin()
+        .revoke_confirmed(Target::Token(token))
+        .await;
     for pair in pairs {
-        Live::Sockets(Box::new(pair.into())).assert_closed(Reason::TokenRevoked).await;
+        Live::Sockets(Box::new(pair.into()))
+            .assert_closed(Reason::TokenRevoked)
+            .await;
     }
     assert_eq!(proxy.get("/", &other).await.status, 200);
 }

@@ -1,4 +1,5 @@
-//! The Python and Node examples. The packages that `tests/run` installed stand in for their install commands.
+//! The Python and Node examples. The packages that `tests/run` installed stand in for their install
+//! commands.
 
 use super::terminal::{Terminal, blocks, commands, in_repository, read};
 use crate::prelude::*;
@@ -17,13 +18,20 @@ async fn follow(folder: &str, file: &str, install: &str, (link, installed): (&st
     }
     symlink(in_repository("proto"), terminal.dir().join("../proto")).unwrap();
     symlink(installed, copy.join(link)).unwrap();
-    for line in blocks(&readme, "sh").iter().flat_map(|block| commands(block)) {
+    for line in blocks(&readme, "sh")
+        .iter()
+        .flat_map(|block| commands(block))
+    {
         terminal.enter(&line).await;
     }
 
     let source = fs::read_to_string(copy.join(file)).unwrap();
-    let header = source.lines().map(|line| line.strip_prefix("// ").unwrap_or(line));
-    let indented = header.skip_while(|line| !line.starts_with("    ")).take_while(|line| line.starts_with("    "));
+    let header = source
+        .lines()
+        .map(|line| line.strip_prefix("// ").unwrap_or(line));
+    let indented = header
+        .skip_while(|line| !line.starts_with("    "))
+        .take_while(|line| line.starts_with("    "));
     let lines = commands(&indented.collect::<Vec<_>>().join("\n"));
     assert_eq!(lines[0], install);
     let mut printed = String::new();
@@ -31,15 +39,23 @@ async fn follow(folder: &str, file: &str, install: &str, (link, installed): (&st
         printed += &terminal.run(folder, line).await;
     }
     assert_eq!(blocks(&readme, "text"), [&printed]);
-    assert!(printed.contains("accepted for ann") && printed.ends_with("refused with TOKEN_REVOKED\n"), "{printed}");
+    assert!(
+        printed.contains("accepted for ann") && printed.ends_with("refused with TOKEN_REVOKED\n"),
+        "{printed}"
+    );
 }
 
 #[tokio::test]
 async fn the_python_example_runs_the_life_cycle_over_tls() {
-    let (Some(python), Some(_)) = (tools::python(), tools::find("openssl")) else { return };
+    let (Some(python), Some(_)) = (tools::python(), tools::find("openssl")) else {
+        return;
+    };
     let installed = read("tests/python/requirements.txt");
     for pin in read("examples/python/requirements.txt").lines() {
-        assert!(installed.lines().any(|line| line == pin), "the tests do not install {pin}");
+        assert!(
+            installed.lines().any(|line| line == pin),
+            "the tests do not install {pin}"
+        );
     }
     let venv = Path::new(python.get_program()).ancestors().nth(2).unwrap();
     let install = "python3 -m venv .venv && .venv/bin/pip install -r requirements.txt";
@@ -48,11 +64,22 @@ async fn the_python_example_runs_the_life_cycle_over_tls() {
 
 #[tokio::test]
 async fn the_node_example_runs_the_life_cycle_over_tls() {
-    let (Some(_), Some(_)) = (tools::node_with_packages(), tools::find("openssl")) else { return };
+    let (Some(_), Some(_)) = (tools::node_with_packages(), tools::find("openssl")) else {
+        return;
+    };
     let [wanted, installed] = ["examples/node/package.json", "tests/node/package.json"]
         .map(|file| serde_json::from_str::<Value>(&read(file)).unwrap());
     for (name, version) in wanted["dependencies"].as_object().unwrap() {
-        assert_eq!(&installed["devDependencies"][name], version, "the tests do not install this {name}");
+        assert_eq!(
+            &installed["devDependencies"][name], version,
+            "the tests do not install this {name}"
+        );
     }
-    follow("node", "life-cycle.js", "npm install", ("node_modules", &in_repository("tests/node/node_modules"))).await;
+    follow(
+        "node",
+        "life-cycle.js",
+        "npm install",
+        ("node_modules", &in_repository("tests/node/node_modules")),
+    )
+    .await;
 }

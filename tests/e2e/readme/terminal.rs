@@ -1,4 +1,5 @@
-//! A reader's terminal: an empty directory, our programs on the `PATH`, and free ports in place of the default ones.
+//! A reader's terminal: an empty directory, our programs on the `PATH`, and free ports in place of
+//! the default ones.
 
 use crate::prelude::*;
 use std::path::{Path, PathBuf};
@@ -9,14 +10,28 @@ const DEFAULT_PORTS: [u16; 6] = [7400, 7401, 7410, 7411, 8000, 8080];
 /// Languages of fenced blocks that hold no commands.
 const NOT_SHELL: [&str; 4] = ["text", "toml", "json", "yaml"];
 
-/// A command that keeps running, the default port of each listener's flag, and what it logs once it is ready.
+/// A command that keeps running, the default port of each listener's flag, and what it logs once it
+/// is ready.
 type ServerCommand = (&'static str, &'static [(&'static str, u16)], &'static str);
 const SERVERS: [ServerCommand; 3] = [
-    ("countersign serve", &[("grpc-listen", 7400), ("http-listen", 7401)], "listening grpc="),
-    ("countersign-sidecar", &[("grpc-listen", 7410), ("http-listen", 7411)], "current authority="),
+    (
+        "countersign serve",
+        &[("grpc-listen", 7400), ("http-listen", 7401)],
+        "listening grpc=",
+    ),
+    (
+        "countersign-sidecar",
+        &[("grpc-listen", 7410), ("http-listen", 7411)],
+        "current authority=",
+    ),
     (
         "countersign dev",
-        &[("grpc-listen", 7400), ("http-listen", 7401), ("sidecar-grpc-listen", 7410), ("sidecar-http-listen", 7411)],
+        &[
+            ("grpc-listen", 7400),
+            ("http-listen", 7401),
+            ("sidecar-grpc-listen", 7410),
+            ("sidecar-http-listen", 7411),
+        ],
         "current authority=",
     ),
 ];
@@ -31,20 +46,36 @@ pub fn read(path: &str) -> String {
     std::fs::read_to_string(in_repository(path)).unwrap()
 }
 
-/// The fenced blocks of one language. A block that may hold commands under another name fails the test.
+/// The fenced blocks of one language. A block that may hold commands under another name fails the
+/// test.
 pub fn blocks<'a>(markdown: &'a str, wanted: &str) -> Vec<&'a str> {
     assert!(!markdown.contains("~~~"), "fence blocks with backticks");
-    let fenced = markdown.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap());
+    let fenced = markdown
+        .split("```")
+        .skip(1)
+        .step_by(2)
+        .map(|block| block.split_once('\n').unwrap());
     let known = fenced.inspect(|(language, _)| {
-        assert!(*language == "sh" || NOT_SHELL.contains(language), "no test knows how to treat a block of `{language}`")
+        assert!(
+            *language == "sh" || NOT_SHELL.contains(language),
+            "no test knows how to treat a block of `{language}`"
+        )
     });
-    known.filter(|(language, _)| *language == wanted).map(|(_, body)| body).collect()
+    known
+        .filter(|(language, _)| *language == wanted)
+        .map(|(_, body)| body)
+        .collect()
 }
 
 /// One line for each command.
 pub fn commands(block: &str) -> Vec<String> {
     let joined = block.replace("\\\n", "");
-    joined.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).map(Into::into).collect()
+    joined
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        .map(Into::into)
+        .collect()
 }
 
 pub struct Terminal {
@@ -58,7 +89,12 @@ pub struct Terminal {
 impl Terminal {
     pub fn open() -> Self {
         let ports = DEFAULT_PORTS.map(|_| Port::claim());
-        let terminal = Self { servers: Vec::new(), exports: String::new(), ports, parent: TempDir::new().unwrap() };
+        let terminal = Self {
+            servers: Vec::new(),
+            exports: String::new(),
+            ports,
+            parent: TempDir::new().unwrap(),
+        };
         std::fs::create_dir(terminal.dir()).unwrap();
         terminal
     }
@@ -69,7 +105,11 @@ impl Terminal {
     }
 
     pub fn instead_of(&self, default: u16) -> SocketAddr {
-        self.ports[DEFAULT_PORTS.iter().position(|port| *port == default).unwrap()].address()
+        self.ports[DEFAULT_PORTS
+            .iter()
+            .position(|port| *port == default)
+            .unwrap()]
+        .address()
     }
 
     /// The server that was started last.
@@ -88,11 +128,15 @@ impl Terminal {
             _ if line == TRIAL_ON_PATH => {}
             Some("export") => self.exports += &format!("{line}\n"),
             Some(name @ ("TOKEN" | "KEY")) => {
-                let value = self.run(".", &format!("printf %s {}", &line[name.len() + 1..])).await;
+                let value = self
+                    .run(".", &format!("printf %s {}", &line[name.len() + 1..]))
+                    .await;
                 self.exports += &format!("{name}='{value}'\n");
             }
             Some("python3") => self.start_service(line).await,
-            Some("countersign" | "curl" | "echo" | "mkdir" | "openssl") => return self.run(".", line).await,
+            Some("countersign" | "curl" | "echo" | "mkdir" | "openssl") => {
+                return self.run(".", line).await;
+            }
             _ => panic!("no test knows how to treat `{line}`"),
         }
         String::new()
@@ -101,13 +145,20 @@ impl Terminal {
     async fn start_service(&mut self, line: &str) {
         let address = self.instead_of(8000);
         let line = line.strip_suffix(" 8000").expect("its port is last");
-        self.servers.push(Process::spawn(&mut self.shell(&format!("{line} {}", address.port()))));
-        eventually("the service", async || tokio::net::TcpStream::connect(address).await.is_ok()).await;
+        self.servers.push(Process::spawn(
+            &mut self.shell(&format!("{line} {}", address.port())),
+        ));
+        eventually("the service", async || {
+            tokio::net::TcpStream::connect(address).await.is_ok()
+        })
+        .await;
     }
 
     /// The output of a command that must succeed.
     pub async fn run(&self, folder: &str, line: &str) -> String {
-        run(self.shell(line).current_dir(self.dir().join(folder))).await.success()
+        run(self.shell(line).current_dir(self.dir().join(folder)))
+            .await
+            .success()
     }
 
     async fn start(&mut self, line: &str, (start, listeners, ready): &ServerCommand) {
@@ -115,8 +166,16 @@ impl Terminal {
         let mut shell = self.shell(line);
         for (flag, port) in *listeners {
             // The documents' addresses are right only while these are the defaults.
-            let default = help.split_once(&format!(" --{flag} <")).and_then(|(_, rest)| rest.split_once("[default: "));
-            assert!(default.unwrap().1.starts_with(&format!("127.0.0.1:{port}]")), "--{flag} has a new default");
+            let default = help
+                .split_once(&format!(" --{flag} <"))
+                .and_then(|(_, rest)| rest.split_once("[default: "));
+            assert!(
+                default
+                    .unwrap()
+                    .1
+                    .starts_with(&format!("127.0.0.1:{port}]")),
+                "--{flag} has a new default"
+            );
             let variable = format!("COUNTERSIGN_{}", flag.replace('-', "_").to_uppercase());
             shell.env(variable, self.instead_of(*port).to_string());
         }
@@ -132,12 +191,29 @@ impl Terminal {
     fn shell(&self, line: &str) -> Command {
         // With `exec`, killing the shell kills the server.
         let script = self.on_free_ports(&format!("{}exec {line}", self.exports));
-        let programs = Path::new(authority_command().get_program()).parent().unwrap().to_owned();
-        let path = env::join_paths([programs].into_iter().chain(env::split_paths(&env::var_os("PATH").unwrap())));
+        let programs = Path::new(authority_command().get_program())
+            .parent()
+            .unwrap()
+            .to_owned();
+        let path = env::join_paths(
+            [programs]
+                .into_iter()
+                .chain(env::split_paths(&env::var_os("PATH").unwrap())),
+        );
         let mut shell = command("sh");
-        shell.arg("-ec").arg(script).current_dir(self.dir()).env("PATH", path.unwrap());
-        shell.env("COUNTERSIGN_AUTHORITY", format!("http://{}", self.instead_of(7400)));
-        shell.env("COUNTERSIGN_SIDECAR", format!("http://{}", self.instead_of(7410)));
+        shell
+            .arg("-ec")
+            .arg(script)
+            .current_dir(self.dir())
+            .env("PATH", path.unwrap());
+        shell.env(
+            "COUNTERSIGN_AUTHORITY",
+            format!("http://{}", self.instead_of(7400)),
+        );
+        shell.env(
+            "COUNTERSIGN_SIDECAR",
+            format!("http://{}", self.instead_of(7410)),
+        );
         shell
     }
 
@@ -152,7 +228,10 @@ impl Terminal {
                 continue;
             };
             let is_local = moved.ends_with("127.0.0.1") || moved.ends_with("localhost");
-            assert!(is_local && DEFAULT_PORTS.contains(&port), "no test knows how to treat port {port} in `{script}`");
+            assert!(
+                is_local && DEFAULT_PORTS.contains(&port),
+                "no test knows how to treat port {port} in `{script}`"
+            );
             moved += &format!(":{}{rest}", self.instead_of(port).port());
         }
         moved

@@ -5,7 +5,13 @@ use crate::prelude::*;
 
 #[tokio::test]
 async fn the_tutorial_ends_in_a_token_that_is_refused() {
-    let (Some(_), Some(_), Some(_)) = (tools::find("curl"), tools::find("jq"), tools::find("python3")) else { return };
+    let (Some(_), Some(_), Some(_)) = (
+        tools::find("curl"),
+        tools::find("jq"),
+        tools::find("python3"),
+    ) else {
+        return;
+    };
     let tutorial = read("docs/tutorial.md");
     let mut terminal = Terminal::open();
     let mut printed = String::new();
@@ -18,7 +24,9 @@ async fn the_tutorial_ends_in_a_token_that_is_refused() {
                 }
             }
             // An ellipsis stands for what differs from run to run.
-            ("text", expected) => expected.split(['\n', '…']).for_each(|part| assert_says(&printed, part)),
+            ("text", expected) => expected
+                .split(['\n', '…'])
+                .for_each(|part| assert_says(&printed, part)),
             (other, _) => panic!("no test knows how to treat a block of `{other}`"),
         }
     }

@@ -4,11 +4,25 @@ use super::*;
 use std::{cell::Cell, cell::RefCell, fs, os::unix::fs::PermissionsExt};
 
 async fn back_up(authority: &Authority, file: &str) -> Output {
-    countersign(&["backup", "--data-dir", &text(authority.data_dir()), "--out", file]).await
+    countersign(&[
+        "backup",
+        "--data-dir",
+        &text(authority.data_dir()),
+        "--out",
+        file,
+    ])
+    .await
 }
 
 async fn restore(authority: &Authority, file: &str) -> Output {
-    countersign(&["restore", "--data-dir", &text(authority.data_dir()), "--from", file]).await
+    countersign(&[
+        "restore",
+        "--data-dir",
+        &text(authority.data_dir()),
+        "--from",
+        file,
+    ])
+    .await
 }
 
 #[tokio::test]
@@ -31,39 +45,71 @@ async fn a_backup_taken_under_load_restores_all_that_was_acknowledged_before_it(
         is_done.set(true);
         before
     });
-    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(
+        fs::metadata(&file).unwrap().permissions().mode() & 0o777,
+        0o600
+    );
     assert_says(&back_up(&authority, &file).await.failure(), "exists");
 
     let sidecar = Sidecar::start(&authority).await;
     let lost = api.revoke_confirmed(session_of(&revoked_later)).await;
     let unsaved = api.sign_in("dan").await;
-    assert_says(&restore(&authority, &file).await.failure(), "stop the authority first");
+    assert_says(
+        &restore(&authority, &file).await.failure(),
+        "stop the authority first",
+    );
     // Killed, it leaves a write-ahead log that belongs to the store being replaced.
     authority.kill().await;
-    assert_says(&restore(&authority, &file).await.success(), "before-restore");
+    assert_says(
+        &restore(&authority, &file).await.success(),
+        "before-restore",
+    );
     authority.restart().await;
 
     let api = authority.admin();
-    join_all(before.iter().map(async |pair| api.refresh(&pair.refresh_token).await.unwrap())).await;
-    assert_eq!(api.verdict(&revoked.access_token).await, Err(Reason::TokenRevoked));
-    assert_eq!(refusal(api.refresh(&unsaved.refresh_token).await), Reason::SessionExpired);
+    join_all(
+        before
+            .iter()
+            .map(async |pair| api.refresh(&pair.refresh_token).await.unwrap()),
+    )
+    .await;
+    assert_eq!(
+        api.verdict(&revoked.access_token).await,
+        Err(Reason::TokenRevoked)
+    );
+    assert_eq!(
+        refusal(api.refresh(&unsaved.refresh_token).await),
+        Reason::SessionExpired
+    );
     assert!(revoke_unconfirmed(&api).await > lost);
     api.revoke(Target::Subject("dan".into())).await.unwrap();
-    sidecar.comes_to(Err(Reason::TokenRevoked), &unsaved.access_token).await;
-    assert_eq!(sidecar.verdict(&revoked_later.access_token).await, Err(Reason::TokenRevoked));
+    sidecar
+        .comes_to(Err(Reason::TokenRevoked), &unsaved.access_token)
+        .await;
+    assert_eq!(
+        sidecar.verdict(&revoked_later.access_token).await,
+        Err(Reason::TokenRevoked)
+    );
 }
 
 #[tokio::test]
 async fn a_backup_restores_on_a_new_machine_and_confirms_again_once_lost_leases_have_run_out() {
     let config = "max_verifier_staleness = '1s'";
     let old = Authority::builder().config(config).start().await;
-    let (pair, file) = (old.admin().sign_in("ann").await, text(old.dir().join("backup.db")));
+    let (pair, file) = (
+        old.admin().sign_in("ann").await,
+        text(old.dir().join("backup.db")),
+    );
     back_up(&old, &file).await.success();
 
     let mut new = Authority::builder().config(config).build();
     restore(&new, &file).await.success();
     assert_says(&new.refusal_to_start().await, "the master key is missing");
-    fs::copy(old.data_dir().join("master.key"), new.data_dir().join("master.key")).unwrap();
+    fs::copy(
+        old.data_dir().join("master.key"),
+        new.data_dir().join("master.key"),
+    )
+    .unwrap();
     new.restart().await;
     let api = new.api(&old.admin_key());
     api.refresh(&pair.refresh_token).await.unwrap();
@@ -83,16 +129,41 @@ async fn a_bad_backup_is_refused_and_leaves_the_store_as_it_was() {
     damaged[good.len() / 2..].fill(0xff);
     let files = || fs::read_dir(authority.data_dir()).unwrap().count();
     let before = files();
-    for (name, bytes) in
-        [("empty", &[][..]), ("text", b"no database"), ("short", &good[..good.len() / 2]), ("damaged", &damaged)]
-    {
-        assert_says(&restore(&authority, &text(authority.write(name, bytes))).await.failure(), "cannot restore");
+    for (name, bytes) in [
+        ("empty", &[][..]),
+        ("text", b"no database"),
+        ("short", &good[..good.len() / 2]),
+        ("damaged", &damaged),
+    ] {
+        assert_says(
+            &restore(&authority, &text(authority.write(name, bytes)))
+                .await
+                .failure(),
+            "cannot restore",
+        );
     }
-    assert_says(&restore(&authority, &format!("{file}.missing")).await.failure(), "cannot restore");
+    assert_says(
+        &restore(&authority, &format!("{file}.missing"))
+            .await
+            .failure(),
+        "cannot restore",
+    );
     assert_eq!(files(), before);
-    assert_says(&back_up(&Authority::builder().build(), &format!("{file}.2")).await.failure(), "--data-dir");
+    assert_says(
+        &back_up(&Authority::builder().build(), &format!("{file}.2"))
+            .await
+            .failure(),
+        "--data-dir",
+    );
 
     authority.restart().await;
-    authority.admin().refresh(&pairs[0].refresh_token).await.unwrap();
-    authority.admin().revoke_confirmed(session_of(&pairs[0])).await;
+    authority
+        .admin()
+        .refresh(&pairs[0].refresh_token)
+        .await
+        .unwrap();
+    authority
+        .admin()
+        .revoke_confirmed(session_of(&pairs[0]))
+        .await;
 }

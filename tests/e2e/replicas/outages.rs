@@ -8,7 +8,10 @@ const FAULTS: [fn(&Proxy); 2] = [Proxy::cut, Proxy::black_hole];
 
 #[track_caller]
 fn assert_blames<T: std::fmt::Debug>(store: &str, outcome: Result<T, tonic::Status>) {
-    assert_eq!(outcome.as_ref().unwrap_err().message(), format!("UNAVAILABLE: {store} is not available"));
+    assert_eq!(
+        outcome.as_ref().unwrap_err().message(),
+        format!("UNAVAILABLE: {store} is not available")
+    );
     assert_eq!(refusal(outcome), Reason::Unavailable);
 }
 
@@ -24,11 +27,22 @@ async fn unready_for(store: &str, authority: &Authority) {
 
 #[tokio::test]
 async fn without_postgres_calls_fail_and_leases_run_out_until_it_is_back() {
-    let Some(stores) = Stores::with_redis().await else { return };
+    let Some(stores) = Stores::with_redis().await else {
+        return;
+    };
     let link = Proxy::to(stores.postgres.address()).await;
     let redis_url = stores.redis.as_ref().map(Redis::url);
-    let authority = stores.authority_via(&Postgres::url_via(link.address()), redis_url).start().await;
-    let (api, sidecar) = (authority.admin(), Sidecar::builder(&authority).flag("--max-staleness", "2s").start().await);
+    let authority = stores
+        .authority_via(&Postgres::url_via(link.address()), redis_url)
+        .start()
+        .await;
+    let (api, sidecar) = (
+        authority.admin(),
+        Sidecar::builder(&authority)
+            .flag("--max-staleness", "2s")
+            .start()
+            .await,
+    );
 
     for fault in FAULTS {
         let pair = api.sign_in("ann").await;
@@ -42,7 +56,12 @@ async fn without_postgres_calls_fail_and_leases_run_out_until_it_is_back() {
             async { assert_blames("PostgreSQL", api.issue(login("bob")).await) },
             async { assert_blames("PostgreSQL", api.refresh(&pair.refresh_token).await) },
             async { assert_blames("PostgreSQL", api.introspect(&pair.access_token).await) },
-            async { assert_blames("PostgreSQL", api.revoke(Target::Subject("bob".into())).await) },
+            async {
+                assert_blames(
+                    "PostgreSQL",
+                    api.revoke(Target::Subject("bob".into())).await,
+                )
+            },
             unready_for("PostgreSQL", &authority),
             sidecar.comes_to(Err(Reason::Unavailable), &pair.access_token),
         );
@@ -61,10 +80,15 @@ async fn without_postgres_calls_fail_and_leases_run_out_until_it_is_back() {
 
 #[tokio::test]
 async fn without_redis_sessions_fail_but_sidecars_stay_current_and_revocation_works() {
-    let Some(stores) = Stores::with_redis().await else { return };
+    let Some(stores) = Stores::with_redis().await else {
+        return;
+    };
     let link = Proxy::to(stores.redis.as_ref().unwrap().address()).await;
     let redis_url = format!("redis://{}", link.address());
-    let authority = stores.authority_via(&stores.postgres.url(), Some(redis_url)).start().await;
+    let authority = stores
+        .authority_via(&stores.postgres.url(), Some(redis_url))
+        .start()
+        .await;
     let api = authority.admin();
 
     for fault in FAULTS {
@@ -79,7 +103,10 @@ async fn without_redis_sessions_fail_but_sidecars_stay_current_and_revocation_wo
         // Even its first lease is granted.
         let mut sidecar = Sidecar::start(&authority).await;
         api.revoke_confirmed(session_of(&bob)).await;
-        assert_eq!(sidecar.verdict(&bob.access_token).await, Err(Reason::TokenRevoked));
+        assert_eq!(
+            sidecar.verdict(&bob.access_token).await,
+            Err(Reason::TokenRevoked)
+        );
         assert_eq!(sidecar.verdict(&ann.access_token).await, Ok(()));
         sidecar.stop().await;
 
@@ -87,15 +114,24 @@ async fn without_redis_sessions_fail_but_sidecars_stay_current_and_revocation_wo
         authority.ready().await;
         api.sign_in_once_back("eve").await;
         api.refresh(&ann.refresh_token).await.unwrap();
-        assert_eq!(refusal(api.refresh(&bob.refresh_token).await), Reason::TokenRevoked);
+        assert_eq!(
+            refusal(api.refresh(&bob.refresh_token).await),
+            Reason::TokenRevoked
+        );
     }
 }
 
 #[tokio::test]
 async fn what_was_acknowledged_survives_a_crash_of_postgres_and_replicas_reconnect() {
-    let Some(mut stores) = Stores::postgres().await else { return };
+    let Some(mut stores) = Stores::postgres().await else {
+        return;
+    };
     // A server that is set to acknowledge early is overruled.
-    stores.sql().await.run("ALTER ROLE countersign SET synchronous_commit = off").await;
+    stores
+        .sql()
+        .await
+        .run("ALTER ROLE countersign SET synchronous_commit = off")
+        .await;
     let authority = stores.authority().start().await;
     let api = authority.admin();
     let (ann, bob) = (api.sign_in("ann").await, api.sign_in("bob").await);
@@ -106,5 +142,8 @@ async fn what_was_acknowledged_survives_a_crash_of_postgres_and_replicas_reconne
     stores.postgres.restart().await;
     api.sign_in_once_back("eve").await;
     api.refresh(&ann.refresh_token).await.unwrap();
-    assert_eq!(api.verdict(&bob.access_token).await, Err(Reason::TokenRevoked));
+    assert_eq!(
+        api.verdict(&bob.access_token).await,
+        Err(Reason::TokenRevoked)
+    );
 }

@@ -3,7 +3,10 @@
 use super::*;
 use std::io::{ErrorKind, Write};
 
-const VECTORS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/vectors/ecies.json");
+const VECTORS: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/../../shared/vectors/ecies.json"
+);
 const MANUAL: &str = include_str!("../../../docs/sealing.md");
 
 /// Follows the manual's example. It prints a new public key, and then opens each line of its input.
@@ -40,25 +43,48 @@ fn payloads_that_a_go_implementation_sealed_are_opened() {
 
 #[tokio::test]
 async fn the_manuals_webcrypto_example_opens_what_the_authority_seals() {
-    let Some(mut node) = tools::find("node") else { return };
+    let Some(mut node) = tools::find("node") else {
+        return;
+    };
     let authority = Authority::start().await;
-    let (example, _) = MANUAL.split_once("```js\n").unwrap().1.split_once("```").unwrap();
+    let (example, _) = MANUAL
+        .split_once("```js\n")
+        .unwrap()
+        .1
+        .split_once("```")
+        .unwrap();
     node.arg(authority.write("example.mjs", [example, USE_THE_EXAMPLE].concat()));
     let (reader, mut input) = std::io::pipe().unwrap();
     let mut script = Process::spawn_with_input(&mut node, reader);
-    let first_line = async || script.stdout().split_once('\n').map(|(line, _)| line.to_owned());
+    let first_line = async || {
+        script
+            .stdout()
+            .split_once('\n')
+            .map(|(line, _)| line.to_owned())
+    };
     let public_key = until("the example's public key", first_line).await;
 
     let ann = Vault::of(&authority.admin(), "ann");
-    ann.set_key(&hex::decode(&public_key).unwrap()).await.unwrap();
+    ann.set_key(&hex::decode(&public_key).unwrap())
+        .await
+        .unwrap();
     let mut expected = vec![public_key];
     for plaintext in [vec![], "Grüße 🔐".into(), vec![0xa5; 1000]] {
         let mut payload = ann.seal(&plaintext).await.unwrap();
         writeln!(input, "{}", hex::encode(&payload)).unwrap();
         *payload.last_mut().unwrap() ^= 1;
-        writeln!(input, "{}\n{}", hex::encode(&payload), hex::encode(&payload[..OVERHEAD - 1])).unwrap();
+        writeln!(
+            input,
+            "{}\n{}",
+            hex::encode(&payload),
+            hex::encode(&payload[..OVERHEAD - 1])
+        )
+        .unwrap();
         expected.extend([hex::encode(plaintext), "refused".into(), "refused".into()]);
     }
     drop(input);
-    assert_eq!(script.finish().await.success().lines().collect::<Vec<_>>(), expected);
+    assert_eq!(
+        script.finish().await.success().lines().collect::<Vec<_>>(),
+        expected
+    );
 }

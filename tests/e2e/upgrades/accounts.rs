@@ -7,18 +7,34 @@ const PASSWORD: &str = "plum-orbit-ladder-93";
 const NAME: &str = "山田 O'Neil";
 
 async fn say(authority: &Authority, line: &str) -> String {
-    authority.cli(&line.split(' ').collect::<Vec<_>>()).await.success()
+    authority
+        .cli(&line.split(' ').collect::<Vec<_>>())
+        .await
+        .success()
 }
 
 async fn post(authority: &Authority, route: &str, email: &str) -> u16 {
-    let mut web = http::Connection::open(&countersign_shared::listen::Address::Tcp(authority.http())).await;
+    let mut web =
+        http::Connection::open(&countersign_shared::listen::Address::Tcp(authority.http())).await;
     let body = json!({"email": email, "password": PASSWORD, "name": NAME});
-    web.send("POST", &format!("/api/auth/{route}"), &[], &body.to_string()).await.status
+    web.send(
+        "POST",
+        &format!("/api/auth/{route}"),
+        &[],
+        &body.to_string(),
+    )
+    .await
+    .status
 }
 
 async fn everything(authority: &Authority) -> String {
     let mut all = String::new();
-    for line in ["user export -", "user list --json", "organization list --json", "organization members acme --json"] {
+    for line in [
+        "user export -",
+        "user list --json",
+        "organization list --json",
+        "organization members acme --json",
+    ] {
         all += &say(authority, line).await;
     }
     all
@@ -26,10 +42,16 @@ async fn everything(authority: &Authority) -> String {
 
 /// Returns the upgraded authority.
 async fn upgrade(builder: AuthorityBuilder) -> Option<Authority> {
-    let mut authority = builder.released(&tools::release()?).config("accounts.enabled = true").start().await;
+    let mut authority = builder
+        .released(&tools::release()?)
+        .config("accounts.enabled = true")
+        .start()
+        .await;
     assert_eq!(post(&authority, "register", ANN).await, 200);
     // More than the migration reads at once.
-    let rows: String = (0..600).map(|n| format!("é{n},{n}@example.com,{}\n", n == 7)).collect();
+    let rows: String = (0..600)
+        .map(|n| format!("é{n},{n}@example.com,{}\n", n == 7))
+        .collect();
     let file = authority.write("users.csv", format!("id,email,disabled\n{rows}"));
     say(&authority, &format!("user import {}", file.display())).await;
     for line in [
@@ -58,14 +80,23 @@ async fn upgrade(builder: AuthorityBuilder) -> Option<Authority> {
 
 #[tokio::test]
 async fn on_sqlite_and_then_moved_to_postgres() {
-    let Some(postgres) = Postgres::start().await else { return };
-    let Some(mut authority) = upgrade(Authority::builder()).await else { return };
-    assert!(authority.rows("records").await < 10, "the old records are gone");
+    let Some(postgres) = Postgres::start().await else {
+        return;
+    };
+    let Some(mut authority) = upgrade(Authority::builder()).await else {
+        return;
+    };
+    assert!(
+        authority.rows("records").await < 10,
+        "the old records are gone"
+    );
     let before = everything(&authority).await;
     authority.stop().await;
 
     let mut migrate = authority_command();
-    migrate.args(["migrate", "--database-url", &postgres.url(), "--data-dir"]).arg(authority.data_dir());
+    migrate
+        .args(["migrate", "--database-url", &postgres.url(), "--data-dir"])
+        .arg(authority.data_dir());
     run(&mut migrate).await.success();
     authority.set_flags(&["--database-url", &postgres.url()]);
     authority.restart().await;
@@ -74,18 +105,30 @@ async fn on_sqlite_and_then_moved_to_postgres() {
 
 #[tokio::test]
 async fn on_postgres_where_an_operator_can_read_them() {
-    let Some(postgres) = Postgres::start().await else { return };
-    let Some(_authority) = upgrade(Authority::builder().flag("--database-url", postgres.url())).await else { return };
-    let owners =
-        "countersign_users JOIN countersign_memberships ON user_id = id WHERE role = 'owner' AND name LIKE '山田%'";
+    let Some(postgres) = Postgres::start().await else {
+        return;
+    };
+    let Some(_authority) =
+        upgrade(Authority::builder().flag("--database-url", postgres.url())).await
+    else {
+        return;
+    };
+    let owners = "countersign_users JOIN countersign_memberships ON user_id = id WHERE role = 'owner' AND name LIKE '山田%'";
     assert_eq!(Sql::open(&postgres).await.count(owners).await, 1);
 }
 
 #[tokio::test]
 async fn on_postgres_in_an_encoding_that_lacks_their_letters() {
-    let Some(postgres) = Postgres::start().await else { return };
-    Sql::open(&postgres).await.run("CREATE DATABASE old ENCODING LATIN1 LOCALE 'C' TEMPLATE template0").await;
+    let Some(postgres) = Postgres::start().await else {
+        return;
+    };
+    Sql::open(&postgres)
+        .await
+        .run("CREATE DATABASE old ENCODING LATIN1 LOCALE 'C' TEMPLATE template0")
+        .await;
     let url = format!("{}?dbname=old", postgres.url());
-    let Some(authority) = upgrade(Authority::builder().flag("--database-url", url)).await else { return };
+    let Some(authority) = upgrade(Authority::builder().flag("--database-url", url)).await else {
+        return;
+    };
     assert_says(&say(&authority, "user get zoë@grün.example").await, NAME);
 }

@@ -19,13 +19,24 @@ pub struct Flags {
 }
 
 pub async fn run(flags: Flags) -> anyhow::Result<Summary> {
-    let sidecar = Server { url: flags.sidecar, authorization: None }.connect().await?;
+    let sidecar = Server {
+        url: flags.sidecar,
+        authorization: None,
+    }
+    .connect()
+    .await?;
     let life = async |connection: &mut _, number: usize| {
         let mut sidecar = sidecar.clone();
         let first = authority::issue(connection, "default").await?;
-        ensure!(by_verify(&mut sidecar, &first.access_token).await?, "an issued token was refused");
+        ensure!(
+            by_verify(&mut sidecar, &first.access_token).await?,
+            "an issued token was refused"
+        );
         let next = authority::refresh(connection, first.refresh_token).await?;
-        ensure!(by_verify(&mut sidecar, &next.access_token).await?, "a refreshed token was refused");
+        ensure!(
+            by_verify(&mut sidecar, &next.access_token).await?,
+            "a refreshed token was refused"
+        );
         let target = match number % 3 {
             0 => Target::SessionId(next.session_id),
             1 => Target::Token(next.access_token.clone()),
@@ -33,7 +44,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<Summary> {
             _ => return Ok(()),
         };
         authority::revoke(connection, target, true).await?;
-        ensure!(!by_verify(&mut sidecar, &next.access_token).await?, "a revoked token was accepted");
+        ensure!(
+            !by_verify(&mut sidecar, &next.access_token).await?,
+            "a revoked token was accepted"
+        );
         Ok(())
     };
     flags.plan.drive(&flags.authority.server()?, life).await

@@ -34,7 +34,13 @@ impl Plan {
     /// Makes this many calls quickly: with many in flight, they share commits.
     pub fn fill(count: usize) -> Self {
         let many = NonZeroUsize::MIN.saturating_add(15);
-        Self { seconds: None, count: Some(count), connections: many, in_flight: many, rate: None }
+        Self {
+            seconds: None,
+            count: Some(count),
+            connections: many,
+            in_flight: many,
+            rate: None,
+        }
     }
 
     /// `call` is given the call's number. Its first error ends the load.
@@ -43,7 +49,8 @@ impl Plan {
         server: &Server,
         call: impl AsyncFn(&mut Connection, usize) -> anyhow::Result<()>,
     ) -> anyhow::Result<Summary> {
-        let connections = try_join_all((0..self.connections.get()).map(|_| server.connect())).await?;
+        let connections =
+            try_join_all((0..self.connections.get()).map(|_| server.connect())).await?;
         let stop = countersign_shared::process::stop_on_signal()?;
         let (start, begun, latencies) = (Instant::now(), Cell::new(0), RefCell::new(Vec::new()));
         let lane = async |mut connection: Connection| {
@@ -61,7 +68,9 @@ impl Plan {
             }
             anyhow::Ok(())
         };
-        let lanes = connections.into_iter().flat_map(|connection| iter::repeat_n(connection, self.in_flight.get()));
+        let lanes = connections
+            .into_iter()
+            .flat_map(|connection| iter::repeat_n(connection, self.in_flight.get()));
         let mut lanes = try_join_all(lanes.map(lane));
         // One timer for all costs less than one for each call.
         let mut answered = 0;
@@ -77,7 +86,8 @@ impl Plan {
     }
 
     fn is_over(&self, begun: usize, elapsed: Duration) -> bool {
-        self.count.is_some_and(|count| begun >= count) || self.seconds.is_some_and(|limit| elapsed.as_secs() >= limit)
+        self.count.is_some_and(|count| begun >= count)
+            || self.seconds.is_some_and(|limit| elapsed.as_secs() >= limit)
     }
 }
 
@@ -89,7 +99,9 @@ impl Summary {
         latencies.sort_unstable();
         ensure!(!latencies.is_empty(), "no call was made");
         // By nearest rank, so that a short run's p99 is its worst call.
-        let millis = |percent: usize| latencies[(latencies.len() * percent).div_ceil(100) - 1].as_micros() as f64 / 1e3;
+        let millis = |percent: usize| {
+            latencies[(latencies.len() * percent).div_ceil(100) - 1].as_micros() as f64 / 1e3
+        };
         Ok(Self(serde_json::json!({
             "count": latencies.len(),
             "seconds": elapsed.as_secs_f64(),

@@ -1,4 +1,5 @@
-//! Unary gRPC calls straight on hyper. A tonic channel adds a queue and a task to each, and the load has one core.
+//! Unary gRPC calls straight on hyper. A tonic channel adds a queue and a task to each, and the
+//! load has one core.
 
 use anyhow::{Context, bail};
 use bytes::{BufMut, Bytes};
@@ -22,12 +23,22 @@ pub struct Server {
 
 impl Server {
     pub async fn connect(&self) -> anyhow::Result<Connection> {
-        let address = self.url.authority().context("the URL names no host")?.as_str();
-        let stream = TcpStream::connect(address).await.with_context(|| format!("cannot reach {address}"))?;
+        let address = self
+            .url
+            .authority()
+            .context("the URL names no host")?
+            .as_str();
+        let stream = TcpStream::connect(address)
+            .await
+            .with_context(|| format!("cannot reach {address}"))?;
         stream.set_nodelay(true)?;
-        let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+        let (sender, connection) =
+            http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        Ok(Connection { server: self.clone(), sender })
+        Ok(Connection {
+            server: self.clone(),
+            sender,
+        })
     }
 }
 
@@ -49,11 +60,20 @@ impl Connection {
         let (head, body) = self.sender.send_request(request).await?.into_parts();
         let body = body.collect().await?;
         // A failure may come with no trailers.
-        check_status(body.trailers().unwrap_or(&head.headers)).with_context(|| format!("{path} failed"))?;
-        Ok(R::decode(body.to_bytes().get(PREFIX..).context("a reply had no message")?)?)
+        check_status(body.trailers().unwrap_or(&head.headers))
+            .with_context(|| format!("{path} failed"))?;
+        Ok(R::decode(
+            body.to_bytes()
+                .get(PREFIX..)
+                .context("a reply had no message")?,
+        )?)
     }
 
-    fn request(&self, path: &'static str, message: &impl Message) -> anyhow::Result<Request<Full<Bytes>>> {
+    fn request(
+        &self,
+        path: &'static str,
+        message: &impl Message,
+    ) -> anyhow::Result<Request<Full<Bytes>>> {
         let length = message.encoded_len();
         let mut frame = Vec::with_capacity(PREFIX + length);
         frame.put_u8(0);
@@ -75,7 +95,10 @@ impl Connection {
 }
 
 fn check_status(headers: &HeaderMap) -> anyhow::Result<()> {
-    if headers.get("grpc-status").is_some_and(|status| status == "0") {
+    if headers
+        .get("grpc-status")
+        .is_some_and(|status| status == "0")
+    {
         return Ok(());
     }
     let status = tonic::Status::from_header_map(headers).context("a reply had no status")?;

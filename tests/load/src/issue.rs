@@ -26,12 +26,23 @@ pub struct Flags {
 }
 
 pub async fn run(flags: Flags) -> anyhow::Result<Summary> {
-    let (file, kept) = (flags.tokens.as_ref().or(flags.sessions.as_ref()), RefCell::new(Vec::new()));
+    let (file, kept) = (
+        flags.tokens.as_ref().or(flags.sessions.as_ref()),
+        RefCell::new(Vec::new()),
+    );
     let call = async |connection: &mut _, _| {
-        let device = if flags.devices { format!("device-{:x}", fastrand::u64(..)) } else { String::new() };
+        let device = if flags.devices {
+            format!("device-{:x}", fastrand::u64(..))
+        } else {
+            String::new()
+        };
         let pair = authority::issue_on(connection, &flags.profile, device).await?;
         if file.is_some() {
-            kept.borrow_mut().push(if flags.tokens.is_some() { pair.access_token } else { pair.refresh_token });
+            kept.borrow_mut().push(if flags.tokens.is_some() {
+                pair.access_token
+            } else {
+                pair.refresh_token
+            });
         }
         Ok(())
     };

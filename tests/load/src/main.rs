@@ -14,7 +14,8 @@ mod watch;
 
 use clap::Parser;
 
-/// Loads Countersign from one thread. A load checks every reply, and ends by printing one line of JSON.
+/// Loads Countersign from one thread. A load checks every reply, and ends by printing one line of
+/// JSON.
 #[derive(Parser)]
 enum Command {
     /// Starts sessions, each of a subject of its own

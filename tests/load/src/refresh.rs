@@ -32,7 +32,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<Summary> {
     // A session is out of the pool during its call, so no two calls race.
     let pool = RefCell::new(VecDeque::from(pool));
     let call = async |connection: &mut _, _| {
-        let token = pool.borrow_mut().pop_front().context("the pool has fewer sessions than calls in flight")?;
+        let token = pool
+            .borrow_mut()
+            .pop_front()
+            .context("the pool has fewer sessions than calls in flight")?;
         let pair = authority::refresh(connection, token).await?;
         pool.borrow_mut().push_back(pair.refresh_token);
         Ok(())

@@ -19,7 +19,12 @@ pub struct Flags {
 
 pub async fn run(flags: Flags) -> anyhow::Result<Summary> {
     let call = async |connection: &mut _, _| {
-        authority::revoke(connection, Target::TokenId(TokenId::random().to_string()), flags.wait).await
+        authority::revoke(
+            connection,
+            Target::TokenId(TokenId::random().to_string()),
+            flags.wait,
+        )
+        .await
     };
     flags.plan.drive(&flags.authority.server()?, call).await
 }

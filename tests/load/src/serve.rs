@@ -23,14 +23,24 @@ pub struct Flags {
 /// Prints `listening http=ADDRESS`, which is a free port on loopback.
 pub async fn run(flags: Flags) -> anyhow::Result<()> {
     let empty = tower::service_fn(|_| std::future::ready(Ok(Response::new(Empty::new()))));
-    let Some((authority, key_file)) = flags.authority.zip(flags.api_key_file) else { return listen(empty).await };
-    let feed = Feed::start(&Options::new(authority, key_file, AUDIENCE), Clock::system())?;
+    let Some((authority, key_file)) = flags.authority.zip(flags.api_key_file) else {
+        return listen(empty).await;
+    };
+    let feed = Feed::start(
+        &Options::new(authority, key_file, AUDIENCE),
+        Clock::system(),
+    )?;
     listen(Gate::new(feed.verifier().clone(), Rules::default()).layer(empty)).await
 }
 
 async fn listen<S>(service: S) -> anyhow::Result<()>
 where
-    S: Service<Request<Incoming>, Response = Response<Empty<Bytes>>, Error = Infallible, Future: Send>,
+    S: Service<
+            Request<Incoming>,
+            Response = Response<Empty<Bytes>>,
+            Error = Infallible,
+            Future: Send,
+        >,
     S: Clone + Send + 'static,
 {
     let listener = TcpListener::bind("127.0.0.1:0").await?;

@@ -6,13 +6,16 @@ use std::io::{BufWriter, Write};
 use std::path::Path;
 
 pub fn read(path: &Path) -> anyhow::Result<Vec<String>> {
-    let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let text =
+        fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(!text.is_empty(), "{} holds no token", path.display());
     Ok(text.lines().map(String::from).collect())
 }
 
 pub fn write(path: &Path, tokens: impl IntoIterator<Item = String>) -> anyhow::Result<()> {
-    let mut file = BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?);
+    let mut file = BufWriter::new(
+        File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
+    );
     for token in tokens {
         writeln!(file, "{token}")?;
     }

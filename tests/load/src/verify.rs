@@ -33,14 +33,28 @@ pub async fn run(
         let accepted = accepts(connection, &tokens[number % tokens.len()]).await?;
         ensure!(
             accepted != flags.forged,
-            if accepted { "a forged token was accepted" } else { "a good token was refused" }
+            if accepted {
+                "a forged token was accepted"
+            } else {
+                "a good token was refused"
+            }
         );
         Ok(())
     };
-    flags.plan.drive(&Server { url: flags.sidecar, authorization: None }, call).await
+    flags
+        .plan
+        .drive(
+            &Server {
+                url: flags.sidecar,
+                authorization: None,
+            },
+            call,
+        )
+        .await
 }
 
-/// The first field of a `VerifyResponse`. Decoding the claims too would cost the load what they cost the server.
+/// The first field of a `VerifyResponse`. Decoding the claims too would cost the load what they
+/// cost the server.
 #[derive(prost::Message)]
 struct Verdict {
     #[prost(bool, tag = "1")]
@@ -55,23 +69,47 @@ struct Checked {
 }
 
 pub async fn by_verify(connection: &mut Connection, token: &str) -> anyhow::Result<bool> {
-    let request = pb::VerifyRequest { token: token.into(), required_scopes: Vec::new() };
-    Ok(connection.call::<Verdict>("/countersign.v1.VerifierService/Verify", &request).await?.valid)
+    let request = pb::VerifyRequest {
+        token: token.into(),
+        required_scopes: Vec::new(),
+    };
+    Ok(connection
+        .call::<Verdict>("/countersign.v1.VerifierService/Verify", &request)
+        .await?
+        .valid)
 }
 
 pub async fn by_ext_authz(connection: &mut Connection, token: &str) -> anyhow::Result<bool> {
     let (method, path, host) = ("GET", "/orders", "api.example.com");
     let bearer = format!("Bearer {token}");
-    let headers = [(":method", method), (":path", path), (":authority", host), ("authorization", &bearer)];
+    let headers = [
+        (":method", method),
+        (":path", path),
+        (":authority", host),
+        ("authorization", &bearer),
+    ];
     let http = attribute_context::HttpRequest {
         method: method.into(),
         path: path.into(),
         host: host.into(),
-        headers: headers.into_iter().map(|(name, value)| (name.into(), value.into())).collect(),
+        headers: headers
+            .into_iter()
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect(),
         ..Default::default()
     };
-    let request = Some(attribute_context::Request { http: Some(http), ..Default::default() });
-    let request = auth::CheckRequest { attributes: Some(auth::AttributeContext { request, ..Default::default() }) };
-    let reply: Checked = connection.call("/envoy.service.auth.v3.Authorization/Check", &request).await?;
+    let request = Some(attribute_context::Request {
+        http: Some(http),
+        ..Default::default()
+    });
+    let request = auth::CheckRequest {
+        attributes: Some(auth::AttributeContext {
+            request,
+            ..Default::default()
+        }),
+    };
+    let reply: Checked = connection
+        .call("/envoy.service.auth.v3.Authorization/Check", &request)
+        .await?;
     Ok(reply.status.context("a check had no status")?.code == 0)
 }

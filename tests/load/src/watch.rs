@@ -4,7 +4,9 @@ use crate::authority::{AUDIENCE, Authority};
 use crate::grpc::Server;
 use anyhow::Context;
 use countersign_proto::v1::watch_service_client::WatchServiceClient;
-use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
+use countersign_proto::v1::{
+    self as pb, watch_request::Message as Request, watch_response::Message as Response,
+};
 use countersign_shared::{ids, wire};
 use std::time::Duration;
 use tokio::{sync::mpsc, task::JoinSet, time::sleep};
@@ -34,7 +36,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
         watchers.spawn(watcher.follow());
     }
     println!("watching");
-    watchers.join_next().await.context("there are no watchers")??
+    watchers
+        .join_next()
+        .await
+        .context("there are no watchers")??
 }
 
 struct Watcher {
@@ -55,12 +60,24 @@ impl Watcher {
             ..Default::default()
         };
         let (outbox, requests) = mpsc::unbounded_channel();
-        outbox.send(pb::WatchRequest { message: Some(Request::Hello(hello)) })?;
+        outbox.send(pb::WatchRequest {
+            message: Some(Request::Hello(hello)),
+        })?;
         let mut request = tonic::Request::new(UnboundedReceiverStream::new(requests));
-        let credentials = server.authorization.iter().map(|value| (http::header::AUTHORIZATION, value.clone()));
+        let credentials = server
+            .authorization
+            .iter()
+            .map(|value| (http::header::AUTHORIZATION, value.clone()));
         *request.metadata_mut() = MetadataMap::from_headers(credentials.collect());
         let channel = Endpoint::from(server.url.clone()).connect().await?;
-        Ok(Self { outbox, inbox: WatchServiceClient::new(channel).watch(request).await?.into_inner(), pings: 0 })
+        Ok(Self {
+            outbox,
+            inbox: WatchServiceClient::new(channel)
+                .watch(request)
+                .await?
+                .into_inner(),
+            pings: 0,
+        })
     }
 
     /// Ends only with an error.
@@ -88,19 +105,32 @@ impl Watcher {
 
     /// The next message, acked if it calls for that.
     async fn receive(&mut self) -> anyhow::Result<Response> {
-        let message = self.inbox.message().await?.and_then(|response| response.message).context("the stream ended")?;
+        let message = self
+            .inbox
+            .message()
+            .await?
+            .and_then(|response| response.message)
+            .context("the stream ended")?;
         let cursor = match &message {
             Response::Snapshot(chunk) => chunk.cursor.as_ref(),
-            Response::Entries(batch) => batch.entries.last().and_then(|entry| entry.cursor.as_ref()),
+            Response::Entries(batch) => {
+                batch.entries.last().and_then(|entry| entry.cursor.as_ref())
+            }
             Response::Keys(_) | Response::Pong(_) => None,
         };
         if let Some(cursor) = cursor {
-            self.send(Request::Ack(pb::Ack { revision: cursor.revision }))?;
+            self.send(Request::Ack(pb::Ack {
+                revision: cursor.revision,
+            }))?;
         }
         Ok(message)
     }
 
     fn send(&self, message: Request) -> anyhow::Result<()> {
-        self.outbox.send(pb::WatchRequest { message: Some(message) }).context("the stream ended")
+        self.outbox
+            .send(pb::WatchRequest {
+                message: Some(message),
+            })
+            .context("the stream ended")
     }
 }

@@ -17,8 +17,17 @@ pub struct Daemon {
 impl Daemon {
     pub fn spawn(command: &mut Command, log: &Path, abort: Signal) -> Self {
         let file = std::fs::File::create(log).unwrap();
-        let child = command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
-        Self { child, log: log.into(), abort }
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(file.try_clone().unwrap())
+            .stderr(file)
+            .spawn()
+            .unwrap();
+        Self {
+            child,
+            log: log.into(),
+            abort,
+        }
     }
 
     fn log(&self) -> String {
@@ -33,7 +42,10 @@ impl Daemon {
             if self.log().contains(text) {
                 return;
             }
-            assert!(!has_exited && Instant::now() < deadline, "the server never said {text:?}");
+            assert!(
+                !has_exited && Instant::now() < deadline,
+                "the server never said {text:?}"
+            );
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
@@ -63,7 +75,11 @@ impl Drop for Daemon {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("---- {} ----\n{}", self.log.display(), lines[lines.len().saturating_sub(30)..].join("\n"));
+            eprintln!(
+                "---- {} ----\n{}",
+                self.log.display(),
+                lines[lines.len().saturating_sub(30)..].join("\n")
+            );
         }
     }
 }

@@ -4,10 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::ops::Range;
 use tokio::net::TcpSocket;
 
-/// Below what kernels hand out for port 0 and for outgoing connections, so that only another claim can compete.
+/// Below what kernels hand out for port 0 and for outgoing connections, so that only another claim
+/// can compete.
 const RANGE: Range<u16> = 10_000..16_000;
 
-/// A claim on a loopback TCP port. The UDP port of the same number is the lock, which holds across processes.
+/// A claim on a loopback TCP port. The UDP port of the same number is the lock, which holds across
+/// processes.
 pub struct Port(UdpSocket);
 
 impl Port {
@@ -15,9 +17,13 @@ impl Port {
         let attempt = |_| {
             let address = SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(RANGE)));
             let lock = UdpSocket::bind(address).ok()?;
-            // It never listens: a child being started by another test may hold a copy of it for a moment.
+            // It never listens: a child being started by another test may hold a copy of it for a
+            // moment.
             let probe = TcpSocket::new_v4().ok()?;
-            probe.set_reuseaddr(true).and_then(|()| probe.bind(address)).ok()?;
+            probe
+                .set_reuseaddr(true)
+                .and_then(|()| probe.bind(address))
+                .ok()?;
             Some(Self(lock))
         };
         RANGE.into_iter().find_map(attempt).expect("a free port")

@@ -20,12 +20,19 @@ pub struct Postgres {
 
 /// Debian keeps the server's programs off the `PATH`.
 fn programs() -> Option<PathBuf> {
-    let named = env::var_os("COUNTERSIGN_TEST_POSTGRES_BIN").filter(|dir| !dir.is_empty()).map(PathBuf::from);
+    let named = env::var_os("COUNTERSIGN_TEST_POSTGRES_BIN")
+        .filter(|dir| !dir.is_empty())
+        .map(PathBuf::from);
     let debian = || {
         let versions = std::fs::read_dir("/usr/lib/postgresql").ok()?.flatten();
-        versions.map(|version| version.path().join("bin")).filter(|dir| dir.join("initdb").exists()).max()
+        versions
+            .map(|version| version.path().join("bin"))
+            .filter(|dir| dir.join("initdb").exists())
+            .max()
     };
-    named.or_else(debian).or_else(|| Some(find("initdb")?.parent()?.into()))
+    named
+        .or_else(debian)
+        .or_else(|| Some(find("initdb")?.parent()?.into()))
 }
 
 impl Postgres {
@@ -39,41 +46,82 @@ impl Postgres {
     pub async fn init() -> Option<Self> {
         let postgres = Self::empty(programs().or_else(|| skip("PostgreSQL"))?);
         let mut init = postgres.command("initdb");
-        init.args(["--no-sync", "--no-locale", "--encoding=UTF8", "--auth=trust", "--username=countersign"]);
-        Daemon::spawn(init.arg(postgres.data_dir()), &postgres.dir.path().join("init.log"), Signal::KILL)
-            .succeeds()
-            .await;
+        init.args([
+            "--no-sync",
+            "--no-locale",
+            "--encoding=UTF8",
+            "--auth=trust",
+            "--username=countersign",
+        ]);
+        Daemon::spawn(
+            init.arg(postgres.data_dir()),
+            &postgres.dir.path().join("init.log"),
+            Signal::KILL,
+        )
+        .succeeds()
+        .await;
         Some(postgres)
     }
 
     fn empty(programs: PathBuf) -> Self {
         let dir = TempDir::new().unwrap();
-        let postgres = Self { running: None, programs, port: Port::claim(), variables: Vec::new(), dir };
+        let postgres = Self {
+            running: None,
+            programs,
+            port: Port::claim(),
+            variables: Vec::new(),
+            dir,
+        };
         postgres.give(postgres.dir.path());
         postgres
     }
 
     pub async fn on_clock(clock: &WrongClock) -> Option<Self> {
-        let mut postgres = Self { variables: clock.variables(), ..Self::init().await? };
+        let mut postgres = Self {
+            variables: clock.variables(),
+            ..Self::init().await?
+        };
         postgres.restart().await;
         Some(postgres)
     }
 
     /// A standby of this server, on the same clock, which applies each commit `lag` late.
     pub async fn standby(&self, lag: Duration) -> Self {
-        let mut standby = Self { variables: self.variables.clone(), ..Self::empty(self.programs.clone()) };
+        let mut standby = Self {
+            variables: self.variables.clone(),
+            ..Self::empty(self.programs.clone())
+        };
         let mut copy = standby.command("pg_basebackup");
-        copy.args(["--no-sync", "--checkpoint=fast", "--dbname", &self.url(), "--pgdata"]).arg(standby.data_dir());
-        Daemon::spawn(&mut copy, &standby.dir.path().join("copy.log"), Signal::KILL).succeeds().await;
+        copy.args([
+            "--no-sync",
+            "--checkpoint=fast",
+            "--dbname",
+            &self.url(),
+            "--pgdata",
+        ])
+        .arg(standby.data_dir());
+        Daemon::spawn(
+            &mut copy,
+            &standby.dir.path().join("copy.log"),
+            Signal::KILL,
+        )
+        .succeeds()
+        .await;
         standby.follow(self, lag).await;
         standby
     }
 
     /// Starts it as a standby of `primary`. It must not be running.
     pub async fn follow(&mut self, primary: &Self, lag: Duration) {
-        let settings =
-            format!("primary_conninfo = '{}'\nrecovery_min_apply_delay = {}\n", primary.url(), lag.as_millis());
-        for (name, text) in [("postgresql.auto.conf", settings.as_str()), ("standby.signal", "")] {
+        let settings = format!(
+            "primary_conninfo = '{}'\nrecovery_min_apply_delay = {}\n",
+            primary.url(),
+            lag.as_millis()
+        );
+        for (name, text) in [
+            ("postgresql.auto.conf", settings.as_str()),
+            ("standby.signal", ""),
+        ] {
             std::fs::write(self.data_dir().join(name), text).unwrap();
             self.give(&self.data_dir().join(name));
         }
@@ -83,9 +131,21 @@ impl Postgres {
     /// Makes a standby a primary, with all that it has received.
     pub async fn promote(&mut self) {
         let mut promote = self.command("pg_ctl");
-        promote.args(["promote", "--no-wait", "--pgdata"]).arg(self.data_dir());
-        Daemon::spawn(&mut promote, &self.dir.path().join("promote.log"), Signal::KILL).succeeds().await;
-        self.running.as_mut().expect("a running server").says("ready to accept connections").await;
+        promote
+            .args(["promote", "--no-wait", "--pgdata"])
+            .arg(self.data_dir());
+        Daemon::spawn(
+            &mut promote,
+            &self.dir.path().join("promote.log"),
+            Signal::KILL,
+        )
+        .succeeds()
+        .await;
+        self.running
+            .as_mut()
+            .expect("a running server")
+            .says("ready to accept connections")
+            .await;
     }
 
     /// Shuts it down cleanly. A standby that is streaming gets every commit first.
@@ -98,12 +158,27 @@ impl Postgres {
     /// Starts it on the same port and files. It must not be running.
     pub async fn restart(&mut self) {
         let mut server = self.command("postgres");
-        server.arg("-D").arg(self.data_dir()).args(["-h", "127.0.0.1", "-p", &self.address().port().to_string()]);
-        // The machine does not crash, so what was written need not be synced. Recovery from the WAL is still real.
+        server.arg("-D").arg(self.data_dir()).args([
+            "-h",
+            "127.0.0.1",
+            "-p",
+            &self.address().port().to_string(),
+        ]);
+        // The machine does not crash, so what was written need not be synced. Recovery from the WAL
+        // is still real.
         server.args(["-k", "", "-c", "fsync=off", "-c", "shared_buffers=16MB"]);
-        server.args(["-c", "wal_keep_size=128MB", "-c", "wal_retrieve_retry_interval=100ms"]);
+        server.args([
+            "-c",
+            "wal_keep_size=128MB",
+            "-c",
+            "wal_retrieve_retry_interval=100ms",
+        ]);
         server.envs(self.variables.clone());
-        let daemon = Daemon::spawn(&mut server, &self.dir.path().join("server.log"), Signal::QUIT);
+        let daemon = Daemon::spawn(
+            &mut server,
+            &self.dir.path().join("server.log"),
+            Signal::QUIT,
+        );
         self.running.insert(daemon).says("ready to accept").await;
     }
 

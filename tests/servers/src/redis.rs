@@ -19,15 +19,29 @@ impl Redis {
         Self::with("").await
     }
 
-    /// With more lines of configuration, in which `{port}` stands for its port. `sentinel` lines make it a Sentinel.
+    /// With more lines of configuration, in which `{port}` stands for its port. `sentinel` lines
+    /// make it a Sentinel.
     pub async fn with(config: &str) -> Option<Self> {
         let program = find("redis-server").or_else(|| skip("Redis"))?;
         let is_sentinel = config.contains("sentinel monitor");
-        let mut redis = Self { running: None, program, is_sentinel, port: Port::claim(), dir: TempDir::new().unwrap() };
-        let own = if is_sentinel { "" } else { "save \"\"\nrepl-diskless-sync-delay 0\n" };
+        let mut redis = Self {
+            running: None,
+            program,
+            is_sentinel,
+            port: Port::claim(),
+            dir: TempDir::new().unwrap(),
+        };
+        let own = if is_sentinel {
+            ""
+        } else {
+            "save \"\"\nrepl-diskless-sync-delay 0\n"
+        };
         let config = format!("bind 127.0.0.1\nport {{port}}\n{own}{config}\n");
-        std::fs::write(redis.dir().join("redis.conf"), config.replace("{port}", &redis.address().port().to_string()))
-            .unwrap();
+        std::fs::write(
+            redis.dir().join("redis.conf"),
+            config.replace("{port}", &redis.address().port().to_string()),
+        )
+        .unwrap();
         redis.restart().await;
         Some(redis)
     }
@@ -42,7 +56,11 @@ impl Redis {
         let daemon = Daemon::spawn(&mut server, &self.dir().join("server.log"), Signal::KILL);
         self.running
             .insert(daemon)
-            .says(if self.is_sentinel { "+monitor" } else { "Ready to accept connections" })
+            .says(if self.is_sentinel {
+                "+monitor"
+            } else {
+                "Ready to accept connections"
+            })
             .await;
     }
 
@@ -52,7 +70,10 @@ impl Redis {
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        self.running.as_mut().expect("a running server").signal(signal);
+        self.running
+            .as_mut()
+            .expect("a running server")
+            .signal(signal);
     }
 
     pub fn dir(&self) -> &Path {

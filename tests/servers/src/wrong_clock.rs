@@ -1,4 +1,5 @@
-//! A clock that a test can set, for other processes. They get it from libfaketime; their uptime stays true.
+//! A clock that a test can set, for other processes. They get it from libfaketime; their uptime
+//! stays true.
 
 use crate::skip;
 use std::fs::{self, Permissions};
@@ -13,8 +14,13 @@ pub struct WrongClock {
 impl WrongClock {
     /// It starts out right.
     pub fn new() -> Option<Self> {
-        let library = std::env::var("COUNTERSIGN_TEST_FAKETIME").ok().or_else(|| skip("libfaketime"))?;
-        let clock = Self { library, dir: TempDir::new().unwrap() };
+        let library = std::env::var("COUNTERSIGN_TEST_FAKETIME")
+            .ok()
+            .or_else(|| skip("libfaketime"))?;
+        let clock = Self {
+            library,
+            dir: TempDir::new().unwrap(),
+        };
         // PostgreSQL may run as another user.
         fs::set_permissions(clock.dir.path(), Permissions::from_mode(0o755)).unwrap();
         clock.set_ahead(0);
@@ -40,6 +46,8 @@ impl WrongClock {
             ("FAKETIME_DISABLE_SHM", "1"),
             ("NO_FAKE_STAT", "1"),
         ];
-        variables.map(|(name, value)| (name.into(), value.into())).into()
+        variables
+            .map(|(name, value)| (name.into(), value.into()))
+            .into()
     }
 }

@@ -1,7 +1,8 @@
 //! Judges a history against guarantees 2 to 7.
 //!
-//! A rule may rest on one call having ended before another began, or on at least so much time having passed. None
-//! rests on anything being quick, so no delay can make a correct cluster look wrong.
+//! A rule may rest on one call having ended before another began, or on at least so much time
+//! having passed. None rests on anything being quick, so no delay can make a correct cluster look
+//! wrong.
 
 mod facts;
 mod keys;
@@ -54,7 +55,9 @@ pub enum Kind {
 impl Kind {
     pub fn guarantee(self) -> &'static str {
         match self {
-            Self::LostSession | Self::Revived | Self::SharedDevice | Self::Unfounded => "2, Durable",
+            Self::LostSession | Self::Revived | Self::SharedDevice | Self::Unfounded => {
+                "2, Durable"
+            }
             Self::Rewound | Self::Skipped => "3, Ordered",
             Self::AcceptedAfterConfirmation => "4, Confirmed",
             Self::AcceptedTooLate | Self::ServedWhileStale => "5, Bounded",
@@ -73,14 +76,19 @@ pub struct Breach {
 
 impl Kind {
     fn shown_by<const N: usize>(self, evidence: [&Record; N]) -> Breach {
-        Breach { kind: self, evidence: evidence.map(Record::clone).into() }
+        Breach {
+            kind: self,
+            evidence: evidence.map(Record::clone).into(),
+        }
     }
 }
 
 impl fmt::Display for Breach {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{:?} (guarantee {})", self.kind, self.kind.guarantee())?;
-        self.evidence.iter().try_for_each(|record| writeln!(f, "    {record:?}"))
+        self.evidence
+            .iter()
+            .try_for_each(|record| writeln!(f, "    {record:?}"))
     }
 }
 
@@ -97,5 +105,9 @@ pub fn check(history: &[Record], limits: Limits) -> Vec<Breach> {
         lineage::forked,
         lineage::reuse_accepted,
     ];
-    history.iter().flat_map(|record| rules.map(|rule| rule(&facts, record))).flatten().collect()
+    history
+        .iter()
+        .flat_map(|record| rules.map(|rule| rule(&facts, record)))
+        .flatten()
+        .collect()
 }

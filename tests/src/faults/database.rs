@@ -10,7 +10,8 @@ pub struct Database {
     pub primary: Postgres,
     standby: Postgres,
     pub clock: WrongClock,
-    /// By replica. One link stands for a name that follows the primary. The last replica has a link to each server.
+    /// By replica. One link stands for a name that follows the primary. The last replica has a link
+    /// to each server.
     pub links: Vec<Vec<Proxy>>,
 }
 
@@ -23,17 +24,28 @@ impl Database {
         for _ in 1..SIZE {
             links.push(vec![Proxy::to(primary.address()).await]);
         }
-        links.push(vec![Proxy::to(standby.address()).await, Proxy::to(primary.address()).await]);
-        Some(Self { primary, standby, clock, links })
+        links.push(vec![
+            Proxy::to(standby.address()).await,
+            Proxy::to(primary.address()).await,
+        ]);
+        Some(Self {
+            primary,
+            standby,
+            clock,
+            links,
+        })
     }
 
     pub fn url(&self, replica: usize) -> String {
-        Postgres::url_of_several(&Vec::from_iter(self.links[replica].iter().map(Proxy::address)))
+        Postgres::url_of_several(&Vec::from_iter(
+            self.links[replica].iter().map(Proxy::address),
+        ))
     }
 
     /// The name goes on leading to the old primary, now a standby, until [`Self::mend`].
     pub async fn switch_over(&mut self) {
-        // After a step of the clock, PostgreSQL may put off reconnecting and applying for as long as the step was.
+        // After a step of the clock, PostgreSQL may put off reconnecting and applying for as long
+        // as the step was.
         self.standby.stop().await;
         self.standby.follow(&self.primary, Duration::ZERO).await;
         switch_over(&mut self.primary, &mut self.standby, STANDBY_LAG).await;

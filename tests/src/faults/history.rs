@@ -6,7 +6,8 @@ use std::time::Duration;
 
 pub type History = Vec<Record>;
 
-/// Times are on one monotonic clock. A call's are read before it is sent and after its answer has come.
+/// Times are on one monotonic clock. A call's are read before it is sent and after its answer has
+/// come.
 #[derive(Clone, Debug)]
 pub struct Record {
     pub start: Duration,
@@ -32,10 +33,7 @@ pub enum Event {
         answer: Answer<Receipt>,
     },
     /// An access token, at the authority.
-    Introspect {
-        token: usize,
-        answer: Answer<()>,
-    },
+    Introspect { token: usize, answer: Answer<()> },
     /// A stale sidecar refuses with [`Reason::Unavailable`].
     Verify {
         sidecar: usize,
@@ -43,19 +41,12 @@ pub enum Event {
         answer: Answer<()>,
     },
     /// For whoever reads the history. The checker excuses nothing by it.
-    Fault {
-        fault: Fault,
-        target: usize,
-    },
+    Fault { fault: Fault, target: usize },
     /// From start to end, nothing that this sidecar sent could reach the database.
-    Blackout {
-        sidecar: usize,
-    },
-    /// This access token was handed out by the call of the same times, and its header names this key.
-    Under {
-        token: usize,
-        key: Key,
-    },
+    Blackout { sidecar: usize },
+    /// This access token was handed out by the call of the same times, and its header names this
+    /// key.
+    Under { token: usize, key: Key },
     /// The database's clock jumped at the start, and back at the end.
     ClockStep,
     /// Between start and end, Redis may have lost any write made before the end.
@@ -117,6 +108,10 @@ impl<T> Answer<T> {
     }
 
     pub fn done(self) -> Option<T> {
-        if let Self::Done(value) = self { Some(value) } else { None }
+        if let Self::Done(value) = self {
+            Some(value)
+        } else {
+            None
+        }
     }
 }

@@ -42,25 +42,44 @@ impl Tally {
     }
 
     pub fn add(&mut self, event: Event) {
-        if let Event::Issue { subject, answer: Answer::Done(_), .. } = event {
-            *self.logins.entry(formats::of(subject).profile.into()).or_default() += 1;
+        if let Event::Issue {
+            subject,
+            answer: Answer::Done(_),
+            ..
+        } = event
+        {
+            *self
+                .logins
+                .entry(formats::of(subject).profile.into())
+                .or_default() += 1;
         }
         let (call, outcome) = match event {
             Event::Issue { answer, .. } => ("Issue", outcome(answer)),
             Event::Refresh { answer, .. } => ("Refresh", outcome(answer)),
-            Event::Revoke { answer: Answer::Done(receipt), .. } if receipt.confirmed => ("Revoke", "confirmed"),
+            Event::Revoke {
+                answer: Answer::Done(receipt),
+                ..
+            } if receipt.confirmed => ("Revoke", "confirmed"),
             Event::Revoke { answer, .. } => ("Revoke", outcome(answer)),
             Event::Introspect { answer, .. } => ("Introspect", outcome(answer)),
             Event::Verify { answer, .. } => ("Verify", outcome(answer)),
-            Event::Fault { fault, .. } => return *self.faults.entry(format!("{fault:?}")).or_default() += 1,
-            Event::Blackout { .. } | Event::RedisLoss | Event::Under { .. } | Event::ClockStep => return,
+            Event::Fault { fault, .. } => {
+                return *self.faults.entry(format!("{fault:?}")).or_default() += 1;
+            }
+            Event::Blackout { .. } | Event::RedisLoss | Event::Under { .. } | Event::ClockStep => {
+                return;
+            }
         };
         *self.calls.entry(format!("{call}: {outcome}")).or_default() += 1;
     }
 
     /// By a name such as `Refresh: done`, a fault's or a profile's.
     pub fn get(&self, name: &str) -> usize {
-        [&self.calls, &self.faults, &self.logins].into_iter().find_map(|counts| counts.get(name)).copied().unwrap_or(0)
+        [&self.calls, &self.faults, &self.logins]
+            .into_iter()
+            .find_map(|counts| counts.get(name))
+            .copied()
+            .unwrap_or(0)
     }
 
     pub fn operations(&self) -> usize {
@@ -74,9 +93,15 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (title, counts) in [("faults", &self.faults), ("operations", &self.calls), ("logins", &self.logins)] {
+        for (title, counts) in [
+            ("faults", &self.faults),
+            ("operations", &self.calls),
+            ("logins", &self.logins),
+        ] {
             writeln!(f, "{:>8} {title}", counts.values().sum::<usize>())?;
-            counts.iter().try_for_each(|(name, count)| writeln!(f, "{count:>12} {name}"))?;
+            counts
+                .iter()
+                .try_for_each(|(name, count)| writeln!(f, "{count:>12} {name}"))?;
         }
         Ok(())
     }

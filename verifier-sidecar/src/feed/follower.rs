@@ -87,10 +87,15 @@ impl Follower {
 
     /// An error ends the stream, with the cursor no further than what was applied.
     pub fn receive(&mut self, response: pb::WatchResponse) -> anyhow::Result<Progress> {
-        match response.message.context("the authority sent a message that this version does not know; upgrade it")? {
-            Message::Keys(keys) => {
-                self.mirror.replace_keys(KeySet::with_secrets(&keys, |sealed| self.key.open(sealed).ok()))
-            }
+        match response
+            .message
+            .context("the authority sent a message that this version does not know; upgrade it")?
+        {
+            Message::Keys(keys) => self
+                .mirror
+                .replace_keys(KeySet::with_secrets(&keys, |sealed| {
+                    self.key.open(sealed).ok()
+                })),
             Message::Entries(batch) => self.entries(batch.entries)?,
             Message::Snapshot(chunk) => return self.snapshot(chunk).map(|()| Progress::Loading),
             Message::Pong(pong) => return self.pong(pong).map(|()| Progress::Current),
@@ -115,7 +120,8 @@ impl Follower {
         Ok(())
     }
 
-    /// A snapshot adds to what is known, so a store that was restored cannot take a revocation back.
+    /// A snapshot adds to what is known, so a store that was restored cannot take a revocation
+    /// back.
     fn snapshot(&mut self, chunk: pb::SnapshotChunk) -> anyhow::Result<()> {
         self.cursor_holds = false;
         let era = chunk.era.map(Era::from);
@@ -132,7 +138,8 @@ impl Follower {
         }
         if chunk.cursor.is_some() {
             let general = Time::from(chunk.forgotten_until.unwrap_or_default());
-            let of_era = era.map(|era| (era, chunk.era_forgotten_until.map_or(general, Time::from)));
+            let of_era =
+                era.map(|era| (era, chunk.era_forgotten_until.map_or(general, Time::from)));
             self.mirror.floor.raise_as_told(general, of_era);
             self.cursor = chunk.cursor;
             self.cursor_holds = true;
@@ -141,15 +148,28 @@ impl Follower {
     }
 
     fn pong(&mut self, pong: pb::Pong) -> anyhow::Result<()> {
-        let sent = self.ping_sent.take().filter(|_| pong.id == self.pings).context("a pong answered no ping")?;
+        let sent = self
+            .ping_sent
+            .take()
+            .filter(|_| pong.id == self.pings)
+            .context("a pong answered no ping")?;
         ensure!(
-            self.cursor.as_ref().is_some_and(|cursor| cursor.revision >= pong.head),
+            self.cursor
+                .as_ref()
+                .is_some_and(|cursor| cursor.revision >= pong.head),
             "a pong came before its entries"
         );
-        let granted = pong.max_staleness.and_then(wire::to_duration).context("a pong granted no lease")?;
+        let granted = pong
+            .max_staleness
+            .and_then(wire::to_duration)
+            .context("a pong granted no lease")?;
         self.granted = granted.min(self.asked);
         self.cursor_holds = true;
-        self.mirror.renew(sent, self.granted, pong.now.context("a pong had no time")?.into());
+        self.mirror.renew(
+            sent,
+            self.granted,
+            pong.now.context("a pong had no time")?.into(),
+        );
         Ok(())
     }
 }
@@ -164,29 +184,56 @@ mod tests {
     const LEASE: Duration = Duration::from_secs(60);
 
     fn cursor(revision: u8) -> Option<pb::Cursor> {
-        Some(pb::Cursor { revision: revision.into(), tag: vec![revision; 16].into() })
+        Some(pb::Cursor {
+            revision: revision.into(),
+            tag: vec![revision; 16].into(),
+        })
     }
 
     fn entry(revision: u8, kind: i32) -> Message {
-        let change = pb::Revocation { kind, target: vec![revision; 16].into(), ..Default::default() };
-        let entry =
-            pb::LogEntry { cursor: cursor(revision), previous_tag: vec![revision - 1; 16], change: Some(change) };
-        Message::Entries(pb::Entries { entries: vec![entry] })
+        let change = pb::Revocation {
+            kind,
+            target: vec![revision; 16].into(),
+            ..Default::default()
+        };
+        let entry = pb::LogEntry {
+            cursor: cursor(revision),
+            previous_tag: vec![revision - 1; 16],
+            change: Some(change),
+        };
+        Message::Entries(pb::Entries {
+            entries: vec![entry],
+        })
     }
 
     fn pong(id: u64, head: u64, now: Time) -> Message {
-        Message::Pong(pb::Pong { id, head, max_staleness: Some(wire::from_duration(LEASE * 9)), now: Some(now.into()) })
+        Message::Pong(pb::Pong {
+            id,
+            head,
+            max_staleness: Some(wire::from_duration(LEASE * 9)),
+            now: Some(now.into()),
+        })
     }
 
     impl Follower {
         fn after_snapshot() -> Self {
-            let mut follower = Self::new(Arc::new(Mirror::new(Clock::frozen(Time(1000)), Cache::new(0))), LEASE);
-            follower.feed(Message::Snapshot(pb::SnapshotChunk { cursor: cursor(0), ..Default::default() })).unwrap();
+            let mut follower = Self::new(
+                Arc::new(Mirror::new(Clock::frozen(Time(1000)), Cache::new(0))),
+                LEASE,
+            );
+            follower
+                .feed(Message::Snapshot(pb::SnapshotChunk {
+                    cursor: cursor(0),
+                    ..Default::default()
+                }))
+                .unwrap();
             follower
         }
 
         fn feed(&mut self, message: Message) -> anyhow::Result<Progress> {
-            self.receive(pb::WatchResponse { message: Some(message) })
+            self.receive(pb::WatchResponse {
+                message: Some(message),
+            })
         }
     }
 

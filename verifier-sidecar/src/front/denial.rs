@@ -7,7 +7,8 @@ use http::header::{self, CACHE_CONTROL, CONTENT_TYPE, ORIGIN, RETRY_AFTER, WWW_A
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 /// What a page may read of a refusal, beside its status and body.
-const EXPOSED: &str = "www-authenticate, retry-after, grpc-status, grpc-message, grpc-status-details-bin";
+const EXPOSED: &str =
+    "www-authenticate, retry-after, grpc-status, grpc-message, grpc-status-details-bin";
 
 /// What shapes a refusal for the one who asked.
 pub struct Asker {
@@ -18,8 +19,14 @@ pub struct Asker {
 
 impl Asker {
     pub fn of(request: &HeaderMap) -> Self {
-        let call = request.get(CONTENT_TYPE).filter(|_| is_grpc(request)).cloned();
-        Self { origin: request.get(ORIGIN).cloned(), call }
+        let call = request
+            .get(CONTENT_TYPE)
+            .filter(|_| is_grpc(request))
+            .cloned();
+        Self {
+            origin: request.get(ORIGIN).cloned(),
+            call,
+        }
     }
 
     pub fn is_grpc(&self) -> bool {
@@ -35,14 +42,19 @@ impl Asker {
         response
     }
 
-    /// Lets the asker's page read a refusal, if the rules list its origin. Otherwise it sees only a network error.
+    /// Lets the asker's page read a refusal, if the rules list its origin. Otherwise it sees only a
+    /// network error.
     pub fn share<B>(&self, mut refusal: Response<B>, gate: &Gate) -> Response<B> {
-        let Some(origin) = &self.origin else { return refusal };
+        let Some(origin) = &self.origin else {
+            return refusal;
+        };
         let rules = gate.rules();
         let headers = refusal.headers_mut();
         let text = HeaderValue::from_static;
         let mut listed = rules.trusted_origins.iter().chain(&rules.cors_origins);
-        if listed.any(|known| known != "*" && origin.as_bytes().eq_ignore_ascii_case(known.as_bytes())) {
+        if listed
+            .any(|known| known != "*" && origin.as_bytes().eq_ignore_ascii_case(known.as_bytes()))
+        {
             headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
             headers.insert(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, text("true"));
         } else if rules.cors_origins.iter().any(|known| known == "*") {
@@ -57,7 +69,9 @@ impl Asker {
 }
 
 fn has_type(headers: &HeaderMap, start: &str) -> bool {
-    let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..start.len()));
+    let kind = headers
+        .get(CONTENT_TYPE)
+        .and_then(|kind| kind.as_bytes().get(..start.len()));
     kind.is_some_and(|kind| kind.eq_ignore_ascii_case(start.as_bytes()))
 }
 
@@ -75,11 +89,14 @@ pub fn reply(refusal: &Refusal) -> Response<Bytes> {
         Reason::Unavailable | Reason::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, None),
         Reason::InvalidArgument => (StatusCode::BAD_REQUEST, Some("invalid_request")),
         Reason::Unimplemented => (StatusCode::NOT_IMPLEMENTED, Some("invalid_request")),
-        Reason::InsufficientScope | Reason::Forbidden => (StatusCode::FORBIDDEN, Some("insufficient_scope")),
+        Reason::InsufficientScope | Reason::Forbidden => {
+            (StatusCode::FORBIDDEN, Some("insufficient_scope"))
+        }
         Reason::Unauthorized => (StatusCode::UNAUTHORIZED, None),
         _ => (StatusCode::UNAUTHORIZED, Some("invalid_token")),
     };
-    let body = serde_json::json!({"error": {"code": refusal.reason.as_str(), "message": refusal.detail}});
+    let body =
+        serde_json::json!({"error": {"code": refusal.reason.as_str(), "message": refusal.detail}});
     let mut response = Response::new(Bytes::from(format!("{body}\n")));
     *response.status_mut() = status;
     let headers = response.headers_mut();
@@ -89,7 +106,10 @@ pub fn reply(refusal: &Refusal) -> Response<Bytes> {
         headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
     } else {
         let challenge = error.and_then(|error| challenge(error, refusal));
-        headers.insert(WWW_AUTHENTICATE, challenge.unwrap_or(HeaderValue::from_static("Bearer realm=\"countersign\"")));
+        headers.insert(
+            WWW_AUTHENTICATE,
+            challenge.unwrap_or(HeaderValue::from_static("Bearer realm=\"countersign\"")),
+        );
     }
     response
 }
@@ -101,5 +121,7 @@ fn challenge(error: &str, refusal: &Refusal) -> Option<HeaderValue> {
         _ => '?',
     };
     let description: String = refusal.to_string().chars().map(quotable).collect();
-    format!("Bearer realm=\"countersign\", error=\"{error}\", error_description=\"{description}\"").try_into().ok()
+    format!("Bearer realm=\"countersign\", error=\"{error}\", error_description=\"{description}\"")
+        .try_into()
+        .ok()
 }

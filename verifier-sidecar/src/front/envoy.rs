@@ -11,7 +11,9 @@ use countersign_shared::bearer;
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::{AUTHORIZATION, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue};
-use messages::{CheckRequest, CheckResponse, HeaderValueOption, HttpRequest, HttpResponse, RpcStatus};
+use messages::{
+    CheckRequest, CheckResponse, HeaderValueOption, HttpRequest, HttpResponse, RpcStatus,
+};
 use std::convert::Infallible;
 use tonic::body::Body;
 use tonic_prost::ProstCodec;
@@ -21,26 +23,38 @@ pub const PATH: &str = "/envoy.service.auth.v3.Authorization/Check";
 const CHECK_BYTES: usize = 4 << 20;
 
 /// Answers a call of [`PATH`].
-pub async fn serve(gate: Gate, call: http::Request<Body>) -> Result<http::Response<Body>, Infallible> {
-    let handler = tower::service_fn(|request| async { Ok(tonic::Response::new(check(&gate, request).await)) });
-    let mut server = tonic::server::Grpc::new(ProstCodec::default()).max_decoding_message_size(CHECK_BYTES);
+pub async fn serve(
+    gate: Gate,
+    call: http::Request<Body>,
+) -> Result<http::Response<Body>, Infallible> {
+    let handler = tower::service_fn(|request| async {
+        Ok(tonic::Response::new(check(&gate, request).await))
+    });
+    let mut server =
+        tonic::server::Grpc::new(ProstCodec::default()).max_decoding_message_size(CHECK_BYTES);
     Ok(server.unary(handler, call).await)
 }
 
 /// A refusal is an answer: Envoy may be set to let a request through when the call fails.
 async fn check(gate: &Gate, request: tonic::Request<CheckRequest>) -> CheckResponse {
     let decision = crate::metrics::decision("ext_authz", request.metadata().as_ref());
-    let request = request.into_inner().attributes.and_then(|attributes| attributes.request?.http);
+    let request = request
+        .into_inner()
+        .attributes
+        .and_then(|attributes| attributes.request?.http);
     let mut headers = HeaderMap::new();
     let answer = async {
-        let request = request.ok_or_else(|| Reason::Forbidden.because("only HTTP requests can be checked"))?;
+        let request = request
+            .ok_or_else(|| Reason::Forbidden.because("only HTTP requests can be checked"))?;
         headers = headers_of(&request)?;
         // A request that has a body is no preflight.
         if request.size > 0 || !request.body.is_empty() || !request.raw_body.is_empty() {
             headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
         }
         let target = Some(request.path.as_bytes());
-        let pass = gate.admit_as(&request.method, target, &headers, Carrier::Obedient).await?;
+        let pass = gate
+            .admit_as(&request.method, target, &headers, Carrier::Obedient)
+            .await?;
         Ok(allow(&pass, &request.method, &headers))
     };
     let answer = answer.await;
@@ -49,13 +63,24 @@ async fn check(gate: &Gate, request: tonic::Request<CheckRequest>) -> CheckRespo
 }
 
 fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
-    let joined = request.headers.iter().map(|(name, value)| (name, value.as_bytes()));
+    let joined = request
+        .headers
+        .iter()
+        .map(|(name, value)| (name, value.as_bytes()));
     let raw = request.header_map.iter().flat_map(|map| &map.headers);
     let raw = raw.map(|header| {
-        (&header.key, if header.raw_value.is_empty() { header.value.as_bytes() } else { &header.raw_value })
+        (
+            &header.key,
+            if header.raw_value.is_empty() {
+                header.value.as_bytes()
+            } else {
+                &header.raw_value
+            },
+        )
     });
     let mut headers = HeaderMap::new();
-    let malformed = || Reason::InvalidArgument.because("the request has a malformed header, or too many");
+    let malformed =
+        || Reason::InvalidArgument.because("the request has a malformed header, or too many");
     for (name, value) in joined.chain(raw) {
         let name = match name.as_str() {
             ":authority" => HOST,
@@ -66,7 +91,10 @@ fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
         };
         // Envoy joins repeated headers with commas, and no bearer token has one.
         let is_comma = |byte: &u8| *byte == b',';
-        let is_joined = name == AUTHORIZATION && value.split(is_comma).any(|part| bearer::parse(part).is_some());
+        let is_joined = name == AUTHORIZATION
+            && value
+                .split(is_comma)
+                .any(|part| bearer::parse(part).is_some());
         for part in value.split(|byte| is_joined && is_comma(byte)) {
             let value = HeaderValue::from_bytes(part.trim_ascii()).map_err(|_| malformed())?;
             headers.try_append(&name, value).map_err(|_| malformed())?;
@@ -78,36 +106,62 @@ fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
 fn overwrite((name, value): (&HeaderName, &HeaderValue)) -> HeaderValueOption {
     let value = String::from_utf8_lossy(value.as_bytes()).into_owned();
     HeaderValueOption {
-        header: Some(messages::HeaderValue { key: name.as_str().into(), value, ..Default::default() }),
+        header: Some(messages::HeaderValue {
+            key: name.as_str().into(),
+            value,
+            ..Default::default()
+        }),
         append: Some(false),
         append_action: messages::OVERWRITE_IF_EXISTS_OR_ADD,
     }
 }
 
 fn allow(pass: &Pass, method: &str, request: &HeaderMap) -> CheckResponse {
-    let set: Vec<_> =
-        pass.headers().filter_map(|(name, value)| Some((name, value.filter(|value| !value.is_empty())?))).collect();
+    let set: Vec<_> = pass
+        .headers()
+        .filter_map(|(name, value)| Some((name, value.filter(|value| !value.is_empty())?)))
+        .collect();
     // Removal comes after setting. It also covers headers that Envoy was configured not to show us.
-    let others =
-        pass.rules.own_headers().chain(pass.impostors(request)).filter(|name| set.iter().all(|(own, _)| own != name));
+    let others = pass
+        .rules
+        .own_headers()
+        .chain(pass.impostors(request))
+        .filter(|name| set.iter().all(|(own, _)| own != name));
     let headers_to_remove = others.map(|name| name.as_str().into()).collect();
     let ok = messages::OkHttpResponse {
         headers_to_remove,
-        query_parameters_to_remove: Vec::from_iter(pass.secret_parameter(method, request).map(String::from)),
+        query_parameters_to_remove: Vec::from_iter(
+            pass.secret_parameter(method, request).map(String::from),
+        ),
         headers: set.into_iter().map(overwrite).collect(),
     };
-    CheckResponse { status: Some(Default::default()), http_response: Some(HttpResponse::OkResponse(ok)) }
+    CheckResponse {
+        status: Some(Default::default()),
+        http_response: Some(HttpResponse::OkResponse(ok)),
+    }
 }
 
 fn deny(refusal: &Refusal, asker: &Asker, gate: &Gate) -> CheckResponse {
     let (head, body) = asker.share(denial::reply(refusal), gate).into_parts();
     let denied = messages::DeniedHttpResponse {
-        status: Some(messages::HttpStatus { code: head.status.as_u16().into() }),
+        status: Some(messages::HttpStatus {
+            code: head.status.as_u16().into(),
+        }),
         headers: head.headers.iter().map(overwrite).collect(),
         body: String::from_utf8_lossy(&body).into_owned(),
     };
     // Envoy takes some other codes for a failure of the service, and not for a refusal.
-    let code = if head.status == 401 { tonic::Code::Unauthenticated } else { tonic::Code::PermissionDenied };
-    let status = RpcStatus { code: code.into(), message: refusal.to_string() };
-    CheckResponse { status: Some(status), http_response: Some(HttpResponse::DeniedResponse(denied)) }
+    let code = if head.status == 401 {
+        tonic::Code::Unauthenticated
+    } else {
+        tonic::Code::PermissionDenied
+    };
+    let status = RpcStatus {
+        code: code.into(),
+        message: refusal.to_string(),
+    };
+    CheckResponse {
+        status: Some(status),
+        http_response: Some(HttpResponse::DeniedResponse(denied)),
+    }
 }

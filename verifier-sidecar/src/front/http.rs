@@ -52,13 +52,18 @@ async fn route(
             let decision = metrics::decision("auth", &head.headers);
             let outcome = auth(gate, from, &mut head).await;
             decision.decided(&outcome);
-            outcome.unwrap_or_else(|refusal| Asker::of(&head.headers).share(denial::reply(&refusal), gate))
+            outcome.unwrap_or_else(|refusal| {
+                Asker::of(&head.headers).share(denial::reply(&refusal), gate)
+            })
         }
         "/healthz" => plain(StatusCode::OK, "ok"),
         "/startupz" => probed(readiness.started()),
         // Boxed, so that the future of every other request stays small.
         "/readyz" => probed(Box::pin(readiness.ready(&head.headers)).await),
-        _ => plain(StatusCode::NOT_FOUND, "not found; this port serves /auth, /healthz, /startupz and /readyz"),
+        _ => plain(
+            StatusCode::NOT_FOUND,
+            "not found; this port serves /auth, /healthz, /startupz and /readyz",
+        ),
     }
 }
 
@@ -69,9 +74,15 @@ fn probed(outcome: Result<(), String>) -> Response<Bytes> {
     }
 }
 
-async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: &mut Parts) -> Result<Response<Bytes>, Refusal> {
+async fn auth(
+    gate: &Gate,
+    from: Option<ForwardAuth>,
+    head: &mut Parts,
+) -> Result<Response<Bytes>, Refusal> {
     let (method, target) = original(from, head)?;
-    let pass = gate.admit_as(method, target, &head.headers, Carrier::ForwardAuth).await?;
+    let pass = gate
+        .admit_as(method, target, &head.headers, Carrier::ForwardAuth)
+        .await?;
     check_no_impostor(&pass, &head.headers)?;
     // The request's map becomes the reply's, which saves allocating one.
     let mut headers = std::mem::take(&mut head.headers);
@@ -85,13 +96,16 @@ async fn auth(gate: &Gate, from: Option<ForwardAuth>, head: &mut Parts) -> Resul
     Ok(response)
 }
 
-/// The method and path of the request that the proxy is asking about. Only the configured pair of headers is read,
-/// since each proxy passes the other pair straight from the client.
+/// The method and path of the request that the proxy is asking about. Only the configured pair of
+/// headers is read, since each proxy passes the other pair straight from the client.
 fn original(from: Option<ForwardAuth>, head: &Parts) -> Result<(&str, Option<&[u8]>), Refusal> {
     let (method, uri) = match from {
         None => return Ok((head.method.as_str(), None)),
         Some(ForwardAuth::Path) => {
-            let below = head.uri.path_and_query().and_then(|target| target.as_str().as_bytes().get("/auth".len()..));
+            let below = head
+                .uri
+                .path_and_query()
+                .and_then(|target| target.as_str().as_bytes().get("/auth".len()..));
             return Ok((head.method.as_str(), below));
         }
         Some(ForwardAuth::XForwarded) => ("x-forwarded-method", "x-forwarded-uri"),
@@ -99,28 +113,49 @@ fn original(from: Option<ForwardAuth>, head: &Parts) -> Result<(&str, Option<&[u
     };
     let only = |name| {
         let mut values = head.headers.get_all(name).into_iter();
-        let missing =
-            || Reason::Forbidden.because(format!("the proxy must send one {name} header, as --forward-auth says"));
-        values.next().filter(|_| values.next().is_none()).ok_or_else(missing)
+        let missing = || {
+            Reason::Forbidden.because(format!(
+                "the proxy must send one {name} header, as --forward-auth says"
+            ))
+        };
+        values
+            .next()
+            .filter(|_| values.next().is_none())
+            .ok_or_else(missing)
     };
-    Ok((only(method)?.to_str().unwrap_or_default(), Some(only(uri)?.as_bytes())))
+    Ok((
+        only(method)?.to_str().unwrap_or_default(),
+        Some(only(uri)?.as_bytes()),
+    ))
 }
 
-/// A reply can replace a client's header. It cannot remove another spelling of it, or keep `Connection` from having
-/// ours dropped.
+/// A reply can replace a client's header. It cannot remove another spelling of it, or keep
+/// `Connection` from having ours dropped.
 fn check_no_impostor(pass: &Pass, headers: &HeaderMap) -> Result<(), Refusal> {
-    let is_own = |name: &[u8]| pass.rules.own_headers().any(|own| name.eq_ignore_ascii_case(own.as_ref()));
-    let mut hops =
-        headers.get_all(CONNECTION).into_iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-    if pass.impostors(headers).all(|name| is_own(name.as_ref())) && !hops.any(|name| is_own(name.trim_ascii())) {
+    let is_own = |name: &[u8]| {
+        pass.rules
+            .own_headers()
+            .any(|own| name.eq_ignore_ascii_case(own.as_ref()))
+    };
+    let mut hops = headers
+        .get_all(CONNECTION)
+        .into_iter()
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    if pass.impostors(headers).all(|name| is_own(name.as_ref()))
+        && !hops.any(|name| is_own(name.trim_ascii()))
+    {
         return Ok(());
     }
-    Err(Reason::Forbidden.because("the request imitates an identity header, or names one in Connection"))
+    Err(Reason::Forbidden
+        .because("the request imitates an identity header, or names one in Connection"))
 }
 
 fn plain(status: StatusCode, line: &str) -> Response<Bytes> {
     let mut response = Response::new(Bytes::from(format!("{line}\n")));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
     response
 }

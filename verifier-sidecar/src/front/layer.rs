@@ -8,8 +8,8 @@ use http::{Request, Response};
 use std::task::{Context, Poll};
 use tower::{Layer, Service};
 
-/// A service behind a [`Gate`]. A request that has a token reaches it with the identity headers, and with an
-/// `Arc<Identity>` among its extensions.
+/// A service behind a [`Gate`]. A request that has a token reaches it with the identity headers,
+/// and with an `Arc<Identity>` among its extensions.
 #[derive(Clone)]
 pub struct Gated<S> {
     gate: Gate,
@@ -21,7 +21,10 @@ impl<S> Layer<S> for Gate {
     type Service = Gated<S>;
 
     fn layer(&self, inner: S) -> Gated<S> {
-        Gated { gate: self.clone(), inner }
+        Gated {
+            gate: self.clone(),
+            inner,
+        }
     }
 }
 
@@ -51,7 +54,8 @@ where
             let (mut head, body) = request.into_parts();
             // Over HTTP/2 a body needs no header, and a request that has one is no preflight.
             if head.method == http::Method::OPTIONS && !body.is_end_stream() {
-                head.headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
+                head.headers
+                    .remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
             }
             let decision = metrics::decision("layer", &head.headers);
             let outcome = gate.admit(&head).await;
@@ -59,7 +63,8 @@ where
             match outcome {
                 Ok(pass) => {
                     pass.stamp(&mut head);
-                    pass.identity.map(|identity| head.extensions.insert(identity));
+                    pass.identity
+                        .map(|identity| head.extensions.insert(identity));
                 }
                 Err(refusal) => {
                     let asker = Asker::of(&head.headers);

@@ -53,17 +53,32 @@ impl Proxy {
     pub fn new(gate: Gate, dialer: Dialer, flags: &ProxyFlags) -> Self {
         let upstream = Upstream::new(dialer, flags);
         let trusted = flags.trusted_proxy.clone();
-        Self { streams: Streams::new(gate.verifier.clone()), gate, upstream, trusted }
+        Self {
+            streams: Streams::new(gate.verifier.clone()),
+            gate,
+            upstream,
+            trusted,
+        }
     }
 
     /// Whether the service takes connections.
     pub async fn check_service(&self) -> Result<(), String> {
-        self.upstream.probe().await.map_err(|cause| format!("the service cannot be reached: {cause}"))
+        self.upstream
+            .probe()
+            .await
+            .map_err(|cause| format!("the service cannot be reached: {cause}"))
     }
 
-    pub async fn connection(self: Arc<Self>, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
+    pub async fn connection(
+        self: Arc<Self>,
+        stream: Stream,
+        peer: Option<SocketAddr>,
+        stop: CancellationToken,
+    ) {
         let peer = headers::Peer::new(peer, stream.is_tls(), &self.trusted);
-        let Some(stream) = stream.establish(&stop).await else { return };
+        let Some(stream) = stream.establish(&stop).await else {
+            return;
+        };
         let asides = Arc::<Asides>::default();
         let stream = stream.wrap(|stream| WithAsides::new(stream, asides.clone()));
         let shared = Arc::new((self, peer, asides));
@@ -76,7 +91,13 @@ impl Proxy {
                 let outcome = proxy.forward(request, peer, asker.is_grpc(), asides).await;
                 if let Some(asides) = asides.filter(|asides| asides.is_waiting()) {
                     // An error closes the connection, since a hint must not follow the answer.
-                    let taken = poll_fn(|_| if asides.is_waiting() { Poll::Pending } else { Poll::Ready(()) });
+                    let taken = poll_fn(|_| {
+                        if asides.is_waiting() {
+                            Poll::Pending
+                        } else {
+                            Poll::Ready(())
+                        }
+                    });
                     tokio::time::timeout(HINT_TIMEOUT, taken).await?;
                 }
                 let refuse = |failure: Failure| asker.share(failure.reply(&asker), &proxy.gate);
@@ -94,7 +115,9 @@ impl Proxy {
         asides: Option<&Arc<Asides>>,
     ) -> Result<Response<Reply>, Failure> {
         if request.method() == Method::CONNECT {
-            return Err(Reason::InvalidArgument.because("CONNECT is not forwarded").into());
+            return Err(Reason::InvalidArgument
+                .because("CONNECT is not forwarded")
+                .into());
         }
         let upgrade = headers::is_websocket(&request).then(|| hyper::upgrade::on(&mut request));
         let (mut head, body) = request.into_parts();
@@ -107,7 +130,11 @@ impl Proxy {
         let mut decision = metrics::decision("proxy", &head.headers);
         let pass = self.gate.admit(&head).await;
         // The span of a request that is forwarded lasts until the service answers.
-        let span = if pass.is_ok() { std::mem::take(&mut decision.span) } else { Default::default() };
+        let span = if pass.is_ok() {
+            std::mem::take(&mut decision.span)
+        } else {
+            Default::default()
+        };
         decision.decided(&pass);
         let pass = pass?;
         span.pass_on(&mut head.headers);
@@ -131,7 +158,10 @@ impl Proxy {
         let call = if is_grpc { Some(tie(true)?) } else { None };
         let sending = async {
             let forwarding = metrics::UPSTREAM.start([""], span);
-            let sent = self.upstream.send(request, is_grpc, upgrade.is_some()).await;
+            let sent = self
+                .upstream
+                .send(request, is_grpc, upgrade.is_some())
+                .await;
             forwarding.finish(match sent {
                 Ok(_) => countersign_shared::metrics::OK,
                 Err(upstream::Error::Failed) => Reason::Unavailable.as_str(),
@@ -153,33 +183,52 @@ impl Proxy {
             let client = upgrade.ok_or(Failure::Upstream(upstream::Error::Failed))?;
             let guard = self.streams.guard(&admission, false)?;
             guard.check()?;
-            tokio::spawn(websocket::tunnel(client, hyper::upgrade::on(&mut response), guard));
+            tokio::spawn(websocket::tunnel(
+                client,
+                hyper::upgrade::on(&mut response),
+                guard,
+            ));
             headers::prepare_response(response.headers_mut(), true);
             return Ok(response.map(|_| Reply::own(Default::default())));
         }
         let (mut head, body) = response.into_parts();
         if headers::has_other_coding(&head.headers) {
             let cause = "its answer has a transfer coding other than chunked";
-            return Err(Failure::Upstream(self.upstream.complain(cause, upstream::Error::Failed)));
+            return Err(Failure::Upstream(
+                self.upstream.complain(cause, upstream::Error::Failed),
+            ));
         }
         headers::prepare_response(&mut head.headers, false);
         // The client's version, and not the service's, says how the reply is framed.
         head.version = Default::default();
-        let kind = head.headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        let kind = head
+            .headers
+            .get(CONTENT_TYPE)
+            .and_then(|kind| kind.as_bytes().get(..17));
         // Some servers take a call whose client did not say that it is one.
         let is_grpc = is_grpc || denial::is_grpc(&head.headers);
         let guard = match call {
             None if is_grpc => Some(tie(true)?),
-            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => Some(tie(false)?),
+            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => {
+                Some(tie(false)?)
+            }
             call => call,
         };
-        Ok(Response::from_parts(head, Reply::forwarded(body, connection, guard, is_grpc, asides.cloned())))
+        Ok(Response::from_parts(
+            head,
+            Reply::forwarded(body, connection, guard, is_grpc, asides.cloned()),
+        ))
     }
 }
 
 fn follow_interim_responses(request: &mut Request<Sent>, asides: Arc<Asides>) {
     // A strong one would keep the body's stream counted for as long as the connection keeps this.
-    let upload = request.body().upload.as_ref().map(Arc::downgrade).unwrap_or_default();
+    let upload = request
+        .body()
+        .upload
+        .as_ref()
+        .map(Arc::downgrade)
+        .unwrap_or_default();
     hyper::ext::on_informational(request, move |response| match response.status().as_u16() {
         100 => upload.upgrade().iter().for_each(|upload| upload.release()),
         103 => {
@@ -196,12 +245,14 @@ impl Failure {
         let (refusal, status) = match self {
             Self::Refused(refusal) => (refusal, None),
             Self::Upstream(upstream::Error::Failed) => (
-                Reason::Unavailable.because("the service cannot be reached, or gave no valid answer"),
+                Reason::Unavailable
+                    .because("the service cannot be reached, or gave no valid answer"),
                 Some(StatusCode::BAD_GATEWAY),
             ),
-            Self::Upstream(upstream::Error::Late) => {
-                (Reason::Unavailable.because("the service did not answer in time"), Some(StatusCode::GATEWAY_TIMEOUT))
-            }
+            Self::Upstream(upstream::Error::Late) => (
+                Reason::Unavailable.because("the service did not answer in time"),
+                Some(StatusCode::GATEWAY_TIMEOUT),
+            ),
         };
         if asker.is_grpc() {
             return asker.grpc_reply(refusal).map(Reply::own);

@@ -19,11 +19,15 @@ pub fn find<'a>(
     if let Some(token) = in_query()? {
         return Ok(Some(token));
     }
-    let Some(name) = &rules.token_cookie else { return Ok(None) };
+    let Some(name) = &rules.token_cookie else {
+        return Ok(None);
+    };
     let token = browser::cookie(headers, name)?;
     // A browser sends a cookie whichever page asks it to.
     if token.is_some() && browser::is_foreign_write(method, headers, &rules.trusted_origins) {
-        return Err(Reason::Forbidden.because("a page of another origin may not act with this cookie"));
+        return Err(
+            Reason::Forbidden.because("a page of another origin may not act with this cookie")
+        );
     }
     Ok(token.map(Cow::from))
 }

@@ -34,7 +34,14 @@ const TRANSPORT: &[&str] = &[
 ];
 
 /// In TOML, a key that is written after a table's heading is that table's.
-const SETTINGS: &[&str] = &["token_cookie", "token_query", "max_staleness", "public_path", "forward_auth", "state_dir"];
+const SETTINGS: &[&str] = &[
+    "token_cookie",
+    "token_query",
+    "max_staleness",
+    "public_path",
+    "forward_auth",
+    "state_dir",
+];
 
 static SERIALS: AtomicU64 = AtomicU64::new(1);
 
@@ -78,108 +85,211 @@ impl Rules {
 
     /// Refuses a route that would outlast the sidecar's own `max_staleness`, which none can.
     pub fn check_staleness(&self, file: &File, sidecars: Duration) -> Result<(), Error> {
-        let Some(route) = self.routes.iter().find(|route| route.max_staleness > Some(sidecars)) else { return Ok(()) };
-        let problem =
-            format!("the max_staleness of {route} is above the sidecar's {sidecars:?}; it can only be shorter");
+        let Some(route) = self
+            .routes
+            .iter()
+            .find(|route| route.max_staleness > Some(sidecars))
+        else {
+            return Ok(());
+        };
+        let problem = format!(
+            "the max_staleness of {route} is above the sidecar's {sidecars:?}; it can only be shorter"
+        );
         Err(file.error("routes", problem))
     }
 
     /// From the keys that [`settings::layer`] left, and the prefixes of `--public-path`.
     pub fn from_file(file: &File, public: &[String]) -> Result<Self, Error> {
-        let Written { token_cookie, token_query, trusted_origins, cors_origins, claim_headers, routes } =
-            file.deserialize()?;
-        if token_cookie.as_deref().is_some_and(|name| name.parse::<HeaderName>().is_err()) {
-            return Err(file.error("token_cookie", "must be a cookie's name, like \"access_token\""));
+        let Written {
+            token_cookie,
+            token_query,
+            trusted_origins,
+            cors_origins,
+            claim_headers,
+            routes,
+        } = file.deserialize()?;
+        if token_cookie
+            .as_deref()
+            .is_some_and(|name| name.parse::<HeaderName>().is_err())
+        {
+            return Err(file.error(
+                "token_cookie",
+                "must be a cookie's name, like \"access_token\"",
+            ));
         }
-        if !trusted_origins.iter().all(|origin| browser::is_origin(origin))
+        if !trusted_origins
+            .iter()
+            .all(|origin| browser::is_origin(origin))
             || (token_cookie.is_none() && !trusted_origins.is_empty())
         {
-            return Err(
-                file.error("trusted_origins", "needs `token_cookie`, and origins like \"https://app.example.com\"")
-            );
+            return Err(file.error(
+                "trusted_origins",
+                "needs `token_cookie`, and origins like \"https://app.example.com\"",
+            ));
         }
-        let is_word = |name: &String| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
-        if token_query.as_ref().is_some_and(|name| name.is_empty() || !is_word(name)) {
-            return Err(file.error("token_query", "must be a query parameter's name, like \"access_token\""));
+        let is_word = |name: &String| {
+            name.bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+        };
+        if token_query
+            .as_ref()
+            .is_some_and(|name| name.is_empty() || !is_word(name))
+        {
+            return Err(file.error(
+                "token_query",
+                "must be a query parameter's name, like \"access_token\"",
+            ));
         }
-        if !cors_origins.iter().all(|origin| origin == "*" || browser::is_origin(origin)) {
-            return Err(file.error("cors_origins", "must be like [\"https://app.example.com\"], or [\"*\"]"));
+        if !cors_origins
+            .iter()
+            .all(|origin| origin == "*" || browser::is_origin(origin))
+        {
+            return Err(file.error(
+                "cors_origins",
+                "must be like [\"https://app.example.com\"], or [\"*\"]",
+            ));
         }
         if routes.len() > MOST_ROUTES || claim_headers.len() > MOST_HEADERS {
-            return Err(
-                file.error("routes", format!("there may be {MOST_ROUTES} routes and {MOST_HEADERS} claim_headers"))
-            );
+            return Err(file.error(
+                "routes",
+                format!("there may be {MOST_ROUTES} routes and {MOST_HEADERS} claim_headers"),
+            ));
         }
         let serial = SERIALS.fetch_add(1, Relaxed);
-        let mut rules = Self { serial, token_cookie, token_query, trusted_origins, cors_origins, ..Self::default() };
+        let mut rules = Self {
+            serial,
+            token_cookie,
+            token_query,
+            trusted_origins,
+            cors_origins,
+            ..Self::default()
+        };
         for (header, claim) in claim_headers {
             if SETTINGS.contains(&header.as_str()) {
-                let problem = "is a setting, and would be taken for a header; move it above [claim_headers]";
+                let problem =
+                    "is a setting, and would be taken for a header; move it above [claim_headers]";
                 return Err(file.error(&format!("claim_headers.{header}"), problem));
             }
             let name = header.parse::<HeaderName>().ok().filter(|name| {
-                !TRANSPORT.contains(&name.as_str()) && !rules.own_headers().any(|own| identity::is_alike(own, name))
+                !TRANSPORT.contains(&name.as_str())
+                    && !rules.own_headers().any(|own| identity::is_alike(own, name))
             });
-            let problem = "must be a header's name that has no other use; write `\"x-auth-role\" = \"role\"`";
-            let name = name.ok_or_else(|| file.error(&format!("claim_headers.{header}"), problem))?;
+            let problem =
+                "must be a header's name that has no other use; write `\"x-auth-role\" = \"role\"`";
+            let name =
+                name.ok_or_else(|| file.error(&format!("claim_headers.{header}"), problem))?;
             let place = rules.claim_place(claim);
             rules.claim_headers.push((name, place));
         }
         for (at, route) in routes.into_iter().enumerate() {
-            rules.add(route).map_err(|(key, problem)| file.error(&format!("routes[{at}].{key}"), problem))?;
+            rules
+                .add(route)
+                .map_err(|(key, problem)| file.error(&format!("routes[{at}].{key}"), problem))?;
         }
         for path in public {
-            let route = WrittenRoute { path: path.clone(), access: Access::Public, ..WrittenRoute::default() };
-            rules.add(route).map_err(|(_, problem)| Error(format!("--public-path {path:?} {problem}")))?;
+            let route = WrittenRoute {
+                path: path.clone(),
+                access: Access::Public,
+                ..WrittenRoute::default()
+            };
+            rules
+                .add(route)
+                .map_err(|(_, problem)| Error(format!("--public-path {path:?} {problem}")))?;
         }
         // Of those alike, one for HEAD itself comes before one that has it through GET.
         rules.routes.sort_by_key(|route| {
             let has_head = route.methods.iter().any(|method| method == "HEAD");
-            std::cmp::Reverse((route.pattern.rank(), route.exact, !route.methods.is_empty(), has_head))
+            std::cmp::Reverse((
+                route.pattern.rank(),
+                route.exact,
+                !route.methods.is_empty(),
+                has_head,
+            ))
         });
         Ok(rules)
     }
 
     /// Every header that carries identity, and so may come only from us.
     pub(crate) fn own_headers(&self) -> impl Iterator<Item = &HeaderName> {
-        identity::HEADERS.iter().chain(self.claim_headers.iter().map(|(name, _)| name))
+        identity::HEADERS
+            .iter()
+            .chain(self.claim_headers.iter().map(|(name, _)| name))
     }
 
     fn claim_place(&mut self, name: String) -> usize {
-        self.claims.iter().position(|known| *known == name).unwrap_or_else(|| {
-            self.claims.push(name);
-            self.claims.len() - 1
-        })
+        self.claims
+            .iter()
+            .position(|known| *known == name)
+            .unwrap_or_else(|| {
+                self.claims.push(name);
+                self.claims.len() - 1
+            })
     }
 
     fn add(&mut self, written: WrittenRoute) -> Result<(), (&'static str, String)> {
         let pattern = Pattern::parse(&written.path).map_err(|problem| ("path", problem))?;
-        let methods = written.methods.iter().flat_map(|all| &all.0).map(|written| method::parse(written));
-        let methods = methods.collect::<Result<Vec<_>, _>>().map_err(|problem| ("methods", problem))?;
+        let methods = written
+            .methods
+            .iter()
+            .flat_map(|all| &all.0)
+            .map(|written| method::parse(written));
+        let methods = methods
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(|problem| ("methods", problem))?;
         let scopes = written.scopes.map(|all| all.0).unwrap_or_default();
-        scopes.iter().try_for_each(|scope| ids::check_scope(scope)).map_err(|problem| ("scopes", problem))?;
+        scopes
+            .iter()
+            .try_for_each(|scope| ids::check_scope(scope))
+            .map_err(|problem| ("scopes", problem))?;
         let mut path_claims = Vec::new();
         let drops_path_claims = written.path_claims.as_ref().is_some_and(BTreeMap::is_empty);
         for (name, claim) in written.path_claims.unwrap_or_default() {
-            let missing = || ("path_claims", format!("names `{name}`, but the path has no `{{{name}}}` or `:{name}`"));
-            path_claims.push((pattern.place(&name).ok_or_else(missing)?, self.claim_place(claim)));
+            let missing = || {
+                (
+                    "path_claims",
+                    format!("names `{name}`, but the path has no `{{{name}}}` or `:{name}`"),
+                )
+            };
+            path_claims.push((
+                pattern.place(&name).ok_or_else(missing)?,
+                self.claim_place(claim),
+            ));
         }
         if written.access == Access::Public && written.close_at_expiry.is_some() {
-            return Err(("access", "is \"public\", so there is no token to close a stream with".into()));
+            return Err((
+                "access",
+                "is \"public\", so there is no token to close a stream with".into(),
+            ));
         }
         let overlaps = |other: &Route| match methods.is_empty() {
             true => other.methods.is_empty(),
             false => other.methods.iter().any(|method| methods.contains(method)),
         };
-        let is_twin = |other: &Route| other.pattern.refines(&pattern) && pattern.refines(&other.pattern);
-        if self.routes.iter().any(|other| other.exact == written.exact && is_twin(other) && overlaps(other)) {
-            return Err(("path", "has a route for the same method already; keep one".into()));
+        let is_twin =
+            |other: &Route| other.pattern.refines(&pattern) && pattern.refines(&other.pattern);
+        if self
+            .routes
+            .iter()
+            .any(|other| other.exact == written.exact && is_twin(other) && overlaps(other))
+        {
+            return Err((
+                "path",
+                "has a route for the same method already; keep one".into(),
+            ));
         }
-        let claims = written.claims.into_iter().map(|(name, values)| (self.claim_place(name), values.0)).collect();
+        let claims = written
+            .claims
+            .into_iter()
+            .map(|(name, values)| (self.claim_place(name), values.0))
+            .collect();
         let close_at_expiry = written.close_at_expiry != Some(false);
         let exact = written.exact;
         let access = written.access;
-        let max_staleness = written.max_staleness.as_deref().map(options::at_least_a_second).transpose();
+        let max_staleness = written
+            .max_staleness
+            .as_deref()
+            .map(options::at_least_a_second)
+            .transpose();
         let max_staleness = max_staleness.map_err(|problem| ("max_staleness", problem))?;
         let path = written.path.trim_end_matches('/').into();
         let route = Route {
@@ -196,7 +306,8 @@ impl Rules {
             max_staleness,
         };
         if access != Access::Protected && route.is_choosy() {
-            let problem = "must be \"protected\" for `scopes`, `claims` or `path_claims` to keep anyone out";
+            let problem =
+                "must be \"protected\" for `scopes`, `claims` or `path_claims` to keep anyone out";
             return Err(("access", problem.into()));
         }
         self.routes.push(route);

@@ -16,19 +16,28 @@ enum Segment {
 pub struct Pattern(Vec<Segment>);
 
 fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|segment| !segment.is_empty())
+    path.split(|&byte| byte == b'/')
+        .filter(|segment| !segment.is_empty())
 }
 
 fn parameter(written: &str) -> Option<&str> {
-    let name = written.strip_prefix(':').or_else(|| written.strip_prefix('{')?.strip_suffix('}'))?;
-    let is_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    let name = written
+        .strip_prefix(':')
+        .or_else(|| written.strip_prefix('{')?.strip_suffix('}'))?;
+    let is_name = name
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
     (is_name && !name.is_empty()).then_some(name)
 }
 
 /// Whether some other router would take this segment for a pattern.
 fn is_foreign_syntax(written: &str) -> bool {
-    let has_inner_parameter = ["@:", "-:", ".:", "_:", "~:", "(:"].iter().any(|mark| written.contains(mark));
-    let has_repetition = [".+", "]+", ")+", "[0-", "[a-", "[A-"].iter().any(|mark| written.contains(mark));
+    let has_inner_parameter = ["@:", "-:", ".:", "_:", "~:", "(:"]
+        .iter()
+        .any(|mark| written.contains(mark));
+    let has_repetition = [".+", "]+", ")+", "[0-", "[a-", "[A-"]
+        .iter()
+        .any(|mark| written.contains(mark));
     written.contains(['{', '}', '<', '>', '|', '^', '"', '`'])
         || written.starts_with([':', '(', '['])
         || written.ends_with(['$', ',', '('])
@@ -39,7 +48,11 @@ fn is_foreign_syntax(written: &str) -> bool {
 }
 
 fn is_invisible(c: char) -> bool {
-    (c.is_whitespace() && c != ' ') || matches!(c, '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{2060}' | '\u{feff}')
+    (c.is_whitespace() && c != ' ')
+        || matches!(
+            c,
+            '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{2060}' | '\u{feff}'
+        )
 }
 
 impl Pattern {
@@ -52,7 +65,10 @@ impl Pattern {
             return Err("must be a plain prefix like \"/admin\" or \"/orgs/{id}\", with no query, `;` or `//`".into());
         }
         if let Some(hidden) = written.chars().find(|c| is_invisible(*c)) {
-            return Err(format!("has the invisible character U+{:04X}, so it would never match", u32::from(hidden)));
+            return Err(format!(
+                "has the invisible character U+{:04X}, so it would never match",
+                u32::from(hidden)
+            ));
         }
         let mut pattern = Self(Vec::new());
         for segment in written.split('/').filter(|segment| !segment.is_empty()) {
@@ -76,14 +92,18 @@ impl Pattern {
 
     /// Which segment this parameter is.
     pub fn place(&self, name: &str) -> Option<usize> {
-        self.0.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))
+        self.0
+            .iter()
+            .position(|segment| matches!(segment, Segment::Parameter(own) if own == name))
     }
 
     /// A name that some routers take for a parameter, like `$id`.
     pub fn doubtful_segment(&self) -> Option<&str> {
         const OF_ODATA: [&str; 5] = ["$metadata", "$batch", "$count", "$value", "$ref"];
         self.0.iter().find_map(|segment| match segment {
-            Segment::Name(name) if name.starts_with('$') && !OF_ODATA.contains(&name.as_str()) => Some(name.as_str()),
+            Segment::Name(name) if name.starts_with('$') && !OF_ODATA.contains(&name.as_str()) => {
+                Some(name.as_str())
+            }
             _ => None,
         })
     }
@@ -94,11 +114,19 @@ impl Pattern {
 
     /// Greater for a pattern that refines another.
     pub fn rank(&self) -> (usize, usize) {
-        (self.0.len(), self.0.iter().filter(|segment| matches!(segment, Segment::Name(_))).count())
+        (
+            self.0.len(),
+            self.0
+                .iter()
+                .filter(|segment| matches!(segment, Segment::Name(_)))
+                .count(),
+        )
     }
 
     pub fn has_parameters(&self) -> bool {
-        self.0.iter().any(|segment| matches!(segment, Segment::Parameter(_)))
+        self.0
+            .iter()
+            .any(|segment| matches!(segment, Segment::Parameter(_)))
     }
 
     /// Whether every path below this one is below the other too.
@@ -113,7 +141,9 @@ impl Pattern {
 
     /// Whether every server would take the path for this pattern.
     pub fn surely_takes(&self, reading: &Reading, exact: bool) -> bool {
-        let Some(plain) = &reading.plain else { return false };
+        let Some(plain) = &reading.plain else {
+            return false;
+        };
         let mut given = segments(plain);
         let fits = |segment: &Segment| match (segment, given.next()) {
             (Segment::Name(name), Some(found)) => name.as_bytes() == found,
@@ -128,14 +158,19 @@ impl Pattern {
         let mut is_adrift = false;
         for (at, segment) in self.0.iter().enumerate() {
             let fits = match segment {
-                // `a%2Fb` is one segment to some servers and two to others, and `;a` is one or none.
+                // `a%2Fb` is one segment to some servers and two to others, and `;a` is one or
+                // none.
                 Segment::Parameter(_) if at >= reading.agreed => {
                     is_adrift = true;
                     true
                 }
                 Segment::Parameter(_) => given.next().is_some(),
-                Segment::Name(name) if is_adrift => given.any(|found| found.eq_ignore_ascii_case(name.as_bytes())),
-                Segment::Name(name) => given.next().is_some_and(|found| found.eq_ignore_ascii_case(name.as_bytes())),
+                Segment::Name(name) if is_adrift => {
+                    given.any(|found| found.eq_ignore_ascii_case(name.as_bytes()))
+                }
+                Segment::Name(name) => given
+                    .next()
+                    .is_some_and(|found| found.eq_ignore_ascii_case(name.as_bytes())),
             };
             if !fits {
                 return false;
@@ -147,6 +182,8 @@ impl Pattern {
 
 /// The segment at this place, unless servers could disagree on it.
 pub fn segment_at(reading: &Reading, place: usize) -> Option<String> {
-    let found = segments(&reading.loose).nth(place).filter(|_| place < reading.agreed)?;
+    let found = segments(&reading.loose)
+        .nth(place)
+        .filter(|_| place < reading.agreed)?;
     String::from_utf8(found.into()).ok()
 }

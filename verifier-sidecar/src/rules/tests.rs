@@ -16,7 +16,15 @@ fn rules() -> Rules {
 /// The access and the scopes that a request needs, or `None` if it is refused outright.
 fn needs(rules: &Rules, method: &str, path: &str) -> Option<(Access, String)> {
     let ruling = rules.ruling([method].into_iter(), path.as_bytes()).ok()?;
-    Some((ruling.access, ruling.routes.iter().flat_map(|route| route.scopes.clone()).collect::<Vec<_>>().join(" ")))
+    Some((
+        ruling.access,
+        ruling
+            .routes
+            .iter()
+            .flat_map(|route| route.scopes.clone())
+            .collect::<Vec<_>>()
+            .join(" "),
+    ))
 }
 
 #[test]
@@ -26,7 +34,12 @@ fn the_longest_prefix_of_whole_segments_decides() {
     for (method, path, access, scopes) in [
         ("GET", "/", Public, ""),
         ("GET", "/other", Protected, ""),
-        ("PUT", "/public/a%20b/%C4%8D/.well-known/?q=/../admin", Public, ""),
+        (
+            "PUT",
+            "/public/a%20b/%C4%8D/.well-known/?q=/../admin",
+            Public,
+            "",
+        ),
         ("GET", "/publicity", Protected, ""),
         ("GET", "/Public", Protected, ""),
         ("GET", "/%70ublic", Protected, ""),
@@ -37,11 +50,19 @@ fn the_longest_prefix_of_whole_segments_decides() {
         ("HEAD", "/admin/docs/a", Optional, ""),
         ("POST", "/admin/docs/a", Protected, "admin"),
     ] {
-        assert_eq!(needs(&rules, method, path), Some((access, scopes.into())), "{method} {path}");
+        assert_eq!(
+            needs(&rules, method, path),
+            Some((access, scopes.into())),
+            "{method} {path}"
+        );
     }
-    for path in
-        ["/public/../admin", "/public/%2e%2E/admin", "/public/..;/admin", "/public/%252e%252e%255cadmin", "public"]
-    {
+    for path in [
+        "/public/../admin",
+        "/public/%2e%2E/admin",
+        "/public/..;/admin",
+        "/public/%252e%252e%255cadmin",
+        "public",
+    ] {
         assert_eq!(needs(&rules, "GET", path), None, "{path}");
     }
 }
@@ -73,7 +94,11 @@ fn a_parameter_is_one_segment_and_only_a_route_that_refines_another_replaces_it(
         ("/admin/docs", Protected, "admin"),
         ("/%7bliteral%7d", Protected, "braces"),
     ] {
-        assert_eq!(needs(&rules, "GET", path), Some((access, scopes.into())), "{path}");
+        assert_eq!(
+            needs(&rules, "GET", path),
+            Some((access, scopes.into())),
+            "{path}"
+        );
     }
 }
 
@@ -82,7 +107,13 @@ fn a_path_in_the_syntax_of_another_router_is_refused() {
     let loads = |path: &str| Rules::from_toml(&format!("routes = [{{path = '{path}'}}]")).is_ok();
     let foreign = "/<id> /<int:id> /[id] /{id:int} /{id}.json /{*rest} /{rest...} /{} /{id /:id? /:id(x) /:a.:b /@:user \
                    /a(.:format) /(a|b) /(group)/a /a$ /a/.+ /a/[0-9]+ /v[0-9] /v:version /a/+ /a/** /${id} /{a}/:a /a,/b /a\u{200b} /a\u{a0}b";
-    assert_eq!(foreign.split(' ').filter(|path| loads(path)).collect::<Vec<_>>(), [""; 0]);
+    assert_eq!(
+        foreign
+            .split(' ')
+            .filter(|path| loads(path))
+            .collect::<Vec<_>>(),
+        [""; 0]
+    );
     for path in [
         "/v1/things:batchGet",
         "/$metadata",
@@ -100,16 +131,35 @@ fn a_path_in_the_syntax_of_another_router_is_refused() {
 }
 
 /// The segments that a server with these habits would route by.
-fn routed(path: &str, [decodings, cuts_first, cuts_last, backslash, merges, folds]: [u8; 6]) -> Vec<String> {
-    let cut =
-        |text: &str| text.split('/').map(|segment| segment.split(';').next().unwrap()).collect::<Vec<_>>().join("/");
-    let mut text = if cuts_first % 2 == 1 { cut(path) } else { path.into() };
+fn routed(
+    path: &str,
+    [decodings, cuts_first, cuts_last, backslash, merges, folds]: [u8; 6],
+) -> Vec<String> {
+    let cut = |text: &str| {
+        text.split('/')
+            .map(|segment| segment.split(';').next().unwrap())
+            .collect::<Vec<_>>()
+            .join("/")
+    };
+    let mut text = if cuts_first % 2 == 1 {
+        cut(path)
+    } else {
+        path.into()
+    };
     for _ in 0..decodings % 3 {
         text = percent_decode_str(&text).decode_utf8_lossy().into_owned();
     }
-    text = if backslash % 2 == 1 { text.replace('\\', "/") } else { text };
+    text = if backslash % 2 == 1 {
+        text.replace('\\', "/")
+    } else {
+        text
+    };
     text = if cuts_last % 2 == 1 { cut(&text) } else { text };
-    text = if folds % 2 == 1 { text.to_lowercase() } else { text };
+    text = if folds % 2 == 1 {
+        text.to_lowercase()
+    } else {
+        text
+    };
     let mut segments = Vec::new();
     for segment in text.split('/').skip(1) {
         match segment {
@@ -166,9 +216,13 @@ proptest! {
 
 #[test]
 fn a_route_that_loses_a_demand_unawares_gets_a_warning() {
-    let general = "{path = '/admin', scopes = 'admin'}, {path = '/orgs/{id}', path_claims = {id = 'org'}}";
+    let general =
+        "{path = '/admin', scopes = 'admin'}, {path = '/orgs/{id}', path_claims = {id = 'org'}}";
     for (route, expected) in [
-        ("path = '/admin/events', close_at_expiry = false", "the scopes of"),
+        (
+            "path = '/admin/events', close_at_expiry = false",
+            "the scopes of",
+        ),
         ("path = '/orgs/acme/reports'", "the path_claims of"),
         ("path = '/teams/$id'", "matches $id only"),
         ("path = '/admin/events', scopes = 'events'", ""),
@@ -176,13 +230,24 @@ fn a_route_that_loses_a_demand_unawares_gets_a_warning() {
         ("path = '/orgs/new', path_claims = {}", ""),
         ("path = '/orgs/{id}/reports'", ""),
     ] {
-        let said = Rules::from_toml(&format!("routes = [{general}, {{{route}}}]")).unwrap().warnings().concat();
-        assert!(said.contains(expected) && said.is_empty() == expected.is_empty(), "{route}: {said}");
+        let said = Rules::from_toml(&format!("routes = [{general}, {{{route}}}]"))
+            .unwrap()
+            .warnings()
+            .concat();
+        assert!(
+            said.contains(expected) && said.is_empty() == expected.is_empty(),
+            "{route}: {said}"
+        );
     }
 }
 
 #[test]
 fn a_setting_that_has_slipped_below_claim_headers_is_refused() {
-    let error = Rules::from_toml("[claim_headers]\ntoken_query = 't'").err().unwrap();
-    assert!(error.to_string().contains("above [claim_headers]"), "{error}");
+    let error = Rules::from_toml("[claim_headers]\ntoken_query = 't'")
+        .err()
+        .unwrap();
+    assert!(
+        error.to_string().contains("above [claim_headers]"),
+        "{error}"
+    );
 }

@@ -14,9 +14,14 @@ impl Rules {
                 continue;
             }
             // Of two routes that both take a request, the earlier decides.
-            for specific in self.routes[..place].iter().filter(|specific| takes_from(specific, general)) {
+            for specific in self.routes[..place]
+                .iter()
+                .filter(|specific| takes_from(specific, general))
+            {
                 for key in lost_keys(specific, general) {
-                    warnings.push(format!("{specific} does not inherit the {key} of {general}; give it its own"));
+                    warnings.push(format!(
+                        "{specific} does not inherit the {key} of {general}; give it its own"
+                    ));
                 }
             }
         }
@@ -26,8 +31,11 @@ impl Rules {
 
 fn takes_from(specific: &Route, general: &Route) -> bool {
     let shares_a_path = !general.exact || specific.pattern.rank().0 == general.pattern.rank().0;
-    let shares_a_method =
-        specific.methods.is_empty() || specific.methods.iter().any(|method| general.has_method(method));
+    let shares_a_method = specific.methods.is_empty()
+        || specific
+            .methods
+            .iter()
+            .any(|method| general.has_method(method));
     specific.pattern.refines(&general.pattern) && shares_a_path && shares_a_method
 }
 
@@ -46,7 +54,12 @@ fn lost_keys(specific: &Route, general: &Route) -> Vec<&'static str> {
     if !general.claims.is_empty() {
         keys.push("claims");
     }
-    if !specific.drops_path_claims && general.path_claims.iter().any(|(segment, _)| !specific.inherits(*segment)) {
+    if !specific.drops_path_claims
+        && general
+            .path_claims
+            .iter()
+            .any(|(segment, _)| !specific.inherits(*segment))
+    {
         keys.push("path_claims");
     }
     keys

@@ -15,14 +15,24 @@ pub fn any(text: &str) -> Option<Hash> {
         ["", "P" | "H", rest] => phpass::Hash::parse(rest).map(Hash::Phpass),
         ["", "argon2id" | "argon2i" | "argon2d", ..] => argon2(text),
         ["", "bcrypt-sha256", cost, salt, output] => passlib_bcrypt(cost, salt, output),
-        ["", "scrypt", cost, salt, output] => {
-            Some(Hash::Scrypt { cost: scrypt_cost(cost, "ln")?, salt: dotted(salt)?, output: dotted(output)? })
-        }
+        ["", "scrypt", cost, salt, output] => Some(Hash::Scrypt {
+            cost: scrypt_cost(cost, "ln")?,
+            salt: dotted(salt)?,
+            output: dotted(output)?,
+        }),
         ["", "fbscrypt", cost, salt, output] => firebase(cost, salt, output),
         // The PHC form names its parameters. Passlib's has the rounds alone.
         ["", name, cost, salt, output] => {
-            let digest = name.strip_prefix("pbkdf2")?.strip_prefix('-').or((name == "pbkdf2").then_some("sha1"))?;
-            pbkdf2(digest, parameter(cost, "i").unwrap_or(cost), dotted(salt)?, dotted(output)?)
+            let digest = name
+                .strip_prefix("pbkdf2")?
+                .strip_prefix('-')
+                .or((name == "pbkdf2").then_some("sha1"))?;
+            pbkdf2(
+                digest,
+                parameter(cost, "i").unwrap_or(cost),
+                dotted(salt)?,
+                dotted(output)?,
+            )
         }
         [only] => better_auth(only).or_else(|| asp_net(&base64(only)?)),
         _ => django(text, &parts).or_else(|| werkzeug(&parts)),
@@ -35,23 +45,34 @@ fn django(text: &str, parts: &[&str]) -> Option<Hash> {
         ("argon2", _) => argon2(&format!("${rest}")),
         ("bcrypt", _) => bcrypt(Prehash::None, rest),
         ("bcrypt_sha256", _) => bcrypt(Prehash::Sha256InHex, rest),
-        ("scrypt", [n, salt, r, p, output]) => {
-            Some(Hash::Scrypt { cost: whole_cost(n, r, p)?, salt: salt.as_bytes().into(), output: base64(output)? })
-        }
-        (_, [rounds, salt, output]) => {
-            pbkdf2(name.strip_prefix("pbkdf2_")?, rounds, salt.as_bytes().into(), base64(output)?)
-        }
+        ("scrypt", [n, salt, r, p, output]) => Some(Hash::Scrypt {
+            cost: whole_cost(n, r, p)?,
+            salt: salt.as_bytes().into(),
+            output: base64(output)?,
+        }),
+        (_, [rounds, salt, output]) => pbkdf2(
+            name.strip_prefix("pbkdf2_")?,
+            rounds,
+            salt.as_bytes().into(),
+            base64(output)?,
+        ),
         _ => None,
     }
 }
 
 fn werkzeug(parts: &[&str]) -> Option<Hash> {
-    let [method, salt, output] = parts else { return None };
+    let [method, salt, output] = parts else {
+        return None;
+    };
     let salt = salt.as_bytes().into();
     let output = hex::decode(output).ok()?;
     match method.split(':').collect::<Vec<_>>()[..] {
         ["pbkdf2", digest, rounds] => pbkdf2(digest, rounds, salt, output),
-        ["scrypt", n, r, p] => Some(Hash::Scrypt { cost: whole_cost(n, r, p)?, salt, output }),
+        ["scrypt", n, r, p] => Some(Hash::Scrypt {
+            cost: whole_cost(n, r, p)?,
+            salt,
+            output,
+        }),
         _ => None,
     }
 }
@@ -59,8 +80,15 @@ fn werkzeug(parts: &[&str]) -> Option<Hash> {
 fn spring(name: &str, rest: &str) -> Option<Hash> {
     // Its PBKDF2 hashes do not hold their parameters, so these are its defaults.
     let salted = |digest, rounds, salt_bytes| {
-        let bytes = hex::decode(rest).ok().filter(|bytes| bytes.len() == salt_bytes + 32)?;
-        pbkdf2(digest, rounds, bytes[..salt_bytes].into(), bytes[salt_bytes..].into())
+        let bytes = hex::decode(rest)
+            .ok()
+            .filter(|bytes| bytes.len() == salt_bytes + 32)?;
+        pbkdf2(
+            digest,
+            rounds,
+            bytes[..salt_bytes].into(),
+            bytes[salt_bytes..].into(),
+        )
     };
     match name {
         "bcrypt" => bcrypt(Prehash::None, rest),
@@ -68,10 +96,18 @@ fn spring(name: &str, rest: &str) -> Option<Hash> {
         "pbkdf2" => salted("sha1", "185000", 8),
         "pbkdf2@SpringSecurity_v5_8" => salted("sha256", "310000", 16),
         "scrypt" | "scrypt@SpringSecurity_v5_8" => {
-            let ["", cost, salt, output] = rest.split('$').collect::<Vec<_>>()[..] else { return None };
-            let [0, log_n, r, p] = u32::from_str_radix(cost, 16).ok()?.to_be_bytes() else { return None };
+            let ["", cost, salt, output] = rest.split('$').collect::<Vec<_>>()[..] else {
+                return None;
+            };
+            let [0, log_n, r, p] = u32::from_str_radix(cost, 16).ok()?.to_be_bytes() else {
+                return None;
+            };
             Some(Hash::Scrypt {
-                cost: Scrypt { log_n, r: r.into(), p: p.into() },
+                cost: Scrypt {
+                    log_n,
+                    r: r.into(),
+                    p: p.into(),
+                },
                 salt: base64(salt)?,
                 output: base64(output)?,
             })
@@ -82,16 +118,28 @@ fn spring(name: &str, rest: &str) -> Option<Hash> {
 
 /// Its salt is the hexadecimal text itself.
 fn better_auth(text: &str) -> Option<Hash> {
-    let (salt, output) = text.split_once(':').filter(|(salt, output)| (salt.len(), output.len()) == (32, 128))?;
+    let (salt, output) = text
+        .split_once(':')
+        .filter(|(salt, output)| (salt.len(), output.len()) == (32, 128))?;
     hex::decode(salt).ok()?;
-    Some(Hash::Scrypt { cost: Scrypt { log_n: 14, r: 16, p: 1 }, salt: salt.into(), output: hex::decode(output).ok()? })
+    Some(Hash::Scrypt {
+        cost: Scrypt {
+            log_n: 14,
+            r: 16,
+            p: 1,
+        },
+        salt: salt.into(),
+        output: hex::decode(output).ok()?,
+    })
 }
 
 /// Versions 2 and 3 of ASP.NET Identity's.
 fn asp_net(bytes: &[u8]) -> Option<Hash> {
     let number = |at: usize| Some(u32::from_be_bytes(bytes.get(at..at + 4)?.try_into().ok()?));
     match bytes {
-        [0, rest @ ..] if rest.len() == 48 => pbkdf2("sha1", "1000", rest[..16].into(), rest[16..].into()),
+        [0, rest @ ..] if rest.len() == 48 => {
+            pbkdf2("sha1", "1000", rest[..16].into(), rest[16..].into())
+        }
         [1, ..] => {
             let digest = ["sha1", "sha256", "sha512"].get(number(1)? as usize)?;
             let (salt, output) = bytes.get(13..)?.split_at_checked(number(9)? as usize)?;
@@ -116,9 +164,15 @@ fn firebase(settings: &str, salt: &str, output: &str) -> Option<Hash> {
 
 fn passlib_bcrypt(settings: &str, salt: &str, output: &str) -> Option<Hash> {
     let (prehash, kind, cost) = match parameter(settings, "v") {
-        Some("2") => (Prehash::HmacOfSalt(salt.into()), parameter(settings, "t")?, parameter(settings, "r")?),
+        Some("2") => (
+            Prehash::HmacOfSalt(salt.into()),
+            parameter(settings, "t")?,
+            parameter(settings, "r")?,
+        ),
         Some(_) => return None,
-        None => settings.split_once(',').map(|(kind, cost)| (Prehash::Sha256InBase64, kind, cost))?,
+        None => settings
+            .split_once(',')
+            .map(|(kind, cost)| (Prehash::Sha256InBase64, kind, cost))?,
     };
     bcrypt(prehash, &format!("${kind}${cost:0>2}${salt}{output}"))
 }
@@ -143,23 +197,37 @@ fn pbkdf2(digest: &str, rounds: &str, salt: Vec<u8>, output: Vec<u8>) -> Option<
         "sha512" => Sha::Two512,
         _ => return None,
     };
-    Some(Hash::Pbkdf2 { digest, rounds: rounds.parse().ok()?, salt, output })
+    Some(Hash::Pbkdf2 {
+        digest,
+        rounds: rounds.parse().ok()?,
+        salt,
+        output,
+    })
 }
 
 /// From a list like `a=1,b=2`.
 fn parameter<'a>(list: &'a str, name: &str) -> Option<&'a str> {
-    list.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    list.split(',')
+        .find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
 }
 
 /// `log_n` is the name of the cost's logarithm.
 fn scrypt_cost(list: &str, log_n: &str) -> Option<Scrypt> {
     let number = |name| parameter(list, name)?.parse().ok();
-    Some(Scrypt { log_n: parameter(list, log_n)?.parse().ok()?, r: number("r")?, p: number("p")? })
+    Some(Scrypt {
+        log_n: parameter(list, log_n)?.parse().ok()?,
+        r: number("r")?,
+        p: number("p")?,
+    })
 }
 
 fn whole_cost(n: &str, r: &str, p: &str) -> Option<Scrypt> {
     let n = n.parse::<u64>().ok().filter(|n| n.is_power_of_two())?;
-    Some(Scrypt { log_n: n.ilog2().try_into().ok()?, r: r.parse().ok()?, p: p.parse().ok()? })
+    Some(Scrypt {
+        log_n: n.ilog2().try_into().ok()?,
+        r: r.parse().ok()?,
+        p: p.parse().ok()?,
+    })
 }
 
 /// Passlib's base64 has `.` for `+`.

@@ -7,19 +7,31 @@ const OUTPUT: &str = "b3V0cHV0b3V0cHV0b3V0cHV0b3V0cHV0b3V0cHV0b3U";
 #[test]
 fn a_hash_that_costs_too_much_or_proves_too_little_is_refused() {
     for (hash, words) in [
-        (format!("pbkdf2_sha256$10000001$salt${OUTPUT}"), "10 million"),
+        (
+            format!("pbkdf2_sha256$10000001$salt${OUTPUT}"),
+            "10 million",
+        ),
         (format!("$pbkdf2$6000000${SALT}${OUTPUT}"), "10 million"),
         (format!("$scrypt$ln=18,r=8,p=1${SALT}${OUTPUT}"), "128 MiB"),
         (format!("$scrypt$ln=17,r=8,p=9${SALT}${OUTPUT}"), "1 GiB"),
         (format!("$scrypt$ln=200,r=8,p=1${SALT}${OUTPUT}"), "128 MiB"),
-        (format!("$fbscrypt$v=1,n=20,r=8,p=1,ss=Bw,sk={OUTPUT}${SALT}${OUTPUT}"), "128 MiB"),
-        (format!("argon2$argon2id$v=19$m=262144,t=2,p=1${SALT}${OUTPUT}"), "128 MiB"),
+        (
+            format!("$fbscrypt$v=1,n=20,r=8,p=1,ss=Bw,sk={OUTPUT}${SALT}${OUTPUT}"),
+            "128 MiB",
+        ),
+        (
+            format!("argon2$argon2id$v=19$m=262144,t=2,p=1${SALT}${OUTPUT}"),
+            "128 MiB",
+        ),
         (format!("{{bcrypt}}$2a$17${}", ".".repeat(53)), "4 to 16"),
         (format!("$P$S{}", "a".repeat(30)), "2^20"),
         ("pbkdf2_sha256$1000$salt$".into(), "not a whole"),
         ("pbkdf2_sha256$1000$salt$AA==".into(), "not a whole"),
         (format!("pbkdf2_sha256$0$salt${OUTPUT}"), "not a whole"),
-        (format!("$fbscrypt$v=1,n=14,r=8,p=1,ss=Bw,sk=${SALT}$"), "not a whole"),
+        (
+            format!("$fbscrypt$v=1,n=14,r=8,p=1,ss=Bw,sk=${SALT}$"),
+            "not a whole",
+        ),
         ("{noop}hunter2".into(), "not a whole"),
         ("5f4dcc3b5aa765d61d8327deb882cf99".into(), "not a whole"),
     ] {

@@ -12,7 +12,13 @@ tokio::task_local!(static CALLER: Caller);
 
 /// Runs a call that came from `peer`.
 pub fn scope<F: Future>(peer: Option<IpAddr>, call: F) -> impl Future<Output = F::Output> {
-    CALLER.scope(Caller { peer: peer.map(|ip| ip.to_canonical()), client: OnceCell::new() }, call)
+    CALLER.scope(
+        Caller {
+            peer: peer.map(|ip| ip.to_canonical()),
+            client: OnceCell::new(),
+        },
+        call,
+    )
 }
 
 /// Records that the call has proved to be this client's.
@@ -22,7 +28,12 @@ pub fn identified(client: &Arc<Client>) {
 
 /// An event of the current call's. Outside a call, it is the authority's own.
 pub fn event(kind: EventKind, realm: &str) -> Event {
-    let known = CALLER.try_with(|caller| (caller.client.get().map(|client| client.name.clone()), caller.peer));
+    let known = CALLER.try_with(|caller| {
+        (
+            caller.client.get().map(|client| client.name.clone()),
+            caller.peer,
+        )
+    });
     let (name, peer) = known.unwrap_or_default();
     Event {
         kind: kind.as_str().into(),

@@ -11,23 +11,50 @@ use std::{net::IpAddr, sync::Arc};
 
 impl Clients {
     /// The client that holds this API key. `peer` is whom a failure counts against.
-    pub async fn authenticate(&self, key: &[u8], peer: Option<IpAddr>) -> Result<(Arc<Client>, Credential)> {
+    pub async fn authenticate(
+        &self,
+        key: &[u8],
+        peer: Option<IpAddr>,
+    ) -> Result<(Arc<Client>, Credential)> {
         let credential = Credential::Key(Digest::of(key));
         let find = |snapshot: &ConfigSnapshot| {
-            Some((snapshot.clients.holder(&credential, self.clock.now())?.clone(), credential.clone()))
+            Some((
+                snapshot
+                    .clients
+                    .holder(&credential, self.clock.now())?
+                    .clone(),
+                credential.clone(),
+            ))
         };
-        self.find_client(find, peer, "the API key is not valid").await
+        self.find_client(find, peer, "the API key is not valid")
+            .await
     }
 
     /// The one client that has any of these names of a verified certificate.
-    pub async fn identify(&self, names: &[String], peer: Option<IpAddr>) -> Result<(Arc<Client>, Credential)> {
+    pub async fn identify(
+        &self,
+        names: &[String],
+        peer: Option<IpAddr>,
+    ) -> Result<(Arc<Client>, Credential)> {
         let find = |snapshot: &ConfigSnapshot| {
-            let credentials = names.iter().map(|name| Credential::Certificate(name.as_str().into()));
-            let mut all =
-                credentials.filter_map(|name| Some((snapshot.clients.holder(&name, self.clock.now())?.clone(), name)));
-            all.next().filter(|(first, _)| all.all(|(other, _)| other.name == first.name))
+            let credentials = names
+                .iter()
+                .map(|name| Credential::Certificate(name.as_str().into()));
+            let mut all = credentials.filter_map(|name| {
+                Some((
+                    snapshot.clients.holder(&name, self.clock.now())?.clone(),
+                    name,
+                ))
+            });
+            all.next()
+                .filter(|(first, _)| all.all(|(other, _)| other.name == first.name))
         };
-        self.find_client(find, peer, "the certificate's names belong to no client, or to several").await
+        self.find_client(
+            find,
+            peer,
+            "the certificate's names belong to no client, or to several",
+        )
+        .await
     }
 
     async fn find_client(
@@ -36,14 +63,22 @@ impl Clients {
         peer: Option<IpAddr>,
         problem: &'static str,
     ) -> Result<(Arc<Client>, Credential)> {
-        let find = |snapshot: &ConfigSnapshot| find(snapshot).inspect(|(client, _)| caller::identified(client));
+        let find = |snapshot: &ConfigSnapshot| {
+            find(snapshot).inspect(|(client, _)| caller::identified(client))
+        };
         // A known client is never turned away for the failures of others at its address.
         if let Some(found) = find(&self.replica.snapshot()) {
             return Ok(found);
         }
         let look_again = async {
             let from = peer.map(|ip| ip_key(ip.to_canonical())).unwrap_or_default();
-            self.limiter.take(&[charge!(self.limiter, failed_authentications_per_address, from)]).await?;
+            self.limiter
+                .take(&[charge!(
+                    self.limiter,
+                    failed_authentications_per_address,
+                    from
+                )])
+                .await?;
             // Another replica may have made it a moment ago.
             find(&*self.replica.sync().await?).ok_or_else(|| Reason::Unauthorized.because(problem))
         };
@@ -52,7 +87,12 @@ impl Clients {
 
     /// Fails once the credential no longer proves to be this client's.
     pub fn require_still_valid(&self, client: &Client, credential: &Credential) -> Result<()> {
-        match self.replica.snapshot().clients.holder(credential, self.clock.now()) {
+        match self
+            .replica
+            .snapshot()
+            .clients
+            .holder(credential, self.clock.now())
+        {
             Some(holder) if holder.is(client) => Ok(()),
             _ => Err(Reason::Unauthorized.because("the API key is no longer valid")),
         }

@@ -11,7 +11,9 @@ use std::{collections::BTreeMap, path::Path, path::PathBuf, time::Duration};
 
 const MOST_ISSUERS: usize = 256;
 const MOST_SPELLINGS: usize = 16;
-const PUBLIC: &[&str] = &["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"];
+const PUBLIC: &[&str] = &[
+    "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA",
+];
 const SECRET: &[&str] = &["HS256", "HS384", "HS512"];
 
 #[derive(Clone, Debug, Deserialize)]
@@ -58,7 +60,11 @@ fn five_minutes() -> Duration {
 }
 
 fn spellings<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
-    Ok(Texts::deserialize(deserializer)?.0.into_iter().filter(|iss| !iss.is_empty()).collect())
+    Ok(Texts::deserialize(deserializer)?
+        .0
+        .into_iter()
+        .filter(|iss| !iss.is_empty())
+        .collect())
 }
 
 pub enum KeySource<'a> {
@@ -72,10 +78,15 @@ pub enum KeySource<'a> {
 /// The error is a key of the file, and what is wrong with it.
 pub fn check(issuers: &[Issuer]) -> Result<(), (String, String)> {
     if issuers.len() > MOST_ISSUERS {
-        return Err(("issuers".into(), format!("may have at most {MOST_ISSUERS} entries")));
+        return Err((
+            "issuers".into(),
+            format!("may have at most {MOST_ISSUERS} entries"),
+        ));
     }
     for (at, issuer) in issuers.iter().enumerate() {
-        issuer.check(&issuers[..at]).map_err(|(key, problem)| (format!("issuers[{at}].{key}"), problem))?;
+        issuer
+            .check(&issuers[..at])
+            .map_err(|(key, problem)| (format!("issuers[{at}].{key}"), problem))?;
     }
     Ok(())
 }
@@ -86,7 +97,12 @@ impl Issuer {
             (Some(path), ..) => KeySource::PublicKeys(path),
             (_, Some(path), _) => KeySource::Secret(path),
             (.., Some(url)) => KeySource::Url(url),
-            _ => KeySource::Discovery(self.iss.iter().find(|iss| iss.contains("://")).map_or("", String::as_str)),
+            _ => KeySource::Discovery(
+                self.iss
+                    .iter()
+                    .find(|iss| iss.contains("://"))
+                    .map_or("", String::as_str),
+            ),
         }
     }
 
@@ -111,7 +127,10 @@ impl Issuer {
     /// What sidecars are sent, but for the keys: one for each spelling of `iss`.
     pub fn terms(&self) -> Vec<pb::ForeignIssuer> {
         let values = |claims: &BTreeMap<String, Texts>| {
-            claims.iter().map(|(name, value)| (name.clone(), value.0.concat())).collect()
+            claims
+                .iter()
+                .map(|(name, value)| (name.clone(), value.0.concat()))
+                .collect()
         };
         let terms = |issuer| pb::ForeignIssuer {
             realm: self.realm.clone(),
@@ -120,14 +139,24 @@ impl Issuer {
             allow_missing: self.allow_missing.clone(),
             audiences: self.audiences.clone(),
             claim_names: self.claim_names.clone(),
-            access_typ: self.access_typ.to_ascii_lowercase().trim_start_matches("application/").into(),
+            access_typ: self
+                .access_typ
+                .to_ascii_lowercase()
+                .trim_start_matches("application/")
+                .into(),
             access_claims: values(&self.access_claims),
             refresh_claims: values(&self.refresh_claims),
             keys: Vec::new(),
             gateway_checks_binding: self.gateway_checks_binding,
-            iat_backdated_by: Some(self.iat_backdated_by).filter(|by| !by.is_zero()).map(wire::from_duration),
+            iat_backdated_by: Some(self.iat_backdated_by)
+                .filter(|by| !by.is_zero())
+                .map(wire::from_duration),
         };
-        if self.iss.is_empty() { vec![terms(String::new())] } else { self.iss.iter().cloned().map(terms).collect() }
+        if self.iss.is_empty() {
+            vec![terms(String::new())]
+        } else {
+            self.iss.iter().cloned().map(terms).collect()
+        }
     }
 
     fn check(&self, earlier: &[Self]) -> Result<(), (&'static str, String)> {
@@ -141,18 +170,29 @@ impl Issuer {
         ids::check_name(&self.realm).map_err(|problem| ("realm", problem))?;
         let is_taken = [ids::DEFAULT_REALM, crate::model::CLIENTS_REALM].contains(&&*self.realm)
             || earlier.iter().any(|other| other.realm == self.realm);
-        require(!is_taken, "realm", "must be this issuer's alone, and not `default` or `clients`")?;
+        require(
+            !is_taken,
+            "realm",
+            "must be this issuer's alone, and not `default` or `clients`",
+        )?;
         require(
             !self.iss.is_empty() || self.may_lack("iss"),
             "iss",
             "must be set, unless `allow_missing` has \"iss\"",
         )?;
         require(
-            earlier.iter().flat_map(|other| &other.iss).all(|iss| !self.iss.contains(iss)),
+            earlier
+                .iter()
+                .flat_map(|other| &other.iss)
+                .all(|iss| !self.iss.contains(iss)),
             "iss",
             "is another entry's too",
         )?;
-        require(self.iss.len() <= MOST_SPELLINGS, "iss", "may have at most 16 spellings")?;
+        require(
+            self.iss.len() <= MOST_SPELLINGS,
+            "iss",
+            "may have at most 16 spellings",
+        )?;
         require(
             !self.iss.iter().any(|iss| iss.contains("{tenantid}")),
             "iss",
@@ -161,30 +201,57 @@ impl Issuer {
 
         // Files can be compared at the start, but a URL may come to serve another issuer's key.
         let is_anonymous = |issuer: &Self| issuer.may_lack("iss") && issuer.secret_file.is_none();
-        let could_share =
-            |other: &Self| is_anonymous(self) && is_anonymous(other) && (self.url().is_some() || other.url().is_some());
+        let could_share = |other: &Self| {
+            is_anonymous(self)
+                && is_anonymous(other)
+                && (self.url().is_some() || other.url().is_some())
+        };
         require(
             !earlier.iter().any(could_share),
             "allow_missing",
             "may have \"iss\" in two entries with public keys only if neither has a `jwks_url`",
         )?;
 
-        let sources = [self.jwks_url.is_some(), self.public_key_file.is_some(), self.secret_file.is_some()];
+        let sources = [
+            self.jwks_url.is_some(),
+            self.public_key_file.is_some(),
+            self.secret_file.is_some(),
+        ];
         require(
             sources.iter().filter(|set| **set).count() <= 1 && self.url() != Some(""),
             "jwks_url",
             "set exactly one of this, `public_key_file` and `secret_file`, or none if `iss` is a URL to discover from",
         )?;
-        require(!self.algorithms.is_empty(), "algorithms", "must name at least one")?;
+        require(
+            !self.algorithms.is_empty(),
+            "algorithms",
+            "must name at least one",
+        )?;
         among(
             "algorithms",
             self.algorithms.iter().collect(),
-            if self.secret_file.is_some() { SECRET } else { PUBLIC },
+            if self.secret_file.is_some() {
+                SECRET
+            } else {
+                PUBLIC
+            },
         )?;
-        require(!self.allow_short_secret || self.secret_file.is_some(), "allow_short_secret", "needs `secret_file`")?;
+        require(
+            !self.allow_short_secret || self.secret_file.is_some(),
+            "allow_short_secret",
+            "needs `secret_file`",
+        )?;
         if let Some(url) = self.url() {
-            let key = if self.jwks_url.is_some() { "jwks_url" } else { "iss" };
-            require(self.may_fetch(url), key, "must be an https URL; off loopback, http needs `allow_http = true`")?;
+            let key = if self.jwks_url.is_some() {
+                "jwks_url"
+            } else {
+                "iss"
+            };
+            require(
+                self.may_fetch(url),
+                key,
+                "must be an https URL; off loopback, http needs `allow_http = true`",
+            )?;
             require(
                 (Duration::from_secs(1)..=DAY).contains(&self.fetch_every),
                 "fetch_every",
@@ -200,21 +267,40 @@ impl Issuer {
         }
 
         let lifetimes = Duration::from_secs(1)..=3660 * DAY;
-        require(lifetimes.contains(&self.max_token_lifetime), "max_token_lifetime", "must be from 1s to 3660d")?;
+        require(
+            lifetimes.contains(&self.max_token_lifetime),
+            "max_token_lifetime",
+            "must be from 1s to 3660d",
+        )?;
         require(
             self.iat_backdated_by <= super::HOUR && self.iat_backdated_by < self.max_token_lifetime,
             "iat_backdated_by",
             "must be at most 1h, and below `max_token_lifetime`",
         )?;
-        among("allow_missing", self.allow_missing.iter().collect(), &["kid", "jti", "aud", "iss", "iat"])?;
+        among(
+            "allow_missing",
+            self.allow_missing.iter().collect(),
+            &["kid", "jti", "aud", "iss", "iat"],
+        )?;
         require(
             !self.may_lack("aud") || !self.audiences.is_empty(),
             "audiences",
             "must say whom a token with no `aud` is for",
         )?;
-        among("claim_names", self.claim_names.keys().collect(), &["sub", "jti", "scope", "client_id"])?;
-        for (key, claims) in [("access_claims", &self.access_claims), ("refresh_claims", &self.refresh_claims)] {
-            require(claims.values().all(|value| value.0.len() == 1), key, "takes one value for each claim")?;
+        among(
+            "claim_names",
+            self.claim_names.keys().collect(),
+            &["sub", "jti", "scope", "client_id"],
+        )?;
+        for (key, claims) in [
+            ("access_claims", &self.access_claims),
+            ("refresh_claims", &self.refresh_claims),
+        ] {
+            require(
+                claims.values().all(|value| value.0.len() == 1),
+                key,
+                "takes one value for each claim",
+            )?;
         }
         Ok(())
     }

@@ -13,13 +13,23 @@ pub struct Rate {
 
 impl Rate {
     const fn new(count: u32, seconds: u64) -> Self {
-        Self { count, period: Duration::from_secs(seconds) }
+        Self {
+            count,
+            period: Duration::from_secs(seconds),
+        }
     }
 
     fn parse(text: &str) -> Option<Self> {
-        let Some((count, period)) = text.split_once('/') else { return (text == "off").then_some(Self::new(0, 0)) };
-        let period = parse_duration(period.trim()).or_else(|_| parse_duration(&format!("1{}", period.trim()))).ok()?;
-        let rate = Self { count: count.trim().parse().ok().filter(|count| *count > 0)?, period };
+        let Some((count, period)) = text.split_once('/') else {
+            return (text == "off").then_some(Self::new(0, 0));
+        };
+        let period = parse_duration(period.trim())
+            .or_else(|_| parse_duration(&format!("1{}", period.trim())))
+            .ok()?;
+        let rate = Self {
+            count: count.trim().parse().ok().filter(|count| *count > 0)?,
+            period,
+        };
         (period <= super::DAY && period.as_micros() >= rate.count.into()).then_some(rate)
     }
 }
@@ -27,8 +37,9 @@ impl Rate {
 impl<'de> Deserialize<'de> for Rate {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer).unwrap_or_default();
-        Self::parse(&text)
-            .ok_or_else(|| D::Error::custom("must be like \"100/1m\", with a period of at most a day, or \"off\""))
+        Self::parse(&text).ok_or_else(|| {
+            D::Error::custom("must be like \"100/1m\", with a period of at most a day, or \"off\"")
+        })
     }
 }
 

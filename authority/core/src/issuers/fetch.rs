@@ -4,7 +4,9 @@ use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use countersign_shared::{logging, text, tls};
 use flate2::read::{GzDecoder, ZlibDecoder};
-use http::header::{ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, LOCATION, USER_AGENT};
+use http::header::{
+    ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, LOCATION, USER_AGENT,
+};
 use http::{HeaderValue, Request, Response, Uri};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
@@ -33,27 +35,45 @@ impl Fetcher {
     pub fn new(ca_file: Option<&Path>, token_file: Option<&Path>) -> anyhow::Result<Self> {
         let tls = tls::client(ca_file).map_err(anyhow::Error::msg)?;
         token_file.map(bearer).transpose()?;
-        Ok(Self { tls, token_file: token_file.map(Into::into), proxies: Matcher::from_env() })
+        Ok(Self {
+            tls,
+            token_file: token_file.map(Into::into),
+            proxies: Matcher::from_env(),
+        })
     }
 
     pub async fn json(&self, url: &str) -> anyhow::Result<serde_json::Value> {
         let fetch = async {
             let (head, body) = self.get(url.parse()?).await?.into_parts();
-            if let Some(place) = head.headers.get(LOCATION).filter(|_| head.status.is_redirection()) {
-                bail!("it answered {}, to {place:?}; redirects are not followed", head.status);
+            if let Some(place) = head
+                .headers
+                .get(LOCATION)
+                .filter(|_| head.status.is_redirection())
+            {
+                bail!(
+                    "it answered {}, to {place:?}; redirects are not followed",
+                    head.status
+                );
             }
             ensure!(head.status == 200, "it answered {}", head.status);
             let body = Limited::new(body, BYTES).collect().await;
-            let body = body.map_err(|error| anyhow!("its answer is cut short, or over 1 MiB: {error}"))?.to_bytes();
+            let body = body
+                .map_err(|error| anyhow!("its answer is cut short, or over 1 MiB: {error}"))?
+                .to_bytes();
             let body = unpack(head.headers.get(CONTENT_ENCODING), &body)?;
             serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body))
                 .context("its answer is not JSON")
         };
-        tokio::time::timeout(TIMEOUT, fetch).await.context("no answer in 10 s")?
+        tokio::time::timeout(TIMEOUT, fetch)
+            .await
+            .context("no answer in 10 s")?
     }
 
     async fn get(&self, url: Uri) -> anyhow::Result<Response<Incoming>> {
-        let proxy = self.proxies.intercept(&url).filter(|_| url.scheme_str() == Some("https"));
+        let proxy = self
+            .proxies
+            .intercept(&url)
+            .filter(|_| url.scheme_str() == Some("https"));
         let mut request = Request::get(url)
             .header(ACCEPT, "application/jwk-set+json, application/json")
             .header(ACCEPT_ENCODING, "gzip")
@@ -62,10 +82,20 @@ impl Fetcher {
         if let Some(file) = &self.token_file {
             request.headers_mut().insert(AUTHORIZATION, bearer(file)?);
         }
-        let secure = |tls| HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
-        let Some(proxy) = proxy else { return send(secure(self.tls.clone()).build(), request).await };
+        let secure = |tls| {
+            HttpsConnectorBuilder::new()
+                .with_tls_config(tls)
+                .https_or_http()
+                .enable_http1()
+        };
+        let Some(proxy) = proxy else {
+            return send(secure(self.tls.clone()).build(), request).await;
+        };
 
-        ensure!(matches!(proxy.uri().scheme_str(), Some("http" | "https")), "HTTPS_PROXY must be an http or https URL");
+        ensure!(
+            matches!(proxy.uri().scheme_str(), Some("http" | "https")),
+            "HTTPS_PROXY must be an http or https URL"
+        );
         let to_proxy = secure(tls::client(None).map_err(anyhow::Error::msg)?).build();
         let mut tunnel = Tunnel::new(proxy.uri().clone(), to_proxy);
         if let Some(login) = proxy.basic_auth() {
@@ -80,28 +110,47 @@ async fn send(
     connector: impl Connect + Clone + Send + Sync + 'static,
     request: Request<Empty<Bytes>>,
 ) -> anyhow::Result<Response<Incoming>> {
-    let client = Client::builder(TokioExecutor::new()).pool_max_idle_per_host(0).build(connector);
-    client.request(request).await.map_err(|error| anyhow!(logging::chain(&error)))
+    let client = Client::builder(TokioExecutor::new())
+        .pool_max_idle_per_host(0)
+        .build(connector);
+    client
+        .request(request)
+        .await
+        .map_err(|error| anyhow!(logging::chain(&error)))
 }
 
 fn bearer(file: &Path) -> anyhow::Result<HeaderValue> {
-    let value = HeaderValue::try_from(format!("Bearer {}", text::read_secret(file)?.expose_secret()));
-    let mut value = value.with_context(|| format!("{} does not hold a bearer token", file.display()))?;
+    let value = HeaderValue::try_from(format!(
+        "Bearer {}",
+        text::read_secret(file)?.expose_secret()
+    ));
+    let mut value =
+        value.with_context(|| format!("{} does not hold a bearer token", file.display()))?;
     value.set_sensitive(true);
     Ok(value)
 }
 
 fn unpack(coding: Option<&HeaderValue>, body: &[u8]) -> anyhow::Result<Vec<u8>> {
-    let coding = coding.map(|name| String::from_utf8_lossy(name.as_bytes()).to_lowercase()).unwrap_or_default();
+    let coding = coding
+        .map(|name| String::from_utf8_lossy(name.as_bytes()).to_lowercase())
+        .unwrap_or_default();
     let reader: Box<dyn Read> = match coding.as_str() {
         "gzip" | "x-gzip" => Box::new(GzDecoder::new(body)),
         "deflate" => Box::new(ZlibDecoder::new(body)),
-        "br" | "zstd" => bail!("its answer is compressed with {coding}, though only gzip was offered"),
+        "br" | "zstd" => {
+            bail!("its answer is compressed with {coding}, though only gzip was offered")
+        }
         // Some servers put a character set there.
         _ => Box::new(body),
     };
     let mut bytes = Vec::new();
-    reader.take(BYTES as u64 + 1).read_to_end(&mut bytes).context("its compressed answer is damaged")?;
-    ensure!(bytes.len() <= BYTES, "its answer is over 1 MiB when unpacked");
+    reader
+        .take(BYTES as u64 + 1)
+        .read_to_end(&mut bytes)
+        .context("its compressed answer is damaged")?;
+    ensure!(
+        bytes.len() <= BYTES,
+        "its answer is over 1 MiB when unpacked"
+    );
     Ok(bytes)
 }

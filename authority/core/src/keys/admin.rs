@@ -40,16 +40,26 @@ impl Keys {
         let (snapshot, facts) = self.key_facts().await?;
         let mut reports = Vec::new();
         for set in &snapshot.keys.ring.sets {
-            let report = |key: &StoredKey, state| KeyReport { purpose: set.purpose.clone(), key: key.clone(), state };
+            let report = |key: &StoredKey, state| KeyReport {
+                purpose: set.purpose.clone(),
+                key: key.clone(),
+                state,
+            };
             let next = match schedule::is_due(set, facts.now, facts.rotate_every) {
                 true => KeyState::Pending(
-                    schedule::obstacle(set, &facts).unwrap_or_else(|| "its successor is being made".into()),
+                    schedule::obstacle(set, &facts)
+                        .unwrap_or_else(|| "its successor is being made".into()),
                 ),
                 false => KeyState::Next,
             };
             reports.extend(set.active.as_ref().map(|key| report(key, KeyState::Active)));
             reports.extend(set.next.as_ref().map(|key| report(key, next)));
-            reports.extend(set.retired.iter().rev().map(|key| report(key, KeyState::Retired)));
+            reports.extend(
+                set.retired
+                    .iter()
+                    .rev()
+                    .map(|key| report(key, KeyState::Retired)),
+            );
         }
         Ok(reports)
     }
@@ -72,63 +82,110 @@ impl Keys {
         };
         self.edit_keys(|ring, change| {
             if let Some(algorithm) = named {
-                let purpose = Purpose::new(algorithm, audience.unwrap_or_default(), realm.unwrap_or_default());
+                let purpose = Purpose::new(
+                    algorithm,
+                    audience.unwrap_or_default(),
+                    realm.unwrap_or_default(),
+                );
                 key_sets::ensure(ring, &purpose, "")?;
             }
             let sets = ring.sets.iter_mut().filter(|set| matches(&set.purpose));
             for set in sets {
                 set.demand = set.demand.max(Demand::Soon);
-                change.events.push(event(EventKind::KeyRotationRequested, ANY).detail(set.purpose.to_string()));
+                change.events.push(
+                    event(EventKind::KeyRotationRequested, ANY).detail(set.purpose.to_string()),
+                );
             }
             if change.events.is_empty() {
-                return Err(Reason::NotFound.because("no set of keys has that algorithm, audience and realm"));
+                return Err(Reason::NotFound
+                    .because("no set of keys has that algorithm, audience and realm"));
             }
             Ok(())
         })
         .await?;
-        tracing::info!(?algorithm, ?audience, by = caller.name, "asked for a rotation");
+        tracing::info!(
+            ?algorithm,
+            ?audience,
+            by = caller.name,
+            "asked for a rotation"
+        );
         self.tend_briefly().await;
-        Ok(self.list_keys(caller).await?.into_iter().filter(|report| matches(&report.purpose)).collect())
+        Ok(self
+            .list_keys(caller)
+            .await?
+            .into_iter()
+            .filter(|report| matches(&report.purpose))
+            .collect())
     }
 
-    pub async fn import_key(&self, caller: &Client, key: &PrivateKey, purpose: &Purpose) -> Result<Option<KeyReport>> {
+    pub async fn import_key(
+        &self,
+        caller: &Client,
+        key: &PrivateKey,
+        purpose: &Purpose,
+    ) -> Result<Option<KeyReport>> {
         caller.require_root()?;
         self.edit_keys(|ring, change| {
-            let stored = keyring::stored(key, self.replica.master(ring)?, self.clock.now()).map_err(internal)?;
-            change.events.push(event(EventKind::KeyImported, ANY).target(&key.kid).detail(purpose.to_string()));
+            let stored = keyring::stored(key, self.replica.master(ring)?, self.clock.now())
+                .map_err(internal)?;
+            change.events.push(
+                event(EventKind::KeyImported, ANY)
+                    .target(&key.kid)
+                    .detail(purpose.to_string()),
+            );
             schedule::import(ring, purpose, stored)
         })
         .await?;
         tracing::info!(set = %purpose, kid = key.kid, by = caller.name, "imported a key");
         self.tend_briefly().await;
-        Ok(self.list_keys(caller).await?.into_iter().find(|report| report.key.kid == key.kid))
+        Ok(self
+            .list_keys(caller)
+            .await?
+            .into_iter()
+            .find(|report| report.key.kid == key.kid))
     }
 
     pub async fn revoke_key(&self, caller: &Client, kid: &str, notice: &Notice) -> Result<Revoked> {
         caller.require_root()?;
-        let revoked = event(EventKind::KeyRevoked, ANY).target(kid).reason(&notice.reason);
-        let written = self.edit_keys(|ring, change| match schedule::revoke(ring, kid, self.clock.now()) {
-            true => {
-                change.entries = vec![NewEntry::key(kid)];
-                change.events = vec![revoked.clone()];
-                Ok(())
-            }
-            false if ring.revoked.iter().any(|revoked| revoked == kid) => Ok(()),
-            false => {
-                Err(Reason::NotFound.because("there is no such key; one that has been destroyed has no live tokens"))
-            }
-        });
+        let revoked = event(EventKind::KeyRevoked, ANY)
+            .target(kid)
+            .reason(&notice.reason);
+        let written =
+            self.edit_keys(
+                |ring, change| match schedule::revoke(ring, kid, self.clock.now()) {
+                    true => {
+                        change.entries = vec![NewEntry::key(kid)];
+                        change.events = vec![revoked.clone()];
+                        Ok(())
+                    }
+                    false if ring.revoked.iter().any(|revoked| revoked == kid) => Ok(()),
+                    false => Err(Reason::NotFound.because(
+                        "there is no such key; one that has been destroyed has no live tokens",
+                    )),
+                },
+            );
         let revision = match written.await? {
             Some(revision) => revision,
             None => self.store.write_once(NewEntry::key(kid), revoked).await?,
         };
-        self.confirmations.announce(caller, &format!("revoked the key {kid}"), ANY, revision, notice).await
+        self.confirmations
+            .announce(
+                caller,
+                &format!("revoked the key {kid}"),
+                ANY,
+                revision,
+                notice,
+            )
+            .await
     }
 
     /// Lets a reply show the outcome where that is quick. The schedule finishes whatever is left.
     async fn tend_briefly(&self) {
         // Its steps, which may be other sets', are the authority's own and not the caller's.
-        let _ =
-            tokio::time::timeout(Duration::from_secs(15), crate::audit::caller::scope(None, self.tend_keys())).await;
+        let _ = tokio::time::timeout(
+            Duration::from_secs(15),
+            crate::audit::caller::scope(None, self.tend_keys()),
+        )
+        .await;
     }
 }

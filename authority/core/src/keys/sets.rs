@@ -1,7 +1,8 @@
 //! Making the sets of keys that audiences need, and freeing those that they have left.
 //!
-//! A record for each set holds the latest expiry of its tokens, and is raised before any token passes it. Freeing a set
-//! expects that record unchanged, and a call that has raised it starts again and so sees whether the set is still there.
+//! A record for each set holds the latest expiry of its tokens, and is raised before any token
+//! passes it. Freeing a set expects that record unchanged, and a call that has raised it starts
+//! again and so sees whether the set is still there.
 
 use super::Keys;
 use crate::Result;
@@ -35,34 +36,61 @@ struct Unused {
 }
 
 fn record_key(purpose: &Purpose) -> String {
-    format!("{USES}{}", hex::encode(Digest::of(purpose.to_string().as_bytes()).0))
+    format!(
+        "{USES}{}",
+        hex::encode(Digest::of(purpose.to_string().as_bytes()).0)
+    )
 }
 
 impl Unused {
     fn free(&self, ring: &mut Keyring, change: &mut Change) {
         ring.sets.retain(|set| set.purpose != self.purpose);
-        change
-            .records
-            .push(RecordWrite { expects: Some(self.version), ..RecordWrite::delete(record_key(&self.purpose)) });
+        change.records.push(RecordWrite {
+            expects: Some(self.version),
+            ..RecordWrite::delete(record_key(&self.purpose))
+        });
     }
 }
 
 impl Keys {
-    /// Succeeds if the set is sure to outlast a token that expires then. Otherwise it makes sure, and conflicts.
-    pub(crate) async fn require_set_until(&self, purpose: &Purpose, expires: Time, now: Time) -> Result<()> {
-        if self.key_uses.known().get(purpose).is_some_and(|until| expires <= *until) {
+    /// Succeeds if the set is sure to outlast a token that expires then. Otherwise it makes sure,
+    /// and conflicts.
+    pub(crate) async fn require_set_until(
+        &self,
+        purpose: &Purpose,
+        expires: Time,
+        now: Time,
+    ) -> Result<()> {
+        if self
+            .key_uses
+            .known()
+            .get(purpose)
+            .is_some_and(|until| expires <= *until)
+        {
             return Ok(());
         }
         let key = record_key(purpose);
         let stored = self.store.record(&key).await?;
-        let mut until: Time = stored.as_ref().map(Record::parse).transpose()?.unwrap_or_default();
+        let mut until: Time = stored
+            .as_ref()
+            .map(Record::parse)
+            .transpose()?
+            .unwrap_or_default();
         if until < expires {
             // Further than needed, so that few calls write.
             until = expires + MARGIN.max(expires.since(now) / 4);
             let expects = Some(stored.map_or(0, |stored| stored.version));
-            let write =
-                RecordWrite { expects, expires_at: until + 2 * key_sets::KEPT_UNUSED, ..RecordWrite::put(key, &until) };
-            self.store.commit(Change { records: vec![write], ..Change::default() }).await?;
+            let write = RecordWrite {
+                expects,
+                expires_at: until + 2 * key_sets::KEPT_UNUSED,
+                ..RecordWrite::put(key, &until)
+            };
+            self.store
+                .commit(Change {
+                    records: vec![write],
+                    ..Change::default()
+                })
+                .await?;
         }
         let mut known = self.key_uses.known();
         known.retain(|_, until| now < *until);
@@ -70,7 +98,8 @@ impl Keys {
         Err(store::Error::Conflict.into())
     }
 
-    /// Adds a set out of the realm's share. If that is full, unused sets make room: the realm's own first.
+    /// Adds a set out of the realm's share. If that is full, unused sets make room: the realm's own
+    /// first.
     pub(super) async fn add_set(&self, purpose: &Purpose, realm: &str) -> Result<()> {
         retrying(|| async {
             let state = self.replica.timely_state().await?;
@@ -86,7 +115,9 @@ impl Keys {
                 }
             }
             key_sets::ensure(&mut ring, purpose, realm)?;
-            self.save_keys(&state.snapshot, &ring, change).await.map(drop)
+            self.save_keys(&state.snapshot, &ring, change)
+                .await
+                .map(drop)
         })
         .await
     }
@@ -99,7 +130,9 @@ impl Keys {
                 set.free(&mut ring, &mut change);
             }
         }
-        self.save_keys(&state.snapshot, &ring, change).await.map(drop)
+        self.save_keys(&state.snapshot, &ring, change)
+            .await
+            .map(drop)
     }
 
     async fn unused_sets(&self, state: &CallState) -> Result<Vec<Unused>> {
@@ -114,9 +147,16 @@ impl Keys {
         for set in sets {
             let record = records.get(&record_key(&set.purpose));
             let last_expiry = record.map(|record| record.parse()).transpose()?;
-            if let Some(since) = key_sets::unused_since(set, last_expiry).filter(|since| *since < expired) {
+            if let Some(since) =
+                key_sets::unused_since(set, last_expiry).filter(|since| *since < expired)
+            {
                 let version = record.map_or(0, |record| record.version);
-                unused.push(Unused { purpose: set.purpose.clone(), owner: set.owner.clone(), since, version });
+                unused.push(Unused {
+                    purpose: set.purpose.clone(),
+                    owner: set.owner.clone(),
+                    since,
+                    version,
+                });
             }
         }
         Ok(unused)

@@ -65,7 +65,10 @@ impl Client {
             realm: ANY.into(),
             audiences: [ANY.into()].into(),
             created_at: now,
-            keys: vec![ClientKey { digest: key, expires_at: None }],
+            keys: vec![ClientKey {
+                digest: key,
+                expires_at: None,
+            }],
             ..Self::default()
         }
     }
@@ -89,7 +92,11 @@ impl Client {
 
     /// The client as it stands towards its own tokens.
     pub fn as_holder(&self) -> Self {
-        Self { realm: CLIENTS_REALM.into(), audiences: [ANY.into()].into(), ..self.clone() }
+        Self {
+            realm: CLIENTS_REALM.into(),
+            audiences: [ANY.into()].into(),
+            ..self.clone()
+        }
     }
 
     /// Whether it is the other, and not a later client of the same name.
@@ -104,12 +111,20 @@ impl Client {
 
     /// Whether the other's realm and audiences lie within this one's.
     pub fn encloses(&self, other: &Self) -> bool {
-        self.has_realm(&other.realm) && other.audiences.iter().all(|audience| self.has_audience(audience))
+        self.has_realm(&other.realm)
+            && other
+                .audiences
+                .iter()
+                .all(|audience| self.has_audience(audience))
     }
 
     /// The realm that a request means.
     pub fn resolve_realm(&self, named: Option<&str>) -> Result<String, Refusal> {
-        let own = if self.realm == ANY { ids::DEFAULT_REALM } else { &self.realm };
+        let own = if self.realm == ANY {
+            ids::DEFAULT_REALM
+        } else {
+            &self.realm
+        };
         let realm = named.unwrap_or(own);
         self.require_realm(realm).map(|()| realm.into())
     }
@@ -126,15 +141,22 @@ impl Client {
         if self.has_realm(realm) {
             return Ok(());
         }
-        Err(Reason::Forbidden.because(format!("the client `{}` may act only in the realm `{}`", self.name, self.realm)))
+        Err(Reason::Forbidden.because(format!(
+            "the client `{}` may act only in the realm `{}`",
+            self.name, self.realm
+        )))
     }
 
     pub fn require_audiences(&self, audiences: &[String]) -> Result<(), Refusal> {
-        match audiences.iter().find(|audience| !self.has_audience(audience)) {
+        match audiences
+            .iter()
+            .find(|audience| !self.has_audience(audience))
+        {
             None => Ok(()),
-            Some(audience) => {
-                Err(Reason::Forbidden.because(format!("the client `{}` lacks the audience {audience:?}", self.name)))
-            }
+            Some(audience) => Err(Reason::Forbidden.because(format!(
+                "the client `{}` lacks the audience {audience:?}",
+                self.name
+            ))),
         }
     }
 }

@@ -96,7 +96,8 @@ pub struct StoredEvent {
     pub event: Event,
 }
 
-/// Whether events of a kind come with every token. They are kept apart, and for less time, than security events.
+/// Whether events of a kind come with every token. They are kept apart, and for less time, than
+/// security events.
 pub fn is_routine(kind: &str) -> bool {
     kind == EventKind::Issue.as_str() || kind == EventKind::Refresh.as_str()
 }
@@ -108,31 +109,68 @@ impl Event {
 
     /// The length of the fields that can be long.
     pub fn text_bytes(&self) -> usize {
-        let Self { subject, session, target, reason, detail, origin, .. } = self;
-        [subject, session, target, reason, detail, &origin.device_id, &origin.user_agent].map(String::len).iter().sum()
+        let Self {
+            subject,
+            session,
+            target,
+            reason,
+            detail,
+            origin,
+            ..
+        } = self;
+        [
+            subject,
+            session,
+            target,
+            reason,
+            detail,
+            &origin.device_id,
+            &origin.user_agent,
+        ]
+        .map(String::len)
+        .iter()
+        .sum()
     }
 
     pub fn subject(self, subject: &str) -> Self {
-        Self { subject: subject.into(), ..self }
+        Self {
+            subject: subject.into(),
+            ..self
+        }
     }
 
     pub fn session(self, session: &Session) -> Self {
-        Self { session: session.id.to_string(), ..self.subject(&session.subject) }
+        Self {
+            session: session.id.to_string(),
+            ..self.subject(&session.subject)
+        }
     }
 
     pub fn target(self, target: impl ToString) -> Self {
-        Self { target: target.to_string(), ..self }
+        Self {
+            target: target.to_string(),
+            ..self
+        }
     }
 
     pub fn reason(self, reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), ..self }
+        Self {
+            reason: reason.into(),
+            ..self
+        }
     }
 
     pub fn detail(self, detail: impl Into<String>) -> Self {
-        Self { detail: detail.into(), ..self }
+        Self {
+            detail: detail.into(),
+            ..self
+        }
     }
 
     pub fn origin(self, origin: &Origin) -> Self {
-        Self { origin: origin.clone(), ..self }
+        Self {
+            origin: origin.clone(),
+            ..self
+        }
     }
 }

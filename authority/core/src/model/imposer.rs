@@ -11,7 +11,8 @@ const MOST_AUDIENCES: usize = 64;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Imposer {
     is_admin: bool,
-    /// Counts only for an admin, so that a realm's admin outranks any issuer that it could have made.
+    /// Counts only for an admin, so that a realm's admin outranks any issuer that it could have
+    /// made.
     has_all_realms: bool,
     audiences: BTreeSet<String>,
 }
@@ -19,14 +20,22 @@ pub struct Imposer {
 /// For what was imposed by nobody on record.
 impl Default for Imposer {
     fn default() -> Self {
-        Self { is_admin: true, has_all_realms: false, audiences: [ANY.into()].into() }
+        Self {
+            is_admin: true,
+            has_all_realms: false,
+            audiences: [ANY.into()].into(),
+        }
     }
 }
 
 impl Imposer {
     pub fn of(client: &Client) -> Self {
         let is_admin = client.has_role(Role::Admin);
-        Self { is_admin, has_all_realms: is_admin && client.realm == ANY, audiences: client.audiences.clone() }
+        Self {
+            is_admin,
+            has_all_realms: is_admin && client.realm == ANY,
+            audiences: client.audiences.clone(),
+        }
     }
 
     /// What it takes to lift something that both have imposed.
@@ -47,11 +56,17 @@ impl Imposer {
             "an admin of all realms"
         } else if self.is_admin && !caller.has_role(Role::Admin) {
             "an admin"
-        } else if !self.audiences.iter().all(|audience| caller.has_audience(audience)) {
+        } else if !self
+            .audiences
+            .iter()
+            .all(|audience| caller.has_audience(audience))
+        {
             "a client with audiences that the caller lacks"
         } else {
             return Ok(());
         };
-        Err(Reason::Forbidden.because(format!("{what} by {by}, and lifting that takes the same authority")))
+        Err(Reason::Forbidden.because(format!(
+            "{what} by {by}, and lifting that takes the same authority"
+        )))
     }
 }

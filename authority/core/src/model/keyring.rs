@@ -31,15 +31,27 @@ impl Algorithm {
         }
     }
 
-    /// Whether verifying takes a secret, so that each audience has keys of its own and none is in the JWKS.
+    /// Whether verifying takes a secret, so that each audience has keys of its own and none is in
+    /// the JWKS.
     pub fn is_secret(self) -> bool {
         matches!(self, Self::Hs256 | Self::EcdhEs | Self::RsaOaep)
     }
 
     pub fn among(choices: &[Self], name: &str) -> Result<Self, String> {
-        choices.iter().copied().find(|choice| choice.as_str() == name).ok_or_else(|| {
-            format!("must be one of {}", choices.iter().map(|choice| choice.as_str()).collect::<Vec<_>>().join(", "))
-        })
+        choices
+            .iter()
+            .copied()
+            .find(|choice| choice.as_str() == name)
+            .ok_or_else(|| {
+                format!(
+                    "must be one of {}",
+                    choices
+                        .iter()
+                        .map(|choice| choice.as_str())
+                        .collect::<Vec<_>>()
+                        .join(", ")
+                )
+            })
     }
 }
 
@@ -89,7 +101,11 @@ impl Purpose {
 
 impl fmt::Display for Purpose {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.algorithm.as_str(), self.audience.as_str(), self.realm.as_str()) {
+        match (
+            self.algorithm.as_str(),
+            self.audience.as_str(),
+            self.realm.as_str(),
+        ) {
             (algorithm, "", _) => f.write_str(algorithm),
             (algorithm, audience, "") => write!(f, "{algorithm} for {audience:?}"),
             (algorithm, audience, realm) => write!(f, "{algorithm} for {audience:?} in `{realm}`"),
@@ -141,7 +157,8 @@ pub struct StoredKey {
     /// PKCS #8, or the HS256 secret.
     pub private: Wrapped,
     pub created_at: Time,
-    /// The authority made it, and has recorded each use of it. One that was imported may have users elsewhere.
+    /// The authority made it, and has recorded each use of it. One that was imported may have users
+    /// elsewhere.
     #[serde(default)]
     pub is_generated: bool,
     pub published: Option<Publication>,
@@ -167,7 +184,14 @@ pub struct MacKey {
 
 impl Succession {
     pub fn new(purpose: Purpose, demand: Demand) -> Self {
-        Self { purpose, active: None, next: None, retired: Vec::new(), demand, owner: String::new() }
+        Self {
+            purpose,
+            active: None,
+            next: None,
+            retired: Vec::new(),
+            demand,
+            owner: String::new(),
+        }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &StoredKey> {
@@ -175,7 +199,10 @@ impl Succession {
     }
 
     pub fn keys_mut(&mut self) -> impl Iterator<Item = &mut StoredKey> {
-        self.active.iter_mut().chain(&mut self.next).chain(&mut self.retired)
+        self.active
+            .iter_mut()
+            .chain(&mut self.next)
+            .chain(&mut self.retired)
     }
 }
 
@@ -185,6 +212,9 @@ impl Keyring {
     }
 
     pub fn kids(&self) -> impl Iterator<Item = &str> {
-        self.sets.iter().flat_map(Succession::keys).map(|key| key.kid.as_str())
+        self.sets
+            .iter()
+            .flat_map(Succession::keys)
+            .map(|key| key.kid.as_str())
     }
 }

@@ -16,7 +16,10 @@ pub struct Cursor {
 
 impl From<Cursor> for pb::Cursor {
     fn from(cursor: Cursor) -> Self {
-        Self { revision: cursor.revision, tag: cursor.tag.0.to_vec().into() }
+        Self {
+            revision: cursor.revision,
+            tag: cursor.tag.0.to_vec().into(),
+        }
     }
 }
 
@@ -28,7 +31,8 @@ pub struct NewEntry {
     /// The realm of all that it matches, if that is one.
     pub realm: Option<String>,
     pub tokens_end: TokensEnd,
-    /// Until when a session that it matches could turn up. If that is not known, the latest that any could.
+    /// Until when a session that it matches could turn up. If that is not known, the latest that
+    /// any could.
     pub sessions_until: Option<Time>,
 }
 
@@ -45,7 +49,13 @@ pub enum TokensEnd {
 impl NewEntry {
     pub fn token(target: Target, expires: Option<Time>) -> Self {
         let tokens_end = expires.map_or(TokensEnd::Unknown, TokensEnd::At);
-        Self { kind: EntryKind::Token, target, realm: None, tokens_end, sessions_until: Some(Time(0)) }
+        Self {
+            kind: EntryKind::Token,
+            target,
+            realm: None,
+            tokens_end,
+            sessions_until: Some(Time(0)),
+        }
     }
 
     pub fn session(session: &Session) -> Self {
@@ -57,28 +67,47 @@ impl NewEntry {
     }
 
     pub fn unknown_session(target: Target) -> Self {
-        Self { kind: EntryKind::Session, ..Self::subject(target) }
+        Self {
+            kind: EntryKind::Session,
+            ..Self::subject(target)
+        }
     }
 
     pub fn subject(target: Target) -> Self {
-        Self { kind: EntryKind::Subject, sessions_until: None, ..Self::token(target, None) }
+        Self {
+            kind: EntryKind::Subject,
+            sessions_until: None,
+            ..Self::token(target, None)
+        }
     }
 
     pub fn key(kid: &str) -> Self {
-        Self { kind: EntryKind::Key, ..Self::token(Target::key(kid), None) }
+        Self {
+            kind: EntryKind::Key,
+            ..Self::token(Target::key(kid), None)
+        }
     }
 
     pub fn reinstate(target: Target) -> Self {
-        Self { kind: EntryKind::Reinstate, ..Self::token(target, None) }
+        Self {
+            kind: EntryKind::Reinstate,
+            ..Self::token(target, None)
+        }
     }
 
     pub fn keys_changed() -> Self {
-        Self { kind: EntryKind::KeysChanged, ..Self::token(Target::default(), Some(Time(0))) }
+        Self {
+            kind: EntryKind::KeysChanged,
+            ..Self::token(Target::default(), Some(Time(0)))
+        }
     }
 
     /// Spares it the lifetimes that only other realms use.
     pub fn in_realm(self, realm: &str) -> Self {
-        Self { realm: Some(realm.into()), ..self }
+        Self {
+            realm: Some(realm.into()),
+            ..self
+        }
     }
 }
 
@@ -108,7 +137,11 @@ impl Entry {
     pub fn to_wire(&self) -> pb::LogEntry {
         let cursor = Some(self.cursor.into());
         let previous_tag = self.previous_tag.0.to_vec();
-        pb::LogEntry { cursor, previous_tag, change: Some(self.revocation()) }
+        pb::LogEntry {
+            cursor,
+            previous_tag,
+            change: Some(self.revocation()),
+        }
     }
 }
 
@@ -125,7 +158,9 @@ pub struct Watcher {
 impl Watcher {
     /// Whether it is sent the keys of this audience and realm. Empty stands for all.
     pub fn serves(&self, audience: &str, realm: &str) -> bool {
-        let among = |names: &[String], name: &str| name.is_empty() || names.iter().any(|known| known == name);
+        let among = |names: &[String], name: &str| {
+            name.is_empty() || names.iter().any(|known| known == name)
+        };
         among(&self.audiences, audience) && among(&self.realms, realm)
     }
 

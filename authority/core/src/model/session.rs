@@ -33,7 +33,8 @@ pub struct Session {
     /// Whether it keeps other subjects off its device.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub exclusive: bool,
-    /// Until its first refresh, the sessions that its login ended. In Redis they are beside it for a moment.
+    /// Until its first refresh, the sessions that its login ended. In Redis they are beside it for
+    /// a moment.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub displaced: Vec<SessionId>,
     /// The log's revision at login.
@@ -121,13 +122,20 @@ impl Session {
     }
 
     pub fn device_target(&self) -> Option<Target> {
-        (!self.origin.device_id.is_empty()).then(|| Target::device(&self.realm, &self.origin.device_id))
+        (!self.origin.device_id.is_empty())
+            .then(|| Target::device(&self.realm, &self.origin.device_id))
     }
 
     /// Every group that it is a member of.
     pub fn groups(&self) -> Vec<Group> {
         let subject = self.subject_target();
-        let mut groups = vec![Group::Subject(subject), Group::Profile { subject, profile: self.profile.clone() }];
+        let mut groups = vec![
+            Group::Subject(subject),
+            Group::Profile {
+                subject,
+                profile: self.profile.clone(),
+            },
+        ];
         if let Some(device) = self.device_target() {
             groups.extend([Group::Device(device), Group::Holder { device, subject }]);
             if self.exclusive {
@@ -146,6 +154,8 @@ impl Session {
     pub fn is_revoked(&self, marks: &HashMap<Target, Mark>) -> bool {
         !marks.is_empty()
             && (marks.contains_key(&self.target())
-                || marks.get(&self.subject_target()).is_some_and(|mark| self.stamp < mark.revision))
+                || marks
+                    .get(&self.subject_target())
+                    .is_some_and(|mark| self.stamp < mark.revision))
     }
 }

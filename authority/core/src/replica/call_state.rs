@@ -24,21 +24,27 @@ impl Replica {
         let mut now = self.clock.now();
         let asked = self.clock.uptime();
         let head = self.loader.store.head().await?;
-        // The head's reading is the one that was checked, and the clock may have been set in between.
+        // The head's reading is the one that was checked, and the clock may have been set in
+        // between.
         let checked = Time(head.clocks.earliest.0 - (self.clock.uptime() - asked));
         if now.0.abs_diff(checked.0) > 1000 {
             now = checked;
         }
 
         let namespace = head.ledger.redis.as_ref().map(RedisHome::namespace);
-        self.has_lost_sessions.store(namespace != self.redis_namespace, Relaxed);
+        self.has_lost_sessions
+            .store(namespace != self.redis_namespace, Relaxed);
         self.require_sessions()?;
 
         let mut snapshot = self.snapshot();
         if snapshot.config_version != head.ledger.config_version {
             snapshot = self.sync().await?;
         }
-        Ok(CallState { now, head, snapshot })
+        Ok(CallState {
+            now,
+            head,
+            snapshot,
+        })
     }
 
     /// A state in which the clocks agree, and this replica's lifetimes are on record.
@@ -46,11 +52,22 @@ impl Replica {
         for _ in 0..ATTEMPTS {
             let state = self.call_state().await?;
             state.head.require_clocks_to_agree()?;
-            if state.head.ledger.horizon.permits(self.lifetimes, None, state.head.now) {
+            if state
+                .head
+                .ledger
+                .horizon
+                .permits(self.lifetimes, None, state.head.now)
+            {
                 return Ok(state);
             }
             let ledger = Some(LedgerStep::Adopt(self.lifetimes, None));
-            self.loader.store.commit(Change { ledger, ..Change::default() }).await?;
+            self.loader
+                .store
+                .commit(Change {
+                    ledger,
+                    ..Change::default()
+                })
+                .await?;
         }
         Err(store::Error::Conflict.into())
     }
@@ -65,10 +82,12 @@ impl Replica {
     /// An authentic stamp beyond the head proves that the store has lost commits.
     pub(crate) async fn check_stamp(&self, stamp: u64, head: &Head) -> Result<()> {
         let is_beyond = |head: &Head| stamp > head.ledger.head.revision;
-        // No revision runs ahead of the clock in microseconds. Whoever made an imported key could claim one that does.
+        // No revision runs ahead of the clock in microseconds. Whoever made an imported key could
+        // claim one that does.
         let is_possible = stamp / 1000 <= (head.now + DAY).0.unsigned_abs();
         if is_possible && is_beyond(head) && is_beyond(&self.loader.store.head().await?) {
-            self.skip_revisions(stamp, "a token is newer than the store").await?;
+            self.skip_revisions(stamp, "a token is newer than the store")
+                .await?;
         }
         Ok(())
     }
@@ -78,7 +97,8 @@ impl Replica {
         if !self.has_lost_sessions.load(Relaxed) {
             return Ok(());
         }
-        Err(Reason::Unavailable
-            .because("another replica has switched the session store; restart this one with its settings"))
+        Err(Reason::Unavailable.because(
+            "another replica has switched the session store; restart this one with its settings",
+        ))
     }
 }

@@ -37,10 +37,12 @@ pub struct ClientIndex {
 impl ClientIndex {
     pub fn holder(&self, credential: &Credential, now: Time) -> Option<&Arc<Client>> {
         match credential {
-            Credential::Key(key) => self
-                .by_key
-                .get(key)
-                .filter(|client| client.keys.iter().any(|held| held.digest == *key && held.works_at(now))),
+            Credential::Key(key) => self.by_key.get(key).filter(|client| {
+                client
+                    .keys
+                    .iter()
+                    .any(|held| held.digest == *key && held.works_at(now))
+            }),
             Credential::Certificate(name) => self.by_certificate.get(&**name),
         }
     }
@@ -57,7 +59,12 @@ pub struct Loader {
 }
 
 pub async fn read_keyring(store: &dyn Store) -> store::Result<Option<Keyring>> {
-    store.record(KEYRING).await?.as_ref().map(store::Record::parse).transpose()
+    store
+        .record(KEYRING)
+        .await?
+        .as_ref()
+        .map(store::Record::parse)
+        .transpose()
 }
 
 impl Loader {
@@ -68,7 +75,9 @@ impl Loader {
         config_version: u64,
         known: Option<&Arc<OpenKeys>>,
     ) -> Result<ConfigSnapshot> {
-        let ring = read_keyring(&*self.store).await?.ok_or_else(|| internal(anyhow!("the store has no keys")))?;
+        let ring = read_keyring(&*self.store)
+            .await?
+            .ok_or_else(|| internal(anyhow!("the store has no keys")))?;
         let mut foreign = self.foreign.clone();
         fetched_keys::add_stored(&*self.store, &self.config.issuers, &mut foreign).await?;
         let keys = match known.filter(|known| known.ring == ring && known.foreign() == foreign) {
@@ -77,24 +86,44 @@ impl Loader {
                 let masters = self.masters.clone();
                 let issuer = self.issuer.clone();
                 let leeway = self.config.clock_leeway;
-                // It parses every key, and there may be thousands. Polls take turns, so only one does this at a time.
+                // It parses every key, and there may be thousands. Polls take turns, so only one
+                // does this at a time.
                 let opening = tokio::task::spawn_blocking(move || {
                     let master = masters.find(&ring.master)?;
                     OpenKeys::open(ring, foreign, master, &issuer, leeway)
                 });
-                Arc::new(opening.await.unwrap_or_else(|error| Err(error.into())).map_err(internal)?)
+                Arc::new(
+                    opening
+                        .await
+                        .unwrap_or_else(|error| Err(error.into()))
+                        .map_err(internal)?,
+                )
             }
         };
         let mut clients = ClientIndex::default();
         for record in self.store.records(CLIENTS, "", usize::MAX).await? {
             let Ok(client) = record.parse::<Client>().map(Arc::new) else {
-                clients.unreadable.insert(record.key.trim_start_matches(CLIENTS).into());
+                clients
+                    .unreadable
+                    .insert(record.key.trim_start_matches(CLIENTS).into());
                 continue;
             };
-            clients.by_key.extend(client.keys.iter().map(|key| (key.digest, client.clone())));
-            clients.by_certificate.extend(client.certificate_names.iter().map(|name| (name.clone(), client.clone())));
+            clients
+                .by_key
+                .extend(client.keys.iter().map(|key| (key.digest, client.clone())));
+            clients.by_certificate.extend(
+                client
+                    .certificate_names
+                    .iter()
+                    .map(|name| (name.clone(), client.clone())),
+            );
             clients.by_name.insert(client.name.clone(), client);
         }
-        Ok(ConfigSnapshot { head, config_version, keys, clients: Arc::new(clients) })
+        Ok(ConfigSnapshot {
+            head,
+            config_version,
+            keys,
+            clients: Arc::new(clients),
+        })
     }
 }

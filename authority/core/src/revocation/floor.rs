@@ -13,13 +13,21 @@ impl Revocations {
         caller.require_root()?;
         let Head { ledger, now, .. } = self.replica.timely_state().await?.head;
         if !ledger.has_floor_ahead_of(now) && !ledger.horizon.is_ahead_of(now) {
-            return Err(Reason::FailedPrecondition.because("the store holds no time that lies in the future"));
+            return Err(Reason::FailedPrecondition
+                .because("the store holds no time that lies in the future"));
         }
         // First, so that a failure in between leaves the call to be repeated.
-        self.keys.forget_future_dates(now, ledger.horizon.caches_until(now)).await?;
-        let lowered =
-            event(EventKind::FloorLowered, ANY).reason(reason).detail(format!("from {}", ledger.forgotten_until));
-        let change = Change { ledger: Some(LedgerStep::LowerFloor), events: vec![lowered], ..Change::default() };
+        self.keys
+            .forget_future_dates(now, ledger.horizon.caches_until(now))
+            .await?;
+        let lowered = event(EventKind::FloorLowered, ANY)
+            .reason(reason)
+            .detail(format!("from {}", ledger.forgotten_until));
+        let change = Change {
+            ledger: Some(LedgerStep::LowerFloor),
+            events: vec![lowered],
+            ..Change::default()
+        };
         let revision = self.store.commit(change).await?;
         tracing::warn!(revision, by = caller.name, ?reason, "lowered the floor");
         self.replica.sync().await?;

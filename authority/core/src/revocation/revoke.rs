@@ -31,7 +31,13 @@ fn revocation_event(realm: &str, notice: &Notice) -> Event {
 
 impl Revocations {
     /// `realm` is that of an id or a subject. A token carries its own.
-    pub async fn revoke(&self, caller: &Client, realm: String, what: Revocation, notice: &Notice) -> Result<Revoked> {
+    pub async fn revoke(
+        &self,
+        caller: &Client,
+        realm: String,
+        what: Revocation,
+        notice: &Notice,
+    ) -> Result<Revoked> {
         caller.require_realm(&realm)?;
         let logged = match what {
             Revocation::Token(token) if verify::is_refresh_token(&token) => {
@@ -42,10 +48,23 @@ impl Revocations {
             Revocation::Session(id) => self.revoke_session(realm, id, notice).await?,
             Revocation::Subject(subject) => self.revoke_subject(realm, &subject, notice).await?,
         };
-        self.confirmations.announce(caller, logged.message, &logged.realm, logged.revision, notice).await
+        self.confirmations
+            .announce(
+                caller,
+                logged.message,
+                &logged.realm,
+                logged.revision,
+                notice,
+            )
+            .await
     }
 
-    async fn revoke_refresh_token(&self, caller: &Client, token: &str, notice: &Notice) -> Result<Logged> {
+    async fn revoke_refresh_token(
+        &self,
+        caller: &Client,
+        token: &str,
+        notice: &Notice,
+    ) -> Result<Logged> {
         let state = self.replica.call_state().await?;
         let token = state.snapshot.keys.macs.read(token)?;
         let (realm, id) = token.session();
@@ -54,46 +73,97 @@ impl Revocations {
             return self.revoke_session(realm.into(), id, notice).await;
         };
         self.config.require_own_realm(realm)?;
-        let event = revocation_event(realm, notice).session(session).detail("one session");
+        let event = revocation_event(realm, notice)
+            .session(session)
+            .detail("one session");
         // Its other refresh tokens may name a later end.
-        let entry = NewEntry { sessions_until: None, ..NewEntry::session(session) };
+        let entry = NewEntry {
+            sessions_until: None,
+            ..NewEntry::session(session)
+        };
         let revision = self.store.write_once(entry, event).await?;
-        Ok(Logged { realm: realm.into(), revision, message: "revoked a session" })
+        Ok(Logged {
+            realm: realm.into(),
+            revision,
+            message: "revoked a session",
+        })
     }
 
-    async fn revoke_access_token(&self, caller: &Client, token: &str, notice: &Notice) -> Result<Logged> {
+    async fn revoke_access_token(
+        &self,
+        caller: &Client,
+        token: &str,
+        notice: &Notice,
+    ) -> Result<Logged> {
         let state = self.replica.call_state().await?;
         let token = self.tokens.authentic(token, &state).await?;
         let claims = token.claims();
         caller.require_realm(&claims.realm)?;
         // A verifier could have made one with another token's id and an earlier expiry.
-        let expires = if token.is_symmetric() { None } else { Some(Time::from_seconds(claims.exp)) };
+        let expires = if token.is_symmetric() {
+            None
+        } else {
+            Some(Time::from_seconds(claims.exp))
+        };
         let entry = NewEntry::token(Target::token(&claims.realm, &claims.jti), expires);
-        let event = Event { session: claims.sid.clone(), ..revocation_event(&claims.realm, notice) };
-        let event = event.subject(&claims.sub).target(&claims.jti).detail("one token");
+        let event = Event {
+            session: claims.sid.clone(),
+            ..revocation_event(&claims.realm, notice)
+        };
+        let event = event
+            .subject(&claims.sub)
+            .target(&claims.jti)
+            .detail("one token");
         let revision = self.revoke_token(caller, entry, event).await?;
-        Ok(Logged { realm: claims.realm.clone(), revision, message: "revoked a token" })
+        Ok(Logged {
+            realm: claims.realm.clone(),
+            revision,
+            message: "revoked a token",
+        })
     }
 
-    async fn revoke_token_id(&self, caller: &Client, realm: String, id: &str, notice: &Notice) -> Result<Logged> {
+    async fn revoke_token_id(
+        &self,
+        caller: &Client,
+        realm: String,
+        id: &str,
+        notice: &Notice,
+    ) -> Result<Logged> {
         let entry = NewEntry::token(self.token_target(&realm, id)?, None);
-        let event = revocation_event(&realm, notice).target(id).detail("one token");
+        let event = revocation_event(&realm, notice)
+            .target(id)
+            .detail("one token");
         let revision = self.revoke_token(caller, entry, event).await?;
-        Ok(Logged { realm, revision, message: "revoked a token" })
+        Ok(Logged {
+            realm,
+            revision,
+            message: "revoked a token",
+        })
     }
 
-    async fn revoke_session(&self, realm: String, id: SessionId, notice: &Notice) -> Result<Logged> {
+    async fn revoke_session(
+        &self,
+        realm: String,
+        id: SessionId,
+        notice: &Notice,
+    ) -> Result<Logged> {
         self.config.require_own_realm(&realm)?;
-        let event = Event { session: id.to_string(), ..revocation_event(&realm, notice).detail("one session") };
+        let event = Event {
+            session: id.to_string(),
+            ..revocation_event(&realm, notice).detail("one session")
+        };
         let stored = match self.sessions.stored(id).await {
-            // Sidecars go on accepting while Redis is down, so revocation must go on too. The log alone is enough.
+            // Sidecars go on accepting while Redis is down, so revocation must go on too. The log
+            // alone is enough.
             Err(_) if self.replica.keeps_sessions_in_redis() => None,
             stored => stored?,
         };
         let revision = match stored {
             // Even an admin must name the realm, since a retry finds no row to take it from.
             Some(session) if session.realm != realm => {
-                return Err(Reason::Forbidden.because(format!("the session belongs to another realm than `{realm}`")));
+                return Err(Reason::Forbidden.because(format!(
+                    "the session belongs to another realm than `{realm}`"
+                )));
             }
             Some(session) => {
                 let event = event.session(&session);
@@ -105,15 +175,39 @@ impl Revocations {
                 self.store.write_once(entry.in_realm(&realm), event).await?
             }
         };
-        Ok(Logged { realm, revision, message: "revoked a session" })
+        Ok(Logged {
+            realm,
+            revision,
+            message: "revoked a session",
+        })
     }
 
     /// Always writes an entry: a login since the last one is not covered by it.
-    async fn revoke_subject(&self, realm: String, subject: &str, notice: &Notice) -> Result<Logged> {
+    async fn revoke_subject(
+        &self,
+        realm: String,
+        subject: &str,
+        notice: &Notice,
+    ) -> Result<Logged> {
         let entry = NewEntry::subject(Target::subject(&realm, subject));
         let entries = vec![self.fit_to_realm(&realm, entry).await?];
-        let events = vec![revocation_event(&realm, notice).subject(subject).detail("every session")];
-        let revision = self.store.commit(Change { entries, events, ..Change::default() }).await?;
-        Ok(Logged { realm, revision, message: "revoked a subject" })
+        let events = vec![
+            revocation_event(&realm, notice)
+                .subject(subject)
+                .detail("every session"),
+        ];
+        let revision = self
+            .store
+            .commit(Change {
+                entries,
+                events,
+                ..Change::default()
+            })
+            .await?;
+        Ok(Logged {
+            realm,
+            revision,
+            message: "revoked a subject",
+        })
     }
 }

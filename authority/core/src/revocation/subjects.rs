@@ -25,11 +25,25 @@ impl Revocations {
         let disable = || async {
             let entries = vec![NewEntry::subject(target).in_realm(realm)];
             let records = vec![self.bans.disabling(caller, realm, subject).await?];
-            let events = vec![event(EventKind::SubjectDisabled, realm).subject(subject).reason(&notice.reason)];
-            Ok(self.store.commit(Change { entries, records, events, ..Change::default() }).await?)
+            let events = vec![
+                event(EventKind::SubjectDisabled, realm)
+                    .subject(subject)
+                    .reason(&notice.reason),
+            ];
+            Ok(self
+                .store
+                .commit(Change {
+                    entries,
+                    records,
+                    events,
+                    ..Change::default()
+                })
+                .await?)
         };
         let revision = self.locks.retrying(target, disable).await?;
-        self.confirmations.announce(caller, "disabled a subject", realm, revision, notice).await
+        self.confirmations
+            .announce(caller, "disabled a subject", realm, revision, notice)
+            .await
     }
 
     pub async fn enable_subject(&self, caller: &Client, realm: &str, subject: &str) -> Result<()> {
@@ -38,7 +52,14 @@ impl Revocations {
         let enable = || async {
             let records = vec![self.bans.enabling(caller, target).await?];
             let events = vec![event(EventKind::SubjectEnabled, realm).subject(subject)];
-            Ok(self.store.commit(Change { records, events, ..Change::default() }).await?)
+            Ok(self
+                .store
+                .commit(Change {
+                    records,
+                    events,
+                    ..Change::default()
+                })
+                .await?)
         };
         self.locks.retrying(target, enable).await?;
         tracing::info!(realm, by = caller.name, "enabled a subject");
@@ -64,9 +85,17 @@ impl Revocations {
             after = page.last().map(|session| session.id);
             let (live, dead) = self.sessions.split_live(page, self.clock.now()).await?;
             ended += live.iter().filter(|session| session.id != id).count() as u64;
-            for session in live.into_iter().chain(dead).filter(|session| session.id != id) {
-                let event = event(EventKind::Revocation, &session.realm).session(&session).reason(&notice.reason);
-                change.events.push(event.detail(format!("every session but {id}")));
+            for session in live
+                .into_iter()
+                .chain(dead)
+                .filter(|session| session.id != id)
+            {
+                let event = event(EventKind::Revocation, &session.realm)
+                    .session(&session)
+                    .reason(&notice.reason);
+                change
+                    .events
+                    .push(event.detail(format!("every session but {id}")));
                 change.end_session(session);
             }
             self.sessions.apply(change).await?;
@@ -74,10 +103,14 @@ impl Revocations {
                 break;
             }
         }
-        // An empty commit comes after every write whose effect was seen above, another call's included.
+        // An empty commit comes after every write whose effect was seen above, another call's
+        // included.
         let revision = self.store.commit(Change::default()).await?;
         let done = "revoked a subject's other sessions";
-        let revoked = self.confirmations.announce(caller, done, &kept.realm, revision, notice).await?;
+        let revoked = self
+            .confirmations
+            .announce(caller, done, &kept.realm, revision, notice)
+            .await?;
         Ok((revoked, ended))
     }
 }

@@ -2,13 +2,15 @@
 //!
 //! Two things go by the store's clock, and each has its own defence.
 //!
-//! Leases need only that it runs steadily: after a step forward they would seem to have run out, and a revocation would
-//! be confirmed too soon. So each replica checks every reading against its own uptime, which nobody can set. The first
-//! to see a step records it in the ledger's [`LeaseClock`], and nobody judges a lease by a reading until it has been.
-//! The time of leases thus never jumps forward. It may jump back, which only makes them last longer.
+//! Leases need only that it runs steadily: after a step forward they would seem to have run out,
+//! and a revocation would be confirmed too soon. So each replica checks every reading against its
+//! own uptime, which nobody can set. The first to see a step records it in the ledger's
+//! [`LeaseClock`], and nobody judges a lease by a reading until it has been. The time of leases
+//! thus never jumps forward. It may jump back, which only makes them last longer.
 //!
-//! Tokens and sweeps need the time to be right. The database's clock must agree with this replica's, and this replica's
-//! with the uptime that has passed since all was last in order. Otherwise there is [`Skew`].
+//! Tokens and sweeps need the time to be right. The database's clock must agree with this
+//! replica's, and this replica's with the uptime that has passed since all was last in order.
+//! Otherwise there is [`Skew`].
 
 use countersign_shared::clock::{Time, millis};
 use serde::{Deserialize, Serialize};
@@ -18,7 +20,8 @@ use std::{fmt, time::Duration};
 pub const TOLERANCE: Duration = Duration::from_secs(30);
 /// The least step that is corrected, in milliseconds. The margin of a lease covers smaller ones.
 pub const LEAST_STEP: f64 = 250.0;
-/// Looks at the clock that are closer than this, in milliseconds, are taken to miss no step that is later undone.
+/// Looks at the clock that are closer than this, in milliseconds, are taken to miss no step that is
+/// later undone.
 const CLOSE_WATCH: i64 = 1000;
 /// How much faster or slower than another a healthy clock may run. Four times what NTP allows.
 const DRIFT: f64 = 0.002;
@@ -77,14 +80,17 @@ impl Reading {
 /// What a reading says of the clocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Clocks {
-    /// In milliseconds, how far the store's clock is ahead of this replica's or, if both have jumped, by how much.
+    /// In milliseconds, how far the store's clock is ahead of this replica's or, if both have
+    /// jumped, by how much.
     pub difference: i64,
     pub skew: Option<Skew>,
-    /// The time to tell sidecars: this replica's or, during skew, the earliest that any clock shows.
+    /// The time to tell sidecars: this replica's or, during skew, the earliest that any clock
+    /// shows.
     pub earliest: Time,
     /// The time to date revocations by: the store's or, during skew, the latest.
     pub latest: Time,
-    /// Unless they have agreed at some time, a step may have come before this replica was there to see it.
+    /// Unless they have agreed at some time, a step may have come before this replica was there to
+    /// see it.
     pub have_agreed: bool,
 }
 
@@ -98,11 +104,16 @@ pub enum Skew {
 impl fmt::Display for Skew {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Self::FromDatabase(difference) | Self::Stepped(difference)) = *self;
-        let size = humantime::format_duration(Duration::from_secs((difference.unsigned_abs() + 500) / 1000));
+        let size = humantime::format_duration(Duration::from_secs(
+            (difference.unsigned_abs() + 500) / 1000,
+        ));
         match self {
             Self::FromDatabase(_) => {
                 let side = if difference > 0 { "behind" } else { "ahead of" };
-                write!(f, "this replica's clock is {size} {side} the database's; set whichever is wrong")
+                write!(
+                    f,
+                    "this replica's clock is {size} {side} the database's; set whichever is wrong"
+                )
             }
             Self::Stepped(_) => {
                 let way = if difference > 0 { "forward" } else { "back" };
@@ -134,7 +145,8 @@ pub struct ClockWatch {
 }
 
 impl ClockWatch {
-    /// The step that this reading shows and `recorded` lacks, in milliseconds. It errs towards longer leases.
+    /// The step that this reading shows and `recorded` lacks, in milliseconds. It errs towards
+    /// longer leases.
     pub fn unrecorded_step(&mut self, reading: Reading, recorded: LeaseClock) -> Option<i64> {
         let steady = recorded.steady_time(reading.store_time());
         let seen = Expectation {
@@ -150,14 +162,16 @@ impl ClockWatch {
         expected.most += drift;
         expected.uptime = expected.uptime.max(seen.uptime);
         if unwatched >= CLOSE_WATCH {
-            // What others took out meanwhile may have been a real step, which has since been undone.
+            // What others took out meanwhile may have been a real step, which has since been
+            // undone.
             expected.forward = seen.forward;
         }
 
         let is_ahead = seen.least > expected.most + LEAST_STEP;
         let is_behind = seen.most < expected.least - LEAST_STEP;
         if is_behind && seen.forward > expected.forward {
-            // Another replica has taken out more than this one saw, as one whose machine was paused does.
+            // Another replica has taken out more than this one saw, as one whose machine was paused
+            // does.
             *expected = seen;
         } else if is_ahead || is_behind {
             return Some((seen.most - expected.least) as i64);
@@ -170,9 +184,16 @@ impl ClockWatch {
     }
 
     pub fn compare(&mut self, reading: Reading) -> Clocks {
-        let Reading { own, asked, answered, .. } = reading;
+        let Reading {
+            own,
+            asked,
+            answered,
+            ..
+        } = reading;
         let store = reading.store_time();
-        let by_uptime = self.agreed.map_or(own, |offset| Time(answered.saturating_add(offset)));
+        let by_uptime = self
+            .agreed
+            .map_or(own, |offset| Time(answered.saturating_add(offset)));
         // The store's clock was read at some moment of the call.
         let at_the_start = own.0.saturating_sub((answered - asked).max(0));
         let from_database = store.0.saturating_sub(store.0.clamp(at_the_start, own.0));
@@ -184,7 +205,13 @@ impl ClockWatch {
             (stepped, Skew::Stepped(stepped))
         } else {
             self.agreed = Some(own.0.saturating_sub(answered));
-            return Clocks { difference: from_database, skew: None, earliest: own, latest: store, have_agreed: true };
+            return Clocks {
+                difference: from_database,
+                skew: None,
+                earliest: own,
+                latest: store,
+                have_agreed: true,
+            };
         };
         Clocks {
             difference,

@@ -1,8 +1,8 @@
 //! How far into the future anything that was handed out can reach.
 //!
-//! A replica records a profile's lifetimes, and the realm, before it issues under them. Revocations are then kept long
-//! enough for the tokens of every replica, past or present, so lowering a lifetime is safe. A profile that a realm has
-//! not used costs that realm nothing.
+//! A replica records a profile's lifetimes, and the realm, before it issues under them. Revocations
+//! are then kept long enough for the tokens of every replica, past or present, so lowering a
+//! lifetime is safe. A profile that a realm has not used costs that realm nothing.
 
 use crate::config::{Config, Profile};
 use countersign_shared::clock::{Time, millis};
@@ -29,16 +29,25 @@ impl Lifetimes {
     /// What a replica hands out even if nobody signs in.
     pub fn of_replica(config: &Config) -> Self {
         let lease = millis(with_margin(config.max_verifier_staleness));
-        Self { lease, jwks: millis(config.keys.jwks_max_age), ..Self::default() }
+        Self {
+            lease,
+            jwks: millis(config.keys.jwks_max_age),
+            ..Self::default()
+        }
     }
 
     pub fn of_profile(profile: &Profile) -> Self {
         let access = millis(profile.access_ttl.min(profile.max_lifetime));
-        Self { access, session: millis(profile.max_lifetime), ..Self::default() }
+        Self {
+            access,
+            session: millis(profile.max_lifetime),
+            ..Self::default()
+        }
     }
 }
 
-/// How long the store holds a lease that a sidecar counts as `granted`: their clocks may run at different rates.
+/// How long the store holds a lease that a sidecar counts as `granted`: their clocks may run at
+/// different rates.
 pub fn with_margin(granted: Duration) -> Duration {
     granted + granted / 100 + Duration::from_secs(1)
 }
@@ -50,7 +59,8 @@ pub struct Horizon {
     past: Past,
 }
 
-/// What matters again if the clock turns out to have been ahead. While it is right, this lengthens nothing.
+/// What matters again if the clock turns out to have been ahead. While it is right, this lengthens
+/// nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Past {
     /// When the tokens, and the sessions, of all the uses that were dropped had ended.
@@ -71,7 +81,10 @@ enum Stored {
 impl From<Stored> for Horizon {
     fn from(stored: Stored) -> Self {
         match stored {
-            Stored::BeforeSchema4(uses) => Self { uses, past: Past::default() },
+            Stored::BeforeSchema4(uses) => Self {
+                uses,
+                past: Past::default(),
+            },
             Stored::Whole { uses, past } => Self { uses, past },
         }
     }
@@ -90,7 +103,10 @@ struct Use {
 impl Use {
     /// `None` asks about any realm.
     fn concerns(&self, realm: Option<&str>) -> bool {
-        self.realms.as_ref().zip(realm).is_none_or(|(realms, realm)| realms.contains(realm))
+        self.realms
+            .as_ref()
+            .zip(realm)
+            .is_none_or(|(realms, realm)| realms.contains(realm))
     }
 
     /// When the last thing that it permits ends, if that has this lifetime.
@@ -105,20 +121,36 @@ impl Use {
 
     /// The latest date that anything issued under it so far can have.
     fn last_issue(&self, now: Time) -> Time {
-        if self.is_ahead_of(now) { self.until } else { self.until.min(now) }
+        if self.is_ahead_of(now) {
+            self.until
+        } else {
+            self.until.min(now)
+        }
     }
 }
 
 impl Horizon {
     pub fn permits(&self, lifetimes: Lifetimes, realm: Option<&str>, now: Time) -> bool {
-        self.uses.iter().any(|used| used.lifetimes == lifetimes && used.concerns(realm) && now < used.until)
+        self.uses
+            .iter()
+            .any(|used| used.lifetimes == lifetimes && used.concerns(realm) && now < used.until)
     }
 
     /// With no realm, they count for all.
     pub fn adopt(&mut self, lifetimes: Lifetimes, realm: Option<&str>, now: Time) {
-        let reach = |Lifetimes { access, session, lease, jwks }| access.max(session).max(lease).max(jwks);
-        for dropped in self.uses.extract_if(.., |used| used.end(reach(used.lifetimes)) <= now - MARGIN) {
-            let Lifetimes { access, session, .. } = dropped.lifetimes;
+        let reach = |Lifetimes {
+                         access,
+                         session,
+                         lease,
+                         jwks,
+                     }| access.max(session).max(lease).max(jwks);
+        for dropped in self
+            .uses
+            .extract_if(.., |used| used.end(reach(used.lifetimes)) <= now - MARGIN)
+        {
+            let Lifetimes {
+                access, session, ..
+            } = dropped.lifetimes;
             if session > 0 {
                 self.past.tokens_until = self.past.tokens_until.max(dropped.end(access));
                 self.past.sessions_until = self.past.sessions_until.max(dropped.end(session));
@@ -126,59 +158,89 @@ impl Horizon {
             }
         }
         if self.uses.iter().all(|used| used.lifetimes != lifetimes) {
-            self.uses.push(Use { lifetimes, until: now, realms: Some(BTreeSet::new()) });
+            self.uses.push(Use {
+                lifetimes,
+                until: now,
+                realms: Some(BTreeSet::new()),
+            });
         }
-        for used in self.uses.iter_mut().filter(|used| used.lifetimes == lifetimes) {
+        for used in self
+            .uses
+            .iter_mut()
+            .filter(|used| used.lifetimes == lifetimes)
+        {
             used.until = used.until.max(now + TERM);
             if let (Some(realms), Some(realm)) = (&mut used.realms, realm) {
                 realms.insert(realm.into());
             }
-            used.realms.take_if(|realms| realm.is_none() || realms.len() > MOST_REALMS);
+            used.realms
+                .take_if(|realms| realm.is_none() || realms.len() > MOST_REALMS);
         }
     }
 
     /// The latest expiry of any access token issued up to `now`, in this realm or in any.
     pub fn tokens_until(&self, realm: Option<&str>, now: Time) -> Time {
-        self.latest(realm, now, |lifetimes| lifetimes.access).max(self.past.tokens_until) + MARGIN
+        self.latest(realm, now, |lifetimes| lifetimes.access)
+            .max(self.past.tokens_until)
+            + MARGIN
     }
 
     /// The same for tokens that are known to live no longer than `lifetime`.
-    pub fn tokens_of_lifetime_until(&self, lifetime: Duration, realm: Option<&str>, now: Time) -> Time {
-        let by_lifetimes = self.latest(realm, now, |lifetimes| lifetimes.access.min(millis(lifetime)));
+    pub fn tokens_of_lifetime_until(
+        &self,
+        lifetime: Duration,
+        realm: Option<&str>,
+        now: Time,
+    ) -> Time {
+        let by_lifetimes = self.latest(realm, now, |lifetimes| {
+            lifetimes.access.min(millis(lifetime))
+        });
         by_lifetimes.max(now + lifetime).max(self.past.tokens_until) + MARGIN
     }
 
     /// The latest expiry of any access token issued up to `now`, if all clocks agree.
     pub fn last_expiry(&self, now: Time) -> Time {
-        self.latest(None, now, |lifetimes| lifetimes.access).max(self.past.tokens_until)
+        self.latest(None, now, |lifetimes| lifetimes.access)
+            .max(self.past.tokens_until)
     }
 
     /// The latest end of any session begun up to `now`, in this realm or in any.
     pub fn sessions_until(&self, realm: Option<&str>, now: Time) -> Time {
-        self.latest(realm, now, |lifetimes| lifetimes.session).max(self.past.sessions_until) + MARGIN
+        self.latest(realm, now, |lifetimes| lifetimes.session)
+            .max(self.past.sessions_until)
+            + MARGIN
     }
 
     /// When every JWKS served up to `now` has left the caches.
     pub fn caches_until(&self, now: Time) -> Time {
-        let ends = self.uses.iter().map(|used| Time(used.until.min(now).0.saturating_add(used.lifetimes.jwks)));
+        let ends = self
+            .uses
+            .iter()
+            .map(|used| Time(used.until.min(now).0.saturating_add(used.lifetimes.jwks)));
         ends.fold(now, Time::max)
     }
 
     /// No replica has issued or swept at a later time than this, by the clock as it then was.
     pub fn latest_time(&self) -> Time {
-        self.uses.iter().map(|used| used.until).max().unwrap_or_default()
+        self.uses
+            .iter()
+            .map(|used| used.until)
+            .max()
+            .unwrap_or_default()
     }
 
     pub fn is_ahead_of(&self, now: Time) -> bool {
         self.uses.iter().any(|used| used.is_ahead_of(now))
     }
 
-    /// Call it when the clock may have gone back: what was issued so far may then have any date that its use permits.
+    /// Call it when the clock may have gone back: what was issued so far may then have any date
+    /// that its use permits.
     pub fn distrust_dates(&mut self) {
         self.past.shown = self.past.shown.max(self.latest_time());
     }
 
-    /// Forgets what was issued with a later date than `now`. The caller must see to it that all of that is refused.
+    /// Forgets what was issued with a later date than `now`. The caller must see to it that all of
+    /// that is refused.
     pub fn turn_back(&mut self, now: Time) {
         for used in &mut self.uses {
             used.until = used.until.min(now + TERM);
@@ -186,20 +248,30 @@ impl Horizon {
         let past = &mut self.past;
         past.shown = past.shown.min(now + TERM);
         past.tokens_until = past.tokens_until.min(now);
-        past.sessions_until = past.sessions_until.min(Time((now + TERM).0.saturating_add(past.longest_session)));
+        past.sessions_until = past
+            .sessions_until
+            .min(Time((now + TERM).0.saturating_add(past.longest_session)));
     }
 
     /// The longest that a lease could be, under any lifetimes on record.
     pub fn longest_lease(&self) -> Duration {
         Duration::from_millis(
-            self.uses.iter().map(|used| used.lifetimes.lease.unsigned_abs()).max().unwrap_or_default(),
+            self.uses
+                .iter()
+                .map(|used| used.lifetimes.lease.unsigned_abs())
+                .max()
+                .unwrap_or_default(),
         )
     }
 
     fn latest(&self, realm: Option<&str>, now: Time, lifetime: impl Fn(Lifetimes) -> i64) -> Time {
-        let uses = self.uses.iter().filter(|used| used.concerns(realm) && lifetime(used.lifetimes) > 0);
+        let uses = self
+            .uses
+            .iter()
+            .filter(|used| used.concerns(realm) && lifetime(used.lifetimes) > 0);
         let last_issue = |used: &Use| used.last_issue(now).max(used.until.min(self.past.shown));
-        uses.map(|used| Time(last_issue(used).0.saturating_add(lifetime(used.lifetimes)))).fold(now, Time::max)
+        uses.map(|used| Time(last_issue(used).0.saturating_add(lifetime(used.lifetimes))))
+            .fold(now, Time::max)
     }
 }
 
@@ -267,31 +339,58 @@ mod tests {
 
     #[test]
     fn a_lowered_lifetime_takes_effect_once_the_old_tokens_are_gone() {
-        let lifetimes = |access| Lifetimes { access, session: access, lease: 1, jwks: 1 };
+        let lifetimes = |access| Lifetimes {
+            access,
+            session: access,
+            lease: 1,
+            jwks: 1,
+        };
         let mut horizon = Horizon::default();
         horizon.adopt(lifetimes(86_400_000), None, Time(0));
         let later = Time(2 * 86_400_000);
         horizon.adopt(lifetimes(1_000), None, later);
-        assert_eq!(horizon.tokens_until(None, later), Time(later.0 + 1_000) + MARGIN);
+        assert_eq!(
+            horizon.tokens_until(None, later),
+            Time(later.0 + 1_000) + MARGIN
+        );
     }
 
     #[test]
     fn a_lifetime_burdens_only_the_realms_that_used_it_until_they_are_too_many_to_list() {
         let mut horizon = Horizon::default();
-        let long = Lifetimes { access: 86_400_000, ..Lifetimes::default() };
+        let long = Lifetimes {
+            access: 86_400_000,
+            ..Lifetimes::default()
+        };
         for realm in 0..=MOST_REALMS {
-            assert_eq!(horizon.tokens_until(Some("other"), Time(0)), Time(0) + MARGIN);
+            assert_eq!(
+                horizon.tokens_until(Some("other"), Time(0)),
+                Time(0) + MARGIN
+            );
             horizon.adopt(long, Some(&realm.to_string()), Time(0));
-            assert_eq!(horizon.tokens_until(Some("0"), Time(0)), Time(long.access) + MARGIN);
+            assert_eq!(
+                horizon.tokens_until(Some("0"), Time(0)),
+                Time(long.access) + MARGIN
+            );
         }
-        assert_eq!(horizon.tokens_until(Some("other"), Time(0)), Time(long.access) + MARGIN);
+        assert_eq!(
+            horizon.tokens_until(Some("other"), Time(0)),
+            Time(long.access) + MARGIN
+        );
     }
 
     #[test]
     fn a_clock_that_was_turned_back_shortens_no_entry() {
         let mut horizon = Horizon::default();
         let then = Time(86_400_000);
-        horizon.adopt(Lifetimes { access: 1_000, ..Lifetimes::default() }, None, then);
+        horizon.adopt(
+            Lifetimes {
+                access: 1_000,
+                ..Lifetimes::default()
+            },
+            None,
+            then,
+        );
         assert!(horizon.tokens_until(None, Time(0)) > then);
         assert!(horizon.tokens_of_lifetime_until(Duration::from_secs(1), None, Time(0)) > then);
     }

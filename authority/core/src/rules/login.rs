@@ -33,12 +33,15 @@ pub struct Prechecked {
     pub replaces: Option<SessionId>,
 }
 
-/// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and secrets are left unset.
+/// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and
+/// secrets are left unset.
 pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {
-    let granted = |asked: Option<Duration>, most: Duration| asked.map_or(most, |asked| asked.min(most));
+    let granted =
+        |asked: Option<Duration>, most: Duration| asked.map_or(most, |asked| asked.min(most));
     let refresh_ttl = granted(login.refresh_ttl, profile.refresh_ttl).as_secs();
     // A whole second, as it caps `exp`.
-    let ends_at = Time::from_seconds(now.seconds()) + Duration::from_secs(profile.max_lifetime.as_secs());
+    let ends_at =
+        Time::from_seconds(now.seconds()) + Duration::from_secs(profile.max_lifetime.as_secs());
     Session {
         version: 1,
         realm: login.realm,

@@ -17,9 +17,12 @@ pub enum Plan {
     End(Refusal),
 }
 
-/// When the session ends however often it is refreshed. A profile that was shortened since the login counts.
+/// When the session ends however often it is refreshed. A profile that was shortened since the
+/// login counts.
 fn end(session: &Session, profile: &Profile) -> Time {
-    session.ends_at.min(Time::from_seconds((session.created_at + profile.max_lifetime).seconds()))
+    session.ends_at.min(Time::from_seconds(
+        (session.created_at + profile.max_lifetime).seconds(),
+    ))
 }
 
 /// The `exp` of an access token issued now.
@@ -27,14 +30,20 @@ pub fn access_expiry(session: &Session, profile: &Profile, now: Time) -> Time {
     let ttl = Duration::from_secs(session.access_ttl.min(profile.access_ttl.as_secs()));
     // Once a session has idled out, nothing would find it to end its tokens.
     let idle_end = Time::from_seconds((session.expires_at + Duration::from_millis(999)).seconds());
-    end(session, profile).min(idle_end).min(Time::from_seconds(now.seconds()) + ttl)
+    end(session, profile)
+        .min(idle_end)
+        .min(Time::from_seconds(now.seconds()) + ttl)
 }
 
 pub fn check_unexpired(session: &Session, profile: &Profile, now: Time) -> Result<(), Refusal> {
     if now >= end(session, profile) {
         return Err(Reason::SessionExpired.because("the session has reached its maximum lifetime"));
     }
-    if now >= session.expires_at.min(session.refreshed_at + profile.refresh_ttl) {
+    if now
+        >= session
+            .expires_at
+            .min(session.refreshed_at + profile.refresh_ttl)
+    {
         return Err(Reason::SessionExpired.because("the session was idle for too long"));
     }
     Ok(())
@@ -68,27 +77,38 @@ pub fn decide(
     let in_time = attempt.raced || attempt.at.since(session.rotated_at) < profile.refresh_grace;
     let is_retry = generation + 1 == session.generation && in_time;
     if generation < session.generation && !is_retry {
-        return Ok(Plan::End(
-            Reason::TokenReused.because("the refresh token was used before, so its session has ended"),
-        ));
+        return Ok(Plan::End(Reason::TokenReused.because(
+            "the refresh token was used before, so its session has ended",
+        )));
     }
-    if let Some(scope) = attempt.scopes.iter().find(|scope| !session.scopes.contains(scope)) {
-        return Err(Reason::InsufficientScope.because(format!("the session lacks the scope {scope}")));
+    if let Some(scope) = attempt
+        .scopes
+        .iter()
+        .find(|scope| !session.scopes.contains(scope))
+    {
+        return Err(
+            Reason::InsufficientScope.because(format!("the session lacks the scope {scope}"))
+        );
     }
     let known = &session.origin.device_id;
     let named = &origin.device_id;
     if !known.is_empty() && !named.is_empty() && known != named {
         return Err(Reason::DeviceMismatch.because("the session belongs to another device"));
     }
-    match (anomaly::find(session, origin, &profile.trusted_networks), profile.on_anomaly) {
+    match (
+        anomaly::find(session, origin, &profile.trusted_networks),
+        profile.on_anomaly,
+    ) {
         (Some(what), OnAnomaly::Revoke) => {
-            return Ok(Plan::End(
-                Reason::TokenRevoked.because(format!("the session's {what} changed, so it has ended")),
-            ));
+            return Ok(Plan::End(Reason::TokenRevoked.because(format!(
+                "the session's {what} changed, so it has ended"
+            ))));
         }
         (Some(what), OnAnomaly::StepUp) if !attempt.step_up_done => {
             let advice = "check the user again, and repeat the call with step_up_done";
-            return Err(Reason::StepUpRequired.because(format!("the session's {what} changed; {advice}")));
+            return Err(
+                Reason::StepUpRequired.because(format!("the session's {what} changed; {advice}"))
+            );
         }
         _ => {}
     }
@@ -104,7 +124,9 @@ pub fn decide(
     next.rotated_at = attempt.at;
     next.displaced = Vec::new();
     next.ends_at = end(session, profile);
-    next.expires_at = next.ends_at.min(now + Duration::from_secs(session.refresh_ttl).min(profile.refresh_ttl));
+    next.expires_at = next
+        .ends_at
+        .min(now + Duration::from_secs(session.refresh_ttl).min(profile.refresh_ttl));
     anomaly::follow(&mut next, origin, &profile.trusted_networks);
     Ok(Plan::Advance(Box::new(next)))
 }
@@ -145,19 +167,32 @@ mod tests {
     #[test]
     fn a_token_ahead_of_the_store_advances_from_itself() {
         let profile = Profile::default();
-        let plan = decide(&begin(Login::default(), &profile, Time(0)), 5, &Attempt::default(), &profile, Time(1));
+        let plan = decide(
+            &begin(Login::default(), &profile, Time(0)),
+            5,
+            &Attempt::default(),
+            &profile,
+            Time(1),
+        );
         assert!(matches!(plan, Ok(Plan::Advance(next)) if next.generation == 6));
     }
 
     #[test]
     fn the_loser_of_a_race_gets_the_successor_however_slow_the_commit_was() {
         let profile = Profile::default();
-        let session = Session { generation: 1, ..begin(Login::default(), &profile, Time(0)) };
+        let session = Session {
+            generation: 1,
+            ..begin(Login::default(), &profile, Time(0))
+        };
         assert_eq!(
             decide(
                 &session,
                 0,
-                &Attempt { raced: true, at: Time(60_000), ..Attempt::default() },
+                &Attempt {
+                    raced: true,
+                    at: Time(60_000),
+                    ..Attempt::default()
+                },
                 &profile,
                 Time(60_000)
             ),
@@ -167,9 +202,23 @@ mod tests {
 
     #[test]
     fn no_token_outlives_the_session() {
-        let profile = Profile { max_lifetime: Duration::from_secs(60), ..Profile::default() };
+        let profile = Profile {
+            max_lifetime: Duration::from_secs(60),
+            ..Profile::default()
+        };
         let session = begin(Login::default(), &profile, Time(500));
-        assert_eq!((access_expiry(&session, &profile, Time(30_000)), session.expires_at), (Time(60_000), Time(60_000)));
-        assert_eq!(check_unexpired(&session, &profile, Time(60_000)).unwrap_err().reason, Reason::SessionExpired);
+        assert_eq!(
+            (
+                access_expiry(&session, &profile, Time(30_000)),
+                session.expires_at
+            ),
+            (Time(60_000), Time(60_000))
+        );
+        assert_eq!(
+            check_unexpired(&session, &profile, Time(60_000))
+                .unwrap_err()
+                .reason,
+            Reason::SessionExpired
+        );
     }
 }

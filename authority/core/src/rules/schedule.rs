@@ -32,13 +32,22 @@ pub struct Facts {
 
 pub fn is_due(set: &Succession, now: Time, rotate_every: Duration) -> bool {
     let is_old = |since: Time| !rotate_every.is_zero() && now >= since + rotate_every;
-    set.demand > Demand::OnSchedule || set.active.as_ref().and_then(|key| key.activated_at).is_none_or(is_old)
+    set.demand > Demand::OnSchedule
+        || set
+            .active
+            .as_ref()
+            .and_then(|key| key.activated_at)
+            .is_none_or(is_old)
 }
 
 /// Whether [`advance`] is sure to do nothing, which spares reading the facts.
 pub fn is_idle(ring: &Keyring, now: Time, rotate_every: Duration) -> bool {
     let is_kept = |destroy_at: Option<Time>| destroy_at.is_some_and(|time| now < time);
-    ring.macs.iter().rev().skip(1).all(|key| is_kept(key.destroy_at))
+    ring.macs
+        .iter()
+        .rev()
+        .skip(1)
+        .all(|key| is_kept(key.destroy_at))
         && ring.sets.iter().all(|set| {
             set.next.as_ref().is_some_and(|key| key.published.is_some())
                 && !is_due(set, now, rotate_every)
@@ -51,13 +60,20 @@ pub fn obstacle(set: &Succession, facts: &Facts) -> Option<String> {
     if let Some(skew) = facts.skew {
         return Some(skew.to_string());
     }
-    let Some(next) = &set.next else { return Some("it is being made".into()) };
+    let Some(next) = &set.next else {
+        return Some("it is being made".into());
+    };
     if set.demand == Demand::Now {
         return None;
     }
-    let Some(published) = next.published else { return Some("it is being published".into()) };
+    let Some(published) = next.published else {
+        return Some("it is being published".into());
+    };
     if facts.now < published.cached_until {
-        return Some(format!("a cached JWKS may lack it until {}", published.cached_until));
+        return Some(format!(
+            "a cached JWKS may lack it until {}",
+            published.cached_until
+        ));
     }
     if facts.now < facts.unconfirmed_until {
         return Some(format!(
@@ -66,11 +82,24 @@ pub fn obstacle(set: &Succession, facts: &Facts) -> Option<String> {
         ));
     }
     if set.retired.len() >= MOST_RETIRED {
-        return Some(format!("{MOST_RETIRED} retired keys of its set still have live tokens"));
+        return Some(format!(
+            "{MOST_RETIRED} retired keys of its set still have live tokens"
+        ));
     }
-    let needs_it = |lease: &&Lease| lease.watcher.serves(&set.purpose.audience, &set.purpose.realm);
-    let behind = facts.leases.iter().filter(needs_it).filter(|lease| lease.acked < published.revision);
-    let names: Vec<_> = behind.map(|lease| lease.watcher.name.as_str()).take(10).collect();
+    let needs_it = |lease: &&Lease| {
+        lease
+            .watcher
+            .serves(&set.purpose.audience, &set.purpose.realm)
+    };
+    let behind = facts
+        .leases
+        .iter()
+        .filter(needs_it)
+        .filter(|lease| lease.acked < published.revision);
+    let names: Vec<_> = behind
+        .map(|lease| lease.watcher.name.as_str())
+        .take(10)
+        .collect();
     (!names.is_empty()).then(|| format!("these sidecars do not have it yet: {names:?}"))
 }
 
@@ -80,42 +109,67 @@ fn turns(set: &Succession, facts: &Facts) -> bool {
 
 /// The sets that [`advance`] needs a new key for, those that cannot sign first.
 pub fn wanted(ring: &Keyring, facts: &Facts) -> Vec<Purpose> {
-    let mut sets: Vec<_> = ring.sets.iter().filter(|set| set.next.is_none() || turns(set, facts)).collect();
+    let mut sets: Vec<_> = ring
+        .sets
+        .iter()
+        .filter(|set| set.next.is_none() || turns(set, facts))
+        .collect();
     sets.sort_by_key(|set| set.active.is_some());
     sets.into_iter().map(|set| set.purpose.clone()).collect()
 }
 
-/// Takes each step that is due. A set moves on only with one of `fresh` to follow it, so it always has a next key.
+/// Takes each step that is due. A set moves on only with one of `fresh` to follow it, so it always
+/// has a next key.
 pub fn advance(ring: &mut Keyring, facts: &Facts, fresh: &HashMap<Purpose, StoredKey>) {
     for set in &mut ring.sets {
         // These two are set in a later commit than the change that they date.
-        set.retired.retain_mut(|key| facts.now < *key.destroy_at.get_or_insert(facts.tokens_end));
+        set.retired
+            .retain_mut(|key| facts.now < *key.destroy_at.get_or_insert(facts.tokens_end));
         if let Some(next) = &mut set.next {
-            let cached_until = if set.purpose.algorithm.is_secret() { Time(0) } else { facts.caches_end };
-            next.published.get_or_insert(Publication { revision: facts.revision, cached_until });
+            let cached_until = if set.purpose.algorithm.is_secret() {
+                Time(0)
+            } else {
+                facts.caches_end
+            };
+            next.published.get_or_insert(Publication {
+                revision: facts.revision,
+                cached_until,
+            });
         }
-        let Some(fresh) = fresh.get(&set.purpose) else { continue };
+        let Some(fresh) = fresh.get(&set.purpose) else {
+            continue;
+        };
         if turns(set, facts) {
             activate(set, facts.now);
         }
         set.next.get_or_insert_with(|| fresh.clone());
     }
     let newest = ring.macs.last().map(|key| key.id);
-    ring.macs.retain_mut(|key| Some(key.id) == newest || facts.now < *key.destroy_at.get_or_insert(facts.sessions_end));
+    ring.macs.retain_mut(|key| {
+        Some(key.id) == newest || facts.now < *key.destroy_at.get_or_insert(facts.sessions_end)
+    });
 }
 
 pub fn activate(set: &mut Succession, now: Time) {
-    let next = set.next.take().map(|key| StoredKey { activated_at: Some(now), ..key });
-    set.demand = if next.is_some() { Demand::OnSchedule } else { Demand::Now };
+    let next = set.next.take().map(|key| StoredKey {
+        activated_at: Some(now),
+        ..key
+    });
+    set.demand = if next.is_some() {
+        Demand::OnSchedule
+    } else {
+        Demand::Now
+    };
     set.retired.extend(std::mem::replace(&mut set.active, next));
 }
 
 /// Puts `key` in place of the set's next key, which has never been used.
 pub fn import(ring: &mut Keyring, purpose: &Purpose, key: StoredKey) -> Result<(), Refusal> {
     if ring.revoked.contains(&key.kid) {
-        return Err(
-            Reason::FailedPrecondition.because(format!("the key {} was revoked, and may not come back", key.kid))
-        );
+        return Err(Reason::FailedPrecondition.because(format!(
+            "the key {} was revoked, and may not come back",
+            key.kid
+        )));
     }
     if ring.kids().any(|kid| kid == key.kid) {
         return Err(Reason::AlreadyExists.because(format!("the key {} is here already", key.kid)));
@@ -128,14 +182,21 @@ pub fn import(ring: &mut Keyring, purpose: &Purpose, key: StoredKey) -> Result<(
 
 /// Takes a key out. Returns false if there is no such key.
 pub fn revoke(ring: &mut Keyring, kid: &str, now: Time) -> bool {
-    let Some(set) = ring.sets.iter_mut().find(|set| set.keys().any(|key| key.kid == kid)) else { return false };
+    let Some(set) = ring
+        .sets
+        .iter_mut()
+        .find(|set| set.keys().any(|key| key.kid == kid))
+    else {
+        return false;
+    };
     set.next.take_if(|key| key.kid == kid);
     set.retired.retain(|key| key.kid != kid);
     if set.active.take_if(|key| key.kid == kid).is_some() {
         activate(set, now);
     }
     ring.revoked.push(kid.into());
-    ring.revoked.drain(..ring.revoked.len().saturating_sub(MOST_REVOKED));
+    ring.revoked
+        .drain(..ring.revoked.len().saturating_sub(MOST_REVOKED));
     true
 }
 

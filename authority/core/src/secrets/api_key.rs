@@ -10,5 +10,7 @@ pub fn generate() -> SecretString {
 }
 
 pub fn is_well_formed(key: &[u8]) -> bool {
-    key.strip_prefix(PREFIX.as_bytes()).and_then(jws::decode).is_some_and(|bytes| bytes.len() == 32)
+    key.strip_prefix(PREFIX.as_bytes())
+        .and_then(jws::decode)
+        .is_some_and(|bytes| bytes.len() == 32)
 }

@@ -19,12 +19,24 @@ pub fn stored(key: &PrivateKey, master: &MasterKey, now: Time) -> anyhow::Result
     let published = None;
     let activated_at = None;
     let destroy_at = None;
-    Ok(StoredKey { kid, public, private, created_at: now, is_generated: false, published, activated_at, destroy_at })
+    Ok(StoredKey {
+        kid,
+        public,
+        private,
+        created_at: now,
+        is_generated: false,
+        published,
+        activated_at,
+        destroy_at,
+    })
 }
 
 /// For a key that the authority has just made.
 pub fn generated(key: &PrivateKey, master: &MasterKey, now: Time) -> anyhow::Result<StoredKey> {
-    Ok(StoredKey { is_generated: true, ..stored(key, master, now)? })
+    Ok(StoredKey {
+        is_generated: true,
+        ..stored(key, master, now)?
+    })
 }
 
 pub fn new_mac(id: u32, master: &MasterKey) -> anyhow::Result<MacKey> {
@@ -36,13 +48,24 @@ pub fn new_mac(id: u32, master: &MasterKey) -> anyhow::Result<MacKey> {
 }
 
 /// The first keyring. Its keys are active at once, as nobody can have cached a JWKS without them.
-pub fn first(purposes: impl IntoIterator<Item = Purpose>, master: &MasterKey, now: Time) -> anyhow::Result<Keyring> {
+pub fn first(
+    purposes: impl IntoIterator<Item = Purpose>,
+    master: &MasterKey,
+    now: Time,
+) -> anyhow::Result<Keyring> {
     let mut sets = Vec::new();
     for purpose in purposes {
-        let generate = || generated(&PrivateKey::generate(purpose.algorithm)?, master, now).map(Some);
-        let mut set = Succession { next: generate()?, ..Succession::new(purpose.clone(), Demand::Now) };
+        let generate =
+            || generated(&PrivateKey::generate(purpose.algorithm)?, master, now).map(Some);
+        let mut set = Succession {
+            next: generate()?,
+            ..Succession::new(purpose.clone(), Demand::Now)
+        };
         schedule::activate(&mut set, now);
-        sets.push(Succession { next: generate()?, ..set });
+        sets.push(Succession {
+            next: generate()?,
+            ..set
+        });
     }
     Ok(Keyring {
         master: master.fingerprint().into(),
@@ -54,9 +77,19 @@ pub fn first(purposes: impl IntoIterator<Item = Purpose>, master: &MasterKey, no
 }
 
 pub fn rewrap(ring: &mut Keyring, from: &MasterKey, to: &MasterKey) -> anyhow::Result<()> {
-    let keys = ring.sets.iter_mut().flat_map(Succession::keys_mut).map(|key| (key.kid.clone(), &mut key.private));
-    let macs = ring.macs.iter_mut().map(|key| (mac_label(key.id), &mut key.secret));
-    for (label, wrapped) in keys.chain(macs).chain([(FILTER_LABEL.into(), &mut ring.opaque_filter)]) {
+    let keys = ring
+        .sets
+        .iter_mut()
+        .flat_map(Succession::keys_mut)
+        .map(|key| (key.kid.clone(), &mut key.private));
+    let macs = ring
+        .macs
+        .iter_mut()
+        .map(|key| (mac_label(key.id), &mut key.secret));
+    for (label, wrapped) in keys
+        .chain(macs)
+        .chain([(FILTER_LABEL.into(), &mut ring.opaque_filter)])
+    {
         *wrapped = to.wrap(&label, &from.unwrap(&label, wrapped)?)?;
     }
     ring.master = to.fingerprint().into();

@@ -4,7 +4,9 @@ use super::keyring::{FILTER_LABEL, mac_label};
 use super::{master::MasterKey, refresh_token::MacKeys, signer::Signer};
 use crate::model::{Algorithm, Keyring, Purpose, StoredKey, Watcher};
 use countersign_proto::v1 as pb;
-use countersign_shared::{jwe::EncryptionKey, jws, keyset::KeySet, seal, verify::ACCESS_TYPE, wire};
+use countersign_shared::{
+    jwe::EncryptionKey, jws, keyset::KeySet, seal, verify::ACCESS_TYPE, wire,
+};
 use serde_json::{Value, json};
 use std::{collections::HashMap, time::Duration};
 use zeroize::{Zeroize, Zeroizing};
@@ -32,13 +34,20 @@ impl OpenKeys {
         issuer: &str,
         leeway: Duration,
     ) -> anyhow::Result<Self> {
-        let macs = ring.macs.iter().map(|key| Ok((key.id, master.unwrap(&mac_label(key.id), &key.secret)?)));
+        let macs = ring
+            .macs
+            .iter()
+            .map(|key| Ok((key.id, master.unwrap(&mac_label(key.id), &key.secret)?)));
         let macs = MacKeys::new(macs.collect::<anyhow::Result<Vec<_>>>()?)?;
         let mut active = HashMap::new();
         let mut keys = Vec::new();
         let mut jwks = Vec::new();
         for set in &ring.sets {
-            let Purpose { algorithm, audience, realm } = &set.purpose;
+            let Purpose {
+                algorithm,
+                audience,
+                realm,
+            } = &set.purpose;
             if let Some(key) = &set.active {
                 active.insert(set.purpose.clone(), Active::new(*algorithm, key, master)?);
             }
@@ -72,8 +81,16 @@ impl OpenKeys {
             issuers,
             sealed_opaque_filter: master.unwrap(FILTER_LABEL, &ring.opaque_filter)?.to_vec(),
         };
-        let verifying = KeySet::with_secrets(&unsealed, |secret| Some(Zeroizing::new(secret.into())));
-        Ok(Self { ring, macs, verifying, jwks: json!({"keys": jwks}).to_string(), active, unsealed })
+        let verifying =
+            KeySet::with_secrets(&unsealed, |secret| Some(Zeroizing::new(secret.into())));
+        Ok(Self {
+            ring,
+            macs,
+            verifying,
+            jwks: json!({"keys": jwks}).to_string(),
+            active,
+            unsealed,
+        })
     }
 
     pub fn is_active(&self, purpose: &Purpose) -> bool {
@@ -81,7 +98,12 @@ impl OpenKeys {
     }
 
     /// Signs under the first purpose and, if there is a second, encrypts under that.
-    pub fn protect(&self, signing: &Purpose, encrypting: Option<&Purpose>, payload: &[u8]) -> anyhow::Result<String> {
+    pub fn protect(
+        &self,
+        signing: &Purpose,
+        encrypting: Option<&Purpose>,
+        payload: &[u8],
+    ) -> anyhow::Result<String> {
         let signed = self.sign(signing, payload)?;
         match encrypting {
             Some(encrypting) => self.encrypt(encrypting, &signed),
@@ -102,45 +124,78 @@ impl OpenKeys {
         let Some(Active::Encrypting { kid, key }) = self.active.get(purpose) else {
             anyhow::bail!("{purpose} has no active encryption key");
         };
-        key.encrypt(&[("cty", "JWT"), ("kid", kid)], signed.as_bytes()).map_err(anyhow::Error::msg)
+        key.encrypt(&[("cty", "JWT"), ("kid", kid)], signed.as_bytes())
+            .map_err(anyhow::Error::msg)
     }
 
     pub fn foreign(&self) -> &[pb::ForeignIssuer] {
         &self.unsealed.issuers
     }
 
-    fn entitled<'a>(&'a self, watcher: &'a Watcher) -> impl Iterator<Item = &'a pb::VerificationKey> {
-        self.unsealed.keys.iter().filter(|key| watcher.serves(&key.audience, &key.realm))
+    fn entitled<'a>(
+        &'a self,
+        watcher: &'a Watcher,
+    ) -> impl Iterator<Item = &'a pb::VerificationKey> {
+        self.unsealed
+            .keys
+            .iter()
+            .filter(|key| watcher.serves(&key.audience, &key.realm))
     }
 
     fn trusted<'a>(&'a self, watcher: &'a Watcher) -> impl Iterator<Item = &'a pb::ForeignIssuer> {
-        self.foreign().iter().filter(|issuer| watcher.realms.contains(&issuer.realm))
+        self.foreign()
+            .iter()
+            .filter(|issuer| watcher.realms.contains(&issuer.realm))
     }
 
     /// Whether the watcher would be sent the same by both.
     pub fn is_same_for(&self, other: &Self, watcher: &Watcher) -> bool {
-        self.entitled(watcher).eq(other.entitled(watcher)) && self.trusted(watcher).eq(other.trusted(watcher))
+        self.entitled(watcher).eq(other.entitled(watcher))
+            && self.trusted(watcher).eq(other.trusted(watcher))
     }
 
     /// What a watcher is sent. With no key to seal to, it gets no secret.
-    pub fn sealed_for(&self, watcher: &Watcher, recipient: Option<seal::PublicKey>) -> anyhow::Result<pb::KeySet> {
-        let seal = |secret: &[u8]| recipient.map_or(Ok(Vec::new()), |recipient| recipient.seal(secret));
+    pub fn sealed_for(
+        &self,
+        watcher: &Watcher,
+        recipient: Option<seal::PublicKey>,
+    ) -> anyhow::Result<pb::KeySet> {
+        let seal =
+            |secret: &[u8]| recipient.map_or(Ok(Vec::new()), |recipient| recipient.seal(secret));
         let sealed = |key: &pb::VerificationKey| match key.sealed_secret.as_slice() {
             [] => Some(Ok(key.clone())),
-            secret => recipient
-                .map(|_| seal(secret).map(|sealed_secret| pb::VerificationKey { sealed_secret, ..key.clone() })),
+            secret => recipient.map(|_| {
+                seal(secret).map(|sealed_secret| pb::VerificationKey {
+                    sealed_secret,
+                    ..key.clone()
+                })
+            }),
         };
         let mut issuers = Vec::new();
         for issuer in self.trusted(watcher) {
-            let serves =
-                issuer.audiences.is_empty() || issuer.audiences.iter().any(|name| watcher.audiences.contains(name));
-            let keys = issuer.keys.iter().filter(|_| serves).filter_map(sealed).collect::<Result<_, _>>()?;
-            issuers.push(pb::ForeignIssuer { keys, ..issuer.clone() });
+            let serves = issuer.audiences.is_empty()
+                || issuer
+                    .audiences
+                    .iter()
+                    .any(|name| watcher.audiences.contains(name));
+            let keys = issuer
+                .keys
+                .iter()
+                .filter(|_| serves)
+                .filter_map(sealed)
+                .collect::<Result<_, _>>()?;
+            issuers.push(pb::ForeignIssuer {
+                keys,
+                ..issuer.clone()
+            });
         }
         Ok(pb::KeySet {
             issuer: self.unsealed.issuer.clone(),
             clock_leeway: self.unsealed.clock_leeway,
-            keys: self.entitled(watcher).filter_map(sealed).collect::<Result<_, _>>()?,
+            keys: self
+                .entitled(watcher)
+                .filter_map(sealed)
+                .collect::<Result<_, _>>()?,
             sealed_opaque_filter: seal(&self.unsealed.sealed_opaque_filter)?,
             issuers,
         })
@@ -149,7 +204,10 @@ impl OpenKeys {
 
 impl Drop for OpenKeys {
     fn drop(&mut self) {
-        self.unsealed.keys.iter_mut().for_each(|key| key.sealed_secret.zeroize());
+        self.unsealed
+            .keys
+            .iter_mut()
+            .for_each(|key| key.sealed_secret.zeroize());
     }
 }
 
@@ -157,10 +215,16 @@ impl Active {
     fn new(algorithm: Algorithm, stored: &StoredKey, master: &MasterKey) -> anyhow::Result<Self> {
         let private = master.unwrap(&stored.kid, &stored.private)?;
         let Some(key) = Signer::new(algorithm, &private)? else {
-            let key = EncryptionKey::from_jwk(algorithm.as_str(), stored.public.clone()).map_err(anyhow::Error::msg)?;
-            return Ok(Self::Encrypting { kid: stored.kid.clone(), key });
+            let key = EncryptionKey::from_jwk(algorithm.as_str(), stored.public.clone())
+                .map_err(anyhow::Error::msg)?;
+            return Ok(Self::Encrypting {
+                kid: stored.kid.clone(),
+                key,
+            });
         };
-        let header = jws::encode(json!({"alg": algorithm.as_str(), "typ": ACCESS_TYPE, "kid": stored.kid}).to_string());
+        let header = jws::encode(
+            json!({"alg": algorithm.as_str(), "typ": ACCESS_TYPE, "kid": stored.kid}).to_string(),
+        );
         Ok(Self::Signing { header, key })
     }
 }

@@ -52,7 +52,9 @@ impl MasterKey {
 
     pub fn parse(text: &SecretString) -> Option<Self> {
         let text = text.expose_secret();
-        let bytes = hex::decode(text).ok().or_else(|| STANDARD.decode(text).ok());
+        let bytes = hex::decode(text)
+            .ok()
+            .or_else(|| STANDARD.decode(text).ok());
         let bytes = Zeroizing::new(bytes.or_else(|| jws::decode(text.trim_end_matches('=')))?);
         if bytes.len() != 32 {
             return None;
@@ -61,8 +63,13 @@ impl MasterKey {
         let mut key = Zeroizing::new([0; 32]);
         let mut fingerprint = [0; 8];
         derivation.expand(b"countersign wrap", key.as_mut()).ok()?;
-        derivation.expand(b"countersign fingerprint", &mut fingerprint).ok()?;
-        Some(Self { cipher: Aes256Gcm::new_from_slice(key.as_ref()).ok()?, fingerprint: hex::encode(fingerprint) })
+        derivation
+            .expand(b"countersign fingerprint", &mut fingerprint)
+            .ok()?;
+        Some(Self {
+            cipher: Aes256Gcm::new_from_slice(key.as_ref()).ok()?,
+            fingerprint: hex::encode(fingerprint),
+        })
     }
 
     /// Names the key without revealing it.
@@ -73,15 +80,40 @@ impl MasterKey {
     /// `label` ties the result to its place, so that one secret cannot be swapped for another.
     pub fn wrap(&self, label: &str, secret: &[u8]) -> anyhow::Result<Wrapped> {
         let nonce = ids::random::<12>();
-        let sealed = self.cipher.encrypt(&Nonce::from(nonce), Payload { msg: secret, aad: label.as_bytes() });
-        Ok(Wrapped([&nonce[..], &sealed.map_err(|_| anyhow!("cannot encrypt {label}"))?].concat()))
+        let sealed = self.cipher.encrypt(
+            &Nonce::from(nonce),
+            Payload {
+                msg: secret,
+                aad: label.as_bytes(),
+            },
+        );
+        Ok(Wrapped(
+            [
+                &nonce[..],
+                &sealed.map_err(|_| anyhow!("cannot encrypt {label}"))?,
+            ]
+            .concat(),
+        ))
     }
 
     pub fn unwrap(&self, label: &str, wrapped: &Wrapped) -> anyhow::Result<Zeroizing<Vec<u8>>> {
-        let opened = wrapped.0.split_first_chunk::<12>().and_then(|(nonce, sealed)| {
-            self.cipher.decrypt(&Nonce::from(*nonce), Payload { msg: sealed, aad: label.as_bytes() }).ok()
-        });
-        opened.map(Zeroizing::new).with_context(|| format!("the stored secret {label} is damaged"))
+        let opened = wrapped
+            .0
+            .split_first_chunk::<12>()
+            .and_then(|(nonce, sealed)| {
+                self.cipher
+                    .decrypt(
+                        &Nonce::from(*nonce),
+                        Payload {
+                            msg: sealed,
+                            aad: label.as_bytes(),
+                        },
+                    )
+                    .ok()
+            });
+        opened
+            .map(Zeroizing::new)
+            .with_context(|| format!("the stored secret {label} is damaged"))
     }
 }
 
@@ -92,10 +124,17 @@ mod tests {
     #[test]
     fn every_spelling_of_a_key_is_the_same_key() {
         let bytes = [0xfb; 32];
-        let spellings = [hex::encode(bytes), STANDARD.encode(bytes), jws::encode(bytes)];
+        let spellings = [
+            hex::encode(bytes),
+            STANDARD.encode(bytes),
+            jws::encode(bytes),
+        ];
         let keys = spellings.map(|text| MasterKey::parse(&text.into()).unwrap());
         let wrapped = keys[0].wrap("a", b"secret").unwrap();
-        assert!(keys.iter().all(|key| key.unwrap("a", &wrapped).unwrap().as_slice() == b"secret"));
+        assert!(
+            keys.iter()
+                .all(|key| key.unwrap("a", &wrapped).unwrap().as_slice() == b"secret")
+        );
         assert!(keys[0].unwrap("b", &wrapped).is_err());
         assert!(MasterKey::parse(&hex::encode([1; 16]).into()).is_none());
     }

@@ -45,9 +45,12 @@ impl PrivateKey {
                     return Self::from_p256(&key);
                 }
             },
-            Algorithm::EdDsa => Self::from_ed25519(&ed25519_dalek::SigningKey::from_bytes(&random())),
+            Algorithm::EdDsa => {
+                Self::from_ed25519(&ed25519_dalek::SigningKey::from_bytes(&random()))
+            }
             Algorithm::Rs256 => Self::from_rsa(&rsa::KeyPair::generate(rsa::KeySize::Rsa4096)?),
-            // As strong as P-256. Each token's first sight costs a private-key operation, so it is no larger.
+            // As strong as P-256. Each token's first sight costs a private-key operation, so it is
+            // no larger.
             Algorithm::RsaOaep => Self::from_rsa(&rsa::KeyPair::generate(rsa::KeySize::Rsa3072)?),
             Algorithm::Hs256 => Ok(Self::from_secret(random().as_ref())),
         }
@@ -56,12 +59,24 @@ impl PrivateKey {
     pub fn from_p256(key: &p256::SecretKey) -> anyhow::Result<Self> {
         let [x, y] = coordinates(&key.public_key());
         let members = [("crv", "P-256"), ("kty", "EC"), ("x", &x), ("y", &y)];
-        Ok(Self::new(Kind::P256, key.to_pkcs8_der()?.as_bytes(), &members))
+        Ok(Self::new(
+            Kind::P256,
+            key.to_pkcs8_der()?.as_bytes(),
+            &members,
+        ))
     }
 
     pub fn from_ed25519(key: &ed25519_dalek::SigningKey) -> anyhow::Result<Self> {
-        let members = [("crv", "Ed25519"), ("kty", "OKP"), ("x", &jws::encode(key.verifying_key()))];
-        Ok(Self::new(Kind::Ed25519, key.to_pkcs8_der()?.as_bytes(), &members))
+        let members = [
+            ("crv", "Ed25519"),
+            ("kty", "OKP"),
+            ("x", &jws::encode(key.verifying_key())),
+        ];
+        Ok(Self::new(
+            Kind::Ed25519,
+            key.to_pkcs8_der()?.as_bytes(),
+            &members,
+        ))
     }
 
     pub fn from_rsa(key: &rsa::KeyPair) -> anyhow::Result<Self> {
@@ -70,24 +85,57 @@ impl PrivateKey {
         let e = public.exponent();
         let n = n.big_endian_without_leading_zero();
         let e = e.big_endian_without_leading_zero();
-        let bits = n.len() * 8 - n.first().context("an RSA key has no modulus")?.leading_zeros() as usize;
-        let der = key.as_der().map_err(|_| anyhow!("cannot encode an RSA key"))?;
+        let bits = n.len() * 8
+            - n.first()
+                .context("an RSA key has no modulus")?
+                .leading_zeros() as usize;
+        let der = key
+            .as_der()
+            .map_err(|_| anyhow!("cannot encode an RSA key"))?;
         Ok(Self::new(
             Kind::Rsa { bits },
             der.as_ref(),
-            &[("e", &jws::encode(e)), ("kty", "RSA"), ("n", &jws::encode(n))],
+            &[
+                ("e", &jws::encode(e)),
+                ("kty", "RSA"),
+                ("n", &jws::encode(n)),
+            ],
         ))
     }
 
     pub fn from_secret(secret: &[u8]) -> Self {
         let members = [("k", &*jws::encode(secret)), ("kty", "oct")];
-        Self { public: Object::new(), ..Self::new(Kind::Secret { bytes: secret.len() }, secret, &members) }
+        Self {
+            public: Object::new(),
+            ..Self::new(
+                Kind::Secret {
+                    bytes: secret.len(),
+                },
+                secret,
+                &members,
+            )
+        }
     }
 
     /// `members` are those that RFC 7638 hashes, in its order.
     fn new(kind: Kind, bytes: &[u8], members: &[(&str, &str)]) -> Self {
-        let public: Object = members.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect();
-        let kid = jws::encode(Digest::of(serde_json::Value::from(public.clone()).to_string().as_bytes()).0);
-        Self { kind, bytes: Zeroizing::new(bytes.into()), public, kid }
+        let public: Object = members
+            .iter()
+            .map(|(name, value)| ((*name).into(), (*value).into()))
+            .collect();
+        let kid = jws::encode(
+            Digest::of(
+                serde_json::Value::from(public.clone())
+                    .to_string()
+                    .as_bytes(),
+            )
+            .0,
+        );
+        Self {
+            kind,
+            bytes: Zeroizing::new(bytes.into()),
+            public,
+            kid,
+        }
     }
 }

@@ -1,8 +1,10 @@
 //! Refresh tokens. After the prefix comes base64url of, with numbers big-endian:
 //!
-//! `version (1) ‖ MAC key id (4) ‖ session id (16) ‖ generation (8) ‖ secret (32) ‖ realm ‖ HMAC-SHA256 (32)`
+//! `version (1) ‖ MAC key id (4) ‖ session id (16) ‖ generation (8) ‖ secret (32) ‖ realm ‖
+//! HMAC-SHA256 (32)`
 //!
-//! A stateless one is instead its whole session in a JWE, under `dir` with a key derived from the MAC key.
+//! A stateless one is instead its whole session in a JWE, under `dir` with a key derived from the
+//! MAC key.
 
 use crate::model::Session;
 use anyhow::{Context, anyhow};
@@ -57,7 +59,11 @@ impl MacKeys {
                 .expand(b"countersign stateless", derived.as_mut())
                 .map_err(|_| anyhow!("cannot derive a key"))?;
             let stateless = jwe::direct(&derived).map_err(anyhow::Error::msg)?;
-            keys.push(Key { id, mac: hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref()), stateless });
+            keys.push(Key {
+                id,
+                mac: hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref()),
+                stateless,
+            });
         }
         Ok(Self(keys))
     }
@@ -66,7 +72,8 @@ impl MacKeys {
         self.0.last().map_or(0, |key| key.id)
     }
 
-    /// Whether a key that once existed is gone. One that is newer than all of these may be yet to come.
+    /// Whether a key that once existed is gone. One that is newer than all of these may be yet to
+    /// come.
     pub fn has_lost(&self, id: u32) -> bool {
         id < self.newest() && self.get(id).is_none()
     }
@@ -78,14 +85,24 @@ impl MacKeys {
     pub fn write_stateless(&self, session: &Session) -> anyhow::Result<String> {
         let key = self.0.last().context("there is no MAC key")?;
         let header = [("typ", REFRESH_TYPE), ("kid", &key.id.to_string())];
-        key.stateless.0.encrypt(&header, &serde_json::to_vec(session)?).map_err(anyhow::Error::msg)
+        key.stateless
+            .0
+            .encrypt(&header, &serde_json::to_vec(session)?)
+            .map_err(anyhow::Error::msg)
     }
 
     /// The same token and key always give the same text, so a retry gets the same successor.
     pub fn write(&self, token: &RefreshToken, key: u32) -> Option<String> {
         let key_id = key.to_be_bytes();
         let generation = token.generation.to_be_bytes();
-        let parts = [&[VERSION][..], &key_id, &token.session.0, &generation, &*token.secret, token.realm.as_bytes()];
+        let parts = [
+            &[VERSION][..],
+            &key_id,
+            &token.session.0,
+            &generation,
+            &*token.secret,
+            token.realm.as_bytes(),
+        ];
         let mut bytes = Zeroizing::new(parts.concat());
         let mac = hmac::sign(&self.get(key)?.mac, &bytes);
         bytes.extend_from_slice(mac.as_ref());
@@ -100,9 +117,9 @@ impl MacKeys {
             return Err(Reason::InvalidToken.because("this is not a refresh token"));
         }
         let presented = match text.strip_prefix(REFRESH_PREFIX) {
-            Some(encoded) => {
-                jws::decode(encoded).and_then(|bytes| self.parse(&Zeroizing::new(bytes))).map(Presented::Stored)
-            }
+            Some(encoded) => jws::decode(encoded)
+                .and_then(|bytes| self.parse(&Zeroizing::new(bytes)))
+                .map(Presented::Stored),
             None => self.decrypt(text).map(Presented::Stateless),
         };
         presented.ok_or_else(|| {

@@ -23,8 +23,16 @@ impl Sidecars {
     /// The sidecars that serve a realm of the caller's, and the log's head.
     pub async fn list_verifiers(&self, caller: &Client) -> Result<(Vec<Lease>, u64)> {
         let mut leases = self.store.leases_behind(u64::MAX).await?;
-        leases.retain(|lease| lease.watcher.realms.iter().any(|realm| caller.has_realm(realm)));
-        leases.sort_unstable_by(|a, b| (&a.watcher.name, a.watcher.process).cmp(&(&b.watcher.name, b.watcher.process)));
+        leases.retain(|lease| {
+            lease
+                .watcher
+                .realms
+                .iter()
+                .any(|realm| caller.has_realm(realm))
+        });
+        leases.sort_unstable_by(|a, b| {
+            (&a.watcher.name, a.watcher.process).cmp(&(&b.watcher.name, b.watcher.process))
+        });
         Ok((leases, self.store.head().await?.ledger.head.revision))
     }
 
@@ -37,12 +45,18 @@ impl Sidecars {
     ) -> Result<Forgotten> {
         let mut named = self.leases_named(caller, name, process).await?;
         if named.is_empty() {
-            let problem = "no sidecar of that name holds a lease within the caller's realm and audiences";
+            let problem =
+                "no sidecar of that name holds a lease within the caller's realm and audiences";
             return Err(Reason::NotFound.because(problem));
         }
         // A dead sidecar's successor often has its name. Whoever acks a new entry is alive.
-        let roll_call =
-            self.store.commit(Change { entries: vec![NewEntry::keys_changed()], ..Change::default() }).await?;
+        let roll_call = self
+            .store
+            .commit(Change {
+                entries: vec![NewEntry::keys_changed()],
+                ..Change::default()
+            })
+            .await?;
         let deadline = Instant::now() + ROLL_CALL;
         let is_silent = |lease: &Lease| lease.acked < roll_call;
         while named.iter().any(is_silent) && Instant::now() < deadline {
@@ -51,23 +65,51 @@ impl Sidecars {
         }
         let (silent, alive): (Vec<_>, Vec<_>) = named.into_iter().partition(is_silent);
         if silent.is_empty() && !alive.is_empty() {
-            return Err(Reason::FailedPrecondition.because("the sidecar is alive, and holds up no revocation"));
+            return Err(Reason::FailedPrecondition
+                .because("the sidecar is alive, and holds up no revocation"));
         }
 
         let mut change = Change::default();
         for Lease { watcher, .. } in &silent {
-            let realm = if let [only] = &watcher.realms[..] { only } else { ANY };
-            let detail = format!("process {} of the client {}", watcher.process, watcher.client);
-            change.events.push(event(EventKind::VerifierForgotten, realm).target(name).reason(reason).detail(detail));
+            let realm = if let [only] = &watcher.realms[..] {
+                only
+            } else {
+                ANY
+            };
+            let detail = format!(
+                "process {} of the client {}",
+                watcher.process, watcher.client
+            );
+            change.events.push(
+                event(EventKind::VerifierForgotten, realm)
+                    .target(name)
+                    .reason(reason)
+                    .detail(detail),
+            );
             change.ended_leases.push(watcher.lease_id());
         }
         self.store.commit(change).await?;
-        tracing::warn!(?name, leases = silent.len(), by = caller.name, ?reason, "forgot a sidecar");
-        Ok(Forgotten { ended: silent.len(), kept: alive.len() })
+        tracing::warn!(
+            ?name,
+            leases = silent.len(),
+            by = caller.name,
+            ?reason,
+            "forgot a sidecar"
+        );
+        Ok(Forgotten {
+            ended: silent.len(),
+            kept: alive.len(),
+        })
     }
 
-    /// Only those that serve nobody but the caller's own: the confirmations of others rest on the rest.
-    async fn leases_named(&self, caller: &Client, name: &str, process: Option<&str>) -> Result<Vec<Lease>> {
+    /// Only those that serve nobody but the caller's own: the confirmations of others rest on the
+    /// rest.
+    async fn leases_named(
+        &self,
+        caller: &Client,
+        name: &str,
+        process: Option<&str>,
+    ) -> Result<Vec<Lease>> {
         let mut leases = self.store.leases_behind(u64::MAX).await?;
         leases.retain(|Lease { watcher, .. }| {
             watcher.name == name

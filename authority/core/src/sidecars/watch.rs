@@ -6,7 +6,9 @@ use crate::rules::horizon;
 use crate::secrets::keys::OpenKeys;
 use crate::store::{Change, LeaseUpdate};
 use crate::{Result, internal};
-use countersign_proto::v1::{self as pb, watch_request::Message as Request, watch_response::Message as Response};
+use countersign_proto::v1::{
+    self as pb, watch_request::Message as Request, watch_response::Message as Response,
+};
 use countersign_shared::{ids::ProcessId, reason::Reason, seal, wire};
 use futures_util::{FutureExt, Stream, StreamExt};
 use prost::Message;
@@ -57,14 +59,28 @@ impl Sidecars {
     pub async fn watch(
         &self,
         (caller, key): (&Client, &Credential),
-        Hello { watcher, max_staleness, cursor, public_key, dead }: Hello,
+        Hello {
+            watcher,
+            max_staleness,
+            cursor,
+            public_key,
+            dead,
+        }: Hello,
         inbox: impl Stream<Item = Request> + Unpin,
         outbox: &Outbox,
     ) -> Result<()> {
-        watcher.realms.iter().try_for_each(|realm| caller.require_realm(realm))?;
+        watcher
+            .realms
+            .iter()
+            .try_for_each(|realm| caller.require_realm(realm))?;
         caller.require_audiences(&watcher.audiences)?;
         if !dead.is_empty() {
-            self.end_leases(dead.iter().map(|process| LeaseId::new(*process, &caller.name)).collect()).await?;
+            self.end_leases(
+                dead.iter()
+                    .map(|process| LeaseId::new(*process, &caller.name))
+                    .collect(),
+            )
+            .await?;
             tracing::info!(sidecar = ?watcher.name, runs = dead.len(), "ended the leases of a sidecar's earlier runs");
         }
         let granted = max_staleness.min(self.config.max_verifier_staleness);
@@ -87,13 +103,24 @@ impl Sidecars {
     }
 
     async fn end_leases(&self, ended_leases: Vec<LeaseId>) -> Result<()> {
-        self.store.commit(Change { ended_leases, ..Change::default() }).await?;
+        self.store
+            .commit(Change {
+                ended_leases,
+                ..Change::default()
+            })
+            .await?;
         Ok(())
     }
 
     async fn key_withdrawn(&self, caller: &Client, key: &Credential) {
         let mut changes = self.replica.changes();
-        while self.replica.snapshot().clients.holder(key, self.clock.now()).is_some_and(|holder| holder.is(caller)) {
+        while self
+            .replica
+            .snapshot()
+            .clients
+            .holder(key, self.clock.now())
+            .is_some_and(|holder| holder.is(caller))
+        {
             // An overlap runs out with no change to the store.
             let _ = timeout(Duration::from_secs(1), changes.changed()).await;
         }
@@ -129,11 +156,18 @@ impl Feed<'_> {
 
     /// A sidecar that has seen more of this log than there is shows that the store was restored.
     async fn examine_cursor(&self) -> Result<()> {
-        let Some(seen) = self.cursor else { return Ok(()) };
-        if self.sidecars.replica.sync().await?.head != seen && self.sidecars.store.head().await?.ledger.has_lost(seen) {
+        let Some(seen) = self.cursor else {
+            return Ok(());
+        };
+        if self.sidecars.replica.sync().await?.head != seen
+            && self.sidecars.store.head().await?.ledger.has_lost(seen)
+        {
             self.sidecars
                 .replica
-                .skip_revisions(seen.revision, "a sidecar has seen entries that the log lacks")
+                .skip_revisions(
+                    seen.revision,
+                    "a sidecar has seen entries that the log lacks",
+                )
                 .await?;
             self.sidecars.replica.sync().await?;
         }
@@ -147,32 +181,62 @@ impl Feed<'_> {
         for message in messages {
             match message {
                 Request::Ack(ack) => {
-                    self.acked = self.acked.max(ack.revision.min(self.cursor.map_or(0, |cursor| cursor.revision)));
+                    self.acked = self.acked.max(
+                        ack.revision
+                            .min(self.cursor.map_or(0, |cursor| cursor.revision)),
+                    );
                 }
                 Request::Ping(latest) => ping = Some(latest.id),
                 Request::Goodbye(_) => {
-                    self.sidecars.end_leases(vec![self.watcher.lease_id()]).await?;
+                    self.sidecars
+                        .end_leases(vec![self.watcher.lease_id()])
+                        .await?;
                     return Ok(Presence::Left);
                 }
                 Request::UnknownKey(unknown) if self.watcher.realms.contains(&unknown.realm) => {
                     self.sidecars.issuers.want_issuer_keys(&unknown.realm)
                 }
                 Request::UnknownKey(_) => {}
-                Request::Hello(_) => return Err(Reason::InvalidArgument.because("Hello may be sent only once")),
+                Request::Hello(_) => {
+                    return Err(Reason::InvalidArgument.because("Hello may be sent only once"));
+                }
             }
         }
         if let Some(id) = ping {
-            // The lease first, then the head: a Revoke either sees this lease or is covered by this head.
+            // The lease first, then the head: a Revoke either sees this lease or is covered by this
+            // head.
             let duration = horizon::with_margin(self.granted);
-            store.update_lease(&self.watcher, LeaseUpdate::Renew { acked: self.acked, duration }).await?;
+            store
+                .update_lease(
+                    &self.watcher,
+                    LeaseUpdate::Renew {
+                        acked: self.acked,
+                        duration,
+                    },
+                )
+                .await?;
             self.sidecars.replica.sync().await?;
-            // A time that is too late would have the sidecar refuse good tokens, and drop its revocations.
+            // A time that is too late would have the sidecar refuse good tokens, and drop its
+            // revocations.
             let now = Some(self.sidecars.replica.last_head().clocks.earliest.into());
             let head = self.catch_up().await?.revision;
             let max_staleness = Some(wire::from_duration(self.granted));
-            self.send(Response::Pong(pb::Pong { id, head, max_staleness, now })).await?;
+            self.send(Response::Pong(pb::Pong {
+                id,
+                head,
+                max_staleness,
+                now,
+            }))
+            .await?;
         } else if self.acked > before {
-            store.update_lease(&self.watcher, LeaseUpdate::Ack { revision: self.acked }).await?;
+            store
+                .update_lease(
+                    &self.watcher,
+                    LeaseUpdate::Ack {
+                        revision: self.acked,
+                    },
+                )
+                .await?;
         }
         Ok(Presence::Stays)
     }
@@ -182,14 +246,21 @@ impl Feed<'_> {
         let mut head = self.send_keys().await?;
         while self.cursor != Some(head) {
             let entries = match self.cursor {
-                Some(cursor) => self.sidecars.replica.entries_after(cursor, head, BATCH).await?,
+                Some(cursor) => {
+                    self.sidecars
+                        .replica
+                        .entries_after(cursor, head, BATCH)
+                        .await?
+                }
                 None => Vec::new(),
             };
             match entries.last() {
                 Some(last) => {
                     self.cursor = Some(last.cursor);
-                    self.send(Response::Entries(pb::Entries { entries: entries.iter().map(Entry::to_wire).collect() }))
-                        .await?;
+                    self.send(Response::Entries(pb::Entries {
+                        entries: entries.iter().map(Entry::to_wire).collect(),
+                    }))
+                    .await?;
                 }
                 None => head = self.send_snapshot().await?,
             }
@@ -202,8 +273,16 @@ impl Feed<'_> {
         let snapshot = self.sidecars.replica.snapshot();
         let sent = self.keys.replace(snapshot.keys.clone());
         let watcher = &self.watcher;
-        if sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &snapshot.keys) && !sent.is_same_for(&snapshot.keys, watcher)) {
-            self.send(Response::Keys(snapshot.keys.sealed_for(watcher, self.public_key).map_err(internal)?)).await?;
+        if sent.is_none_or(|sent| {
+            !Arc::ptr_eq(&sent, &snapshot.keys) && !sent.is_same_for(&snapshot.keys, watcher)
+        }) {
+            self.send(Response::Keys(
+                snapshot
+                    .keys
+                    .sealed_for(watcher, self.public_key)
+                    .map_err(internal)?,
+            ))
+            .await?;
         }
         Ok(snapshot.head)
     }
@@ -220,14 +299,19 @@ impl Feed<'_> {
             match timeout(HEARTBEAT, &mut building).await {
                 Ok(snapshot) => break snapshot?,
                 // Never waited for: this task may hold the lock that other watchers are queued on.
-                Err(_) => drop(self.outbox.try_send(Ok(wrap(Response::Snapshot(pb::SnapshotChunk::default()))))),
+                Err(_) => drop(
+                    self.outbox
+                        .try_send(Ok(wrap(Response::Snapshot(pb::SnapshotChunk::default())))),
+                ),
             }
         };
         let head = self.send_keys().await?;
         let era = snapshot.ledger.lowering.map(|lowering| lowering.era.into());
         for chunk in &snapshot.chunks {
-            let chunk = pb::SnapshotChunk::decode(chunk.clone()).map_err(|error| internal(error.into()))?;
-            self.send(Response::Snapshot(pb::SnapshotChunk { era, ..chunk })).await?;
+            let chunk =
+                pb::SnapshotChunk::decode(chunk.clone()).map_err(|error| internal(error.into()))?;
+            self.send(Response::Snapshot(pb::SnapshotChunk { era, ..chunk }))
+                .await?;
         }
         let last = pb::SnapshotChunk {
             revocations: Vec::new(),
@@ -248,5 +332,7 @@ impl Feed<'_> {
 }
 
 fn wrap(message: Response) -> pb::WatchResponse {
-    pb::WatchResponse { message: Some(message) }
+    pb::WatchResponse {
+        message: Some(message),
+    }
 }

@@ -27,13 +27,17 @@ pub enum SessionWrite {
     Update(Session),
     /// Removes whatever version is there.
     Remove(Session),
-    /// Removes a dead session. Conflicts unless the stored version is this one, as a refresh may have come first.
+    /// Removes a dead session. Conflicts unless the stored version is this one, as a refresh may
+    /// have come first.
     Discard(Session),
 }
 
 impl SessionWrite {
     pub fn session(&self) -> &Session {
-        let (Self::Insert(session) | Self::Update(session) | Self::Remove(session) | Self::Discard(session)) = self;
+        let (Self::Insert(session)
+        | Self::Update(session)
+        | Self::Remove(session)
+        | Self::Discard(session)) = self;
         session
     }
 
@@ -69,7 +73,12 @@ impl RecordWrite {
     }
 
     pub fn delete(key: impl Into<String>) -> Self {
-        Self { key: key.into(), body: None, expires_at: Time::MAX, expects: None }
+        Self {
+            key: key.into(),
+            body: None,
+            expires_at: Time::MAX,
+            expects: None,
+        }
     }
 }
 
@@ -82,9 +91,11 @@ pub enum LedgerStep {
     LowerFloor,
     /// Changes nothing that matters, to see whether writing works.
     Probe,
-    /// Recovers from lost commits. The head ends up beyond this revision, which is known to have been used.
+    /// Recovers from lost commits. The head ends up beyond this revision, which is known to have
+    /// been used.
     SkipRevisions(u64),
-    /// Says where sessions live; `None` is the SQL database, which loses those that it has. Conflicts unless `from` holds.
+    /// Says where sessions live; `None` is the SQL database, which loses those that it has.
+    /// Conflicts unless `from` holds.
     MoveSessions {
         from: Option<RedisHome>,
         to: Option<RedisHome>,
@@ -94,16 +105,24 @@ pub enum LedgerStep {
 impl Change {
     /// Whether it goes ahead of logins and refreshes when the store is busy.
     pub fn is_urgent(&self) -> bool {
-        let only_removes = self.sessions.iter().all(|write| matches!(write, SessionWrite::Remove(_)));
+        let only_removes = self
+            .sessions
+            .iter()
+            .all(|write| matches!(write, SessionWrite::Remove(_)));
         let is_bare = !self.has_data() && self.events.is_empty();
-        only_removes && (is_bare || !self.entries.is_empty() || self.ledger.is_some() || !self.ended_leases.is_empty())
+        only_removes
+            && (is_bare
+                || !self.entries.is_empty()
+                || self.ledger.is_some()
+                || !self.ended_leases.is_empty())
     }
 
     fn has_data(&self) -> bool {
         !self.records.is_empty() || !self.rows.is_empty()
     }
 
-    /// Whether, apart from its sessions, it has anything that must be on disk before its call is answered.
+    /// Whether, apart from its sessions, it has anything that must be on disk before its call is
+    /// answered.
     pub fn needs_commit(&self) -> bool {
         !self.entries.is_empty() || self.has_data() || !self.events.iter().all(Event::is_routine)
     }

@@ -3,7 +3,9 @@
 mod log;
 mod sessions;
 
-use super::{Change, LedgerStep, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store};
+use super::{
+    Change, LedgerStep, RedisAddress, RedisLink, RedisSessions, SessionStore, SqlStore, Store,
+};
 use crate::rules::horizon::Lifetimes;
 use countersign_shared::clock::Clock;
 use countersign_test_servers::{Postgres, Redis};
@@ -16,26 +18,58 @@ pub struct Subject {
     _keep: Box<dyn Send + Sync>,
 }
 
-const LIFETIMES: Lifetimes = Lifetimes { access: 900_000, session: 86_400_000, lease: 60_000, jwks: 0 };
+const LIFETIMES: Lifetimes = Lifetimes {
+    access: 900_000,
+    session: 86_400_000,
+    lease: 60_000,
+    jwks: 0,
+};
 
 async fn sqlite() -> Option<Subject> {
     let dir = tempfile::tempdir().unwrap();
-    let store = Arc::new(SqlStore::sqlite(&dir.path().join("db"), Clock::system(), None).await.unwrap());
-    Some(Subject { store: store.clone(), sessions: store, _keep: Box::new(dir) })
+    let store = Arc::new(
+        SqlStore::sqlite(&dir.path().join("db"), Clock::system(), None)
+            .await
+            .unwrap(),
+    );
+    Some(Subject {
+        store: store.clone(),
+        sessions: store,
+        _keep: Box::new(dir),
+    })
 }
 
 async fn postgres() -> Option<Subject> {
     let server = Postgres::start().await?;
-    let store = Arc::new(SqlStore::postgres(&server.url(), None, Clock::system(), None).await.unwrap());
-    Some(Subject { store: store.clone(), sessions: store, _keep: Box::new(server) })
+    let store = Arc::new(
+        SqlStore::postgres(&server.url(), None, Clock::system(), None)
+            .await
+            .unwrap(),
+    );
+    Some(Subject {
+        store: store.clone(),
+        sessions: store,
+        _keep: Box::new(server),
+    })
 }
 
 async fn redis() -> Option<Subject> {
     let server = Redis::start().await?;
     let Subject { store, _keep, .. } = sqlite().await?;
-    let link = RedisLink::open(RedisAddress::parse(&server.url(), None, None, None).unwrap()).await.unwrap();
-    let sessions = Arc::new(RedisSessions::new(link, "test:".into(), store.clone(), Clock::system()));
-    Some(Subject { store, sessions, _keep: Box::new((server, _keep)) })
+    let link = RedisLink::open(RedisAddress::parse(&server.url(), None, None, None).unwrap())
+        .await
+        .unwrap();
+    let sessions = Arc::new(RedisSessions::new(
+        link,
+        "test:".into(),
+        store.clone(),
+        Clock::system(),
+    ));
+    Some(Subject {
+        store,
+        sessions,
+        _keep: Box::new((server, _keep)),
+    })
 }
 
 macro_rules! suite {

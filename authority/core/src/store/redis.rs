@@ -1,6 +1,7 @@
 //! Sessions in Redis. The log stays in SQL, and has the last word on whether a session stands.
 //!
-//! A session is a hash of its version and its JSON. A group is a sorted set of ids. Both expire by themselves.
+//! A session is a hash of its version and its JSON. A group is a sorted set of ids. Both expire by
+//! themselves.
 
 mod address;
 mod link;
@@ -21,7 +22,8 @@ use std::{sync::Arc, sync::LazyLock, time::Duration};
 const RESERVATION: Duration = Duration::from_secs(30);
 
 static APPLY: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis/apply.lua")));
-static ADD_DEBT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis/add_debt.lua")));
+static ADD_DEBT: LazyLock<Script> =
+    LazyLock::new(|| Script::new(include_str!("redis/add_debt.lua")));
 static GROUP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("redis/group.lua")));
 
 pub struct RedisSessions {
@@ -64,7 +66,12 @@ enum Action {
 
 impl RedisSessions {
     pub fn new(link: RedisLink, namespace: String, log: Arc<dyn Store>, clock: Clock) -> Self {
-        Self { link, namespace, log, clock }
+        Self {
+            link,
+            namespace,
+            log,
+            clock,
+        }
     }
 
     fn sessions_prefix(&self) -> String {
@@ -76,8 +83,12 @@ impl RedisSessions {
             Group::Subject(subject) => format!("u:{}", hex::encode(subject.0)),
             Group::Device(device) => format!("d:{}", hex::encode(device.0)),
             Group::Exclusive(device) => format!("x:{}", hex::encode(device.0)),
-            Group::Holder { device, subject } => format!("h:{}{}", hex::encode(device.0), hex::encode(subject.0)),
-            Group::Profile { subject, profile } => format!("p:{}:{profile}", hex::encode(subject.0)),
+            Group::Holder { device, subject } => {
+                format!("h:{}{}", hex::encode(device.0), hex::encode(subject.0))
+            }
+            Group::Profile { subject, profile } => {
+                format!("p:{}:{profile}", hex::encode(subject.0))
+            }
         };
         format!("{}{name}", self.namespace)
     }
@@ -93,24 +104,40 @@ impl RedisSessions {
             } else {
                 String::new()
             },
-            life: (session.expires_at + MARGIN).since(self.clock.now()).min(longest).as_millis().to_string(),
-            groups: session.groups().iter().map(|group| self.key(group)).collect(),
+            life: (session.expires_at + MARGIN)
+                .since(self.clock.now())
+                .min(longest)
+                .as_millis()
+                .to_string(),
+            groups: session
+                .groups()
+                .iter()
+                .map(|group| self.key(group))
+                .collect(),
         }
     }
 
     /// Returns false if a session that was to be kept has gone.
     async fn run(&self, step: &Step) -> Result<bool> {
         let mut call = APPLY.prepare_invoke();
-        call.arg(self.sessions_prefix()).arg(serde_json::to_vec(step).unwrap_or_default());
-        match self.link.call(async |connection| call.invoke_async::<String>(connection).await).await?.as_str() {
+        call.arg(self.sessions_prefix())
+            .arg(serde_json::to_vec(step).unwrap_or_default());
+        match self
+            .link
+            .call(async |connection| call.invoke_async::<String>(connection).await)
+            .await?
+            .as_str()
+        {
             "conflict" => Err(Error::Conflict),
             outcome => Ok(outcome == "done"),
         }
     }
 
     fn parse(&self, body: &[u8]) -> Result<Session> {
-        serde_json::from_slice(body)
-            .map_err(|error| self.link.failure(&format!("a session is damaged at byte {}", error.column())))
+        serde_json::from_slice(body).map_err(|error| {
+            self.link
+                .failure(&format!("a session is damaged at byte {}", error.column()))
+        })
     }
 }
 
@@ -118,24 +145,48 @@ impl RedisSessions {
 impl SessionStore for RedisSessions {
     async fn session(&self, id: SessionId) -> Result<Option<Session>> {
         let mut get = redis::cmd("HGET");
-        get.arg(format!("{}{id}", self.sessions_prefix())).arg("body");
-        let body: Option<Vec<u8>> = self.link.call(async |connection| get.query_async(connection).await).await?;
+        get.arg(format!("{}{id}", self.sessions_prefix()))
+            .arg("body");
+        let body: Option<Vec<u8>> = self
+            .link
+            .call(async |connection| get.query_async(connection).await)
+            .await?;
         body.map(|body| self.parse(&body)).transpose()
     }
 
-    async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>> {
+    async fn group(
+        &self,
+        group: &Group,
+        after: Option<SessionId>,
+        limit: usize,
+    ) -> Result<Vec<Session>> {
         let mut call = GROUP.key(self.key(group));
-        call.arg(self.sessions_prefix()).arg(after.map_or("-".into(), |id| format!("({id}"))).arg(limit);
-        let bodies: Vec<Vec<u8>> = self.link.call(async |connection| call.invoke_async(connection).await).await?;
+        call.arg(self.sessions_prefix())
+            .arg(after.map_or("-".into(), |id| format!("({id}")))
+            .arg(limit);
+        let bodies: Vec<Vec<u8>> = self
+            .link
+            .call(async |connection| call.invoke_async(connection).await)
+            .await?;
         bodies.iter().map(|body| self.parse(body)).collect()
     }
 
     /// A change that also writes the log goes in three steps: reserve, commit in SQL, finalise.
     ///
-    /// A session that is being ended stays in Redis until SQL has its entry, so no crash hides one whose tokens live.
-    /// A new one that is never finalised expires, and its tokens were never handed out.
+    /// A session that is being ended stays in Redis until SQL has its entry, so no crash hides one
+    /// whose tokens live. A new one that is never finalised expires, and its tokens were never
+    /// handed out.
     async fn apply(&self, change: Change) -> Result<u64> {
-        let Change { sessions, groups, entries, records, rows, ledger, events, ended_leases } = change;
+        let Change {
+            sessions,
+            groups,
+            entries,
+            records,
+            rows,
+            ledger,
+            events,
+            ended_leases,
+        } = change;
         let is_logged = !entries.is_empty();
         let mut reserve = Step {
             versions: sessions
@@ -143,7 +194,10 @@ impl SessionStore for RedisSessions {
                 .filter_map(SessionWrite::expects)
                 .map(|(id, version)| (id, version.to_string()))
                 .collect(),
-            groups: groups.into_iter().map(|(group, known)| (self.key(&group), known)).collect(),
+            groups: groups
+                .into_iter()
+                .map(|(group, known)| (self.key(&group), known))
+                .collect(),
             writes: Vec::new(),
         };
         let mut finalise = Step::default();
@@ -153,21 +207,43 @@ impl SessionStore for RedisSessions {
             let whole = |action| self.write(action, write.session(), Duration::MAX);
             match write {
                 SessionWrite::Insert(session) if is_logged => {
-                    reserve.writes.push(self.write(Action::Put, session, RESERVATION));
+                    reserve
+                        .writes
+                        .push(self.write(Action::Put, session, RESERVATION));
                     finalise.writes.push(whole(Action::Keep));
                     undo.writes.push(whole(Action::Delete));
                     reserved.push(session.target());
                 }
                 SessionWrite::Remove(_) if is_logged => finalise.writes.push(whole(Action::Delete)),
-                SessionWrite::Insert(_) | SessionWrite::Update(_) => reserve.writes.push(whole(Action::Put)),
-                SessionWrite::Remove(_) | SessionWrite::Discard(_) => reserve.writes.push(whole(Action::Delete)),
+                SessionWrite::Insert(_) | SessionWrite::Update(_) => {
+                    reserve.writes.push(whole(Action::Put))
+                }
+                SessionWrite::Remove(_) | SessionWrite::Discard(_) => {
+                    reserve.writes.push(whole(Action::Delete))
+                }
             }
         }
-        let mut rest = Change { entries, records, rows, ledger, events, ended_leases, ..Change::default() };
+        let mut rest = Change {
+            entries,
+            records,
+            rows,
+            ledger,
+            events,
+            ended_leases,
+            ..Change::default()
+        };
         if !is_logged {
-            let routine = rest.events.extract_if(.., |event| event.is_routine()).collect();
-            // SQL goes first: a record whose token is never handed out does no harm, nor does an event too many.
-            let revision = if rest.needs_commit() { self.log.commit(rest).await? } else { 0 };
+            let routine = rest
+                .events
+                .extract_if(.., |event| event.is_routine())
+                .collect();
+            // SQL goes first: a record whose token is never handed out does no harm, nor does an
+            // event too many.
+            let revision = if rest.needs_commit() {
+                self.log.commit(rest).await?
+            } else {
+                0
+            };
             self.run(&reserve).await?;
             self.log.note(routine);
             return Ok(revision);
@@ -195,7 +271,10 @@ impl SessionStore for RedisSessions {
     async fn add_debt(&self, key: &[u8], cost: i64, most: i64) -> Option<i64> {
         let mut call = ADD_DEBT.key(format!("{}r:{}", self.namespace, hex::encode(key)));
         call.arg(cost).arg(most);
-        self.link.call(async |connection| call.invoke_async(connection).await).await.ok()
+        self.link
+            .call(async |connection| call.invoke_async(connection).await)
+            .await
+            .ok()
     }
 
     fn outage(&self) -> Option<Error> {

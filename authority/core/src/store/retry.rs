@@ -12,7 +12,9 @@ pub async fn retrying<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F)
     let mut failures = 0;
     loop {
         match attempt().await {
-            Err(refusal) if refusal.reason == Reason::Contended && failures < ATTEMPTS => failures += 1,
+            Err(refusal) if refusal.reason == Reason::Contended && failures < ATTEMPTS => {
+                failures += 1
+            }
             outcome => return outcome,
         }
         if failures > 1 {
@@ -21,7 +23,8 @@ pub async fn retrying<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F)
     }
 }
 
-/// For calls of which only one wins each round. Those that lose queue by subject, and so stop racing one another.
+/// For calls of which only one wins each round. Those that lose queue by subject, and so stop
+/// racing one another.
 pub struct SubjectLocks([Mutex<()>; 256]);
 
 impl Default for SubjectLocks {

@@ -11,7 +11,10 @@ pub struct SharedRead<T> {
 
 impl<T> Default for SharedRead<T> {
     fn default() -> Self {
-        Self { begun: AtomicU64::new(0), last: Mutex::new(None) }
+        Self {
+            begun: AtomicU64::new(0),
+            last: Mutex::new(None),
+        }
     }
 }
 

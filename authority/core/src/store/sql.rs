@@ -33,7 +33,9 @@ pub use transfer::copy_sqlite;
 pub use url::parse as parse_database_url;
 pub use value::Value;
 
-use super::{Change, Head, LeaseUpdate, Record, Result, Retention, SessionStore, SessionWrite, Store};
+use super::{
+    Change, Head, LeaseUpdate, Record, Result, Retention, SessionStore, SessionWrite, Store,
+};
 use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
 use crate::store::{RowWrite, SharedRead};
 use async_trait::async_trait;
@@ -86,15 +88,32 @@ impl SqlStore {
         downtime::account_for(&database, &mut connection).await?;
         connection.close().await;
         let database = Arc::new(database);
-        // One step down the index for each target, however many entries it has. With `=` in place of the range, a
-        // planner could prefer to walk the whole log backwards, and with `IN` in place of the array to read all of it.
+        // One step down the index for each target, however many entries it has. With `=` in place
+        // of the range, a planner could prefer to walk the whole log backwards, and with `IN` in
+        // place of the array to read all of it.
         let latest = "SELECT (SELECT revision FROM log WHERE target BETWEEN asked.column1 AND asked.column1 \
             ORDER BY target DESC, revision DESC LIMIT 1) FROM (VALUES {}) AS asked";
-        let among = if database.is_postgres() { format!("= ANY (ARRAY({latest}))") } else { format!("IN ({latest})") };
+        let among = if database.is_postgres() {
+            format!("= ANY (ARRAY({latest}))")
+        } else {
+            format!("IN ({latest})")
+        };
         Ok(Self {
-            marks: Lookup::start(&database, format!("SELECT {} FROM log WHERE revision {among}", rows::ENTRY), 4),
-            records: Lookup::start(&database, "SELECT id, version, body FROM records WHERE id IN ({})", 0),
-            sessions: Lookup::start(&database, "SELECT body, id FROM sessions WHERE id IN ({})", 1),
+            marks: Lookup::start(
+                &database,
+                format!("SELECT {} FROM log WHERE revision {among}", rows::ENTRY),
+                4,
+            ),
+            records: Lookup::start(
+                &database,
+                "SELECT id, version, body FROM records WHERE id IN ({})",
+                0,
+            ),
+            sessions: Lookup::start(
+                &database,
+                "SELECT body, id FROM sessions WHERE id IN ({})",
+                1,
+            ),
             writer: Writer::start(database.clone()),
             database,
             states: SharedRead::default(),
@@ -109,22 +128,35 @@ impl SqlStore {
         }
         let read = || async {
             let asked = database.clock.uptime();
-            let rows = database.rows(&database.state_query(false), &[], Read::Urgent).await?;
-            database.state(&rows, asked).map_err(|error| database.failure(&error))
+            let rows = database
+                .rows(&database.state_query(false), &[], Read::Urgent)
+                .await?;
+            database
+                .state(&rows, asked)
+                .map_err(|error| database.failure(&error))
         };
         // In an outage, nobody queues behind the one who is finding out whether it is over.
-        if database.outage().is_some() { Box::pin(read()).await } else { self.states.get(read).await }
+        if database.outage().is_some() {
+            Box::pin(read()).await
+        } else {
+            self.states.get(read).await
+        }
     }
 
     fn unsteady_clock(&self) -> super::Error {
-        self.database.failure(&anyhow::anyhow!("its clock keeps jumping"))
+        self.database
+            .failure(&anyhow::anyhow!("its clock keeps jumping"))
     }
 
     pub async fn has_sessions(&self) -> Result<bool> {
         let now = self.head().await?.now;
         Ok(!self
             .database
-            .rows("SELECT id FROM sessions WHERE expires_at > ? LIMIT 1", &[now.into()], Read::Plain)
+            .rows(
+                "SELECT id FROM sessions WHERE expires_at > ? LIMIT 1",
+                &[now.into()],
+                Read::Plain,
+            )
             .await?
             .is_empty())
     }
@@ -150,24 +182,52 @@ impl Store for SqlStore {
     async fn commit(&self, change: Change) -> Result<u64> {
         // PostgreSQL would refuse it, and with it every write that shares the commit.
         if change.rows.iter().any(RowWrite::has_nul) {
-            return Err(self.database.failure(&anyhow::anyhow!("a row's text has a NUL")));
+            return Err(self
+                .database
+                .failure(&anyhow::anyhow!("a row's text has a NUL")));
         }
-        Ok(self.writer.submit(Write::Change(Box::new(change))).await?.revision)
+        Ok(self
+            .writer
+            .submit(Write::Change(Box::new(change)))
+            .await?
+            .revision)
     }
 
-    async fn entries(&self, revisions: RangeInclusive<u64>, expired: Option<Time>, limit: usize) -> Result<Vec<Entry>> {
+    async fn entries(
+        &self,
+        revisions: RangeInclusive<u64>,
+        expired: Option<Time>,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
         // `+ 0` keeps the planner on the primary key, which has the order that is asked for.
         let filter = "revision >= ? AND revision <= ? AND tokens_until + 0 > ?";
-        let sql = format!("SELECT {} FROM log WHERE {filter} ORDER BY revision LIMIT ?", rows::ENTRY);
-        let values =
-            [(*revisions.start()).into(), (*revisions.end()).into(), expired.unwrap_or(Time(-1)).into(), limit.into()];
+        let sql = format!(
+            "SELECT {} FROM log WHERE {filter} ORDER BY revision LIMIT ?",
+            rows::ENTRY
+        );
+        let values = [
+            (*revisions.start()).into(),
+            (*revisions.end()).into(),
+            expired.unwrap_or(Time(-1)).into(),
+            limit.into(),
+        ];
         self.database
-            .read_as(if expired.is_none() { Read::Urgent } else { Read::Plain }, &sql, &values, rows::entry)
+            .read_as(
+                if expired.is_none() {
+                    Read::Urgent
+                } else {
+                    Read::Plain
+                },
+                &sql,
+                &values,
+                rows::entry,
+            )
             .await
     }
 
     async fn first_in_force(&self, expired: Time) -> Result<Option<u64>> {
-        // Here `+ 0` keeps the planner off the primary key, where entries that are kept only for sessions come first.
+        // Here `+ 0` keeps the planner off the primary key, where entries that are kept only for
+        // sessions come first.
         let sql = "SELECT COALESCE(MIN(revision + 0), -1) FROM log WHERE tokens_until > ?";
         Ok(self
             .database
@@ -178,30 +238,56 @@ impl Store for SqlStore {
     }
 
     async fn marks(&self, targets: &[Target]) -> Result<HashMap<Target, Mark>> {
-        let entries = self.marks.find(targets.iter().map(|target| target.0.into()).collect(), rows::entry).await?;
+        let entries = self
+            .marks
+            .find(
+                targets.iter().map(|target| target.0.into()).collect(),
+                rows::entry,
+            )
+            .await?;
         let mark = |entry: Entry| match Update::from_wire(&entry.revocation()) {
             Ok(Some(Update::Revoke(target, mark))) => Some((target, mark)),
             Ok(_) => None,
             // A kind from a newer replica: when in doubt, refuse.
-            Err(_) => Some((entry.target, Mark { revision: entry.cursor.revision, ..Mark::default() })),
+            Err(_) => Some((
+                entry.target,
+                Mark {
+                    revision: entry.cursor.revision,
+                    ..Mark::default()
+                },
+            )),
         };
         Ok(entries.into_iter().filter_map(mark).collect())
     }
 
     async fn record(&self, key: &str) -> Result<Option<Record>> {
-        Ok(self.records.find(vec![key.into()], rows::record).await?.pop())
+        Ok(self
+            .records
+            .find(vec![key.into()], rows::record)
+            .await?
+            .pop())
     }
 
     async fn records(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Record>> {
-        let sql = "SELECT id, version, body FROM records WHERE id >= ? AND id < ? ORDER BY id LIMIT ?";
+        let sql =
+            "SELECT id, version, body FROM records WHERE id >= ? AND id < ? ORDER BY id LIMIT ?";
         // No key has a NUL, and no UTF-8 has the byte 0xff.
         let first = format!("{after}\0").max(prefix.to_owned());
-        let values = [first.as_str().into(), [prefix.as_bytes(), &[0xff]].concat().into(), limit.into()];
+        let values = [
+            first.as_str().into(),
+            [prefix.as_bytes(), &[0xff]].concat().into(),
+            limit.into(),
+        ];
         self.database.read(sql, &values, rows::record).await
     }
 
     async fn records_named(&self, keys: &[String]) -> Result<Vec<Record>> {
-        self.records.find(keys.iter().map(|key| key.as_bytes().into()).collect(), rows::record).await
+        self.records
+            .find(
+                keys.iter().map(|key| key.as_bytes().into()).collect(),
+                rows::record,
+            )
+            .await
     }
 
     fn tables(&self) -> TableReader {
@@ -213,12 +299,21 @@ impl Store for SqlStore {
     }
 
     async fn newest_event(&self) -> Result<u64> {
-        let stored = self.database.read(audit::NEWEST, &[], |row| Ok(u64::try_from(row.int(0)?)?)).await?.pop();
+        let stored = self
+            .database
+            .read(audit::NEWEST, &[], |row| Ok(u64::try_from(row.int(0)?)?))
+            .await?
+            .pop();
         // Second, since a sweep raises it as it deletes.
         Ok(self.head().await?.ledger.audited.max(stored.unwrap_or(0)))
     }
 
-    async fn events(&self, after: u64, with_routine: bool, runs: usize) -> Result<Vec<StoredEvent>> {
+    async fn events(
+        &self,
+        after: u64,
+        with_routine: bool,
+        runs: usize,
+    ) -> Result<Vec<StoredEvent>> {
         let _turn = self.searching.lock().await;
         audit::read(&self.database, after, with_routine, runs).await
     }
@@ -228,25 +323,49 @@ impl Store for SqlStore {
     }
 
     async fn update_lease(&self, watcher: &Arc<Watcher>, update: LeaseUpdate) -> Result<()> {
-        self.writer.submit(Write::Lease(watcher.clone(), update)).await.map(drop)
+        self.writer
+            .submit(Write::Lease(watcher.clone(), update))
+            .await
+            .map(drop)
     }
 
     async fn leases_behind(&self, revision: u64) -> Result<Vec<Lease>> {
         let (leases, _) = self.some_leases_behind(revision, MOST_LEASES).await?;
-        if leases.len() == MOST_LEASES { Err(super::Error::Overloaded) } else { Ok(leases) }
+        if leases.len() == MOST_LEASES {
+            Err(super::Error::Overloaded)
+        } else {
+            Ok(leases)
+        }
     }
 
     async fn some_leases_behind(&self, revision: u64, limit: usize) -> Result<(Vec<Lease>, Head)> {
         // A listing of them all holds up no revocation.
-        let kind = if revision == u64::MAX { Read::Plain } else { Read::Urgent };
+        let kind = if revision == u64::MAX {
+            Read::Plain
+        } else {
+            Read::Urgent
+        };
         let lease_time = |head: &Head| head.ledger.lease_clock.lease_time(head.now);
         // The clock is read first, so a lease can only seem to last longer than it does.
         let mut before = self.head().await?;
         for _ in 0..CLOCK_ATTEMPTS {
             // Where the clock may have jumped unseen, none counts as having run out.
-            let now = if before.clocks.have_agreed { lease_time(&before) } else { Time(i64::MIN) };
-            let values = [revision.into(), revision.into(), now.into(), now.into(), limit.into()];
-            let mut leases = self.database.read_as(kind, leases::BEHIND, &values, leases::lease).await?;
+            let now = if before.clocks.have_agreed {
+                lease_time(&before)
+            } else {
+                Time(i64::MIN)
+            };
+            let values = [
+                revision.into(),
+                revision.into(),
+                now.into(),
+                now.into(),
+                limit.into(),
+            ];
+            let mut leases = self
+                .database
+                .read_as(kind, leases::BEHIND, &values, leases::lease)
+                .await?;
             let after = self.head().await?;
             // Otherwise they may have been shortened to fit a clock that has since gone back.
             if lease_time(&after) >= lease_time(&before) {
@@ -261,7 +380,11 @@ impl Store for SqlStore {
     }
 
     async fn sweep(&self, retention: Retention) -> Result<bool> {
-        Ok(self.writer.submit(Write::Sweep(retention)).await?.has_more_to_sweep)
+        Ok(self
+            .writer
+            .submit(Write::Sweep(retention))
+            .await?
+            .has_more_to_sweep)
     }
 
     fn write_failure(&self) -> Option<super::Error> {
@@ -285,13 +408,23 @@ impl Store for SqlStore {
 #[async_trait]
 impl SessionStore for SqlStore {
     async fn session(&self, id: SessionId) -> Result<Option<Session>> {
-        Ok(self.sessions.find(vec![id.0.into()], rows::session).await?.pop())
+        Ok(self
+            .sessions
+            .find(vec![id.0.into()], rows::session)
+            .await?
+            .pop())
     }
 
-    async fn group(&self, group: &Group, after: Option<SessionId>, limit: usize) -> Result<Vec<Session>> {
+    async fn group(
+        &self,
+        group: &Group,
+        after: Option<SessionId>,
+        limit: usize,
+    ) -> Result<Vec<Session>> {
         let (filter, mut values) = rows::group_filter(group);
         values.extend([after.map_or(Vec::new().into(), Value::from), limit.into()]);
-        let sql = format!("SELECT body FROM sessions WHERE {filter} AND id > ? ORDER BY id LIMIT ?");
+        let sql =
+            format!("SELECT body FROM sessions WHERE {filter} AND id > ? ORDER BY id LIMIT ?");
         self.database.read(&sql, &values, rows::session).await
     }
 
@@ -300,7 +433,10 @@ impl SessionStore for SqlStore {
         for write in &change.sessions {
             if let SessionWrite::Remove(session) = write {
                 let target = session.target();
-                let entries = change.entries.iter_mut().filter(|entry| entry.target == target);
+                let entries = change
+                    .entries
+                    .iter_mut()
+                    .filter(|entry| entry.target == target);
                 entries.for_each(|entry| entry.sessions_until = Some(Time(0)));
             }
         }

@@ -1,4 +1,5 @@
-//! Tables that a layer above the core describes, so that their rows commit together with log entries and events.
+//! Tables that a layer above the core describes, so that their rows commit together with log
+//! entries and events.
 
 use super::Value;
 
@@ -30,7 +31,9 @@ impl Table {
     /// The key's columns, the others, and `version`.
     pub fn all_columns(&self) -> Vec<Column> {
         let key = self.key.iter().map(|name| Column::Text(name));
-        key.chain(self.columns.iter().copied()).chain([Column::Integer("version")]).collect()
+        key.chain(self.columns.iter().copied())
+            .chain([Column::Integer("version")])
+            .collect()
     }
 
     /// [`Self::all_columns`], as a `SELECT` names them.
@@ -39,11 +42,19 @@ impl Table {
     }
 
     pub fn put(&'static self, key: &[&str], values: Vec<Value>) -> RowWrite {
-        RowWrite { values: Some(values), ..self.delete(key) }
+        RowWrite {
+            values: Some(values),
+            ..self.delete(key)
+        }
     }
 
     pub fn delete(&'static self, key: &[&str]) -> RowWrite {
-        RowWrite { table: self, key: key.iter().map(|part| (*part).into()).collect(), values: None, expects: None }
+        RowWrite {
+            table: self,
+            key: key.iter().map(|part| (*part).into()).collect(),
+            values: None,
+            expects: None,
+        }
     }
 }
 
@@ -68,7 +79,10 @@ pub struct RowWrite {
 impl RowWrite {
     /// Makes it conflict unless the stored version is this one. Zero stands for no row.
     pub fn expecting(self, version: u64) -> Self {
-        Self { expects: Some(version), ..self }
+        Self {
+            expects: Some(version),
+            ..self
+        }
     }
 
     /// The parts of its key, joined by NULs.
@@ -84,7 +98,8 @@ impl RowWrite {
     }
 
     pub(super) fn has_nul(&self) -> bool {
-        let has_nul = |value: &Value| matches!(value, Value::Bytes(Some(text)) if text.contains(&0));
+        let has_nul =
+            |value: &Value| matches!(value, Value::Bytes(Some(text)) if text.contains(&0));
         self.key.iter().any(|part| part.contains('\0')) || self.values.iter().flatten().any(has_nul)
     }
 }

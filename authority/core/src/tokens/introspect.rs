@@ -21,40 +21,63 @@ impl Tokens {
         }
         let keys = &state.snapshot.keys.verifying;
         let token = self.authentic(token, &state).await?;
-        token.check_addressee(|realm| caller.has_realm(realm), |audience| caller.has_audience(audience))?;
+        token.check_addressee(
+            |realm| caller.has_realm(realm),
+            |audience| caller.has_audience(audience),
+        )?;
         let marks = self.store.marks(&token.standing().targets()).await?;
-        token.standing().check_revocation(keys, |target| marks.get(&target).copied())?;
+        token
+            .standing()
+            .check_revocation(keys, |target| marks.get(&target).copied())?;
         let floor = state.head.ledger.floor_of(token.standing());
-        token.standing().check_time(state.now, keys.leeway(), floor)?;
+        token
+            .standing()
+            .check_time(state.now, keys.leeway(), floor)?;
         Ok(token.all_claims())
     }
 
-    /// An access token of any format that comes from this authority. It may have expired or been revoked.
+    /// An access token of any format that comes from this authority. It may have expired or been
+    /// revoked.
     pub(crate) async fn authentic(&self, token: &str, state: &CallState) -> Result<VerifiedToken> {
         let keys = &state.snapshot.keys.verifying;
         let token = if token.starts_with(opaque::PREFIX) {
             verify::screen_opaque(token, keys)?;
             let record = self.store.record(&mint::opaque_record(token)).await?;
-            verify::resolved(record.ok_or_else(|| Reason::TokenExpired.because("the token has expired"))?.body, keys)?
+            verify::resolved(
+                record
+                    .ok_or_else(|| Reason::TokenExpired.because("the token has expired"))?
+                    .body,
+                keys,
+            )?
         } else if verify::is_slow(token) {
             let token = token.to_owned();
             let keys = state.snapshot.keys.clone();
-            self.rsa_decrypting.run(move || verify::verify(&token, &keys.verifying)).await??
+            self.rsa_decrypting
+                .run(move || verify::verify(&token, &keys.verifying))
+                .await??
         } else {
             verify::verify(token, keys)?
         };
         if !token.is_symmetric() {
-            self.replica.check_stamp(token.claims().rev, &state.head).await?;
+            self.replica
+                .check_stamp(token.claims().rev, &state.head)
+                .await?;
         }
         Ok(token)
     }
 
-    async fn introspect_refresh(&self, caller: &Client, token: &str, state: &CallState) -> Result<Object> {
+    async fn introspect_refresh(
+        &self,
+        caller: &Client,
+        token: &str,
+        state: &CallState,
+    ) -> Result<Object> {
         let token = state.snapshot.keys.macs.read(token)?;
         let (session, profile) = self.owned_session(caller, &token, state).await?;
         refresh::check_unexpired(&session, profile, state.now)?;
         if matches!(token, Presented::Stored(token) if token.generation < session.generation) {
-            return Err(Reason::TokenReused.because("the refresh token has been used, and a newer one has replaced it"));
+            return Err(Reason::TokenReused
+                .because("the refresh token has been used, and a newer one has replaced it"));
         }
         let mut claims = session.claims;
         let own = [
@@ -70,7 +93,11 @@ impl Tokens {
             ("realm", json!(session.realm)),
             ("device_id", json!(session.origin.device_id)),
         ];
-        claims.extend(own.into_iter().filter(|(_, value)| value != "").map(|(name, value)| (name.into(), value)));
+        claims.extend(
+            own.into_iter()
+                .filter(|(_, value)| value != "")
+                .map(|(name, value)| (name.into(), value)),
+        );
         Ok(claims)
     }
 }

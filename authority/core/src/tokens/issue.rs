@@ -12,7 +12,8 @@ use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::Target;
 use zeroize::Zeroizing;
 
-/// The most displaced sessions that a new one names. A login ends more only after a limit was lowered.
+/// The most displaced sessions that a new one names. A login ends more only after a limit was
+/// lowered.
 const MOST_NAMED: usize = 8;
 
 fn signed_out() -> Refusal {
@@ -25,8 +26,9 @@ fn require_to_fit(token: &str, most: usize) -> Result<()> {
         return Ok(());
     }
     let advice = "name fewer audiences, or use a profile with opaque tokens";
-    Err(Reason::FailedPrecondition
-        .because(format!("the access token would be {length} bytes, and a cookie holds {most}; {advice}")))
+    Err(Reason::FailedPrecondition.because(format!(
+        "the access token would be {length} bytes, and a cookie holds {most}; {advice}"
+    )))
 }
 
 impl Tokens {
@@ -34,23 +36,38 @@ impl Tokens {
         caller.require_realm(&login.realm)?;
         self.config.require_own_realm(&login.realm)?;
         if login.realm == CLIENTS_REALM {
-            return Err(
-                Reason::Forbidden.because("the realm `clients` is for service clients' own tokens, from /oauth/token")
-            );
+            return Err(Reason::Forbidden.because(
+                "the realm `clients` is for service clients' own tokens, from /oauth/token",
+            ));
         }
         if login.audience.is_empty() {
-            let only = caller.audiences.first().filter(|only| caller.audiences.len() == 1 && *only != ANY);
-            let missing = || Reason::InvalidArgument.because("audience must name the service that the token is for");
+            let only = caller
+                .audiences
+                .first()
+                .filter(|only| caller.audiences.len() == 1 && *only != ANY);
+            let missing = || {
+                Reason::InvalidArgument
+                    .because("audience must name the service that the token is for")
+            };
             login.audience.push(only.ok_or_else(missing)?.clone());
         }
         caller.require_audiences(&login.audience)?;
         let profile = self.config.profile(&login.profile)?;
         let subject = Target::subject(&login.realm, &login.subject);
-        self.limit_issue(caller, Some(subject), login.origin.ip).await?;
-        self.locks.retrying(subject, || self.try_issue(caller, &login, subject, profile)).await
+        self.limit_issue(caller, Some(subject), login.origin.ip)
+            .await?;
+        self.locks
+            .retrying(subject, || self.try_issue(caller, &login, subject, profile))
+            .await
     }
 
-    async fn try_issue(&self, caller: &Client, login: &Login, subject: Target, profile: &Profile) -> Result<TokenPair> {
+    async fn try_issue(
+        &self,
+        caller: &Client,
+        login: &Login,
+        subject: Target,
+        profile: &Profile,
+    ) -> Result<TokenPair> {
         // The stamp first: a subject who is disabled after it was read gets an entry above it.
         let state = self.replica.issuing_state().await?;
         self.bans.require_enabled(subject).await?;
@@ -69,25 +86,40 @@ impl Tokens {
         }
 
         let (pair, mut change) = self.mint(&session, &secret, profile, &state).await?;
-        if let Some(most) = login.prechecked.and_then(|prechecked| prechecked.longest_token) {
+        if let Some(most) = login
+            .prechecked
+            .and_then(|prechecked| prechecked.longest_token)
+        {
             require_to_fit(&pair.access_token, most)?;
         }
-        self.make_room(&session, profile, login.replace_existing, &mut change).await?;
+        self.make_room(&session, profile, login.replace_existing, &mut change)
+            .await?;
 
-        let kind = if login.prechecked.is_some() { EventKind::Login } else { EventKind::Issue };
+        let kind = if login.prechecked.is_some() {
+            EventKind::Login
+        } else {
+            EventKind::Issue
+        };
         add_session(&mut change, kind, session, replaced);
         self.sessions.apply(change).await?;
         Ok(pair)
     }
 
     /// Dates the session from before its user was checked. Returns the session that it replaces.
-    async fn take_up(&self, caller: &Client, prechecked: Prechecked, session: &mut Session) -> Result<Option<Session>> {
+    async fn take_up(
+        &self,
+        caller: &Client,
+        prechecked: Prechecked,
+        session: &mut Session,
+    ) -> Result<Option<Session>> {
         session.stamp = prechecked.stamp;
         let marks = self.store.marks(&[session.subject_target()]).await?;
         if session.is_revoked(&marks) {
             return Err(signed_out());
         }
-        let Some(id) = prechecked.replaces else { return Ok(None) };
+        let Some(id) = prechecked.replaces else {
+            return Ok(None);
+        };
         let old = match self.sessions.live_session(caller, id).await {
             Err(refusal) if refusal.reason == Reason::NotFound => return Err(signed_out()),
             found => found?,
@@ -100,19 +132,40 @@ impl Tokens {
 }
 
 /// Adds the new session and its event, and ends the one that it replaces.
-fn add_session(change: &mut Change, kind: EventKind, mut session: Session, replaced: Option<Session>) {
-    let mut began = event(kind, &session.realm).session(&session).origin(&session.origin);
-    began.detail = format!("for {} through {}", session.audience.join(", "), session.client_id);
+fn add_session(
+    change: &mut Change,
+    kind: EventKind,
+    mut session: Session,
+    replaced: Option<Session>,
+) {
+    let mut began = event(kind, &session.realm)
+        .session(&session)
+        .origin(&session.origin);
+    began.detail = format!(
+        "for {} through {}",
+        session.audience.join(", "),
+        session.client_id
+    );
     if let Some(old) = replaced {
         began.reason = format!("a switch of organization, which ends session {}", old.id);
-        // The update makes it conflict with anything else that has changed or ended the session since it was read.
-        change.sessions.push(SessionWrite::Update(Session { version: old.version + 1, ..old.clone() }));
+        // The update makes it conflict with anything else that has changed or ended the session
+        // since it was read.
+        change.sessions.push(SessionWrite::Update(Session {
+            version: old.version + 1,
+            ..old.clone()
+        }));
         change.end_session(old);
     }
     change.events.push(began);
 
-    let ended = change.sessions.iter().filter(|write| matches!(write, SessionWrite::Remove(_)));
-    session.displaced = ended.map(|write| write.session().id).take(MOST_NAMED).collect();
+    let ended = change
+        .sessions
+        .iter()
+        .filter(|write| matches!(write, SessionWrite::Remove(_)));
+    session.displaced = ended
+        .map(|write| write.session().id)
+        .take(MOST_NAMED)
+        .collect();
     if !session.stateless {
         change.sessions.push(SessionWrite::Insert(session));
     }

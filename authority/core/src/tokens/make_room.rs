@@ -27,28 +27,39 @@ impl Tokens {
         for group in admission::groups(new, profile) {
             let page = self.sessions.group(&group, None, GROUP_PAGE).await?;
             is_whole &= page.len() < GROUP_PAGE;
-            change.groups.push((group, page.iter().map(|session| session.id).collect()));
+            change
+                .groups
+                .push((group, page.iter().map(|session| session.id).collect()));
             members.extend(page.into_iter().map(|session| (session.id, session)));
         }
         members.retain(|id, _| !new.displaced.contains(id));
-        let (live, dead) = self.sessions.split_live(members.into_values().collect(), new.created_at).await?;
+        let (live, dead) = self
+            .sessions
+            .split_live(members.into_values().collect(), new.created_at)
+            .await?;
         let displaced = admission::displaced(new, live, profile, replace_existing)?;
 
-        // A login that was signed out while it ran must not end one that came after. It starts again, stamped anew.
-        if displaced.iter().any(|old| old.stamp > new.stamp) && new.is_revoked(&self.store.marks(&new.targets()).await?)
+        // A login that was signed out while it ran must not end one that came after. It starts
+        // again, stamped anew.
+        if displaced.iter().any(|old| old.stamp > new.stamp)
+            && new.is_revoked(&self.store.marks(&new.targets()).await?)
         {
             return Err(store::Error::Conflict.into());
         }
 
-        // A group too large to read, as after a limit was lowered, is first cut down in steps of its own.
+        // A group too large to read, as after a limit was lowered, is first cut down in steps of
+        // its own.
         let mut step = Change::default();
         let planned = if is_whole { change } else { &mut step };
         if is_whole || dead.is_empty() {
             for old in displaced {
                 let reason = format!("to make room for session {} of {}", new.id, new.subject);
-                planned
-                    .events
-                    .push(event(EventKind::Displacement, &old.realm).session(&old).origin(&new.origin).reason(reason));
+                planned.events.push(
+                    event(EventKind::Displacement, &old.realm)
+                        .session(&old)
+                        .origin(&new.origin)
+                        .reason(reason),
+                );
                 planned.end_session(old);
             }
         }

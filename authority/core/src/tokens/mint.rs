@@ -39,9 +39,10 @@ pub fn opaque_record(token: &str) -> String {
 }
 
 impl Tokens {
-    /// The refresh token of the session's current generation and a new access token, with what must be stored
-    /// before they are handed out. Call it before any write, so that a token that cannot be made changes nothing.
-    /// It conflicts, and must be tried again from a new state, when it has had to prepare the store.
+    /// The refresh token of the session's current generation and a new access token, with what must
+    /// be stored before they are handed out. Call it before any write, so that a token that cannot
+    /// be made changes nothing. It conflicts, and must be tried again from a new state, when it has
+    /// had to prepare the store.
     pub(super) async fn mint(
         &self,
         session: &Session,
@@ -53,10 +54,16 @@ impl Tokens {
         let expires = refresh::access_expiry(session, profile, state.now);
         let audience = session.audience.first().map_or("", String::as_str);
         let purposes: Vec<_> = profile.purposes(audience, &session.realm).collect();
-        self.require_keys(&purposes, session, expires, state).await?;
-        self.require_recorded_lifetimes(profile, &session.realm, state).await?;
+        self.require_keys(&purposes, session, expires, state)
+            .await?;
+        self.require_recorded_lifetimes(profile, &session.realm, state)
+            .await?;
 
-        let token_id = state.head.ledger.lowering.map_or_else(TokenId::random, |lowering| lowering.era.token_id());
+        let token_id = state
+            .head
+            .ledger
+            .lowering
+            .map_or_else(TokenId::random, |lowering| lowering.era.token_id());
         let own = Claims {
             iss: self.replica.issuer().into(),
             sub: session.subject.clone(),
@@ -72,15 +79,23 @@ impl Tokens {
             realm: session.realm.clone(),
             device_id: session.origin.device_id.clone(),
         };
-        let payload =
-            serde_json::to_vec(&Payload { own, custom: &session.claims }).map_err(|error| internal(error.into()))?;
+        let payload = serde_json::to_vec(&Payload {
+            own,
+            custom: &session.claims,
+        })
+        .map_err(|error| internal(error.into()))?;
         let mut change = Change::default();
         let access_token = self.access_token(keys, &purposes, &payload).await?;
         if profile.format == Format::Opaque {
             check_size("the access token's claims", payload.len())?;
             let key = opaque_record(&access_token);
             let expires_at = expires + self.config.clock_leeway;
-            change.records.push(RecordWrite { key, body: Some(payload), expires_at, expects: None });
+            change.records.push(RecordWrite {
+                key,
+                body: Some(payload),
+                expires_at,
+                expects: None,
+            });
         }
 
         let refresh_token = if session.stateless {
@@ -88,8 +103,15 @@ impl Tokens {
         } else {
             let secret = Zeroizing::new(*secret);
             let realm = session.realm.clone();
-            let token = RefreshToken { session: session.id, generation: session.generation, secret, realm };
-            keys.macs.write(&token, session.mac_key).context("a session's MAC key is gone")
+            let token = RefreshToken {
+                session: session.id,
+                generation: session.generation,
+                secret,
+                realm,
+            };
+            keys.macs
+                .write(&token, session.mac_key)
+                .context("a session's MAC key is gone")
         };
         let refresh_token = refresh_token.map_err(internal)?;
         check_size("the access token", access_token.len())?;
@@ -116,40 +138,72 @@ impl Tokens {
             let is_secret = purpose.algorithm.is_secret();
             if is_secret && session.audience.len() > 1 {
                 let algorithm = purpose.algorithm.as_str();
-                let problem = format!("audience must name just one service, since {algorithm} has a key for each");
+                let problem = format!(
+                    "audience must name just one service, since {algorithm} has a key for each"
+                );
                 return Err(Reason::InvalidArgument.because(problem));
             }
             if !state.snapshot.keys.is_active(purpose) {
                 return Err(Box::pin(self.keys.await_first_key(purpose, &session.realm)).await);
             }
             if is_secret {
-                self.keys.require_set_until(purpose, expires, state.now).await?;
+                self.keys
+                    .require_set_until(purpose, expires, state.now)
+                    .await?;
             }
         }
         Ok(())
     }
 
-    /// The lifetimes must have been on record before the call looked for revocations, so that any later one covers them.
-    async fn require_recorded_lifetimes(&self, profile: &Profile, realm: &str, state: &CallState) -> Result<()> {
+    /// The lifetimes must have been on record before the call looked for revocations, so that any
+    /// later one covers them.
+    async fn require_recorded_lifetimes(
+        &self,
+        profile: &Profile,
+        realm: &str,
+        state: &CallState,
+    ) -> Result<()> {
         let lifetimes = Lifetimes::of_profile(profile);
-        if state.head.ledger.horizon.permits(lifetimes, Some(realm), state.head.now) {
+        if state
+            .head
+            .ledger
+            .horizon
+            .permits(lifetimes, Some(realm), state.head.now)
+        {
             return Ok(());
         }
         let ledger = Some(LedgerStep::Adopt(lifetimes, Some(realm.into())));
-        self.store.commit(Change { ledger, ..Change::default() }).await?;
+        self.store
+            .commit(Change {
+                ledger,
+                ..Change::default()
+            })
+            .await?;
         Err(store::Error::Conflict.into())
     }
 
     /// With no purposes, the token is opaque.
-    async fn access_token(&self, keys: &Arc<OpenKeys>, purposes: &[Purpose], payload: &[u8]) -> Result<String> {
+    async fn access_token(
+        &self,
+        keys: &Arc<OpenKeys>,
+        purposes: &[Purpose],
+        payload: &[u8],
+    ) -> Result<String> {
         let token = match purposes {
-            [] => keys.verifying.opaque_filter().map(|filter| filter.new_token()).context("there is no opaque filter"),
+            [] => keys
+                .verifying
+                .opaque_filter()
+                .map(|filter| filter.new_token())
+                .context("there is no opaque filter"),
             [signing, encrypting @ ..] if signing.algorithm == Algorithm::Rs256 => {
                 let signing = signing.clone();
                 let encrypting = encrypting.first().cloned();
                 let keys = keys.clone();
                 let payload = payload.to_vec();
-                self.keys.rsa_signing.run(move || keys.protect(&signing, encrypting.as_ref(), &payload)).await?
+                self.keys
+                    .rsa_signing
+                    .run(move || keys.protect(&signing, encrypting.as_ref(), &payload))
+                    .await?
             }
             [signing, encrypting @ ..] => keys.protect(signing, encrypting.first(), payload),
         };
@@ -162,5 +216,7 @@ fn check_size(what: &str, bytes: usize) -> Result<()> {
         return Ok(());
     }
     let advice = "ask for fewer scopes, audiences or claims";
-    Err(Reason::InvalidArgument.because(format!("{what} would be {bytes} bytes, and the limit is 16 KiB; {advice}")))
+    Err(Reason::InvalidArgument.because(format!(
+        "{what} would be {bytes} bytes, and the limit is 16 KiB; {advice}"
+    )))
 }

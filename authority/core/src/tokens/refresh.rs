@@ -27,25 +27,44 @@ struct Refresh<'a> {
 
 impl Refresh<'_> {
     fn event(&self, kind: EventKind) -> Event {
-        event(kind, &self.session.realm).session(&self.session).origin(&self.attempt.origin)
+        event(kind, &self.session.realm)
+            .session(&self.session)
+            .origin(&self.attempt.origin)
     }
 
     /// Logs what is unusual about where it comes from, and returns the event for that.
     fn anomaly(&self) -> Option<Event> {
-        let Self { session, profile, attempt, .. } = self;
+        let Self {
+            session,
+            profile,
+            attempt,
+            ..
+        } = self;
         let changed = anomaly::find(session, &attempt.origin, &profile.trusted_networks)?;
         let from = session.origin.ip;
         let to = attempt.origin.ip;
         let policy = profile.on_anomaly;
         tracing::warn!(session = %session.id, changed, ?from, ?to, ?policy, "an anomaly in a refresh");
         let before = from.map_or("an unknown address".into(), |ip| ip.to_string());
-        let detail = format!("it was last used from {before}, by {:?}", session.origin.user_agent);
-        Some(self.event(EventKind::Anomaly).reason(format!("the session's {changed} changed")).detail(detail))
+        let detail = format!(
+            "it was last used from {before}, by {:?}",
+            session.origin.user_agent
+        );
+        Some(
+            self.event(EventKind::Anomaly)
+                .reason(format!("the session's {changed} changed"))
+                .detail(detail),
+        )
     }
 }
 
 impl Tokens {
-    pub async fn refresh(&self, caller: &Client, token: &str, attempt: &Attempt) -> Result<TokenPair> {
+    pub async fn refresh(
+        &self,
+        caller: &Client,
+        token: &str,
+        attempt: &Attempt,
+    ) -> Result<TokenPair> {
         let has_raced = AtomicBool::new(false);
         retrying(|| self.try_refresh(caller, token, attempt, &has_raced)).await
     }
@@ -67,15 +86,31 @@ impl Tokens {
             Presented::Stateless(session) => (session.generation, &[0; 32]),
         };
         let at = Time(state.head.ledger.lease_clock.steady_time(state.head.now));
-        let attempt = Attempt { raced: has_raced.load(Relaxed), at, ..attempt.clone() };
-        let this = Refresh { state: &state, session, profile, secret, attempt };
+        let attempt = Attempt {
+            raced: has_raced.load(Relaxed),
+            at,
+            ..attempt.clone()
+        };
+        let this = Refresh {
+            state: &state,
+            session,
+            profile,
+            secret,
+            attempt,
+        };
 
         let anomaly = this.anomaly();
         match refresh::decide(&this.session, generation, &this.attempt, profile, state.now) {
             Ok(Plan::Advance(next)) => {
-                // Only here: a limit must neither hide a reuse, nor hold a retry back until it looks like one.
+                // Only here: a limit must neither hide a reuse, nor hold a retry back until it
+                // looks like one.
                 if !has_raced.swap(true, Relaxed) {
-                    self.limit_refresh(caller, this.session.subject_target(), this.attempt.origin.ip).await?;
+                    self.limit_refresh(
+                        caller,
+                        this.session.subject_target(),
+                        this.attempt.origin.ip,
+                    )
+                    .await?;
                 }
                 self.advance(&this, *next, anomaly).await
             }
@@ -93,9 +128,16 @@ impl Tokens {
     }
 
     /// Moves the session to its next generation.
-    async fn advance(&self, this: &Refresh<'_>, mut next: Session, anomaly: Option<Event>) -> Result<TokenPair> {
+    async fn advance(
+        &self,
+        this: &Refresh<'_>,
+        mut next: Session,
+        anomaly: Option<Event>,
+    ) -> Result<TokenPair> {
         next.mac_key = this.state.snapshot.keys.macs.newest();
-        let (pair, mut change) = self.mint(&next, this.secret, this.profile, this.state).await?;
+        let (pair, mut change) = self
+            .mint(&next, this.secret, this.profile, this.state)
+            .await?;
         if !next.stateless {
             change.sessions.push(SessionWrite::Update(next));
         }
@@ -111,7 +153,9 @@ impl Tokens {
         if this.session.mac_key > this.state.snapshot.keys.macs.newest() {
             return Err(store::Error::Conflict.into());
         }
-        let (pair, mut change) = self.mint(&this.session, this.secret, this.profile, this.state).await?;
+        let (pair, mut change) = self
+            .mint(&this.session, this.secret, this.profile, this.state)
+            .await?;
         let retry = this.event(EventKind::Refresh).reason("a retry");
         for event in anomaly.into_iter().chain([retry]) {
             if self.may_record(this.session.id, &event.kind).await {
@@ -122,9 +166,18 @@ impl Tokens {
         Ok(pair)
     }
 
-    async fn end_session(&self, this: Refresh<'_>, anomaly: Option<Event>, why: &Refusal) -> Result<()> {
+    async fn end_session(
+        &self,
+        this: Refresh<'_>,
+        anomaly: Option<Event>,
+        why: &Refusal,
+    ) -> Result<()> {
         tracing::warn!(session = %this.session.id, reason = %why.reason, "a refresh ends its session");
-        let kind = if why.reason == Reason::TokenReused { EventKind::Reuse } else { EventKind::Revocation };
+        let kind = if why.reason == Reason::TokenReused {
+            EventKind::Reuse
+        } else {
+            EventKind::Revocation
+        };
         let mut change = Change::default();
         change.events.extend(anomaly);
         change.events.push(this.event(kind).reason(&*why.detail));
@@ -133,12 +186,25 @@ impl Tokens {
     }
 
     /// Stores the anomaly behind a refusal, if there is one.
-    async fn record_refusal(&self, session: &Session, anomaly: Event, refusal: &Refusal) -> Result<()> {
-        let is_anomaly = matches!(refusal.reason, Reason::StepUpRequired | Reason::DeviceMismatch);
+    async fn record_refusal(
+        &self,
+        session: &Session,
+        anomaly: Event,
+        refusal: &Refusal,
+    ) -> Result<()> {
+        let is_anomaly = matches!(
+            refusal.reason,
+            Reason::StepUpRequired | Reason::DeviceMismatch
+        );
         if !is_anomaly || !self.may_record(session.id, &anomaly.kind).await {
             return Ok(());
         }
-        self.sessions.apply(Change { events: vec![anomaly.reason(refusal.to_string())], ..Change::default() }).await
+        self.sessions
+            .apply(Change {
+                events: vec![anomaly.reason(refusal.to_string())],
+                ..Change::default()
+            })
+            .await
     }
 
     /// The session of an authentic token, if it is the caller's and has not been revoked.
@@ -156,8 +222,16 @@ impl Tokens {
             Presented::Stateless(session) => Session::clone(session),
             Presented::Stored(token) => match self.sessions.stored(id).await? {
                 Some(session) if session.secret.matches(&*token.secret) => session,
-                Some(_) => return Err(Reason::InvalidToken.because("the refresh token does not belong to its session")),
-                None if self.store.marks(&[Target::session(realm, &id.to_string())]).await?.is_empty() => {
+                Some(_) => {
+                    return Err(Reason::InvalidToken
+                        .because("the refresh token does not belong to its session"));
+                }
+                None if self
+                    .store
+                    .marks(&[Target::session(realm, &id.to_string())])
+                    .await?
+                    .is_empty() =>
+                {
                     return Err(Reason::SessionExpired.because("the session is over"));
                 }
                 None => return Err(revoked()),
@@ -177,12 +251,16 @@ impl Tokens {
             return Err(revoked());
         }
         let profile = self.config.profile(&session.profile).map_err(|_| {
-            Reason::SessionExpired
-                .because(format!("the session's profile `{}` is no longer configured", session.profile))
+            Reason::SessionExpired.because(format!(
+                "the session's profile `{}` is no longer configured",
+                session.profile
+            ))
         })?;
-        // Such a token rests on the refresh key alone, so only a profile that asks for that risk runs it.
+        // Such a token rests on the refresh key alone, so only a profile that asks for that risk
+        // runs it.
         if matches!(token, Presented::Stateless(_)) && !profile.stateless {
-            return Err(Reason::SessionExpired.because("the session is stateless, and its profile no longer is"));
+            return Err(Reason::SessionExpired
+                .because("the session is stateless, and its profile no longer is"));
         }
         Ok((session, profile))
     }

@@ -7,9 +7,15 @@ use std::sync::Arc;
 use tonic::{Request, Response};
 
 impl Api {
-    pub fn accept_for_accounts<T>(&self, request: Request<T>) -> Result<(&Arc<Accounts>, Caller, T), Refusal> {
+    pub fn accept_for_accounts<T>(
+        &self,
+        request: Request<T>,
+    ) -> Result<(&Arc<Accounts>, Caller, T), Refusal> {
         let (caller, request) = self.accept(request)?;
-        let off = || Reason::FailedPrecondition.because("accounts are off; set `enabled = true` under [accounts]");
+        let off = || {
+            Reason::FailedPrecondition
+                .because("accounts are off; set `enabled = true` under [accounts]")
+        };
         let accounts = self.accounts.as_ref().ok_or_else(off)?;
         accounts.admit(&caller.client)?;
         Ok((accounts, caller, request))
@@ -17,12 +23,27 @@ impl Api {
 }
 
 fn origin(origin: Option<pb::Origin>) -> Result<Origin, Refusal> {
-    let pb::Origin { device_id, ip, user_agent } = origin.unwrap_or_default();
+    let pb::Origin {
+        device_id,
+        ip,
+        user_agent,
+    } = origin.unwrap_or_default();
     field::origin(device_id, ip, user_agent)
 }
 
 impl Describes<User> for pb::User {
-    fn describing(User { id, email, name, image, email_verified, created_at, roles, .. }: User) -> Self {
+    fn describing(
+        User {
+            id,
+            email,
+            name,
+            image,
+            email_verified,
+            created_at,
+            roles,
+            ..
+        }: User,
+    ) -> Self {
         Self {
             id,
             email,
@@ -39,36 +60,71 @@ impl Describes<User> for pb::User {
 impl AccountService for Api {
     async fn register(&self, request: Request<pb::RegisterRequest>) -> Reply<pb::RegisterResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        let (user, tokens) =
-            accounts.register(&request.email, &request.password, &request.name, origin(request.origin)?).await?;
-        Ok(Response::new(pb::RegisterResponse { user: Some(message(user)), tokens: tokens.map(message) }))
+        let (user, tokens) = accounts
+            .register(
+                &request.email,
+                &request.password,
+                &request.name,
+                origin(request.origin)?,
+            )
+            .await?;
+        Ok(Response::new(pb::RegisterResponse {
+            user: Some(message(user)),
+            tokens: tokens.map(message),
+        }))
     }
 
     async fn login(&self, request: Request<pb::LoginRequest>) -> Reply<pb::LoginResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        let (user, tokens) = accounts.login(&request.email, &request.password, origin(request.origin)?).await?;
-        Ok(Response::new(pb::LoginResponse { user: Some(message(user)), tokens: Some(message(tokens)) }))
+        let (user, tokens) = accounts
+            .login(&request.email, &request.password, origin(request.origin)?)
+            .await?;
+        Ok(Response::new(pb::LoginResponse {
+            user: Some(message(user)),
+            tokens: Some(message(tokens)),
+        }))
     }
 
-    async fn refresh_login(&self, request: Request<pb::RefreshLoginRequest>) -> Reply<pb::RefreshLoginResponse> {
+    async fn refresh_login(
+        &self,
+        request: Request<pb::RefreshLoginRequest>,
+    ) -> Reply<pb::RefreshLoginResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        let tokens = accounts.refresh(&request.refresh_token, origin(request.origin)?).await?;
-        Ok(Response::new(pb::RefreshLoginResponse { tokens: Some(message(tokens)) }))
+        let tokens = accounts
+            .refresh(&request.refresh_token, origin(request.origin)?)
+            .await?;
+        Ok(Response::new(pb::RefreshLoginResponse {
+            tokens: Some(message(tokens)),
+        }))
     }
 
     async fn get_me(&self, request: Request<pb::GetMeRequest>) -> Reply<pb::GetMeResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        Ok(Response::new(pb::GetMeResponse { user: Some(message(me.user)) }))
+        Ok(Response::new(pb::GetMeResponse {
+            user: Some(message(me.user)),
+        }))
     }
 
-    async fn update_profile(&self, request: Request<pb::UpdateProfileRequest>) -> Reply<pb::UpdateProfileResponse> {
+    async fn update_profile(
+        &self,
+        request: Request<pb::UpdateProfileRequest>,
+    ) -> Reply<pb::UpdateProfileResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
         let user = accounts
-            .update_user(&me.user, Edit { name: request.name, image: request.image, ..Edit::default() })
+            .update_user(
+                &me.user,
+                Edit {
+                    name: request.name,
+                    image: request.image,
+                    ..Edit::default()
+                },
+            )
             .await?;
-        Ok(Response::new(pb::UpdateProfileResponse { user: Some(message(user)) }))
+        Ok(Response::new(pb::UpdateProfileResponse {
+            user: Some(message(user)),
+        }))
     }
 
     async fn logout(&self, request: Request<pb::LogoutRequest>) -> Reply<pb::LogoutResponse> {
@@ -84,18 +140,27 @@ impl AccountService for Api {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
         let refresh_token = Some(&*request.refresh_token).filter(|token| !token.is_empty());
-        let tokens = accounts.switch_organization(&me, &request.organization_id, refresh_token).await?;
+        let tokens = accounts
+            .switch_organization(&me, &request.organization_id, refresh_token)
+            .await?;
         Ok(Response::new(pb::SwitchOrganizationResponse {
             user: Some(message(me.user)),
             tokens: Some(message(tokens)),
         }))
     }
 
-    async fn list_my_sessions(&self, request: Request<pb::ListMySessionsRequest>) -> Reply<pb::ListMySessionsResponse> {
+    async fn list_my_sessions(
+        &self,
+        request: Request<pb::ListMySessionsRequest>,
+    ) -> Reply<pb::ListMySessionsResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        let (sessions, next) =
-            accounts.sessions(&me, field::optional("page_token", request.page_token, field::parsed)?).await?;
+        let (sessions, next) = accounts
+            .sessions(
+                &me,
+                field::optional("page_token", request.page_token, field::parsed)?,
+            )
+            .await?;
         Ok(Response::new(pb::ListMySessionsResponse {
             sessions: sessions.into_iter().map(message).collect(),
             next_page_token: next.map(|id| id.to_string()).unwrap_or_default(),
@@ -103,20 +168,36 @@ impl AccountService for Api {
         }))
     }
 
-    async fn end_my_session(&self, request: Request<pb::EndMySessionRequest>) -> Reply<pb::EndMySessionResponse> {
+    async fn end_my_session(
+        &self,
+        request: Request<pb::EndMySessionRequest>,
+    ) -> Reply<pb::EndMySessionResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        let confirmed = accounts.end_session(&me, field::parsed("session_id", request.session_id)?).await?;
+        let confirmed = accounts
+            .end_session(&me, field::parsed("session_id", request.session_id)?)
+            .await?;
         Ok(Response::new(pb::EndMySessionResponse { confirmed }))
     }
 
-    async fn change_password(&self, request: Request<pb::ChangePasswordRequest>) -> Reply<pb::ChangePasswordResponse> {
+    async fn change_password(
+        &self,
+        request: Request<pb::ChangePasswordRequest>,
+    ) -> Reply<pb::ChangePasswordResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
         let tokens = accounts
-            .change_password(&me, &request.current_password, &request.new_password, origin(request.origin)?)
+            .change_password(
+                &me,
+                &request.current_password,
+                &request.new_password,
+                origin(request.origin)?,
+            )
             .await?;
-        Ok(Response::new(pb::ChangePasswordResponse { user: Some(message(me.user)), tokens: Some(message(tokens)) }))
+        Ok(Response::new(pb::ChangePasswordResponse {
+            user: Some(message(me.user)),
+            tokens: Some(message(tokens)),
+        }))
     }
 
     async fn request_password_reset(
@@ -124,13 +205,24 @@ impl AccountService for Api {
         request: Request<pb::RequestPasswordResetRequest>,
     ) -> Reply<pb::RequestPasswordResetResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        accounts.request_reset(&request.email, &origin(request.origin)?).await?;
+        accounts
+            .request_reset(&request.email, &origin(request.origin)?)
+            .await?;
         Ok(Response::new(pb::RequestPasswordResetResponse {}))
     }
 
-    async fn reset_password(&self, request: Request<pb::ResetPasswordRequest>) -> Reply<pb::ResetPasswordResponse> {
+    async fn reset_password(
+        &self,
+        request: Request<pb::ResetPasswordRequest>,
+    ) -> Reply<pb::ResetPasswordResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        accounts.reset_password(&request.token, &request.new_password, &origin(request.origin)?).await?;
+        accounts
+            .reset_password(
+                &request.token,
+                &request.new_password,
+                &origin(request.origin)?,
+            )
+            .await?;
         Ok(Response::new(pb::ResetPasswordResponse {}))
     }
 
@@ -139,20 +231,37 @@ impl AccountService for Api {
         request: Request<pb::RequestEmailVerificationRequest>,
     ) -> Reply<pb::RequestEmailVerificationResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        accounts.request_verification(&request.email, &origin(request.origin)?).await?;
+        accounts
+            .request_verification(&request.email, &origin(request.origin)?)
+            .await?;
         Ok(Response::new(pb::RequestEmailVerificationResponse {}))
     }
 
-    async fn change_email(&self, request: Request<pb::ChangeEmailRequest>) -> Reply<pb::ChangeEmailResponse> {
+    async fn change_email(
+        &self,
+        request: Request<pb::ChangeEmailRequest>,
+    ) -> Reply<pb::ChangeEmailResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        accounts.request_move(&me, &request.new_email, &request.password, &origin(request.origin)?).await?;
+        accounts
+            .request_move(
+                &me,
+                &request.new_email,
+                &request.password,
+                &origin(request.origin)?,
+            )
+            .await?;
         Ok(Response::new(pb::ChangeEmailResponse {}))
     }
 
-    async fn verify_email(&self, request: Request<pb::VerifyEmailRequest>) -> Reply<pb::VerifyEmailResponse> {
+    async fn verify_email(
+        &self,
+        request: Request<pb::VerifyEmailRequest>,
+    ) -> Reply<pb::VerifyEmailResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        accounts.verify_email(&request.token, &request.password, &origin(request.origin)?).await?;
+        accounts
+            .verify_email(&request.token, &request.password, &origin(request.origin)?)
+            .await?;
         Ok(Response::new(pb::VerifyEmailResponse {}))
     }
 
@@ -164,7 +273,11 @@ impl AccountService for Api {
         let me = accounts.signed_in(&request.access_token).await?;
         self.core
             .sealing
-            .set_public_key(&accounts.settings.realm, &me.user.id, field::public_key(&request.public_key)?)
+            .set_public_key(
+                &accounts.settings.realm,
+                &me.user.id,
+                field::public_key(&request.public_key)?,
+            )
             .await?;
         Ok(Response::new(pb::SetMyPublicKeyResponse {}))
     }
@@ -175,7 +288,11 @@ impl AccountService for Api {
     ) -> Reply<pb::ListMySealedValuesResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        let (vault, _) = self.core.sealing.vault(accounts.target(&me.user.id)).await?;
+        let (vault, _) = self
+            .core
+            .sealing
+            .vault(accounts.target(&me.user.id))
+            .await?;
         Ok(Response::new(pb::ListMySealedValuesResponse {
             values: vault.values.into_iter().map(describe).collect(),
             public_key: vault.public_key,
@@ -188,8 +305,14 @@ impl AccountService for Api {
     ) -> Reply<pb::GetMySealedValueResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let me = accounts.signed_in(&request.access_token).await?;
-        let payload =
-            self.core.sealing.get_sealed(accounts.target(&me.user.id), &field::id("name", request.name)?).await?;
+        let payload = self
+            .core
+            .sealing
+            .get_sealed(
+                accounts.target(&me.user.id),
+                &field::id("name", request.name)?,
+            )
+            .await?;
         Ok(Response::new(pb::GetMySealedValueResponse { payload }))
     }
 }

@@ -23,32 +23,54 @@ type Outbox = mpsc::Sender<Result<pb::FollowEventsResponse, Status>>;
 impl AuditService for Api {
     type FollowEventsStream = ReceiverStream<Result<pb::FollowEventsResponse, Status>>;
 
-    async fn list_events(&self, request: Request<pb::ListEventsRequest>) -> Reply<pb::ListEventsResponse> {
+    async fn list_events(
+        &self,
+        request: Request<pb::ListEventsRequest>,
+    ) -> Reply<pb::ListEventsResponse> {
         let (caller, request) = self.accept(request)?;
         let filter = filter(&caller, request.filter)?;
         let size = field::page_size(request.page_size)?;
         let start = match request.page_token.as_str() {
             "" if filter.since.is_some() => self.core.audit.events_start(filter.since).await?,
             "" => 0,
-            token => token.parse().map_err(|_| field::invalid("page_token", "is not one that this call gave out"))?,
+            token => token
+                .parse()
+                .map_err(|_| field::invalid("page_token", "is not one that this call gave out"))?,
         };
-        let page = self.core.audit.list_events(&caller.client, &filter, start.max(request.after), size).await?;
-        let next_page_token = if page.is_last { String::new() } else { page.position.to_string() };
+        let page = self
+            .core
+            .audit
+            .list_events(&caller.client, &filter, start.max(request.after), size)
+            .await?;
+        let next_page_token = if page.is_last {
+            String::new()
+        } else {
+            page.position.to_string()
+        };
         Ok(Response::new(pb::ListEventsResponse {
             events: page.events.into_iter().map(describe).collect(),
             next_page_token,
         }))
     }
 
-    async fn follow_events(&self, request: Request<pb::FollowEventsRequest>) -> Reply<Self::FollowEventsStream> {
+    async fn follow_events(
+        &self,
+        request: Request<pb::FollowEventsRequest>,
+    ) -> Reply<Self::FollowEventsStream> {
         let (caller, request) = self.accept(request)?;
         let filter = filter(&caller, request.filter)?;
         let place = self.followers.clone().try_acquire_owned();
-        let place =
-            place.map_err(|_| Reason::Overloaded.because("this replica has 64 followers of the audit trail"))?;
+        let place = place.map_err(|_| {
+            Reason::Overloaded.because("this replica has 64 followers of the audit trail")
+        })?;
         let start = match (request.after, filter.since) {
             (Some(after), None) => after,
-            (after, since) => self.core.audit.events_start(since).await?.max(after.unwrap_or(0)),
+            (after, since) => self
+                .core
+                .audit
+                .events_start(since)
+                .await?
+                .max(after.unwrap_or(0)),
         };
         let (outbox, responses) = mpsc::channel(2);
         let api = self.clone();
@@ -66,13 +88,28 @@ impl AuditService for Api {
 }
 
 impl Api {
-    async fn follow(&self, caller: &Caller, filter: &EventFilter, start: u64, outbox: &Outbox) -> Result<(), Refusal> {
-        let mut page = EventPage { events: Vec::new(), position: start, is_last: false };
+    async fn follow(
+        &self,
+        caller: &Caller,
+        filter: &EventFilter,
+        start: u64,
+        outbox: &Outbox,
+    ) -> Result<(), Refusal> {
+        let mut page = EventPage {
+            events: Vec::new(),
+            position: start,
+            is_last: false,
+        };
         let mut due = Instant::now();
         loop {
-            let EventPage { events, position, is_last } = page;
+            let EventPage {
+                events,
+                position,
+                is_last,
+            } = page;
             if !events.is_empty() || Instant::now() >= due {
-                let stalled = || Reason::Unavailable.because("the follower has read nothing for a minute");
+                let stalled =
+                    || Reason::Unavailable.because("the follower has read nothing for a minute");
                 let place = tokio::time::timeout(PATIENCE, outbox.reserve())
                     .await
                     .ok()
@@ -90,20 +127,34 @@ impl Api {
                 self.check_still_valid(caller)?;
                 tokio::time::sleep(POLL).await;
             }
-            page = self.core.audit.list_events(&caller.client, filter, position, BATCH).await?;
+            page = self
+                .core
+                .audit
+                .list_events(&caller.client, filter, position, BATCH)
+                .await?;
         }
     }
 }
 
 fn filter(caller: &Caller, given: Option<pb::AuditFilter>) -> Result<EventFilter, Refusal> {
-    let pb::AuditFilter { kinds, realm, caller: by, subject, session_id, since, security_only } =
-        given.unwrap_or_default();
+    let pb::AuditFilter {
+        kinds,
+        realm,
+        caller: by,
+        subject,
+        session_id,
+        since,
+        security_only,
+    } = given.unwrap_or_default();
     if !realm.is_empty() {
         caller.client.require_realm(&realm)?;
     }
     let kind = |field: &str, name: String| match EventKind::NAMES.contains(&name.as_str()) {
         true => Ok(name),
-        false => Err(field::invalid(field, format!("must be among {}", EventKind::NAMES.join(", ")))),
+        false => Err(field::invalid(
+            field,
+            format!("must be among {}", EventKind::NAMES.join(", ")),
+        )),
     };
     let kinds = field::list("kinds", kinds, 2 * EventKind::NAMES.len(), kind)?;
     Ok(EventFilter {
@@ -117,7 +168,13 @@ fn filter(caller: &Caller, given: Option<pb::AuditFilter>) -> Result<EventFilter
     })
 }
 
-fn describe(StoredEvent { sequence, time, event }: StoredEvent) -> pb::AuditEvent {
+fn describe(
+    StoredEvent {
+        sequence,
+        time,
+        event,
+    }: StoredEvent,
+) -> pb::AuditEvent {
     let address = |ip: Option<IpAddr>| ip.map(|ip| ip.to_string()).unwrap_or_default();
     pb::AuditEvent {
         sequence,

@@ -11,7 +11,10 @@ pub const AUDIENCES: usize = 256;
 
 #[tonic::async_trait]
 impl ClientService for Api {
-    async fn create_client(&self, request: Request<pb::CreateClientRequest>) -> Reply<pb::CreateClientResponse> {
+    async fn create_client(
+        &self,
+        request: Request<pb::CreateClientRequest>,
+    ) -> Reply<pb::CreateClientResponse> {
         let (caller, request) = self.accept(request)?;
         let role = |number: i32| match number.try_into() {
             Ok(pb::Role::Issuer) => Some(Role::Issuer),
@@ -21,22 +24,47 @@ impl ClientService for Api {
             Ok(pb::Role::Unspecified) | Err(_) => None,
         };
         let roles: Option<BTreeSet<_>> = request.roles.into_iter().map(role).collect();
-        let realm = |name: &str, text: String| if text == ANY { Ok(text) } else { field::name(name, text) };
+        let realm = |name: &str, text: String| {
+            if text == ANY {
+                Ok(text)
+            } else {
+                field::name(name, text)
+            }
+        };
         // A DNS name has no case, and a URI has a colon.
         let san = |name: &str, text: String| {
-            field::id(name, if text.contains(':') { text } else { text.to_ascii_lowercase() })
+            field::id(
+                name,
+                if text.contains(':') {
+                    text
+                } else {
+                    text.to_ascii_lowercase()
+                },
+            )
         };
         let new = NewClient {
             name: field::name("name", request.name)?,
-            roles: roles
-                .filter(|roles| !roles.is_empty())
-                .ok_or_else(|| field::invalid("roles", "must be one or more of issuer, verifier, service and admin"))?,
+            roles: roles.filter(|roles| !roles.is_empty()).ok_or_else(|| {
+                field::invalid(
+                    "roles",
+                    "must be one or more of issuer, verifier, service and admin",
+                )
+            })?,
             realm: field::optional("realm", request.realm, realm)?,
-            audiences: field::list("audiences", request.audiences, AUDIENCES, field::id)?.into_iter().collect(),
-            scopes: field::list("scopes", request.scopes, field::SCOPES, field::scope)?.into_iter().collect(),
-            certificate_names: field::list("certificate_names", request.certificate_names, 16, san)?
+            audiences: field::list("audiences", request.audiences, AUDIENCES, field::id)?
                 .into_iter()
                 .collect(),
+            scopes: field::list("scopes", request.scopes, field::SCOPES, field::scope)?
+                .into_iter()
+                .collect(),
+            certificate_names: field::list(
+                "certificate_names",
+                request.certificate_names,
+                16,
+                san,
+            )?
+            .into_iter()
+            .collect(),
         };
         let (client, key) = self.core.clients.create_client(&caller.client, new).await?;
         Ok(Response::new(pb::CreateClientResponse {
@@ -45,7 +73,10 @@ impl ClientService for Api {
         }))
     }
 
-    async fn list_clients(&self, request: Request<pb::ListClientsRequest>) -> Reply<pb::ListClientsResponse> {
+    async fn list_clients(
+        &self,
+        request: Request<pb::ListClientsRequest>,
+    ) -> Reply<pb::ListClientsResponse> {
         let (caller, _) = self.accept(request)?;
         let clients = self.core.clients.list_clients(&caller.client).await?;
         Ok(Response::new(pb::ListClientsResponse {
@@ -62,16 +93,28 @@ impl ClientService for Api {
         if overlap > 90 * DAY {
             return Err(field::invalid("overlap", "must be at most 90 days").into());
         }
-        let (client, key) =
-            self.core.clients.rotate_client_key(&caller.client, &field::name("name", request.name)?, overlap).await?;
+        let (client, key) = self
+            .core
+            .clients
+            .rotate_client_key(&caller.client, &field::name("name", request.name)?, overlap)
+            .await?;
         let client = Some(self.describe(&client));
         let api_key = key.expose_secret().into();
-        Ok(Response::new(pb::RotateClientKeyResponse { client, api_key }))
+        Ok(Response::new(pb::RotateClientKeyResponse {
+            client,
+            api_key,
+        }))
     }
 
-    async fn delete_client(&self, request: Request<pb::DeleteClientRequest>) -> Reply<pb::DeleteClientResponse> {
+    async fn delete_client(
+        &self,
+        request: Request<pb::DeleteClientRequest>,
+    ) -> Reply<pb::DeleteClientResponse> {
         let (caller, request) = self.accept(request)?;
-        self.core.clients.delete_client(&caller.client, &field::name("name", request.name)?).await?;
+        self.core
+            .clients
+            .delete_client(&caller.client, &field::name("name", request.name)?)
+            .await?;
         Ok(Response::new(pb::DeleteClientResponse {}))
     }
 }
@@ -93,7 +136,9 @@ impl Api {
             scopes: client.scopes.iter().cloned().collect(),
             certificate_names: client.certificate_names.iter().cloned().collect(),
             created_at: Some(client.created_at.into()),
-            overlap_ends_at: overlap.filter(|end| self.core.clock.now() < *end).map(Into::into),
+            overlap_ends_at: overlap
+                .filter(|end| self.core.clock.now() < *end)
+                .map(Into::into),
         }
     }
 }

@@ -20,7 +20,8 @@ use tower::ServiceExt;
 /// Calls in flight, in each lane.
 const IN_FLIGHT: usize = 4096;
 
-/// Lanes fill separately, so that neither strangers nor a flood of logins can keep a revocation out.
+/// Lanes fill separately, so that neither strangers nor a flood of logins can keep a revocation
+/// out.
 #[derive(Clone, Copy)]
 enum Lane {
     Public,
@@ -33,12 +34,20 @@ enum Lane {
     Watch,
 }
 
-/// The roles that may call a method; none means that it needs no key. A method that is missing here is refused.
+/// The roles that may call a method; none means that it needs no key. A method that is missing here
+/// is refused.
 fn access(path: &str) -> Option<(&'static [Role], Lane)> {
     use {Lane::*, Role::*};
     let Some(method) = path.strip_prefix("/countersign.v1.") else {
-        let standard = ["/grpc.health.v1.Health/", "/grpc.reflection.v1.", "/grpc.reflection.v1alpha."];
-        return standard.iter().any(|prefix| path.starts_with(prefix)).then_some((&[], Public));
+        let standard = [
+            "/grpc.health.v1.Health/",
+            "/grpc.reflection.v1.",
+            "/grpc.reflection.v1alpha.",
+        ];
+        return standard
+            .iter()
+            .any(|prefix| path.starts_with(prefix))
+            .then_some((&[], Public));
     };
     Some(match method {
         "KeyService/GetJwks" => (&[], Public),
@@ -50,12 +59,18 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "ClientService/CreateClient" | "ClientService/ListClients" => (&[Admin], Ordinary),
         "ClientService/RotateClientKey" | "ClientService/DeleteClient" => (&[Admin], Urgent),
         "TokenService/Reinstate" | "KeyService/RevokeKey" => (&[Admin], Urgent),
-        "KeyService/ListKeys" | "KeyService/RotateKey" | "KeyService/ImportKey" => (&[Admin], Ordinary),
+        "KeyService/ListKeys" | "KeyService/RotateKey" | "KeyService/ImportKey" => {
+            (&[Admin], Ordinary)
+        }
         "KeyService/RotateRefreshKey" => (&[Admin], Ordinary),
         "KeyService/RevokeRefreshKey" | "WatchService/ForgetVerifier" => (&[Admin], Urgent),
-        "SessionService/RevokeOtherSessions" | "SessionService/DisableSubject" => (&[Issuer], Urgent),
+        "SessionService/RevokeOtherSessions" | "SessionService/DisableSubject" => {
+            (&[Issuer], Urgent)
+        }
         "SessionService/SetSessionClaims" | "SessionService/EnableSubject" => (&[Issuer], Ordinary),
-        "SealService/SetPublicKey" | "SealService/Seal" | "SealService/PutSealedValue" => (&[Issuer], Ordinary),
+        "SealService/SetPublicKey" | "SealService/Seal" | "SealService/PutSealedValue" => {
+            (&[Issuer], Ordinary)
+        }
         "SealService/ListSealedValues" | "SealService/GetSealedValue" => (&[Issuer], Ordinary),
         "SealService/DeleteSealedValue" => (&[Issuer], Ordinary),
         "DirectoryService/SetUserDisabled" | "DirectoryService/DeleteUser" => (&[Admin], Urgent),
@@ -64,23 +79,31 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
         "AuditService/ListEvents" | "AuditService/FollowEvents" => (&[Admin], Ordinary),
         "StatusService/GetStatus" | "StatusService/LowerFloor" => (&[Admin], Urgent),
-        "DirectoryService/CreateUser" | "DirectoryService/UpdateUser" | "DirectoryService/ImportUsers" => {
+        "DirectoryService/CreateUser"
+        | "DirectoryService/UpdateUser"
+        | "DirectoryService/ImportUsers" => (&[Admin], Ordinary),
+        "DirectoryService/GetUser"
+        | "DirectoryService/ListUsers"
+        | "DirectoryService/ListMembers" => (&[Admin], Ordinary),
+        "DirectoryService/CreateOrganization" | "DirectoryService/ListOrganizations" => {
             (&[Admin], Ordinary)
         }
-        "DirectoryService/GetUser" | "DirectoryService/ListUsers" | "DirectoryService/ListMembers" => {
-            (&[Admin], Ordinary)
-        }
-        "DirectoryService/CreateOrganization" | "DirectoryService/ListOrganizations" => (&[Admin], Ordinary),
-        "AccountService/Register" | "AccountService/Login" | "AccountService/SwitchOrganization" => {
-            (&[Issuer], Accounts)
-        }
-        "AccountService/GetMe" | "AccountService/UpdateProfile" | "AccountService/ChangePassword" => {
-            (&[Issuer], Accounts)
-        }
+        "AccountService/Register"
+        | "AccountService/Login"
+        | "AccountService/SwitchOrganization" => (&[Issuer], Accounts),
+        "AccountService/GetMe"
+        | "AccountService/UpdateProfile"
+        | "AccountService/ChangePassword" => (&[Issuer], Accounts),
         "AccountService/ListMySessions" | "AccountService/EndMySession" => (&[Issuer], Accounts),
-        "AccountService/RequestPasswordReset" | "AccountService/ResetPassword" => (&[Issuer], Accounts),
-        "AccountService/RequestEmailVerification" | "AccountService/VerifyEmail" => (&[Issuer], Accounts),
-        "AccountService/SetMyPublicKey" | "AccountService/ListMySealedValues" => (&[Issuer], Accounts),
+        "AccountService/RequestPasswordReset" | "AccountService/ResetPassword" => {
+            (&[Issuer], Accounts)
+        }
+        "AccountService/RequestEmailVerification" | "AccountService/VerifyEmail" => {
+            (&[Issuer], Accounts)
+        }
+        "AccountService/SetMyPublicKey" | "AccountService/ListMySealedValues" => {
+            (&[Issuer], Accounts)
+        }
         "AccountService/GetMySealedValue" | "AccountService/ChangeEmail" => (&[Issuer], Accounts),
         _ => return None,
     })
@@ -88,20 +111,34 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
 
 /// Every method of the package, like `TokenService/Issue`.
 static METHODS: LazyLock<HashSet<String>> = LazyLock::new(|| {
-    let files = prost_types::FileDescriptorSet::decode(countersign_proto::DESCRIPTORS).unwrap_or_default().file;
-    let services = files.iter().flat_map(|file| &file.service).filter(|service| service.name() != "VerifierService");
+    let files = prost_types::FileDescriptorSet::decode(countersign_proto::DESCRIPTORS)
+        .unwrap_or_default()
+        .file;
+    let services = files
+        .iter()
+        .flat_map(|file| &file.service)
+        .filter(|service| service.name() != "VerifierService");
     services
-        .flat_map(|service| service.method.iter().map(|method| format!("{}/{}", service.name(), method.name())))
+        .flat_map(|service| {
+            service
+                .method
+                .iter()
+                .map(|method| format!("{}/{}", service.name(), method.name()))
+        })
         .collect()
 });
 
 /// The reason of a call that failed before its first message.
 fn outcome(response: &http::Response<Body>) -> &'static str {
-    let reason = |message: &http::HeaderValue| Reason::named(message.to_str().ok()?.split([':', '%']).next()?);
+    let reason = |message: &http::HeaderValue| {
+        Reason::named(message.to_str().ok()?.split([':', '%']).next()?)
+    };
     response
         .headers()
         .get("grpc-message")
-        .map_or(metrics::OK, |message| reason(message).map_or("UNKNOWN", Reason::as_str))
+        .map_or(metrics::OK, |message| {
+            reason(message).map_or("UNKNOWN", Reason::as_str)
+        })
 }
 
 /// An authenticated client that has a role for the method.
@@ -114,7 +151,8 @@ pub struct Caller {
 impl Caller {
     /// The realm that a request's `realm` field means.
     pub fn realm(&self, named: String) -> Result<String, Refusal> {
-        self.client.resolve_realm(super::field::optional("realm", named, super::field::name)?.as_deref())
+        self.client
+            .resolve_realm(super::field::optional("realm", named, super::field::name)?.as_deref())
     }
 }
 
@@ -128,7 +166,9 @@ impl super::Api {
     }
 
     pub fn check_still_valid(&self, caller: &Caller) -> Result<(), Refusal> {
-        self.core.clients.require_still_valid(&caller.client, &caller.key)
+        self.core
+            .clients
+            .require_still_valid(&caller.client, &caller.key)
     }
 }
 
@@ -148,18 +188,32 @@ struct Inner {
 
 impl Gate {
     pub fn new(core: Arc<Core>, routes: Routes) -> Self {
-        Self(Arc::new(Inner { core, routes, lanes: std::array::from_fn(|_| Semaphore::new(IN_FLIGHT)) }))
+        Self(Arc::new(Inner {
+            core,
+            routes,
+            lanes: std::array::from_fn(|_| Semaphore::new(IN_FLIGHT)),
+        }))
     }
 
-    pub async fn connection(self, stream: Stream, peer: Option<SocketAddr>, stop: CancellationToken) {
-        let Some(stream) = stream.establish(&stop).await else { return };
+    pub async fn connection(
+        self,
+        stream: Stream,
+        peer: Option<SocketAddr>,
+        stop: CancellationToken,
+    ) {
+        let Some(stream) = stream.establish(&stop).await else {
+            return;
+        };
         let link = Arc::new((self, stream.certificate_names().to_vec()));
         let service = service_fn(|request: http::Request<Incoming>| {
             let link = link.clone();
             async move {
                 let (Self(gate), certificate_names) = &*link;
                 let peer = peer.map(|peer| peer.ip());
-                let response = connect::serve(request, |call| gate.observed_call(call, peer, certificate_names)).await;
+                let response = connect::serve(request, |call| {
+                    gate.observed_call(call, peer, certificate_names)
+                })
+                .await;
                 Ok::<_, Infallible>(response)
             }
         });
@@ -175,11 +229,21 @@ impl Inner {
         peer: Option<IpAddr>,
         certificate_names: &[String],
     ) -> http::Response<Body> {
-        let method = request.uri().path().strip_prefix("/countersign.v1.").and_then(|name| METHODS.get(name));
-        let span = method.map(|name| Span::server(name, request.headers())).unwrap_or_default();
+        let method = request
+            .uri()
+            .path()
+            .strip_prefix("/countersign.v1.")
+            .and_then(|name| METHODS.get(name));
+        let span = method
+            .map(|name| Span::server(name, request.headers()))
+            .unwrap_or_default();
         let operation = REQUESTS.start([method.map_or("other", String::as_str), ""], span);
         let call = caller::scope(peer, self.call(request, peer, certificate_names));
-        let response = operation.span.scope(call).await.unwrap_or_else(|refusal| Status::from(refusal).into_http());
+        let response = operation
+            .span
+            .scope(call)
+            .await
+            .unwrap_or_else(|refusal| Status::from(refusal).into_http());
         operation.finish(outcome(&response));
         response
     }
@@ -193,21 +257,37 @@ impl Inner {
         let unknown = || Reason::Unimplemented.because("no such method is served here");
         let (roles, lane) = access(request.uri().path()).ok_or_else(unknown)?;
         if !roles.is_empty() {
-            let (client, key) = match (bearer::from_headers(request.headers())?, certificate_names) {
+            let (client, key) = match (bearer::from_headers(request.headers())?, certificate_names)
+            {
                 (Some(key), _) => self.core.clients.authenticate(key, peer).await?,
                 (None, []) => return Err(no_key()),
                 (None, names) => self.core.clients.identify(names, peer).await?,
             };
             if !roles.iter().any(|role| client.has_role(*role)) {
-                let needed: Vec<_> = roles.iter().map(|role| format!("{role:?}").to_lowercase()).collect();
-                let problem = format!("the client `{}` lacks the role {}", client.name, needed.join(" or "));
+                let needed: Vec<_> = roles
+                    .iter()
+                    .map(|role| format!("{role:?}").to_lowercase())
+                    .collect();
+                let problem = format!(
+                    "the client `{}` lacks the role {}",
+                    client.name,
+                    needed.join(" or ")
+                );
                 return Err(Reason::Forbidden.because(problem));
             }
             request.extensions_mut().insert(Caller { client, key });
         }
-        let _place = self.lanes[lane as usize].try_acquire().map_err(|_| countersign_core::store::Error::Overloaded)?;
-        let limit = if matches!(lane, Lane::Urgent) { LONGEST_WAIT + CALL_TIMEOUT } else { CALL_TIMEOUT };
-        let Ok(Ok(mut response)) = tokio::time::timeout(limit, self.routes.clone().oneshot(request)).await else {
+        let _place = self.lanes[lane as usize]
+            .try_acquire()
+            .map_err(|_| countersign_core::store::Error::Overloaded)?;
+        let limit = if matches!(lane, Lane::Urgent) {
+            LONGEST_WAIT + CALL_TIMEOUT
+        } else {
+            CALL_TIMEOUT
+        };
+        let Ok(Ok(mut response)) =
+            tokio::time::timeout(limit, self.routes.clone().oneshot(request)).await
+        else {
             return Err(Reason::Unavailable.because("the call took too long"));
         };
         reason::explain_transport_status(&mut response);
@@ -219,8 +299,12 @@ impl Inner {
 mod tests {
     #[test]
     fn every_method_of_the_authority_is_in_the_table_and_only_one_is_open() {
-        let paths = super::METHODS.iter().map(|method| format!("/countersign.v1.{method}"));
-        let open: Vec<_> = paths.filter(|path| super::access(path).expect(path).0.is_empty()).collect();
+        let paths = super::METHODS
+            .iter()
+            .map(|method| format!("/countersign.v1.{method}"));
+        let open: Vec<_> = paths
+            .filter(|path| super::access(path).expect(path).0.is_empty())
+            .collect();
         assert_eq!(open, ["/countersign.v1.KeyService/GetJwks"]);
     }
 }

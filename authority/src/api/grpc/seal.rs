@@ -1,6 +1,8 @@
 use super::{Api, Reply, field, gate::Caller};
 use countersign_core::{sealing::Content, sealing::SealedValue};
-use countersign_proto::v1::{self as pb, put_sealed_value_request::Value, seal_service_server::SealService};
+use countersign_proto::v1::{
+    self as pb, put_sealed_value_request::Value, seal_service_server::SealService,
+};
 use countersign_shared::{reason::Refusal, revocation::Target, seal};
 use tonic::{Request, Response};
 use zeroize::Zeroizing;
@@ -8,12 +10,18 @@ use zeroize::Zeroizing;
 const PLAINTEXT_BYTES: usize = 64 * 1024;
 
 fn subject(caller: &Caller, realm: String, subject: String) -> Result<Target, Refusal> {
-    Ok(Target::subject(&caller.realm(realm)?, &field::id("subject", subject)?))
+    Ok(Target::subject(
+        &caller.realm(realm)?,
+        &field::id("subject", subject)?,
+    ))
 }
 
 fn bounded(name: &str, bytes: Vec<u8>, most: usize) -> Result<Vec<u8>, Refusal> {
     match bytes.len() {
-        length if length > most => Err(field::invalid(name, format!("is {length} bytes; the limit is {most}"))),
+        length if length > most => Err(field::invalid(
+            name,
+            format!("is {length} bytes; the limit is {most}"),
+        )),
         _ => Ok(bytes),
     }
 }
@@ -29,26 +37,43 @@ pub fn describe((name, value): (String, SealedValue)) -> pb::SealedValue {
 
 #[tonic::async_trait]
 impl SealService for Api {
-    async fn set_public_key(&self, request: Request<pb::SetPublicKeyRequest>) -> Reply<pb::SetPublicKeyResponse> {
+    async fn set_public_key(
+        &self,
+        request: Request<pb::SetPublicKeyRequest>,
+    ) -> Reply<pb::SetPublicKeyResponse> {
         let (caller, request) = self.accept(request)?;
         let key = field::public_key(&request.public_key)?;
         let realm = caller.realm(request.realm)?;
         let subject = field::id("subject", request.subject)?;
         if let Some(accounts) = &self.accounts {
-            accounts.admit_to_subject(&caller.client, &realm, &subject).await?;
+            accounts
+                .admit_to_subject(&caller.client, &realm, &subject)
+                .await?;
         }
-        self.core.sealing.set_public_key(&realm, &subject, key).await?;
+        self.core
+            .sealing
+            .set_public_key(&realm, &subject, key)
+            .await?;
         Ok(Response::new(pb::SetPublicKeyResponse {}))
     }
 
     async fn seal(&self, request: Request<pb::SealRequest>) -> Reply<pb::SealResponse> {
         let (caller, request) = self.accept(request)?;
         let plaintext = Zeroizing::new(bounded("plaintext", request.plaintext, PLAINTEXT_BYTES)?);
-        let (vault, _) = self.core.sealing.vault(subject(&caller, request.realm, request.subject)?).await?;
-        Ok(Response::new(pb::SealResponse { payload: vault.seal(&plaintext)? }))
+        let (vault, _) = self
+            .core
+            .sealing
+            .vault(subject(&caller, request.realm, request.subject)?)
+            .await?;
+        Ok(Response::new(pb::SealResponse {
+            payload: vault.seal(&plaintext)?,
+        }))
     }
 
-    async fn put_sealed_value(&self, request: Request<pb::PutSealedValueRequest>) -> Reply<pb::PutSealedValueResponse> {
+    async fn put_sealed_value(
+        &self,
+        request: Request<pb::PutSealedValueRequest>,
+    ) -> Reply<pb::PutSealedValueResponse> {
         let (caller, request) = self.accept(request)?;
         let content = match request.value {
             Some(Value::Plaintext(plaintext)) => {
@@ -57,14 +82,29 @@ impl SealService for Api {
             Some(Value::Payload(payload)) => {
                 seal::PublicKey::of_payload(&payload)
                     .map_err(|error| field::invalid("payload", format!("is refused: {error}")))?;
-                Content::Payload(bounded("payload", payload, PLAINTEXT_BYTES + seal::OVERHEAD)?)
+                Content::Payload(bounded(
+                    "payload",
+                    payload,
+                    PLAINTEXT_BYTES + seal::OVERHEAD,
+                )?)
             }
-            None => return Err(field::invalid("one of plaintext and payload", "must be set").into()),
+            None => {
+                return Err(field::invalid("one of plaintext and payload", "must be set").into());
+            }
         };
         let name = field::id("name", request.name)?;
-        let stored =
-            self.core.sealing.put_sealed(subject(&caller, request.realm, request.subject)?, &name, &content).await?;
-        Ok(Response::new(pb::PutSealedValueResponse { value: Some(describe((name, stored))) }))
+        let stored = self
+            .core
+            .sealing
+            .put_sealed(
+                subject(&caller, request.realm, request.subject)?,
+                &name,
+                &content,
+            )
+            .await?;
+        Ok(Response::new(pb::PutSealedValueResponse {
+            value: Some(describe((name, stored))),
+        }))
     }
 
     async fn list_sealed_values(
@@ -72,16 +112,28 @@ impl SealService for Api {
         request: Request<pb::ListSealedValuesRequest>,
     ) -> Reply<pb::ListSealedValuesResponse> {
         let (caller, request) = self.accept(request)?;
-        let (vault, _) = self.core.sealing.vault(subject(&caller, request.realm, request.subject)?).await?;
+        let (vault, _) = self
+            .core
+            .sealing
+            .vault(subject(&caller, request.realm, request.subject)?)
+            .await?;
         let values = vault.values.into_iter().map(describe).collect();
-        Ok(Response::new(pb::ListSealedValuesResponse { values, public_key: vault.public_key }))
+        Ok(Response::new(pb::ListSealedValuesResponse {
+            values,
+            public_key: vault.public_key,
+        }))
     }
 
-    async fn get_sealed_value(&self, request: Request<pb::GetSealedValueRequest>) -> Reply<pb::GetSealedValueResponse> {
+    async fn get_sealed_value(
+        &self,
+        request: Request<pb::GetSealedValueRequest>,
+    ) -> Reply<pb::GetSealedValueResponse> {
         let (caller, request) = self.accept(request)?;
         let subject = subject(&caller, request.realm, request.subject)?;
         let name = field::id("name", request.name)?;
-        Ok(Response::new(pb::GetSealedValueResponse { payload: self.core.sealing.get_sealed(subject, &name).await? }))
+        Ok(Response::new(pb::GetSealedValueResponse {
+            payload: self.core.sealing.get_sealed(subject, &name).await?,
+        }))
     }
 
     async fn delete_sealed_value(

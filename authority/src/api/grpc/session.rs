@@ -6,21 +6,37 @@ use tonic::{Request, Response};
 
 #[tonic::async_trait]
 impl SessionService for Api {
-    async fn list_sessions(&self, request: Request<pb::ListSessionsRequest>) -> Reply<pb::ListSessionsResponse> {
+    async fn list_sessions(
+        &self,
+        request: Request<pb::ListSessionsRequest>,
+    ) -> Reply<pb::ListSessionsResponse> {
         let (caller, request) = self.accept(request)?;
         let realm = caller.realm(request.realm)?;
-        let subject = field::optional("subject", request.subject, field::id)?.map(|id| Target::subject(&realm, &id));
-        let device = field::optional("device_id", request.device_id, field::id)?.map(|id| Target::device(&realm, &id));
+        let subject = field::optional("subject", request.subject, field::id)?
+            .map(|id| Target::subject(&realm, &id));
+        let device = field::optional("device_id", request.device_id, field::id)?
+            .map(|id| Target::device(&realm, &id));
         let group = match (subject, device) {
             (Some(subject), Some(device)) => Group::Holder { device, subject },
             (Some(subject), None) => Group::Subject(subject),
             (None, Some(device)) => Group::Device(device),
-            (None, None) => return Err(field::invalid("subject or device_id", "must be set").into()),
+            (None, None) => {
+                return Err(field::invalid("subject or device_id", "must be set").into());
+            }
         };
         let size = field::page_size(request.page_size)?;
-        let after = field::optional("page_token", request.page_token, field::parsed)
-            .map_err(|_| field::invalid("page_token", "must be the next_page_token of an earlier reply"))?;
-        let (sessions, next) = self.core.sessions.list_sessions(&group, after, size).await?;
+        let after =
+            field::optional("page_token", request.page_token, field::parsed).map_err(|_| {
+                field::invalid(
+                    "page_token",
+                    "must be the next_page_token of an earlier reply",
+                )
+            })?;
+        let (sessions, next) = self
+            .core
+            .sessions
+            .list_sessions(&group, after, size)
+            .await?;
         Ok(Response::new(pb::ListSessionsResponse {
             sessions: sessions.into_iter().map(message).collect(),
             next_page_token: next.map(|id| id.to_string()).unwrap_or_default(),
@@ -34,8 +50,15 @@ impl SessionService for Api {
         let (caller, request) = self.accept(request)?;
         let id = field::parsed("session_id", request.session_id)?;
         let notice = field::notice(request.reason, request.wait)?;
-        let (revoked, ended) = self.core.revocations.revoke_other_sessions(&caller.client, id, &notice).await?;
-        Ok(Response::new(pb::RevokeOtherSessionsResponse { ended, ..message(revoked) }))
+        let (revoked, ended) = self
+            .core
+            .revocations
+            .revoke_other_sessions(&caller.client, id, &notice)
+            .await?;
+        Ok(Response::new(pb::RevokeOtherSessionsResponse {
+            ended,
+            ..message(revoked)
+        }))
     }
 
     async fn set_session_claims(
@@ -45,24 +68,43 @@ impl SessionService for Api {
         let (caller, request) = self.accept(request)?;
         let id = field::parsed("session_id", request.session_id)?;
         let claims = field::claims(request.claims)?;
-        let session = self.core.tokens.set_session_claims(&caller.client, id, &claims).await?;
-        Ok(Response::new(pb::SetSessionClaimsResponse { session: Some(message(session)) }))
+        let session = self
+            .core
+            .tokens
+            .set_session_claims(&caller.client, id, &claims)
+            .await?;
+        Ok(Response::new(pb::SetSessionClaimsResponse {
+            session: Some(message(session)),
+        }))
     }
 
-    async fn disable_subject(&self, request: Request<pb::DisableSubjectRequest>) -> Reply<pb::DisableSubjectResponse> {
+    async fn disable_subject(
+        &self,
+        request: Request<pb::DisableSubjectRequest>,
+    ) -> Reply<pb::DisableSubjectResponse> {
         let (caller, request) = self.accept(request)?;
         let realm = caller.realm(request.realm)?;
         let subject = field::id("subject", request.subject)?;
         let notice = field::notice(request.reason, request.wait)?;
-        let revoked = self.core.revocations.disable_subject(&caller.client, &realm, &subject, &notice).await?;
+        let revoked = self
+            .core
+            .revocations
+            .disable_subject(&caller.client, &realm, &subject, &notice)
+            .await?;
         Ok(Response::new(message(revoked)))
     }
 
-    async fn enable_subject(&self, request: Request<pb::EnableSubjectRequest>) -> Reply<pb::EnableSubjectResponse> {
+    async fn enable_subject(
+        &self,
+        request: Request<pb::EnableSubjectRequest>,
+    ) -> Reply<pb::EnableSubjectResponse> {
         let (caller, request) = self.accept(request)?;
         let realm = caller.realm(request.realm)?;
         let subject = field::id("subject", request.subject)?;
-        self.core.revocations.enable_subject(&caller.client, &realm, &subject).await?;
+        self.core
+            .revocations
+            .enable_subject(&caller.client, &realm, &subject)
+            .await?;
         Ok(Response::new(pb::EnableSubjectResponse {}))
     }
 }
@@ -78,7 +120,11 @@ impl Describes<Session> for pb::Session {
             audience: session.audience,
             scopes: session.scopes,
             device_id: session.origin.device_id,
-            ip: session.origin.ip.map(|ip| ip.to_string()).unwrap_or_default(),
+            ip: session
+                .origin
+                .ip
+                .map(|ip| ip.to_string())
+                .unwrap_or_default(),
             user_agent: session.origin.user_agent,
             created_at: Some(session.created_at.into()),
             refreshed_at: Some(session.refreshed_at.into()),

@@ -4,7 +4,10 @@ use tonic::{Request, Response};
 
 #[tonic::async_trait]
 impl StatusService for Api {
-    async fn get_status(&self, request: Request<pb::GetStatusRequest>) -> Reply<pb::GetStatusResponse> {
+    async fn get_status(
+        &self,
+        request: Request<pb::GetStatusRequest>,
+    ) -> Reply<pb::GetStatusResponse> {
         self.accept(request)?;
         let describe = |store: countersign_core::health::StoreHealth| pb::StoreStatus {
             name: store.name.into(),
@@ -15,16 +18,42 @@ impl StatusService for Api {
             version: env!("CARGO_PKG_VERSION").into(),
             issuer: self.core.replica.issuer().into(),
             revision: self.core.replica.snapshot().head.revision,
-            troubles: self.core.health.troubles().into_iter().map(|trouble| trouble.detail.into()).collect(),
-            stores: self.core.health.stores().into_iter().map(describe).collect(),
-            unconfirmed_until: self.core.replica.last_head().unconfirmed_until().map(Into::into),
+            troubles: self
+                .core
+                .health
+                .troubles()
+                .into_iter()
+                .map(|trouble| trouble.detail.into())
+                .collect(),
+            stores: self
+                .core
+                .health
+                .stores()
+                .into_iter()
+                .map(describe)
+                .collect(),
+            unconfirmed_until: self
+                .core
+                .replica
+                .last_head()
+                .unconfirmed_until()
+                .map(Into::into),
         }))
     }
 
-    async fn lower_floor(&self, request: Request<pb::LowerFloorRequest>) -> Reply<pb::LowerFloorResponse> {
+    async fn lower_floor(
+        &self,
+        request: Request<pb::LowerFloorRequest>,
+    ) -> Reply<pb::LowerFloorResponse> {
         let (caller, request) = self.accept(request)?;
-        let (revision, earlier) =
-            self.core.revocations.lower_floor(&caller.client, &field::reason(request.reason)?).await?;
-        Ok(Response::new(pb::LowerFloorResponse { revision, earlier_floor: Some(earlier.into()) }))
+        let (revision, earlier) = self
+            .core
+            .revocations
+            .lower_floor(&caller.client, &field::reason(request.reason)?)
+            .await?;
+        Ok(Response::new(pb::LowerFloorResponse {
+            revision,
+            earlier_floor: Some(earlier.into()),
+        }))
     }
 }

@@ -2,7 +2,9 @@ use super::{Api, Describes, Reply, field, message};
 use countersign_core::config::DEFAULT_PROFILE;
 use countersign_core::rules::{login::Login, refresh::Attempt};
 use countersign_core::{revocation::Revocation, tokens::TokenPair};
-use countersign_proto::v1::{self as pb, revoke_request::Target, token_service_server::TokenService};
+use countersign_proto::v1::{
+    self as pb, revoke_request::Target, token_service_server::TokenService,
+};
 use countersign_shared::{reason::Reason, wire};
 use tonic::{Request, Response};
 
@@ -27,15 +29,27 @@ impl TokenService for Api {
             ..Login::default()
         };
         let pair = self.core.tokens.issue(&caller.client, login).await?;
-        Ok(Response::new(pb::IssueResponse { tokens: Some(message(pair)) }))
+        Ok(Response::new(pb::IssueResponse {
+            tokens: Some(message(pair)),
+        }))
     }
 
     async fn refresh(&self, request: Request<pb::RefreshRequest>) -> Reply<pb::RefreshResponse> {
         let (caller, request) = self.accept(request)?;
         let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
-        let attempt = Attempt { origin, step_up_done: request.step_up_done, ..Attempt::default() };
-        let pair = self.core.tokens.refresh(&caller.client, &request.refresh_token, &attempt).await?;
-        Ok(Response::new(pb::RefreshResponse { tokens: Some(message(pair)) }))
+        let attempt = Attempt {
+            origin,
+            step_up_done: request.step_up_done,
+            ..Attempt::default()
+        };
+        let pair = self
+            .core
+            .tokens
+            .refresh(&caller.client, &request.refresh_token, &attempt)
+            .await?;
+        Ok(Response::new(pb::RefreshResponse {
+            tokens: Some(message(pair)),
+        }))
     }
 
     async fn revoke(&self, request: Request<pb::RevokeRequest>) -> Reply<pb::RevokeResponse> {
@@ -45,37 +59,71 @@ impl TokenService for Api {
             Some(Target::TokenId(id)) => Revocation::TokenId(field::id("token_id", id)?),
             Some(Target::SessionId(id)) => Revocation::Session(field::parsed("session_id", id)?),
             Some(Target::Subject(subject)) => Revocation::Subject(field::id("subject", subject)?),
-            None => return Err(field::invalid("one of token, token_id, session_id and subject", "must be set").into()),
+            None => {
+                return Err(field::invalid(
+                    "one of token, token_id, session_id and subject",
+                    "must be set",
+                )
+                .into());
+            }
         };
         let realm = caller.realm(request.realm)?;
         let notice = field::notice(request.reason, request.wait)?;
-        let revoked = self.core.revocations.revoke(&caller.client, realm, what, &notice).await?;
+        let revoked = self
+            .core
+            .revocations
+            .revoke(&caller.client, realm, what, &notice)
+            .await?;
         Ok(Response::new(message(revoked)))
     }
 
-    async fn reinstate(&self, request: Request<pb::ReinstateRequest>) -> Reply<pb::ReinstateResponse> {
+    async fn reinstate(
+        &self,
+        request: Request<pb::ReinstateRequest>,
+    ) -> Reply<pb::ReinstateResponse> {
         let (caller, request) = self.accept(request)?;
         let realm = caller.realm(request.realm)?;
         let notice = field::notice(request.reason, request.wait)?;
         let id = field::id("token_id", request.token_id)?;
-        let revoked = self.core.revocations.reinstate(&caller.client, &realm, &id, &notice).await?;
+        let revoked = self
+            .core
+            .revocations
+            .reinstate(&caller.client, &realm, &id, &notice)
+            .await?;
         Ok(Response::new(message(revoked)))
     }
 
-    async fn introspect(&self, request: Request<pb::IntrospectRequest>) -> Reply<pb::IntrospectResponse> {
+    async fn introspect(
+        &self,
+        request: Request<pb::IntrospectRequest>,
+    ) -> Reply<pb::IntrospectResponse> {
         let (caller, request) = self.accept(request)?;
-        let no_verdict = [Reason::Unavailable, Reason::Overloaded, Reason::Contended, Reason::Internal];
-        Ok(Response::new(match self.core.tokens.introspect(&caller.client, &request.token).await {
-            Ok(claims) => {
-                pb::IntrospectResponse { active: true, claims: Some(wire::from_object(claims)), ..Default::default() }
-            }
-            Err(refusal) if no_verdict.contains(&refusal.reason) => return Err(refusal.into()),
-            Err(refusal) => pb::IntrospectResponse {
-                reason: refusal.reason.to_string(),
-                detail: refusal.detail.into(),
-                ..Default::default()
+        let no_verdict = [
+            Reason::Unavailable,
+            Reason::Overloaded,
+            Reason::Contended,
+            Reason::Internal,
+        ];
+        Ok(Response::new(
+            match self
+                .core
+                .tokens
+                .introspect(&caller.client, &request.token)
+                .await
+            {
+                Ok(claims) => pb::IntrospectResponse {
+                    active: true,
+                    claims: Some(wire::from_object(claims)),
+                    ..Default::default()
+                },
+                Err(refusal) if no_verdict.contains(&refusal.reason) => return Err(refusal.into()),
+                Err(refusal) => pb::IntrospectResponse {
+                    reason: refusal.reason.to_string(),
+                    detail: refusal.detail.into(),
+                    ..Default::default()
+                },
             },
-        }))
+        ))
     }
 }
 

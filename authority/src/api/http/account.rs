@@ -40,16 +40,28 @@ pub fn router(accounts: Arc<Accounts>) -> Router {
         .route("/sealed/{name}", get(sealed_value))
         .route(
             "/openapi.json",
-            get(async || ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))),
+            get(async || {
+                (
+                    [(header::CONTENT_TYPE, "application/json")],
+                    include_str!("openapi.json"),
+                )
+            }),
         )
-        .method_not_allowed_fallback(async || Failure(Reason::Unimplemented.because("this route takes another method")))
-        .route("/{*other}", any(async || Failure(Reason::NotFound.because("there is no such route"))));
+        .method_not_allowed_fallback(async || {
+            Failure(Reason::Unimplemented.because("this route takes another method"))
+        })
+        .route(
+            "/{*other}",
+            any(async || Failure(Reason::NotFound.because("there is no such route"))),
+        );
     Router::new().nest("/api/auth", routes).with_state(accounts)
 }
 
 /// What stands in for [`router`] while accounts are off.
 pub fn off() -> Router {
-    let refuse = async || Failure(Reason::NotFound.because("accounts are off; set `enabled = true` under [accounts]"));
+    let refuse = async || {
+        Failure(Reason::NotFound.because("accounts are off; set `enabled = true` under [accounts]"))
+    };
     Router::new().route("/api/auth/{*any}", any(refuse))
 }
 
@@ -68,39 +80,70 @@ impl FromRequest<Arc<Accounts>> for Call {
     async fn from_request(request: Request, accounts: &Arc<Accounts>) -> Result<Self, Failure> {
         let (head, body) = request.into_parts();
         // The edge has bounded it. The parser's own message could quote a password.
-        let bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
-        let body = if text.is_empty() { Ok(Object::new()) } else { serde_json::from_slice(text) };
+        let bytes = axum::body::to_bytes(body, usize::MAX)
+            .await
+            .unwrap_or_default();
+        let text = bytes
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(&bytes)
+            .trim_ascii();
+        let body = if text.is_empty() {
+            Ok(Object::new())
+        } else {
+            serde_json::from_slice(text)
+        };
         let body = body.map_err(|_| field::invalid("the body", "is not a JSON object"))?;
         let query = head.uri.query().unwrap_or_default().into();
         let sender = head.extensions.get().copied();
-        Ok(Self { accounts: accounts.clone(), headers: head.headers, query, sender, body })
+        Ok(Self {
+            accounts: accounts.clone(),
+            headers: head.headers,
+            query,
+            sender,
+            body,
+        })
     }
 }
 
 impl Call {
     fn optional(&self, name: &str) -> Result<Option<&str>, Refusal> {
         let value = self.body.get(name).filter(|value| !value.is_null());
-        value.map(|value| value.as_str().ok_or_else(|| field::invalid(name, "must be a string"))).transpose()
+        value
+            .map(|value| {
+                value
+                    .as_str()
+                    .ok_or_else(|| field::invalid(name, "must be a string"))
+            })
+            .transpose()
     }
 
     fn text(&self, name: &str) -> Result<&str, Refusal> {
-        self.optional(name)?.ok_or_else(|| field::invalid(name, "is missing"))
+        self.optional(name)?
+            .ok_or_else(|| field::invalid(name, "is missing"))
     }
 
     fn origin(&self) -> Result<Origin, Refusal> {
-        let agent =
-            self.headers.get(header::USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes()).into_owned());
+        let agent = self
+            .headers
+            .get(header::USER_AGENT)
+            .map(|agent| String::from_utf8_lossy(agent.as_bytes()).into_owned());
         let origin = field::origin(
             self.optional("deviceId")?.unwrap_or_default().into(),
             String::new(),
             agent.unwrap_or_default(),
         )?;
-        Ok(Origin { ip: self.sender.and_then(|sender| sender.0), ..origin })
+        Ok(Origin {
+            ip: self.sender.and_then(|sender| sender.0),
+            ..origin
+        })
     }
 
     fn cookie(&self, name: &str) -> Result<Option<&str>, Refusal> {
-        let cookie = if self.accounts.settings.cookies { browser::cookie(&self.headers, name)? } else { None };
+        let cookie = if self.accounts.settings.cookies {
+            browser::cookie(&self.headers, name)?
+        } else {
+            None
+        };
         Ok(cookie.and_then(|token| str::from_utf8(token).ok()))
     }
 
@@ -112,11 +155,14 @@ impl Call {
     }
 
     fn refresh_token(&self) -> Result<Option<&str>, Refusal> {
-        self.optional("refreshToken")?.map_or_else(|| self.cookie(cookies::REFRESH), |token| Ok(Some(token)))
+        self.optional("refreshToken")?
+            .map_or_else(|| self.cookie(cookies::REFRESH), |token| Ok(Some(token)))
     }
 
     async fn signed_in(&self) -> Result<SignedIn, Refusal> {
-        self.accounts.signed_in(self.access_token()?.ok_or_else(no_token)?).await
+        self.accounts
+            .signed_in(self.access_token()?.ok_or_else(no_token)?)
+            .await
     }
 
     /// Adds the tokens to a reply: in its body, or in cookies alone.
@@ -126,10 +172,13 @@ impl Call {
         let expires_in = pair.access_expires_at.seconds() - now.seconds();
         if settings.cookies {
             body["tokens"] = json!({"expiresIn": expires_in});
-            return Ok((cookies::headers(settings, &self.headers, Some(pair), now), Json(body)).into_response());
+            return Ok((
+                cookies::headers(settings, &self.headers, Some(pair), now),
+                Json(body),
+            )
+                .into_response());
         }
-        body["tokens"] =
-            json!({"accessToken": pair.access_token, "refreshToken": pair.refresh_token, "expiresIn": expires_in});
+        body["tokens"] = json!({"accessToken": pair.access_token, "refreshToken": pair.refresh_token, "expiresIn": expires_in});
         ok(body)
     }
 }
@@ -143,7 +192,11 @@ fn ok(body: Value) -> Reply {
 }
 
 fn with_user(user: &User) -> Value {
-    let organizations: Vec<_> = user.roles.iter().map(|(id, role)| json!({"id": id, "role": role})).collect();
+    let organizations: Vec<_> = user
+        .roles
+        .iter()
+        .map(|(id, role)| json!({"id": id, "role": role}))
+        .collect();
     let image = Some(&user.image).filter(|image| !image.is_empty());
     json!({"user": {
         "id": user.id, "email": user.email, "name": user.name, "image": image,
@@ -152,24 +205,43 @@ fn with_user(user: &User) -> Value {
 }
 
 fn segment(path: Result<Path<String>, PathRejection>) -> Result<String, Refusal> {
-    path.map(|Path(text)| text).map_err(|_| field::invalid("the path", "is not UTF-8"))
+    path.map(|Path(text)| text)
+        .map_err(|_| field::invalid("the path", "is not UTF-8"))
 }
 
 async fn register(call: Call) -> Reply {
     let name = call.optional("name")?.unwrap_or_default();
-    match call.accounts.register(call.text("email")?, call.text("password")?, name, call.origin()?).await? {
+    match call
+        .accounts
+        .register(
+            call.text("email")?,
+            call.text("password")?,
+            name,
+            call.origin()?,
+        )
+        .await?
+    {
         (user, Some(pair)) => call.grant(with_user(&user), &pair),
         (user, None) => ok(with_user(&user)),
     }
 }
 
 async fn login(call: Call) -> Reply {
-    let (user, pair) = call.accounts.login(call.text("email")?, call.text("password")?, call.origin()?).await?;
+    let (user, pair) = call
+        .accounts
+        .login(call.text("email")?, call.text("password")?, call.origin()?)
+        .await?;
     call.grant(with_user(&user), &pair)
 }
 
 async fn refresh(call: Call) -> Reply {
-    call.grant(json!({}), &call.accounts.refresh(call.refresh_token()?.ok_or_else(no_token)?, call.origin()?).await?)
+    call.grant(
+        json!({}),
+        &call
+            .accounts
+            .refresh(call.refresh_token()?.ok_or_else(no_token)?, call.origin()?)
+            .await?,
+    )
 }
 
 async fn me(call: Call) -> Reply {
@@ -180,18 +252,37 @@ async fn profile(call: Call) -> Reply {
     let me = call.signed_in().await?;
     // A page may send the whole user back, with the address that it has.
     let is_echo = |name: &str, value: &Value| match name {
-        "email" => value.as_str().is_some_and(|email| normal_email(email).ok() == normal_email(&me.user.email).ok()),
+        "email" => value
+            .as_str()
+            .is_some_and(|email| normal_email(email).ok() == normal_email(&me.user.email).ok()),
         _ => name == "emailVerified",
     };
-    for (name, _) in call.body.iter().filter(|(name, value)| !value.is_null() && !is_echo(name, value)) {
-        if let Some(what) = ["email", "password"].into_iter().find(|what| name.to_lowercase().contains(what)) {
-            return Err(
-                field::invalid(what, format!("cannot be changed here; use POST /api/auth/change-{what}")).into()
-            );
+    for (name, _) in call
+        .body
+        .iter()
+        .filter(|(name, value)| !value.is_null() && !is_echo(name, value))
+    {
+        if let Some(what) = ["email", "password"]
+            .into_iter()
+            .find(|what| name.to_lowercase().contains(what))
+        {
+            return Err(field::invalid(
+                what,
+                format!("cannot be changed here; use POST /api/auth/change-{what}"),
+            )
+            .into());
         }
     }
-    let image = if call.body.get("image").is_some_and(Value::is_null) { Some("") } else { call.optional("image")? };
-    let edit = Edit { name: call.optional("name")?.map(Into::into), image: image.map(Into::into), ..Edit::default() };
+    let image = if call.body.get("image").is_some_and(Value::is_null) {
+        Some("")
+    } else {
+        call.optional("image")?
+    };
+    let edit = Edit {
+        name: call.optional("name")?.map(Into::into),
+        image: image.map(Into::into),
+        ..Edit::default()
+    };
     ok(with_user(&call.accounts.update_user(&me.user, edit).await?))
 }
 
@@ -202,33 +293,75 @@ async fn logout(call: Call) -> Reply {
         .map_or(Some(false), Value::as_bool)
         .ok_or_else(|| field::invalid("all", "must be true or false"))?;
     let mut outcome = Err(no_token());
-    for token in [call.access_token().unwrap_or_default(), call.refresh_token()?].into_iter().flatten() {
+    for token in [
+        call.access_token().unwrap_or_default(),
+        call.refresh_token()?,
+    ]
+    .into_iter()
+    .flatten()
+    {
         if outcome.is_err() {
             outcome = call.accounts.logout(token, all).await;
         }
     }
     // After a fault the cookies stay, so that the user can try again.
-    let is_over = outcome.as_ref().err().is_none_or(|refusal| refusal.reason.code() == tonic::Code::Unauthenticated);
+    let is_over = outcome
+        .as_ref()
+        .err()
+        .is_none_or(|refusal| refusal.reason.code() == tonic::Code::Unauthenticated);
     let settings = &call.accounts.settings;
-    let cleared = (settings.cookies && is_over)
-        .then(|| cookies::headers(settings, &call.headers, None, call.accounts.core.clock.now()));
-    Ok((cleared, outcome.map(|confirmed| Json(json!({"confirmed": confirmed}))).map_err(Failure)).into_response())
+    let cleared = (settings.cookies && is_over).then(|| {
+        cookies::headers(
+            settings,
+            &call.headers,
+            None,
+            call.accounts.core.clock.now(),
+        )
+    });
+    Ok((
+        cleared,
+        outcome
+            .map(|confirmed| Json(json!({"confirmed": confirmed})))
+            .map_err(Failure),
+    )
+        .into_response())
 }
 
 async fn switch_organization(call: Call) -> Reply {
     let me = call.signed_in().await?;
-    let organization = call.optional("organizationId")?.map_or_else(|| call.text("organizationID"), Ok)?;
+    let organization = call
+        .optional("organizationId")?
+        .map_or_else(|| call.text("organizationID"), Ok)?;
     // A cookie that is not asked for may be left over from another session.
     let is_needed = call.accounts.settings.switch_needs_refresh_token();
-    let refresh_token = if is_needed { call.refresh_token()? } else { call.optional("refreshToken")? };
-    call.grant(with_user(&me.user), &call.accounts.switch_organization(&me, organization, refresh_token).await?)
+    let refresh_token = if is_needed {
+        call.refresh_token()?
+    } else {
+        call.optional("refreshToken")?
+    };
+    call.grant(
+        with_user(&me.user),
+        &call
+            .accounts
+            .switch_organization(&me, organization, refresh_token)
+            .await?,
+    )
 }
 
 async fn sessions(call: Call) -> Reply {
     let me = call.signed_in().await?;
-    let page = call.query.split('&').find_map(|pair| pair.strip_prefix("pageToken=")).unwrap_or_default();
-    let (sessions, next) =
-        call.accounts.sessions(&me, field::optional("pageToken", page.into(), field::parsed)?).await?;
+    let page = call
+        .query
+        .split('&')
+        .find_map(|pair| pair.strip_prefix("pageToken="))
+        .unwrap_or_default();
+    let (sessions, next) = call
+        .accounts
+        .sessions(
+            &me,
+            field::optional("pageToken", page.into(), field::parsed)?,
+        )
+        .await?;
     let describe = |session: &Session| {
         json!({
             "id": session.id, "current": session.id == me.session.id,
@@ -237,47 +370,77 @@ async fn sessions(call: Call) -> Reply {
             "expiresAt": session.expires_at.to_string(),
         })
     };
-    ok(json!({"sessions": sessions.iter().map(describe).collect::<Vec<_>>(), "nextPageToken": next}))
+    ok(
+        json!({"sessions": sessions.iter().map(describe).collect::<Vec<_>>(), "nextPageToken": next}),
+    )
 }
 
 async fn end_session(id: Result<Path<String>, PathRejection>, call: Call) -> Reply {
     let me = call.signed_in().await?;
-    ok(json!({"confirmed": call.accounts.end_session(&me, field::parsed("the session's id", segment(id)?)?).await?}))
+    ok(
+        json!({"confirmed": call.accounts.end_session(&me, field::parsed("the session's id", segment(id)?)?).await?}),
+    )
 }
 
 async fn change_password(call: Call) -> Reply {
     let me = call.signed_in().await?;
     let pair = call
         .accounts
-        .change_password(&me, call.text("currentPassword")?, call.text("newPassword")?, call.origin()?)
+        .change_password(
+            &me,
+            call.text("currentPassword")?,
+            call.text("newPassword")?,
+            call.origin()?,
+        )
         .await?;
     call.grant(with_user(&me.user), &pair)
 }
 
 async fn change_email(call: Call) -> Reply {
     let me = call.signed_in().await?;
-    call.accounts.request_move(&me, call.text("newEmail")?, call.text("password")?, &call.origin()?).await?;
+    call.accounts
+        .request_move(
+            &me,
+            call.text("newEmail")?,
+            call.text("password")?,
+            &call.origin()?,
+        )
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
 }
 
 async fn forgot_password(call: Call) -> Reply {
-    call.accounts.request_reset(call.text("email")?, &call.origin()?).await?;
+    call.accounts
+        .request_reset(call.text("email")?, &call.origin()?)
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
 }
 
 async fn reset_password(call: Call) -> Reply {
-    call.accounts.reset_password(call.text("token")?, call.text("newPassword")?, &call.origin()?).await?;
+    call.accounts
+        .reset_password(
+            call.text("token")?,
+            call.text("newPassword")?,
+            &call.origin()?,
+        )
+        .await?;
     ok(json!({}))
 }
 
 async fn send_verification(call: Call) -> Reply {
-    call.accounts.request_verification(call.text("email")?, &call.origin()?).await?;
+    call.accounts
+        .request_verification(call.text("email")?, &call.origin()?)
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))).into_response())
 }
 
 async fn verify_email(call: Call) -> Reply {
     call.accounts
-        .verify_email(call.text("token")?, call.optional("password")?.unwrap_or_default(), &call.origin()?)
+        .verify_email(
+            call.text("token")?,
+            call.optional("password")?.unwrap_or_default(),
+            &call.origin()?,
+        )
         .await?;
     ok(json!({}))
 }
@@ -286,16 +449,27 @@ async fn set_public_key(call: Call) -> Reply {
     let me = call.signed_in().await?;
     let key = jws::decode_any(call.text("publicKey")?);
     let key = field::public_key(&key.ok_or_else(|| field::invalid("publicKey", "is not base64"))?)?;
-    call.accounts.core.sealing.set_public_key(&call.accounts.settings.realm, &me.user.id, key).await?;
+    call.accounts
+        .core
+        .sealing
+        .set_public_key(&call.accounts.settings.realm, &me.user.id, key)
+        .await?;
     ok(json!({}))
 }
 
 async fn sealed_values(call: Call) -> Reply {
-    let (vault, _) = call.accounts.core.sealing.vault(call.accounts.target(&call.signed_in().await?.user.id)).await?;
+    let (vault, _) = call
+        .accounts
+        .core
+        .sealing
+        .vault(call.accounts.target(&call.signed_in().await?.user.id))
+        .await?;
     let values = vault.values.iter().map(|(name, value)| {
         json!({"name": name, "size": value.size, "publicKey": STANDARD.encode(&value.public_key), "storedAt": value.stored_at.to_string()})
     });
-    ok(json!({"values": values.collect::<Vec<_>>(), "publicKey": STANDARD.encode(&vault.public_key)}))
+    ok(
+        json!({"values": values.collect::<Vec<_>>(), "publicKey": STANDARD.encode(&vault.public_key)}),
+    )
 }
 
 async fn sealed_value(name: Result<Path<String>, PathRejection>, call: Call) -> Reply {

@@ -17,7 +17,12 @@ impl From<Refusal> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let Refusal { reason, detail, retry_after, .. } = self.0;
+        let Refusal {
+            reason,
+            detail,
+            retry_after,
+            ..
+        } = self.0;
         let status = match reason.code() {
             _ if reason == Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Code::InvalidArgument => StatusCode::BAD_REQUEST,
@@ -29,12 +34,20 @@ impl IntoResponse for Failure {
             Code::ResourceExhausted | Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        let mut response =
-            (status, axum::Json(json!({"error": {"code": reason.as_str(), "message": detail}}))).into_response();
+        let mut response = (
+            status,
+            axum::Json(json!({"error": {"code": reason.as_str(), "message": detail}})),
+        )
+            .into_response();
         response.extensions_mut().insert(reason);
-        response.headers_mut().extend(retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+        response
+            .headers_mut()
+            .extend(retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
         if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"countersign\""));
+            response.headers_mut().insert(
+                WWW_AUTHENTICATE,
+                HeaderValue::from_static("Bearer realm=\"countersign\""),
+            );
         }
         response
     }

@@ -12,7 +12,10 @@ pub struct OAuthError(pub &'static str, pub Refusal);
 
 /// Whether the failure is ours, and says nothing of the request.
 pub fn is_fault(refusal: &Refusal) -> bool {
-    matches!(refusal.reason.code(), Code::Unavailable | Code::ResourceExhausted | Code::Aborted | Code::Internal)
+    matches!(
+        refusal.reason.code(),
+        Code::Unavailable | Code::ResourceExhausted | Code::Aborted | Code::Internal
+    )
 }
 
 impl From<Refusal> for OAuthError {
@@ -39,14 +42,26 @@ impl IntoResponse for OAuthError {
             _ => StatusCode::BAD_REQUEST,
         };
         // The standard allows only printable ASCII, with no quote or backslash.
-        let description = refusal.to_string().replace(['"', '\\'], "'").replace(|c| !(' '..='~').contains(&c), "?");
-        let mut response = (status, Json(json!({"error": code, "error_description": description}))).into_response();
+        let description = refusal
+            .to_string()
+            .replace(['"', '\\'], "'")
+            .replace(|c| !(' '..='~').contains(&c), "?");
+        let mut response = (
+            status,
+            Json(json!({"error": code, "error_description": description})),
+        )
+            .into_response();
         response.extensions_mut().insert(refusal.reason);
-        response.headers_mut().extend(refusal.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
+        response.headers_mut().extend(
+            refusal
+                .retry_after
+                .map(|seconds| (header::RETRY_AFTER, seconds.into())),
+        );
         if status == StatusCode::UNAUTHORIZED {
-            response
-                .headers_mut()
-                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"countersign\""));
+            response.headers_mut().insert(
+                header::WWW_AUTHENTICATE,
+                HeaderValue::from_static("Basic realm=\"countersign\""),
+            );
         }
         response
     }

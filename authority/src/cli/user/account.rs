@@ -27,25 +27,39 @@ pub struct Context {
 
 /// Empty if the row has none. `None` for a list or an object.
 fn text(row: &Sorted, field: Field) -> Option<String> {
-    row.all(field).next().map_or(Some(String::new()), Cell::text)
+    row.all(field)
+        .next()
+        .map_or(Some(String::new()), Cell::text)
 }
 
 /// A time counts as true, as in `deleted_at`.
 fn flag(text: &str) -> Option<Option<bool>> {
     match text.trim() {
         none if none.is_empty() || date::is_zero(none) => Some(None),
-        given => cell::boolean(given).or_else(|| date::read(given).map(|_| true)).map(Some),
+        given => cell::boolean(given)
+            .or_else(|| date::read(given).map(|_| true))
+            .map(Some),
     }
 }
 
 /// The dates of a row that show in which order its file has them.
 pub fn orders(row: &Sorted) -> impl Iterator<Item = Order> {
-    let is_dated =
-        |field| matches!(field, Field::CreatedAt | Field::EmailVerified | Field::Disabled | Field::DisabledUntil);
-    let cells = row.read.iter().filter(move |(field, _)| is_dated(*field)).map(|(_, cell)| cell).chain(&row.unread);
-    let texts = cells
-        .filter_map(|cell| cell.value.as_str())
-        .filter(|text| text.get(1..3).is_some_and(|start| start.contains(['/', '-'])));
+    let is_dated = |field| {
+        matches!(
+            field,
+            Field::CreatedAt | Field::EmailVerified | Field::Disabled | Field::DisabledUntil
+        )
+    };
+    let cells = row
+        .read
+        .iter()
+        .filter(move |(field, _)| is_dated(*field))
+        .map(|(_, cell)| cell)
+        .chain(&row.unread);
+    let texts = cells.filter_map(|cell| cell.value.as_str()).filter(|text| {
+        text.get(1..3)
+            .is_some_and(|start| start.contains(['/', '-']))
+    });
     texts.filter_map(|text| match date::read(text)? {
         Date::Showing(order, _) => Some(order),
         _ => None,
@@ -60,7 +74,11 @@ fn standing(row: &Sorted, context: Context) -> Result<(bool, bool), String> {
     for (field, cell) in &row.read {
         let unreadable = |wanted: &str| format!("{} must be {wanted}", cell.name);
         let text = cell.text();
-        let truth = || text.as_deref().and_then(flag).ok_or_else(|| unreadable("true or false"));
+        let truth = || {
+            text.as_deref()
+                .and_then(flag)
+                .ok_or_else(|| unreadable("true or false"))
+        };
         match field {
             Field::Disabled => is_barred |= truth()? == Some(true),
             // An empty cell too: `WHERE is_active` passes no NULL.
@@ -87,7 +105,8 @@ fn standing(row: &Sorted, context: Context) -> Result<(bool, bool), String> {
 }
 
 fn created_at(row: &Sorted, context: Context) -> Result<Option<Time>, &'static str> {
-    const UNREADABLE: &str = "its creation time is not a past time like 2024-01-31T12:00:00Z, and is left out";
+    const UNREADABLE: &str =
+        "its creation time is not a past time like 2024-01-31T12:00:00Z, and is left out";
     let given = text(row, Field::CreatedAt).ok_or(UNREADABLE)?;
     if given.trim().is_empty() || date::is_zero(&given) {
         return Ok(None);
@@ -95,20 +114,29 @@ fn created_at(row: &Sorted, context: Context) -> Result<Option<Time>, &'static s
     let time = date::read(&given).ok_or(UNREADABLE)?.time(context.order);
     let time =
         time.ok_or("its creation time is left out, as the file does not show whether the day or the month is first")?;
-    if time > context.now + AHEAD { Err(UNREADABLE) } else { Ok(Some(time)) }
+    if time > context.now + AHEAD {
+        Err(UNREADABLE)
+    } else {
+        Ok(Some(time))
+    }
 }
 
 fn name(row: &Sorted) -> Option<String> {
     let name = match text(row, Field::Name)? {
-        none if none.is_empty() => format!("{} {}", text(row, Field::FirstName)?, text(row, Field::LastName)?),
+        none if none.is_empty() => format!(
+            "{} {}",
+            text(row, Field::FirstName)?,
+            text(row, Field::LastName)?
+        ),
         name => name,
     };
     accounts::check_name(&name).ok()
 }
 
 pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
-    let needed =
-        |field: Field| text(row, field).ok_or_else(|| format!("{} must be text or a whole number", field.name()));
+    let needed = |field: Field| {
+        text(row, field).ok_or_else(|| format!("{} must be text or a whole number", field.name()))
+    };
     let id = needed(Field::Id)?;
     let email = needed(Field::Email)?;
     let mut hash = needed(Field::PasswordHash)?.trim().to_owned();
@@ -129,14 +157,22 @@ pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
         notes.push("its password is temporary or has expired, and is left out; its user must reset it, unless they have used or changed it here");
     }
     if let Err(refusal) = accounts::check_hash(&hash) {
-        let ban = if disabled { ", and this row bars the user; disable any account that they have" } else { "" };
+        let ban = if disabled {
+            ", and this row bars the user; disable any account that they have"
+        } else {
+            ""
+        };
         return Err(format!("{}{ban}", refusal.detail));
     }
 
     let mut or_note = |note| notes.push(note);
-    let name = name(row).ok_or("its name is not text of at most 256 bytes, and is left out").map_err(&mut or_note);
+    let name = name(row)
+        .ok_or("its name is not text of at most 256 bytes, and is left out")
+        .map_err(&mut or_note);
     let image = text(row, Field::Image).and_then(|url| accounts::check_image(&url).ok());
-    let image = image.ok_or("its image is not an http or https URL, and is left out").map_err(&mut or_note);
+    let image = image
+        .ok_or("its image is not an http or https URL, and is left out")
+        .map_err(&mut or_note);
     let verified = text(row, Field::EmailVerified).as_deref().and_then(flag);
     let verified = verified
         .ok_or("its address is taken as not verified, as that cell is neither true nor false")
@@ -151,5 +187,13 @@ pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
         created_at: created_at.unwrap_or_default().map(Into::into),
         ..Default::default()
     };
-    Ok(Account { record: pb::UserRecord { user: Some(user), disabled, password_hash: hash, must_reset }, notes })
+    Ok(Account {
+        record: pb::UserRecord {
+            user: Some(user),
+            disabled,
+            password_hash: hash,
+            must_reset,
+        },
+        notes,
+    })
 }

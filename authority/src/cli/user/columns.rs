@@ -32,11 +32,23 @@ pub enum Field {
 /// Each field's usual names, the best first, as [`plain`] spells them.
 const NAMES: [(Field, &str); 14] = [
     (Field::Id, "id userid uid uuid sub localid"),
-    (Field::Email, "email emailaddress mail useremail primaryemail primaryemailaddress profileemail login"),
-    (Field::Name, "name fullname displayname profiledisplayname rawusermetadatafullname rawusermetadataname"),
+    (
+        Field::Email,
+        "email emailaddress mail useremail primaryemail primaryemailaddress profileemail login",
+    ),
+    (
+        Field::Name,
+        "name fullname displayname profiledisplayname rawusermetadatafullname rawusermetadataname",
+    ),
     (Field::FirstName, "firstname givenname profilefirstname"),
-    (Field::LastName, "lastname familyname surname profilelastname"),
-    (Field::Image, "image imageurl picture avatar avatarurl photourl rawusermetadataavatarurl"),
+    (
+        Field::LastName,
+        "lastname familyname surname profilelastname",
+    ),
+    (
+        Field::Image,
+        "image imageurl picture avatar avatarurl photourl rawusermetadataavatarurl",
+    ),
     (
         Field::EmailVerified,
         "emailverified verified isverified emailconfirmed emailverifiedat emailconfirmedat confirmedat",
@@ -45,7 +57,10 @@ const NAMES: [(Field, &str); 14] = [
         Field::CreatedAt,
         "createdat created datejoined createdon createdtimestamp usercreatedate userregistered metadatacreationtime",
     ),
-    (Field::PasswordHash, "passwordhash hashedpassword encryptedpassword passworddigest hash password userpass"),
+    (
+        Field::PasswordHash,
+        "passwordhash hashedpassword encryptedpassword passworddigest hash password userpass",
+    ),
     (
         Field::Disabled,
         "disabled isdisabled disabledat blocked isblocked blockedat banned isbanned bannedat suspended issuspended \
@@ -56,7 +71,10 @@ const NAMES: [(Field, &str); 14] = [
         Field::DisabledUntil,
         "disableduntil banneduntil banexpires blockeduntil suspendeduntil lockeduntil lockoutend lockoutenddateutc",
     ),
-    (Field::Active, "active isactive enabled isenabled accountenabled accountnonlocked accountnonexpired"),
+    (
+        Field::Active,
+        "active isactive enabled isenabled accountenabled accountnonlocked accountnonexpired",
+    ),
     (Field::Status, "status userstatus accountstatus"),
     (
         Field::MustReset,
@@ -68,13 +86,19 @@ const NAMES: [(Field, &str); 14] = [
 /// The rank is zero for a column of `--map`, and otherwise the place of its name, from one.
 static KNOWN: LazyLock<HashMap<&str, (Field, usize)>> = LazyLock::new(|| {
     let ranked = |&(field, names): &(Field, &'static str)| {
-        names.split(' ').zip(1..).map(move |(name, rank)| (name, (field, rank)))
+        names
+            .split(' ')
+            .zip(1..)
+            .map(move |(name, rank)| (name, (field, rank)))
     };
     NAMES.iter().flat_map(ranked).collect()
 });
 
 pub fn plain(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    name.chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 impl Field {
@@ -82,22 +106,35 @@ impl Field {
     fn is_repeatable(self) -> bool {
         matches!(
             self,
-            Self::Disabled | Self::DisabledUntil | Self::DisabledIfSet | Self::Active | Self::Status | Self::MustReset
+            Self::Disabled
+                | Self::DisabledUntil
+                | Self::DisabledIfSet
+                | Self::Active
+                | Self::Status
+                | Self::MustReset
         )
     }
 
     pub fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+        self.to_possible_value()
+            .map(|value| value.get_name().into())
+            .unwrap_or_default()
     }
 }
 
 /// Parses `COLUMN=FIELD`.
 pub fn parse_mapping(text: &str) -> Result<(String, Field), String> {
-    let fields = || Vec::from_iter(Field::value_variants().iter().map(|field| field.name())).join(", ");
-    let parsed = text
-        .rsplit_once('=')
-        .and_then(|(column, field)| Some((column.into(), Field::from_str(field.trim(), true).ok()?)));
-    parsed.ok_or_else(|| format!("write it like user_mail=email, with one of these after the `=`: {}", fields()))
+    let fields =
+        || Vec::from_iter(Field::value_variants().iter().map(|field| field.name())).join(", ");
+    let parsed = text.rsplit_once('=').and_then(|(column, field)| {
+        Some((column.into(), Field::from_str(field.trim(), true).ok()?))
+    });
+    parsed.ok_or_else(|| {
+        format!(
+            "write it like user_mail=email, with one of these after the `=`: {}",
+            fields()
+        )
+    })
 }
 
 /// A value of a row. One within an object is named by its path, like `profile.email`.
@@ -119,7 +156,10 @@ pub struct Sorted {
 
 impl Sorted {
     pub fn all(&self, wanted: Field) -> impl Iterator<Item = &Cell> {
-        self.read.iter().filter(move |(field, _)| *field == wanted).map(|(_, cell)| cell)
+        self.read
+            .iter()
+            .filter(move |(field, _)| *field == wanted)
+            .map(|(_, cell)| cell)
     }
 }
 
@@ -141,7 +181,10 @@ impl Columns {
 
     fn meaning(&self, name: &str) -> Option<(Field, usize)> {
         let name = plain(name);
-        self.0.get(&name).map(|field| (*field, 0)).or_else(|| KNOWN.get(&*name).copied())
+        self.0
+            .get(&name)
+            .map(|field| (*field, 0))
+            .or_else(|| KNOWN.get(&*name).copied())
     }
 
     pub fn is_email(&self, name: &str) -> bool {
@@ -163,24 +206,45 @@ impl Columns {
                     if rank == 0 {
                         sorted.named.push(plain(&name));
                     }
-                    meant.push((rank, field, Cell { name, value, is_mapped: rank == 0 }));
+                    meant.push((
+                        rank,
+                        field,
+                        Cell {
+                            name,
+                            value,
+                            is_mapped: rank == 0,
+                        },
+                    ));
                 }
                 None => match parsed(value) {
                     Value::Object(members) if !members.is_empty() => {
-                        waiting.extend(members.into_iter().map(|(member, value)| (format!("{name}.{member}"), value)));
+                        waiting.extend(
+                            members
+                                .into_iter()
+                                .map(|(member, value)| (format!("{name}.{member}"), value)),
+                        );
                     }
                     Value::Array(items) if !items.is_empty() => {
                         waiting.extend(items.into_iter().map(|item| (name.clone(), item)))
                     }
-                    value => sorted.unread.push(Cell { name, value, is_mapped: false }),
+                    value => sorted.unread.push(Cell {
+                        name,
+                        value,
+                        is_mapped: false,
+                    }),
                 },
             }
         }
         meant.sort_by_key(|(rank, ..)| *rank);
         let mut taken = HashMap::new();
-        for (rank, field, cell) in meant.into_iter().filter(|(_, field, _)| *field != Field::Ignore) {
+        for (rank, field, cell) in meant
+            .into_iter()
+            .filter(|(_, field, _)| *field != Field::Ignore)
+        {
             match taken.get(&field).filter(|_| !field.is_repeatable()) {
-                Some(best) if *best == rank => return Err(format!("`{}` is named twice; remove one", field.name())),
+                Some(best) if *best == rank => {
+                    return Err(format!("`{}` is named twice; remove one", field.name()));
+                }
                 Some(_) => sorted.unread.push(cell),
                 None => {
                     taken.insert(field, rank);
@@ -194,7 +258,9 @@ impl Columns {
 
 /// MongoDB wraps ids and times.
 fn unwrapped(mut value: Value) -> Value {
-    while let Some(inner) = ["$oid", "$date", "$numberLong"].iter().find_map(|key| value.get_mut(key).map(Value::take))
+    while let Some(inner) = ["$oid", "$date", "$numberLong"]
+        .iter()
+        .find_map(|key| value.get_mut(key).map(Value::take))
     {
         value = inner;
     }
@@ -204,7 +270,8 @@ fn unwrapped(mut value: Value) -> Value {
 /// A database's JSON column comes as text.
 fn parsed(value: Value) -> Value {
     let text = value.as_str().filter(|text| text.starts_with(['{', '[']));
-    text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or(value)
+    text.and_then(|text| serde_json::from_str(text).ok())
+        .unwrap_or(value)
 }
 
 impl Cell {

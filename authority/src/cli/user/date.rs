@@ -55,7 +55,10 @@ impl Date {
     pub fn latest(self) -> Time {
         match self {
             Self::Plain(time) | Self::Showing(_, time) => time,
-            Self::Either { day_first, month_first } => day_first.max(month_first),
+            Self::Either {
+                day_first,
+                month_first,
+            } => day_first.max(month_first),
         }
     }
 }
@@ -89,19 +92,51 @@ fn read_with(text: &str, century: u32) -> Option<Date> {
     if let Some(time) = compact(&text).or_else(|| counted(text.parse().ok()?)) {
         return Some(Date::Plain(time));
     }
-    let hour_at = text.find(':').map(|colon| text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len());
+    let hour_at = text.find(':').map(|colon| {
+        text[..colon]
+            .trim_end_matches(|c: char| c.is_ascii_digit())
+            .len()
+    });
     let (day, clock) = text.split_at(hour_at.unwrap_or(text.len()));
-    let since_midnight = if clock.is_empty() { 0 } else { clock_millis(clock)? };
-    let at = |year, month, day| Some(Time(midnight(year, month, day)? + since_midnight).clamp(Time(0), LATEST));
+    let since_midnight = if clock.is_empty() {
+        0
+    } else {
+        clock_millis(clock)?
+    };
+    let at = |year, month, day| {
+        Some(Time(midnight(year, month, day)? + since_midnight).clamp(Time(0), LATEST))
+    };
 
-    let day = if clock.is_empty() { day } else { day.strip_suffix('t').unwrap_or(day) };
-    let is_filler = |word: &str| word.is_empty() || word == "at" || WEEKDAYS.iter().any(|name| word.starts_with(name));
-    let words: Vec<_> = day.split([' ', ',', '/', '-', '.']).filter(|word| !is_filler(word)).collect();
-    let [first, second, third] = words[..] else { return None };
+    let day = if clock.is_empty() {
+        day
+    } else {
+        day.strip_suffix('t').unwrap_or(day)
+    };
+    let is_filler = |word: &str| {
+        word.is_empty() || word == "at" || WEEKDAYS.iter().any(|name| word.starts_with(name))
+    };
+    let words: Vec<_> = day
+        .split([' ', ',', '/', '-', '.'])
+        .filter(|word| !is_filler(word))
+        .collect();
+    let [first, second, third] = words[..] else {
+        return None;
+    };
     let number = |word: &str| word.parse::<u32>().ok();
-    let named = |word: &str| Some(1 + MONTHS.iter().position(|name| word.len() >= 3 && name.starts_with(word))? as u32);
+    let named = |word: &str| {
+        Some(
+            1 + MONTHS
+                .iter()
+                .position(|name| word.len() >= 3 && name.starts_with(word))? as u32,
+        )
+    };
     if first.len() == 4 && number(first).is_some() {
-        return at(number(first)?, named(second).or(number(second))?, number(third)?).map(Date::Plain);
+        return at(
+            number(first)?,
+            named(second).or(number(second))?,
+            number(third)?,
+        )
+        .map(Date::Plain);
     }
     let year = match (third.len(), number(third)?) {
         (4, year) => year,
@@ -114,9 +149,15 @@ fn read_with(text: &str, century: u32) -> Option<Date> {
         (_, Some(month)) => at(year, month, number(first)?).map(Date::Plain),
         // Wherever dates have dots, the day is first.
         _ if day.contains('.') => at(year, number(second)?, number(first)?).map(Date::Plain),
-        _ => match (at(year, number(second)?, number(first)?), at(year, number(first)?, number(second)?)) {
+        _ => match (
+            at(year, number(second)?, number(first)?),
+            at(year, number(first)?, number(second)?),
+        ) {
             (Some(day_first), Some(month_first)) if day_first != month_first => {
-                Some(Date::Either { day_first, month_first })
+                Some(Date::Either {
+                    day_first,
+                    month_first,
+                })
             }
             (Some(time), Some(_)) => Some(Date::Plain(time)),
             (Some(time), None) => Some(Date::Showing(Order::DayFirst, time)),
@@ -128,13 +169,17 @@ fn read_with(text: &str, century: u32) -> Option<Date> {
 /// `20240304`, `20240304093000` or `20240304T093000Z`.
 fn compact(text: &str) -> Option<Time> {
     let digits = text.trim_end_matches('z').replacen('t', "", 1);
-    if ![8, 12, 14].contains(&digits.len()) || !(digits.starts_with("19") || digits.starts_with("20")) {
+    if ![8, 12, 14].contains(&digits.len())
+        || !(digits.starts_with("19") || digits.starts_with("20"))
+    {
         return None;
     }
     let digits = format!("{digits:0<14}");
     let part = |from, to| digits.get(from..to)?.parse::<u32>().ok();
     let clock = format!("{}:{}:{}", part(8, 10)?, part(10, 12)?, part(12, 14)?);
-    Some(Time(midnight(part(0, 4)?, part(4, 6)?, part(6, 8)?)? + clock_millis(&clock)?).max(Time(0)))
+    Some(
+        Time(midnight(part(0, 4)?, part(4, 6)?, part(6, 8)?)? + clock_millis(&clock)?).max(Time(0)),
+    )
 }
 
 /// A spreadsheet's days, or Unix time in the unit that its size shows.
@@ -152,17 +197,32 @@ fn counted(number: f64) -> Option<Time> {
 
 fn midnight(year: u32, month: u32, day: u32) -> Option<i64> {
     // 1972 has every day that a year can have.
-    let date = format!("{:04}-{month:02}-{day:02}T00:00:00Z", if year < 1970 { 1972 } else { year });
-    let since = humantime::parse_rfc3339(&date).ok()?.duration_since(UNIX_EPOCH).ok()?;
-    if year < 1970 { Some(i64::MIN / 2) } else { since.as_millis().try_into().ok() }
+    let date = format!(
+        "{:04}-{month:02}-{day:02}T00:00:00Z",
+        if year < 1970 { 1972 } else { year }
+    );
+    let since = humantime::parse_rfc3339(&date)
+        .ok()?
+        .duration_since(UNIX_EPOCH)
+        .ok()?;
+    if year < 1970 {
+        Some(i64::MIN / 2)
+    } else {
+        since.as_millis().try_into().ok()
+    }
 }
 
 /// Of `9:00`, `09:00:00.123 PM` or `09:00:00+01:00`, from midnight in UTC.
 fn clock_millis(text: &str) -> Option<i64> {
-    let (clock, rest) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit() && !":.".contains(c)).unwrap_or(text.len()));
+    let (clock, rest) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && !":.".contains(c))
+            .unwrap_or(text.len()),
+    );
     let (clock, fraction) = clock.split_once('.').unwrap_or((clock, ""));
-    let parts: Vec<i64> = clock.split(':').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+    let parts: Vec<i64> = clock
+        .split(':')
+        .map(|part| part.parse().ok())
+        .collect::<Option<_>>()?;
     let (hour, minute, second) = match parts[..] {
         [hour @ ..24, minute @ ..60] => (hour, minute, 0),
         [hour @ ..24, minute @ ..60, second @ ..=60] => (hour, minute, second),
@@ -180,7 +240,9 @@ fn clock_millis(text: &str) -> Option<i64> {
 
 /// Of nothing, `Z`, `UTC`, `+01`, `+0100` or `GMT+01:00`.
 fn offset_minutes(zone: &str) -> Option<i64> {
-    let digits = ["utc", "gmt", "z", ":", " "].iter().fold(zone.to_owned(), |zone, word| zone.replace(word, ""));
+    let digits = ["utc", "gmt", "z", ":", " "]
+        .iter()
+        .fold(zone.to_owned(), |zone, word| zone.replace(word, ""));
     let number = match digits.len() {
         0 => 0,
         _ if !digits.starts_with(['+', '-']) => return None,

@@ -32,7 +32,15 @@ enum State {
 impl Text {
     /// A byte-order mark overrides `named`.
     pub fn new(source: Box<dyn Read>, named: Option<&'static Encoding>) -> Self {
-        Self { source, named, decoder: None, ready: VecDeque::new(), state: State::New, line: 1, notes: Vec::new() }
+        Self {
+            source,
+            named,
+            decoder: None,
+            ready: VecDeque::new(),
+            state: State::New,
+            line: 1,
+            notes: Vec::new(),
+        }
     }
 
     pub fn peek(&mut self) -> io::Result<Option<u8>> {
@@ -68,25 +76,45 @@ impl Text {
 
     fn fill(&mut self) -> io::Result<()> {
         let mut bytes = Vec::new();
-        let is_last = self.source.by_ref().take(CHUNK_BYTES).read_to_end(&mut bytes)? == 0;
+        let is_last = self
+            .source
+            .by_ref()
+            .take(CHUNK_BYTES)
+            .read_to_end(&mut bytes)?
+            == 0;
         if self.state == State::New {
-            self.decoder = marked(&bytes)?.or(self.named).map(Encoding::new_decoder_with_bom_removal);
+            self.decoder = marked(&bytes)?
+                .or(self.named)
+                .map(Encoding::new_decoder_with_bom_removal);
         }
         if self.decoder.is_none() && !bytes.is_ascii() {
             // The chunk may have ended inside a character.
             self.source.by_ref().take(3).read_to_end(&mut bytes)?;
-            // One whole character is enough, so that a stray byte is reported and does not garble the rest.
+            // One whole character is enough, so that a stray byte is reported and does not garble
+            // the rest.
             let is_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
             if !is_utf8 {
-                self.notes.push("the file is not UTF-8, and is read as Windows-1252; --encoding names another".into());
+                self.notes.push(
+                    "the file is not UTF-8, and is read as Windows-1252; --encoding names another"
+                        .into(),
+                );
             }
-            self.decoder = Some(if is_utf8 { UTF_8 } else { WINDOWS_1252 }.new_decoder_without_bom_handling());
+            self.decoder =
+                Some(if is_utf8 { UTF_8 } else { WINDOWS_1252 }.new_decoder_without_bom_handling());
         }
-        self.state = if is_last { State::Ended } else { State::Reading };
+        self.state = if is_last {
+            State::Ended
+        } else {
+            State::Reading
+        };
         if let Some(decoder) = &mut self.decoder {
             let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
             let mut text = String::with_capacity(room.unwrap_or_default());
-            if decoder.decode_to_string_without_replacement(&bytes, &mut text, is_last).0 != DecoderResult::InputEmpty {
+            if decoder
+                .decode_to_string_without_replacement(&bytes, &mut text, is_last)
+                .0
+                != DecoderResult::InputEmpty
+            {
                 self.state = State::Malformed(decoder.encoding());
             }
             bytes = text.into_bytes();
@@ -104,7 +132,13 @@ pub fn check_code_page(source: impl Read) -> io::Result<()> {
         return Ok(());
     }
     let mut line = Vec::new();
-    while sample.len() < SAMPLE_BYTES && source.by_ref().take(CHUNK_BYTES).read_until(b'\n', &mut line)? > 0 {
+    while sample.len() < SAMPLE_BYTES
+        && source
+            .by_ref()
+            .take(CHUNK_BYTES)
+            .read_until(b'\n', &mut line)?
+            > 0
+    {
         if !line.is_ascii() {
             sample.extend(&line);
         }
@@ -124,7 +158,11 @@ pub fn check_code_page(source: impl Read) -> io::Result<()> {
     if western == guessed && !has_run && !western.contains(|c| ('\u{80}'..'\u{a0}').contains(&c)) {
         return Ok(());
     }
-    let example = if guess == WINDOWS_1252 { "windows-1251".into() } else { guess.name().to_lowercase() };
+    let example = if guess == WINDOWS_1252 {
+        "windows-1251".into()
+    } else {
+        guess.name().to_lowercase()
+    };
     Err(io::Error::other(format!(
         "it is not UTF-8, and does not look like Windows-1252; name its encoding, perhaps with --encoding {example}"
     )))
@@ -133,9 +171,13 @@ pub fn check_code_page(source: impl Read) -> io::Result<()> {
 /// The encoding that a file's first bytes show.
 fn marked(start: &[u8]) -> io::Result<Option<&'static Encoding>> {
     let problem = match start {
-        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => "it is a workbook or an archive; save it as CSV",
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            "it is a workbook or an archive; save it as CSV"
+        }
         [0x1f, 0x8b, ..] => "it is compressed; unpack it first",
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] | [0, 0, ..] => "it is not UTF-8 or UTF-16 text; save it as UTF-8",
+        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] | [0, 0, ..] => {
+            "it is not UTF-8 or UTF-16 text; save it as UTF-8"
+        }
         [1..=0x7f, 0, ..] => return Ok(Some(UTF_16LE)),
         [0, 1..=0x7f, ..] => return Ok(Some(UTF_16BE)),
         _ => return Ok(Encoding::for_bom(start).map(|(encoding, _)| encoding)),

@@ -9,7 +9,10 @@ pub struct Draft(pub Cells);
 impl Draft {
     pub fn get(&self, name: &str) -> Option<&Value> {
         let name = plain(name);
-        self.0.iter().find(|(own, _)| plain(own) == name).map(|(_, value)| value)
+        self.0
+            .iter()
+            .find(|(own, _)| plain(own) == name)
+            .map(|(_, value)| value)
     }
 
     /// Empty if it is not there, or not text.
@@ -20,7 +23,10 @@ impl Draft {
     pub fn take(&mut self, name: &str) -> Value {
         let name = plain(name);
         let cells = &mut self.0;
-        cells.iter().position(|(own, _)| plain(own) == name).map_or(Value::Null, |at| cells.remove(at).1)
+        cells
+            .iter()
+            .position(|(own, _)| plain(own) == name)
+            .map_or(Value::Null, |at| cells.remove(at).1)
     }
 
     pub fn set(&mut self, name: &str, value: impl Into<Value>) {

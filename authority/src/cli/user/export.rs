@@ -9,8 +9,16 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-pub const COLUMNS: [&str; 8] =
-    ["id", "email", "name", "image", "email_verified", "disabled", "created_at", "password_hash"];
+pub const COLUMNS: [&str; 8] = [
+    "id",
+    "email",
+    "name",
+    "image",
+    "email_verified",
+    "disabled",
+    "created_at",
+    "password_hash",
+];
 
 /// Write every account, with its password hash, in a form that `import` reads
 #[derive(clap::Args)]
@@ -41,9 +49,12 @@ impl<W: Write> Writer<W> {
         }
         // Without the byte-order mark Excel assumes a legacy code page.
         write!(out, "\u{feff}{}\r\n", COLUMNS.join(","))?;
-        // All are quoted, so that a spreadsheet that also splits at `;` or tab starts no new cell inside one.
+        // All are quoted, so that a spreadsheet that also splits at `;` or tab starts no new cell
+        // inside one.
         let mut builder = csv::WriterBuilder::new();
-        builder.terminator(csv::Terminator::CRLF).quote_style(csv::QuoteStyle::Always);
+        builder
+            .terminator(csv::Terminator::CRLF)
+            .quote_style(csv::QuoteStyle::Always);
         Ok(Self::Csv(Box::new(builder.from_writer(out))))
     }
 
@@ -77,39 +88,73 @@ impl<W: Write> Writer<W> {
     }
 }
 
-pub async fn run(Flags { file, format }: Flags, mut service: Directory, link: &Link) -> anyhow::Result<ExitCode> {
-    let is_json =
-        ["jsonl", "ndjson", "json"].iter().any(|end| file.extension().is_some_and(|own| own.eq_ignore_ascii_case(end)));
-    let format =
-        format.unwrap_or(if is_json || (link.json && file == Path::new("-")) { Format::Jsonl } else { Format::Csv });
+pub async fn run(
+    Flags { file, format }: Flags,
+    mut service: Directory,
+    link: &Link,
+) -> anyhow::Result<ExitCode> {
+    let is_json = ["jsonl", "ndjson", "json"].iter().any(|end| {
+        file.extension()
+            .is_some_and(|own| own.eq_ignore_ascii_case(end))
+    });
+    let format = format.unwrap_or(if is_json || (link.json && file == Path::new("-")) {
+        Format::Jsonl
+    } else {
+        Format::Csv
+    });
     let is_watched = io::stderr().is_terminal();
     if file == Path::new("-") {
         // A bar would be drawn among the rows.
         let is_watched = is_watched && !io::stdout().is_terminal();
-        return copy(&mut service, format, io::stdout(), is_watched).await.map(|_| ExitCode::SUCCESS);
+        return copy(&mut service, format, io::stdout(), is_watched)
+            .await
+            .map(|_| ExitCode::SUCCESS);
     }
     ensure!(!file.exists(), "{} exists; name a new file", file.display());
     let unwritable = || format!("cannot write {}", file.display());
     // It has mode 0600, and gets its name only when it is whole.
-    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder = file
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
     let draft = tempfile::NamedTempFile::new_in(folder).with_context(unwritable)?;
     let count = copy(&mut service, format, draft.as_file(), is_watched).await?;
     draft.as_file().sync_all().with_context(unwritable)?;
-    draft.persist_noclobber(&file).map_err(|failure| failure.error).with_context(unwritable)?;
-    output::record(link, &json!({"exported": count, "file": file.to_string_lossy()}))
+    draft
+        .persist_noclobber(&file)
+        .map_err(|failure| failure.error)
+        .with_context(unwritable)?;
+    output::record(
+        link,
+        &json!({"exported": count, "file": file.to_string_lossy()}),
+    )
 }
 
-async fn copy(service: &mut Directory, format: Format, out: impl Write, is_watched: bool) -> anyhow::Result<u64> {
+async fn copy(
+    service: &mut Directory,
+    format: Format,
+    out: impl Write,
+    is_watched: bool,
+) -> anyhow::Result<u64> {
     let mut writer = Writer::new(format, out)?;
     let mut count = 0;
     let progress = match is_watched {
         true => {
-            let counting = pb::ListUsersRequest { page_size: 1, with_total: true, ..Default::default() };
-            Some(Progress::new(service.list_users(counting).await?.into_inner().total))
+            let counting = pb::ListUsersRequest {
+                page_size: 1,
+                with_total: true,
+                ..Default::default()
+            };
+            Some(Progress::new(
+                service.list_users(counting).await?.into_inner().total,
+            ))
         }
         false => None,
     };
-    let request = pb::ListUsersRequest { with_password_hashes: true, ..Default::default() };
+    let request = pb::ListUsersRequest {
+        with_password_hashes: true,
+        ..Default::default()
+    };
     super::each(service, request, None, |record| {
         count += 1;
         for progress in progress.iter() {

@@ -1,7 +1,10 @@
 //! `countersign user import`.
 
 use super::columns::{Field, parse_mapping};
-use super::{Directory, account::Account, firebase::HashConfig, lines::ROW_BYTES, progress::Progress, source::Source};
+use super::{
+    Directory, account::Account, firebase::HashConfig, lines::ROW_BYTES, progress::Progress,
+    source::Source,
+};
 use crate::cli::{output, remote::Link};
 use anyhow::{Context, anyhow};
 use countersign_accounts::normal_email;
@@ -50,7 +53,8 @@ pub struct Flags {
 }
 
 fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(name.as_bytes()).ok_or("it is not a name like utf-8, windows-1250 or shift_jis")
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .ok_or("it is not a name like utf-8, windows-1250 or shift_jis")
 }
 
 /// The line on which each address and id first came, by digest so that long ones cost no more.
@@ -59,15 +63,26 @@ struct Seen(HashMap<[u8; 16], u64>);
 
 impl Seen {
     fn admit(&mut self, line: u64, account: Account) -> Result<Account, String> {
-        let Some(user) = &account.record.user else { return Ok(account) };
+        let Some(user) = &account.record.user else {
+            return Ok(account);
+        };
         let email = normal_email(&user.email).map_err(|refusal| refusal.detail.into_owned())?;
         let mut keys = Vec::new();
-        for (field, value) in [("email", &email), ("id", &user.id)].into_iter().filter(|(_, value)| !value.is_empty()) {
-            let digest = Sha256::new().chain_update(field).chain_update(value).finalize();
+        for (field, value) in [("email", &email), ("id", &user.id)]
+            .into_iter()
+            .filter(|(_, value)| !value.is_empty())
+        {
+            let digest = Sha256::new()
+                .chain_update(field)
+                .chain_update(value)
+                .finalize();
             let key = std::array::from_fn(|at| digest[at]);
             if let Some(first) = self.0.get(&key) {
-                let ban =
-                    if account.record.disabled { ", and this row bars the user; disable that account" } else { "" };
+                let ban = if account.record.disabled {
+                    ", and this row bars the user; disable that account"
+                } else {
+                    ""
+                };
                 return Err(format!("{field} is the same as on line {first}{ban}"));
             }
             keys.push((key, line));
@@ -100,7 +115,13 @@ type Row = (u64, Result<Account, String>);
 
 impl Tally {
     fn rows(&self) -> u64 {
-        let Counts { created, updated, existing, bad, .. } = self.counts;
+        let Counts {
+            created,
+            updated,
+            existing,
+            bad,
+            ..
+        } = self.counts;
         created + updated + existing + bad
     }
 
@@ -108,7 +129,8 @@ impl Tally {
         self.counts.bad += 1;
         self.progress.say(&format!("line {line}: {problem}"));
         if self.problems.len() < MOST_LISTED {
-            self.problems.push(json!({"line": line, "problem": problem}));
+            self.problems
+                .push(json!({"line": line, "problem": problem}));
         }
     }
 
@@ -120,8 +142,16 @@ impl Tally {
         }
     }
 
-    fn count(&mut self, line: u64, account: Account, result: pb::ImportResult) -> anyhow::Result<()> {
-        match result.outcome.with_context(|| format!("the authority's reply says nothing of line {line}"))? {
+    fn count(
+        &mut self,
+        line: u64,
+        account: Account,
+        result: pb::ImportResult,
+    ) -> anyhow::Result<()> {
+        match result
+            .outcome
+            .with_context(|| format!("the authority's reply says nothing of line {line}"))?
+        {
             Outcome::Problem(problem) => {
                 self.refuse(line, &problem);
                 return Ok(());
@@ -134,19 +164,41 @@ impl Tally {
             Outcome::Existing(_) if result.updated => self.counts.updated += 1,
             Outcome::Existing(_) => self.counts.existing += 1,
         }
-        for note in account.notes.into_iter().chain(result.notes.iter().map(String::as_str)) {
+        for note in account
+            .notes
+            .into_iter()
+            .chain(result.notes.iter().map(String::as_str))
+        {
             self.note(line, note);
         }
         Ok(())
     }
 
-    async fn send(&mut self, service: &mut Directory, batch: Vec<Row>, flags: &Flags) -> anyhow::Result<()> {
-        let records = batch.iter().filter_map(|(_, account)| Some(account.as_ref().ok()?.record.clone())).collect();
-        let request = pb::ImportUsersRequest { records, dry_run: flags.dry_run, update: flags.update };
-        let reply = service.import_users(request).await.map_err(|status| match self.rows() {
-            0 => status.into(),
-            done => anyhow!("{}; stopped after {done} rows, and it is safe to run this again", status.message()),
-        })?;
+    async fn send(
+        &mut self,
+        service: &mut Directory,
+        batch: Vec<Row>,
+        flags: &Flags,
+    ) -> anyhow::Result<()> {
+        let records = batch
+            .iter()
+            .filter_map(|(_, account)| Some(account.as_ref().ok()?.record.clone()))
+            .collect();
+        let request = pb::ImportUsersRequest {
+            records,
+            dry_run: flags.dry_run,
+            update: flags.update,
+        };
+        let reply = service
+            .import_users(request)
+            .await
+            .map_err(|status| match self.rows() {
+                0 => status.into(),
+                done => anyhow!(
+                    "{}; stopped after {done} rows, and it is safe to run this again",
+                    status.message()
+                ),
+            })?;
         let mut results = reply.into_inner().results.into_iter();
         for (line, account) in batch {
             match account {
@@ -172,28 +224,51 @@ fn open(path: &Path) -> io::Result<File> {
 
 pub async fn run(flags: Flags, mut service: Directory, link: &Link) -> anyhow::Result<ExitCode> {
     let unreadable = || format!("cannot read {}", flags.file.display());
-    let ignored = flags.ignore.iter().map(|column| (column.clone(), Field::Ignore));
+    let ignored = flags
+        .ignore
+        .iter()
+        .map(|column| (column.clone(), Field::Ignore));
     let source = Source {
         file: open(&flags.file).with_context(unreadable)?,
         encoding: flags.encoding,
         mappings: flags.map.iter().cloned().chain(ignored).collect(),
-        firebase: flags.firebase_hash_config.as_deref().map(HashConfig::read).transpose()?,
+        firebase: flags
+            .firebase_hash_config
+            .as_deref()
+            .map(HashConfig::read)
+            .transpose()?,
     };
-    let survey = source.survey(Clock::system().now()).with_context(unreadable)?;
+    let survey = source
+        .survey(Clock::system().now())
+        .with_context(unreadable)?;
     let progress = Progress::new(survey.total);
     let empty = (survey.total == 0).then_some("the file has no accounts");
-    survey.notes.iter().map(String::as_str).chain(empty).for_each(|note| progress.say(&format!("note: {note}")));
+    survey
+        .notes
+        .iter()
+        .map(String::as_str)
+        .chain(empty)
+        .for_each(|note| progress.say(&format!("note: {note}")));
 
-    let mut tally = Tally { progress, counts: Counts::default(), problems: Vec::new(), notes: BTreeMap::new() };
+    let mut tally = Tally {
+        progress,
+        counts: Counts::default(),
+        problems: Vec::new(),
+        notes: BTreeMap::new(),
+    };
     let mut accounts = source.accounts(&survey).with_context(unreadable)?;
     let mut seen = Seen::default();
     loop {
         let mut batch = Vec::new();
         let mut bytes = 0;
         while batch.len() < BATCH_ROWS && bytes < BATCH_BYTES {
-            let Some((line, account)) = accounts.next() else { break };
+            let Some((line, account)) = accounts.next() else {
+                break;
+            };
             let account = account.and_then(|account| seen.admit(line, account));
-            bytes += account.as_ref().map_or(0, |account| account.record.encoded_len());
+            bytes += account
+                .as_ref()
+                .map_or(0, |account| account.record.encoded_len());
             batch.push((line, account));
         }
         if batch.is_empty() {
@@ -202,7 +277,12 @@ pub async fn run(flags: Flags, mut service: Directory, link: &Link) -> anyhow::R
         tally.send(&mut service, batch, &flags).await?;
     }
 
-    let Tally { progress, counts, problems, notes } = tally;
+    let Tally {
+        progress,
+        counts,
+        problems,
+        notes,
+    } = tally;
     for (note, count) in notes.iter().filter(|(_, count)| **count > MOST_REPEATS) {
         progress.say(&format!("note: on {count} lines in all, {note}"));
     }

@@ -1,11 +1,22 @@
-//! Finds the accounts in JSON of any size: one after another, in an array, or in an array inside an object.
+//! Finds the accounts in JSON of any size: one after another, in an array, or in an array inside an
+//! object.
 
 use super::decode::Text;
 use super::lines::{ROW_BYTES, line, too_long};
 use std::io;
 
 /// The members under which exports put their accounts.
-const LISTS: [&str; 9] = ["users", "accounts", "data", "results", "items", "records", "rows", "value", "resources"];
+const LISTS: [&str; 9] = [
+    "users",
+    "accounts",
+    "data",
+    "results",
+    "items",
+    "records",
+    "rows",
+    "value",
+    "resources",
+];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Framing {
@@ -55,7 +66,12 @@ fn cut_short() -> io::Error {
 
 impl Json {
     pub fn new(text: Text, framing: Framing) -> Self {
-        Self { text, framing, scanner: Scanner::default(), is_in_list: false }
+        Self {
+            text,
+            framing,
+            scanner: Scanner::default(),
+            is_in_list: false,
+        }
     }
 
     /// Of a text that starts with `{`. It is used up.
@@ -66,15 +82,23 @@ impl Json {
         let found = probe.seek_list(true, |key| has_email |= is_email(key));
         if matches!(found, Ok(true)) {
             // A user may have a list of such a name too, before its address or after.
-            while matches!(probe.seek_list(true, |key| has_email |= is_email(key)), Ok(true)) {}
+            while matches!(
+                probe.seek_list(true, |key| has_email |= is_email(key)),
+                Ok(true)
+            ) {}
             if !has_email {
                 return Framing::Wrapped;
             }
         }
-        if found.is_ok() && probe.text.line > first_line { Framing::Sequence } else { Framing::Lines }
+        if found.is_ok() && probe.text.line > first_line {
+            Framing::Sequence
+        } else {
+            Framing::Lines
+        }
     }
 
-    /// Reads past the `[` of the next list. False at the end of the text or, with `once`, of the outermost object.
+    /// Reads past the `[` of the next list. False at the end of the text or, with `once`, of the
+    /// outermost object.
     fn seek_list(&mut self, once: bool, mut on_key: impl FnMut(&str)) -> io::Result<bool> {
         let mut key = Vec::new();
         while let Some(byte) = self.text.take()? {
@@ -85,13 +109,22 @@ impl Json {
                 _ if !is_structure && byte != b'"' && key.len() < 256 => key.push(byte),
                 _ if !is_structure => {}
                 b':' => on_key(&String::from_utf8_lossy(&key)),
-                b'[' if LISTS.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(&key)) => return Ok(true),
+                b'[' if LISTS
+                    .iter()
+                    .any(|name| name.as_bytes().eq_ignore_ascii_case(&key)) =>
+                {
+                    return Ok(true);
+                }
                 b'}' if once => return Ok(false),
                 b',' | b'}' => key.clear(),
                 _ => {}
             }
         }
-        if self.scanner.depth == 0 { Ok(false) } else { Err(cut_short()) }
+        if self.scanner.depth == 0 {
+            Ok(false)
+        } else {
+            Err(cut_short())
+        }
     }
 
     /// The text of the next item, which may be blank. Sets `at` to its first line.
@@ -109,7 +142,10 @@ impl Json {
             (Framing::Sequence, _) => self.item().map(Some),
             // The pages of an API are often saved one after another.
             (Framing::Array, Some(b'[')) => {
-                self.is_in_list = self.text.take()?.is_some_and(|byte| self.scanner.feed(byte));
+                self.is_in_list = self
+                    .text
+                    .take()?
+                    .is_some_and(|byte| self.scanner.feed(byte));
                 Ok(Some(Vec::new()))
             }
             (Framing::Array, _) => Err(io::Error::other("there is text after the JSON array")),

@@ -8,8 +8,13 @@ use serde_json::Value;
 pub fn rewrite(row: &mut Draft) {
     if row.get("credentials").is_some_and(Value::is_array) {
         for credential in row.take("credentials").as_array().into_iter().flatten() {
-            match (credential["type"].as_str().unwrap_or_default(), hash(credential)) {
-                ("password", Some(_)) if credential["temporary"] == true => row.set("must_reset", true),
+            match (
+                credential["type"].as_str().unwrap_or_default(),
+                hash(credential),
+            ) {
+                ("password", Some(_)) if credential["temporary"] == true => {
+                    row.set("must_reset", true)
+                }
                 ("password", Some(hash)) => row.set("password_hash", hash),
                 ("password-history", _) => {}
                 // Such as `otp`. It is then a column that is not read.
@@ -22,7 +27,10 @@ pub fn rewrite(row: &mut Draft) {
         row.set("enabled", false);
     }
     let actions = row.take("requiredActions");
-    if actions.as_array().is_some_and(|all| all.iter().any(|action| action == "UPDATE_PASSWORD")) {
+    if actions
+        .as_array()
+        .is_some_and(|all| all.iter().any(|action| action == "UPDATE_PASSWORD"))
+    {
         row.set("must_reset", true);
     }
     row.take("disableableCredentialTypes");
@@ -30,10 +38,16 @@ pub fn rewrite(row: &mut Draft) {
 
 /// In the PHC form.
 fn hash(credential: &Value) -> Option<String> {
-    // Before version 8 the members were the credential's own, and since they are JSON within a string.
-    let inner = |name: &str| credential[name].as_str().and_then(|text| serde_json::from_str::<Value>(text).ok());
-    let (secret, about) =
-        inner("secretData").zip(inner("credentialData")).unwrap_or((credential.clone(), credential.clone()));
+    // Before version 8 the members were the credential's own, and since they are JSON within a
+    // string.
+    let inner = |name: &str| {
+        credential[name]
+            .as_str()
+            .and_then(|text| serde_json::from_str::<Value>(text).ok())
+    };
+    let (secret, about) = inner("secretData")
+        .zip(inner("credentialData"))
+        .unwrap_or((credential.clone(), credential.clone()));
     let bytes = |value: &Value| Some(STANDARD_NO_PAD.encode(jws::decode_any(value.as_str()?)?));
     let algorithm = about["algorithm"].as_str()?;
     let rounds = &about["hashIterations"];
@@ -50,5 +64,7 @@ fn hash(credential: &Value) -> Option<String> {
     let kind = setting("type")?;
     let memory = setting("memory")?;
     let lanes = setting("parallelism")?;
-    Some(format!("$argon2{kind}$v={version}$m={memory},t={rounds},p={lanes}${salt}${output}"))
+    Some(format!(
+        "$argon2{kind}$v={version}$m={memory},t={rounds},p={lanes}${salt}${output}"
+    ))
 }

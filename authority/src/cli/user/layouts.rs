@@ -1,4 +1,5 @@
-//! What particular exports write in ways of their own, turned into the cells that any export could have.
+//! What particular exports write in ways of their own, turned into the cells that any export could
+//! have.
 
 use super::firebase::{self, HashConfig};
 use super::{columns::Cells, columns::plain, date, draft::Draft, keycloak};
@@ -15,12 +16,19 @@ pub enum Shape {
 pub fn rewrite(cells: Cells, firebase: Option<&HashConfig>, now: Time) -> anyhow::Result<Shape> {
     // Worked out once, since most rows are of no particular layout.
     let names: Vec<_> = cells.iter().map(|(name, _)| plain(name)).collect();
-    let has = |wanted: &str| wanted.split(' ').all(|name| names.iter().any(|own| own == name));
+    let has = |wanted: &str| {
+        wanted
+            .split(' ')
+            .all(|name| names.iter().any(|own| own == name))
+    };
     let mut row = Draft(cells);
     if has("model fields") {
         return Ok(django(row));
     }
-    anyhow::ensure!(!has("realm users"), "it holds several of Keycloak's realms; export one, with --realm");
+    anyhow::ensure!(
+        !has("realm users"),
+        "it holds several of Keycloak's realms; export one, with --realm"
+    );
     if has("serviceaccountclientid") {
         return Ok(Shape::Other(Vec::new()));
     }
@@ -41,19 +49,31 @@ pub fn rewrite(cells: Cells, firebase: Option<&HashConfig>, now: Time) -> anyhow
     }
     if has("primaryemailaddress verifiedemailaddresses") {
         let verified = row.take("verified_email_addresses");
-        let is_primary = |address: &str| address.trim().eq_ignore_ascii_case(row.text("primary_email_address"));
-        let is_verified = verified.as_str().is_some_and(|all| all.split(['|', ',']).any(is_primary));
+        let is_primary = |address: &str| {
+            address
+                .trim()
+                .eq_ignore_ascii_case(row.text("primary_email_address"))
+        };
+        let is_verified = verified
+            .as_str()
+            .is_some_and(|all| all.split(['|', ',']).any(is_primary));
         row.set("email_verified", is_verified);
     }
     if has("status profile") {
         okta(&mut row);
     }
     // WordPress no longer uses it.
-    if has("userlogin userstatus") && row.get("user_status").is_some_and(|status| *status == "0" || *status == 0) {
+    if has("userlogin userstatus")
+        && row
+            .get("user_status")
+            .is_some_and(|status| *status == "0" || *status == 0)
+    {
         row.take("user_status");
     }
     // Better Auth leaves `banned` set until the next login after a ban's end.
-    let has_ended = |end: &str| !date::is_zero(end) && date::read_end(end).is_some_and(|end| end.latest() < now);
+    let has_ended = |end: &str| {
+        !date::is_zero(end) && date::read_end(end).is_some_and(|end| end.latest() < now)
+    };
     if has("banned banexpires") && has_ended(row.text("banExpires")) {
         row.take("banned");
     }
@@ -63,10 +83,16 @@ pub fn rewrite(cells: Cells, firebase: Option<&HashConfig>, now: Time) -> anyhow
 /// An item of `dumpdata`, which may be of any model.
 fn django(mut row: Draft) -> Shape {
     match row.take("fields") {
-        Value::Object(fields) if fields.contains_key("password") => {
-            Shape::User([("id".into(), row.take("pk"))].into_iter().chain(fields).collect())
-        }
-        _ if ["otp", "two_factor", "mfa"].iter().any(|word| row.text("model").contains(word)) => {
+        Value::Object(fields) if fields.contains_key("password") => Shape::User(
+            [("id".into(), row.take("pk"))]
+                .into_iter()
+                .chain(fields)
+                .collect(),
+        ),
+        _ if ["otp", "two_factor", "mfa"]
+            .iter()
+            .any(|word| row.text("model").contains(word)) =>
+        {
             Shape::Other(vec![(row.text("model").into(), true.into())])
         }
         _ => Shape::Other(Vec::new()),
@@ -87,23 +113,32 @@ fn firebase_hash(row: &mut Draft, config: Option<&HashConfig>) -> anyhow::Result
 fn cognito(row: &mut Draft) {
     for list in [row.take("Attributes"), row.take("UserAttributes")] {
         for attribute in list.as_array().into_iter().flatten() {
-            row.0.push((attribute["Name"].as_str().unwrap_or_default().into(), attribute["Value"].clone()));
+            row.0.push((
+                attribute["Name"].as_str().unwrap_or_default().into(),
+                attribute["Value"].clone(),
+            ));
         }
     }
 }
 
 fn auth0_identifier(row: &mut Draft) {
     let identifiers = row.take("identifiers");
-    if let Some(email) = identifiers.as_array().and_then(|all| all.iter().find(|one| one["type"] == "email")) {
+    if let Some(email) = identifiers
+        .as_array()
+        .and_then(|all| all.iter().find(|one| one["type"] == "email"))
+    {
         row.set("email", email["value"].clone());
         row.set("email_verified", email["verified"].clone());
     }
 }
 
-/// Of its bulk import's kinds, those that are one text. Any other is left for the user to decide on.
+/// Of its bulk import's kinds, those that are one text. Any other is left for the user to decide
+/// on.
 fn auth0_hash(row: &mut Draft) {
     let custom = row.get("custom_password_hash").cloned().unwrap_or_default();
-    let is_whole = ["argon2", "bcrypt", "pbkdf2"].iter().any(|name| custom["algorithm"] == *name);
+    let is_whole = ["argon2", "bcrypt", "pbkdf2"]
+        .iter()
+        .any(|name| custom["algorithm"] == *name);
     if is_whole && custom["salt"].is_null() {
         row.take("custom_password_hash");
         row.set("password_hash", custom["hash"]["value"].clone());
@@ -114,8 +149,13 @@ fn okta(row: &mut Draft) {
     // `status` says the same.
     row.take("activated");
     let address = row.get("profile").map(|profile| profile["email"].clone());
-    let listed = row.get("credentials").and_then(|all| all["emails"].as_array());
-    let own = listed.and_then(|all| all.iter().find(|one| Some(&one["value"]) == address.as_ref()));
+    let listed = row
+        .get("credentials")
+        .and_then(|all| all["emails"].as_array());
+    let own = listed.and_then(|all| {
+        all.iter()
+            .find(|one| Some(&one["value"]) == address.as_ref())
+    });
     if own.is_some_and(|own| own["status"] == "VERIFIED") {
         row.set("email_verified", true);
     }

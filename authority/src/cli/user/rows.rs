@@ -63,7 +63,10 @@ impl Read for Feed {
 
 fn parser(separator: u8) -> csv::ReaderBuilder {
     let mut builder = csv::ReaderBuilder::new();
-    builder.delimiter(separator).has_headers(false).flexible(true);
+    builder
+        .delimiter(separator)
+        .has_headers(false)
+        .flexible(true);
     builder
 }
 
@@ -72,12 +75,20 @@ impl Header {
         while names.pop_if(|name| name.is_empty()).is_some() {}
         let id = names.iter().position(|name| columns.is_id(name));
         let email = names.iter().position(|name| columns.is_email(name));
-        Self { names, is_written, id, email }
+        Self {
+            names,
+            is_written,
+            id,
+            email,
+        }
     }
 
     /// Files that were joined repeat it.
     fn is_repeated_in(&self, row: &csv::StringRecord) -> bool {
-        row.iter().map(cell::trim).take(self.names.len()).eq(self.names.iter().map(String::as_str))
+        row.iter()
+            .map(cell::trim)
+            .take(self.names.len())
+            .eq(self.names.iter().map(String::as_str))
     }
 
     fn cells(&self, row: &csv::StringRecord) -> Result<Cells, String> {
@@ -90,13 +101,20 @@ impl Header {
             firebase::is_aligned(row)
         };
         if !fits {
-            return Err(format!("it has {found} cells and the header has {wanted}; check its separators and quotes"));
+            return Err(format!(
+                "it has {found} cells and the header has {wanted}; check its separators and quotes"
+            ));
         }
         // Auth0 puts an apostrophe before all text. Our own export does so only where it is needed.
-        let is_guarded = self.email.is_some_and(|at| row[at].starts_with('\'')) && self.names != export::COLUMNS;
+        let is_guarded =
+            self.email.is_some_and(|at| row[at].starts_with('\'')) && self.names != export::COLUMNS;
         let read = |at, text| {
             cell::read(
-                if is_guarded { str::strip_prefix(text, '\'').unwrap_or(text) } else { text },
+                if is_guarded {
+                    str::strip_prefix(text, '\'').unwrap_or(text)
+                } else {
+                    text
+                },
                 Some(at) == self.id,
             )
         };
@@ -110,36 +128,66 @@ impl Header {
     }
 }
 
-/// Finds the header, which is the first line with an email column, and the separator that makes it one.
+/// Finds the header, which is the first line with an email column, and the separator that makes it
+/// one.
 fn open_csv(text: Text, columns: &Columns) -> anyhow::Result<Form> {
-    let mut feed = Feed { text, ready: VecDeque::new(), first_line: None, row_bytes: 0, has_ended: false };
+    let mut feed = Feed {
+        text,
+        ready: VecDeque::new(),
+        first_line: None,
+        row_bytes: 0,
+        has_ended: false,
+    };
     let mut separators = b",;\t|".to_vec();
     for _ in 0..=LINES_BEFORE_HEADER {
         feed.text.skip(|byte| b"\r\n".contains(&byte))?;
         let number = feed.text.line;
         let line = line(&mut feed.text, ROW_BYTES)?;
-        if let [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', separator, ..] = line.strip_prefix(b"\"").unwrap_or(&line)
+        if let [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', separator, ..] =
+            line.strip_prefix(b"\"").unwrap_or(&line)
         {
             separators = vec![*separator];
             continue;
         }
-        let split =
-            |&separator: &u8| Some((separator, parser(separator).from_reader(&line[..]).records().next()?.ok()?));
+        let split = |&separator: &u8| {
+            Some((
+                separator,
+                parser(separator)
+                    .from_reader(&line[..])
+                    .records()
+                    .next()?
+                    .ok()?,
+            ))
+        };
         // In reverse, so that a tie goes to the first.
         let splits: Vec<_> = separators.iter().rev().filter_map(split).collect();
-        let headers = splits.iter().filter(|(_, names)| names.iter().any(|name| columns.is_email(cell::trim(name))));
+        let headers = splits
+            .iter()
+            .filter(|(_, names)| names.iter().any(|name| columns.is_email(cell::trim(name))));
         if let Some((separator, names)) = headers.max_by_key(|(_, names)| names.len()) {
-            let header = Header::new(names.iter().map(|name| cell::trim(name).into()).collect(), true, columns);
-            return Ok(Form::Csv(Box::new(parser(*separator).from_reader(feed)), header));
+            let header = Header::new(
+                names.iter().map(|name| cell::trim(name).into()).collect(),
+                true,
+                columns,
+            );
+            return Ok(Form::Csv(
+                Box::new(parser(*separator).from_reader(feed)),
+                header,
+            ));
         }
         if let Some((separator, _)) = splits.iter().find(|(_, row)| firebase::is_row(row)) {
             feed.first_line = Some(number);
             feed.ready = line.into();
             let header = Header::new(firebase::names(), false, columns);
-            return Ok(Form::Csv(Box::new(parser(*separator).from_reader(feed)), header));
+            return Ok(Form::Csv(
+                Box::new(parser(*separator).from_reader(feed)),
+                header,
+            ));
         }
         if line.iter().any(u8::is_ascii_alphanumeric) {
-            feed.text.notes.push(format!("line {number} comes before the header, and is skipped"));
+            feed.text.notes.push(format!(
+                "line {number} comes before the header, and is skipped"
+            ));
         }
     }
     bail!(
@@ -150,7 +198,9 @@ fn open_csv(text: Text, columns: &Columns) -> anyhow::Result<Form> {
 impl Rows {
     /// `source` gives the text from its start, each time that it is called.
     pub fn open(source: impl Fn() -> io::Result<Text>, columns: &Columns) -> anyhow::Result<Self> {
-        let start = || source().and_then(|mut text| Ok((text.skip(|byte| b" \r\n".contains(&byte))?, text)));
+        let start = || {
+            source().and_then(|mut text| Ok((text.skip(|byte| b" \r\n".contains(&byte))?, text)))
+        };
         let json = |text, framing| Form::Json(Box::new(Json::new(text, framing)));
         let form = match start()? {
             // As an export of no accounts is.
@@ -160,11 +210,13 @@ impl Rows {
                 let framing = Json::framing(text, |key| columns.is_email(key));
                 json(start()?.1, framing)
             }
-            (Some(_), text) => {
-                open_csv(text, columns).context("it is not CSV, JSON Lines or a JSON array of accounts")?
-            }
+            (Some(_), text) => open_csv(text, columns)
+                .context("it is not CSV, JSON Lines or a JSON array of accounts")?,
         };
-        Ok(Self { form, has_failed: false })
+        Ok(Self {
+            form,
+            has_failed: false,
+        })
     }
 
     /// What has been assumed or left out since the last call.
@@ -196,7 +248,9 @@ impl Rows {
                     }
                 }
                 Form::Json(json) => {
-                    let Some(item) = json.next(at)? else { return Ok(None) };
+                    let Some(item) = json.next(at)? else {
+                        return Ok(None);
+                    };
                     let item = String::from_utf8_lossy(&item);
                     if !cell::is_blank(&item) {
                         return Ok(Some(match serde_json::from_str(cell::trim(&item)) {

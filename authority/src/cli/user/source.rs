@@ -1,4 +1,5 @@
-//! A file of accounts. It is read through once before anything is stored, so that a doubt stops the whole import.
+//! A file of accounts. It is read through once before anything is stored, so that a doubt stops the
+//! whole import.
 
 use super::account::{self, Account, Context};
 use super::columns::{Columns, Field, Sorted, plain};
@@ -37,7 +38,8 @@ pub struct Survey {
     context: Context,
 }
 
-/// Unread columns that look as if they matter, each with what is feared and the first line that shows it.
+/// Unread columns that look as if they matter, each with what is feared and the first line that
+/// shows it.
 #[derive(Default)]
 struct Doubts {
     looks: HashMap<String, Look>,
@@ -50,15 +52,30 @@ impl Doubts {
             self.looks.clear();
         }
         let mut fears = Vec::new();
-        let ban_fields = [Field::Disabled, Field::DisabledUntil, Field::Active, Field::Status];
+        let ban_fields = [
+            Field::Disabled,
+            Field::DisabledUntil,
+            Field::Active,
+            Field::Status,
+        ];
         let has_ban_column = row.read.iter().any(|(field, _)| ban_fields.contains(field));
         for cell in &row.unread {
-            let look = *self.looks.entry(cell.name.clone()).or_insert_with(|| Look::of(&cell.name));
+            let look = *self
+                .looks
+                .entry(cell.name.clone())
+                .or_insert_with(|| Look::of(&cell.name));
             fears.extend(look.fear(cell, has_ban_column).map(|fear| (cell, fear)));
         }
         let statuses = row.all(Field::Status).filter(|cell| !cell.is_mapped);
-        let unknown = statuses.filter(|cell| cell.text().and_then(|text| status::read(text.trim())).is_none());
-        for (cell, fear) in fears.into_iter().chain(unknown.map(|cell| (cell, Fear::State))) {
+        let unknown = statuses.filter(|cell| {
+            cell.text()
+                .and_then(|text| status::read(text.trim()))
+                .is_none()
+        });
+        for (cell, fear) in fears
+            .into_iter()
+            .chain(unknown.map(|cell| (cell, Fear::State)))
+        {
             if self.found.len() < MOST_REPORTED {
                 self.found.entry(cell.name.clone()).or_insert((fear, line));
             }
@@ -66,7 +83,9 @@ impl Doubts {
     }
 
     fn settle(self) -> anyhow::Result<()> {
-        let Some((first, (first_fear, _))) = self.found.first_key_value() else { return Ok(()) };
+        let Some((first, (first_fear, _))) = self.found.first_key_value() else {
+            return Ok(());
+        };
         let (_, field) = first_fear.describe();
         let each = self.found.iter().map(|(name, (fear, line))| {
             let (feared, _) = fear.describe();
@@ -87,18 +106,32 @@ impl Source {
     }
 
     fn rows(&self, columns: &Columns) -> anyhow::Result<Rows> {
-        Rows::open(|| Ok(Text::new(Box::new(self.rewound()?), self.encoding)), columns)
+        Rows::open(
+            || Ok(Text::new(Box::new(self.rewound()?), self.encoding)),
+            columns,
+        )
     }
 
-    /// A row's cells by their meaning, and whether it is an account. The outer error is the whole file's.
-    fn sort(&self, row: Row, columns: &Columns, now: Time) -> anyhow::Result<(Result<Sorted, String>, bool)> {
-        Ok(match row.cells.map(|cells| layouts::rewrite(cells, self.firebase.as_ref(), now)) {
-            Ok(shape) => match shape? {
-                Shape::User(cells) => (columns.sort(cells), true),
-                Shape::Other(cells) => (columns.sort(cells), false),
+    /// A row's cells by their meaning, and whether it is an account. The outer error is the whole
+    /// file's.
+    fn sort(
+        &self,
+        row: Row,
+        columns: &Columns,
+        now: Time,
+    ) -> anyhow::Result<(Result<Sorted, String>, bool)> {
+        Ok(
+            match row
+                .cells
+                .map(|cells| layouts::rewrite(cells, self.firebase.as_ref(), now))
+            {
+                Ok(shape) => match shape? {
+                    Shape::User(cells) => (columns.sort(cells), true),
+                    Shape::Other(cells) => (columns.sort(cells), false),
+                },
+                Err(problem) => (Err(problem), true),
             },
-            Err(problem) => (Err(problem), true),
-        })
+        )
     }
 
     pub fn survey(&self, now: Time) -> anyhow::Result<Survey> {
@@ -108,7 +141,13 @@ impl Source {
         let columns = Columns::new(&self.mappings)?;
         let mut rows = self.rows(&columns)?;
         let context = Context { order: None, now };
-        let mut survey = Survey { total: 0, skipped: 0, unused_columns: BTreeSet::new(), notes: Vec::new(), context };
+        let mut survey = Survey {
+            total: 0,
+            skipped: 0,
+            unused_columns: BTreeSet::new(),
+            notes: Vec::new(),
+            context,
+        };
         let mut doubts = Doubts::default();
         let mut orders = BTreeSet::new();
         let mut named = BTreeSet::new();
@@ -134,15 +173,27 @@ impl Source {
             }
             match sorted.and_then(|sorted| account::read(&sorted, context)) {
                 Ok(_) => has_good = true,
-                Err(problem) => is_one_problem &= first_problem.get_or_insert((line, problem.clone())).1 == problem,
+                Err(problem) => {
+                    is_one_problem &=
+                        first_problem.get_or_insert((line, problem.clone())).1 == problem
+                }
             }
         }
         for (column, _) in self.mappings.iter().filter(|_| survey.total > 0) {
-            ensure!(named.contains(&plain(column)), "it has no column `{column}`{}", survey.listed());
+            ensure!(
+                named.contains(&plain(column)),
+                "it has no column `{column}`{}",
+                survey.listed()
+            );
         }
-        let is_wrong_shape = !has_good && survey.total > 1 && (is_one_problem || survey.total > MOST_BAD_ALONE);
+        let is_wrong_shape =
+            !has_good && survey.total > 1 && (is_one_problem || survey.total > MOST_BAD_ALONE);
         if let Some((line, problem)) = first_problem.filter(|_| is_wrong_shape) {
-            bail!("none of its {} rows can be imported. On line {line}, {problem}{}", survey.total, survey.listed());
+            bail!(
+                "none of its {} rows can be imported. On line {line}, {problem}{}",
+                survey.total,
+                survey.listed()
+            );
         }
         doubts.settle()?;
         survey.context.order = orders.first().copied().filter(|_| orders.len() == 1);
@@ -151,15 +202,24 @@ impl Source {
     }
 
     /// The accounts, each with its line.
-    pub fn accounts(&self, survey: &Survey) -> anyhow::Result<impl Iterator<Item = (u64, Result<Account, String>)>> {
+    pub fn accounts(
+        &self,
+        survey: &Survey,
+    ) -> anyhow::Result<impl Iterator<Item = (u64, Result<Account, String>)>> {
         let columns = Columns::new(&self.mappings)?;
         let context = survey.context;
         Ok(self.rows(&columns)?.filter_map(move |row| {
             let line = row.line;
             // Only a file that has changed since its survey fails here.
-            let (sorted, is_account) =
-                self.sort(row, &columns, context.now).unwrap_or_else(|error| (Err(error.to_string()), true));
-            is_account.then(|| (line, sorted.and_then(|sorted| account::read(&sorted, context))))
+            let (sorted, is_account) = self
+                .sort(row, &columns, context.now)
+                .unwrap_or_else(|error| (Err(error.to_string()), true));
+            is_account.then(|| {
+                (
+                    line,
+                    sorted.and_then(|sorted| account::read(&sorted, context)),
+                )
+            })
         }))
     }
 }
@@ -167,7 +227,9 @@ impl Source {
 impl Survey {
     fn note_unused(&mut self, row: &Sorted) {
         for cell in row.unread.iter().filter(|cell| !cell.name.is_empty()) {
-            if self.unused_columns.len() < MOST_REPORTED && !self.unused_columns.contains(&cell.name) {
+            if self.unused_columns.len() < MOST_REPORTED
+                && !self.unused_columns.contains(&cell.name)
+            {
                 self.unused_columns.insert(cell.name.clone());
             }
         }
@@ -177,7 +239,9 @@ impl Survey {
     fn listed(&self) -> String {
         match Vec::from_iter(self.unused_columns.iter().map(String::as_str)).join(", ") {
             none if none.is_empty() => none,
-            names => format!(". These columns are not read, and --map COLUMN=FIELD would read one: {names}"),
+            names => format!(
+                ". These columns are not read, and --map COLUMN=FIELD would read one: {names}"
+            ),
         }
     }
 }

@@ -5,8 +5,10 @@ use super::columns::plain;
 const GOOD: &str = "active enabled confirmed verified approved registered ok normal unconfirmed unverified provisioned \
     pendinguseraction externalprovider";
 /// These mean the same in a column of any name.
-const PLAINLY_BARRED: &str = "banned blocked suspended deactivated deleted locked lockedout deprovisioned terminated";
-const BARRED: &str = "disabled inactive archived compromised staged closed removed frozen spam rejected expired";
+const PLAINLY_BARRED: &str =
+    "banned blocked suspended deactivated deleted locked lockedout deprovisioned terminated";
+const BARRED: &str =
+    "disabled inactive archived compromised staged closed removed frozen spam rejected expired";
 const MUST_RESET: &str = "resetrequired forcechangepassword passwordexpired passwordreset recovery";
 
 pub enum Status {
@@ -17,7 +19,11 @@ pub enum Status {
 }
 
 fn is_among(list: &str, text: &str) -> bool {
-    let word = if text.len() <= 32 { plain(text) } else { return false };
+    let word = if text.len() <= 32 {
+        plain(text)
+    } else {
+        return false;
+    };
     list.split(' ').any(|known| known == word)
 }
 

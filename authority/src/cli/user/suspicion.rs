@@ -10,9 +10,11 @@ const FACTOR_STEMS: &str = "totp hotp mfa 2fa twofactor twostep secondfactor mul
     yubi authenticator backupcode recoverycode recoveryauthn";
 const PASSWORD_STEMS: &str = "password passwd passphrase";
 /// Found as words of a name.
-const BAR_WORDS: &str = "ban bans block lock denied barred closed removed trashed discarded spam spammer until";
+const BAR_WORDS: &str =
+    "ban bans block lock denied barred closed removed trashed discarded spam spammer until";
 const FACTOR_WORDS: &str = "otp factor factors tfa";
-const PASSWORD_WORDS: &str = "pass pwd pw hash salt pepper digest secret crypt credential credentials pin";
+const PASSWORD_WORDS: &str =
+    "pass pwd pw hash salt pepper digest secret crypt credential credentials pin";
 const PERMIT_WORDS: &str = "active enabled approved allowed activated valid can status state";
 /// With these alone beside one of the last, a name is about the account itself.
 const ACCOUNT_WORDS: &str = "is has account user member membership login logon log signin sign in access at on by admin \
@@ -60,12 +62,16 @@ impl Look {
         let has_word = |list| words.iter().any(|word| is_among(list, word));
         let has_stem = |list: &str| list.split(' ').any(|stem| whole.contains(stem));
         let is_bar = has_stem(BAR_STEMS) || has_word(BAR_WORDS);
-        let is_about_account = words.iter().all(|word| is_among(ACCOUNT_WORDS, word) || is_among(PERMIT_WORDS, word));
+        let is_about_account = words
+            .iter()
+            .all(|word| is_among(ACCOUNT_WORDS, word) || is_among(PERMIT_WORDS, word));
         if has_stem(FACTOR_STEMS) || has_word(FACTOR_WORDS) {
             Self::Factor
         } else if ["state", "role", "roles"].contains(&&*whole) {
             Self::State
-        } else if has_word("reset change") && has_word("force forced require required requires must need needs") {
+        } else if has_word("reset change")
+            && has_word("force forced require required requires must need needs")
+        {
             Self::VoidPassword
         } else if is_bar && has_word("reason") {
             Self::BarReason
@@ -86,14 +92,19 @@ impl Look {
         }
     }
 
-    /// What is feared of a cell in such a column. `has_ban_column` says that another, which is read, tells of bans.
+    /// What is feared of a cell in such a column. `has_ban_column` says that another, which is
+    /// read, tells of bans.
     pub fn fear(self, cell: &Cell, has_ban_column: bool) -> Option<Fear> {
         let text = cell.text().unwrap_or_default();
         let text = text.trim();
         let flag = cell::boolean(text);
         let is_set = !text.is_empty() && flag != Some(false) && !date::is_zero(text);
         let is_yes = || flag == Some(true) || date::read(text).is_some() || status::is_good(text);
-        let is_bad_state = || words(text).iter().any(|word| status::is_barred(word) || word == "pending");
+        let is_bad_state = || {
+            words(text)
+                .iter()
+                .any(|word| status::is_barred(word) || word == "pending")
+        };
         match self {
             Self::Factor if is_set => Some(Fear::Factor),
             Self::Password if is_set && !is_yes() => Some(Fear::Password),
@@ -102,9 +113,13 @@ impl Look {
             Self::BarReason if is_set && !has_ban_column => Some(Fear::Bar),
             Self::Permit if !is_yes() => Some(Fear::NoPermit),
             Self::State if is_bad_state() => Some(Fear::State),
-            Self::State if plain(&cell.name) == "state" && flag == Some(false) => Some(Fear::NoPermit),
+            Self::State if plain(&cell.name) == "state" && flag == Some(false) => {
+                Some(Fear::NoPermit)
+            }
             _ if status::is_plainly_barred(text) => Some(Fear::State),
-            _ if text.len() >= 34 && countersign_accounts::check_hash(text).is_ok() => Some(Fear::Password),
+            _ if text.len() >= 34 && countersign_accounts::check_hash(text).is_ok() => {
+                Some(Fear::Password)
+            }
             _ => None,
         }
     }

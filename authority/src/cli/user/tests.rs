@@ -13,11 +13,23 @@ const NOW: Time = Time(2_524_608_000_000);
 
 type Rows = Vec<(u64, Result<Account, String>)>;
 
-fn read(bytes: impl AsRef<[u8]>, encoding: Option<&'static Encoding>, mappings: &str) -> anyhow::Result<Rows> {
+fn read(
+    bytes: impl AsRef<[u8]>,
+    encoding: Option<&'static Encoding>,
+    mappings: &str,
+) -> anyhow::Result<Rows> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes.as_ref()).unwrap();
-    let mappings = mappings.split_whitespace().map(|text| parse_mapping(text).unwrap()).collect();
-    let source = Source { file, encoding, mappings, firebase: None };
+    let mappings = mappings
+        .split_whitespace()
+        .map(|text| parse_mapping(text).unwrap())
+        .collect();
+    let source = Source {
+        file,
+        encoding,
+        mappings,
+        firebase: None,
+    };
     let survey = source.survey(NOW)?;
     Ok(source.accounts(&survey)?.collect())
 }
@@ -27,11 +39,16 @@ fn open(bytes: impl AsRef<[u8]>) -> anyhow::Result<Rows> {
 }
 
 fn stopped(bytes: impl AsRef<[u8]>) -> String {
-    open(bytes).err().map(|error| format!("{error:#}")).unwrap_or_default()
+    open(bytes)
+        .err()
+        .map(|error| format!("{error:#}"))
+        .unwrap_or_default()
 }
 
 fn records(rows: Rows) -> Vec<pb::UserRecord> {
-    rows.into_iter().map(|(_, account)| account.unwrap().record).collect()
+    rows.into_iter()
+        .map(|(_, account)| account.unwrap().record)
+        .collect()
 }
 
 fn accounts(bytes: impl AsRef<[u8]>) -> Vec<pb::UserRecord> {
@@ -39,14 +56,25 @@ fn accounts(bytes: impl AsRef<[u8]>) -> Vec<pb::UserRecord> {
 }
 
 fn bad_lines(bytes: impl AsRef<[u8]>) -> Vec<u64> {
-    open(bytes).unwrap().into_iter().filter(|(_, account)| account.is_err()).map(|(line, _)| line).collect()
+    open(bytes)
+        .unwrap()
+        .into_iter()
+        .filter(|(_, account)| account.is_err())
+        .map(|(line, _)| line)
+        .collect()
 }
 
 #[test]
 fn every_way_of_saving_gives_the_same_account() {
     let plain = "id,email,name,password_hash,email_verified\n007,zoe@example.com,Zoë Ng,,true\n";
     let expected = accounts(plain);
-    assert_eq!(expected[0].user.as_ref().map(|user| (&*user.id, &*user.name)), Some(("007", "Zoë Ng")));
+    assert_eq!(
+        expected[0]
+            .user
+            .as_ref()
+            .map(|user| (&*user.id, &*user.name)),
+        Some(("007", "Zoë Ng"))
+    );
     for text in [
         plain.trim_end(),
         &plain.replace('\n', "\r"),
@@ -59,10 +87,19 @@ fn every_way_of_saving_gives_the_same_account() {
         "{\n \"roles\": {\"users\": [{}]}, \"Users\": [\n{\"id\": \"007\", \"email\": \"zoe@example.com\", \"name\": \"Zoë Ng\", \"verified\": true}], \"n\": 1}",
         "{\n \"accounts\": [{}],\n \"id\": \"007\", \"email\": \"zoe@example.com\", \"name\": \"Zoë Ng\", \"verified\": true\n}\n",
     ] {
-        assert_eq!(accounts(encoding_rs::WINDOWS_1252.encode(text).0), expected, "{text}");
+        assert_eq!(
+            accounts(encoding_rs::WINDOWS_1252.encode(text).0),
+            expected,
+            "{text}"
+        );
         for text in [text, &format!("\u{feff}{text}")] {
-            let utf16 = |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
-            for bytes in [text.into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+            let utf16 =
+                |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
+            for bytes in [
+                text.into(),
+                utf16(u16::to_le_bytes),
+                utf16(u16::to_be_bytes),
+            ] {
                 assert_eq!(accounts(bytes), expected, "{text}");
             }
         }
@@ -82,28 +119,64 @@ fn a_bad_row_is_named_by_its_first_line_whatever_the_line_ends() {
     for end in ["\n", "\r\n", "\r"] {
         assert_eq!(bad_lines(text.replace('\n', end)), [5, 7, 8, 9]);
     }
-    assert_eq!(bad_lines("{\"email\":\"a@x.test\"}\n{\"email\":\n\n{\"email\":[]}\n{\"email\":\"b@x.test\"}"), [2, 4]);
-    assert_eq!(bad_lines("[{\"email\":\"a@x.test\"},\n7,\n{\"email\":\"b@x.test\"}"), [2, 3]);
-    assert_eq!(bad_lines(b"email,name\na@x.test,\xc3\xab\nb@x.test,\xeb\nc@x.test,\n"), [3]);
+    assert_eq!(
+        bad_lines(
+            "{\"email\":\"a@x.test\"}\n{\"email\":\n\n{\"email\":[]}\n{\"email\":\"b@x.test\"}"
+        ),
+        [2, 4]
+    );
+    assert_eq!(
+        bad_lines("[{\"email\":\"a@x.test\"},\n7,\n{\"email\":\"b@x.test\"}"),
+        [2, 3]
+    );
+    assert_eq!(
+        bad_lines(b"email,name\na@x.test,\xc3\xab\nb@x.test,\xeb\nc@x.test,\n"),
+        [3]
+    );
     assert_eq!(bad_lines("id,email\n1.23457E+17,a@x.test\n"), [2]);
-    assert_eq!(bad_lines(format!("email,name\na@x.test,\"{}\"\n", "long\n".repeat(20_000))), [2]);
+    assert_eq!(
+        bad_lines(format!(
+            "email,name\na@x.test,\"{}\"\n",
+            "long\n".repeat(20_000)
+        )),
+        [2]
+    );
 }
 
 #[test]
 fn a_stray_byte_in_utf8_is_reported_and_a_named_encoding_is_obeyed() {
-    assert_eq!(bad_lines(b"email,name\na@x.test,\xeb\nb@x.test,\xc3\xab\n"), [2]);
-    let named = read(b"email,name\na@x.test,\xe8", Some(encoding_rs::WINDOWS_1250), "").unwrap();
+    assert_eq!(
+        bad_lines(b"email,name\na@x.test,\xeb\nb@x.test,\xc3\xab\n"),
+        [2]
+    );
+    let named = read(
+        b"email,name\na@x.test,\xe8",
+        Some(encoding_rs::WINDOWS_1250),
+        "",
+    )
+    .unwrap();
     assert_eq!(records(named)[0].user.as_ref().unwrap().name, "č");
 }
 
 #[test]
 fn western_names_are_read_as_windows_1252_and_others_ask_for_their_encoding() {
     use encoding_rs::*;
-    let file =
-        |encoding: &'static Encoding, name| encoding.encode(&format!("email,name\na@x.test,{name}\n")).0.into_owned();
+    let file = |encoding: &'static Encoding, name| {
+        encoding
+            .encode(&format!("email,name\na@x.test,{name}\n"))
+            .0
+            .into_owned()
+    };
     let western = "José Muñoz,Zoë,François Lefèvre,Jürgen Weiß,Søren Ågård,João Conceição,Päivi Määttä,Renée O’Neil,Niccolò,Sigríður";
     for name in western.split(',') {
-        assert_eq!(open(file(WINDOWS_1252, name)).map(records).expect(name)[0].user.as_ref().unwrap().name, name);
+        assert_eq!(
+            open(file(WINDOWS_1252, name)).map(records).expect(name)[0]
+                .user
+                .as_ref()
+                .unwrap()
+                .name,
+            name
+        );
     }
     for (encoding, name) in [
         (WINDOWS_1251, "Иван Петров"),
@@ -114,7 +187,10 @@ fn western_names_are_read_as_windows_1252_and_others_ask_for_their_encoding() {
         (SHIFT_JIS, "山田太郎"),
         (GBK, "王芳"),
     ] {
-        assert!(stopped(file(encoding, name)).contains("--encoding"), "{name}");
+        assert!(
+            stopped(file(encoding, name)).contains("--encoding"),
+            "{name}"
+        );
     }
 }
 
@@ -124,9 +200,18 @@ fn a_file_of_the_wrong_shape_gets_one_message() {
         ("a@x.test,Ann\n", "no header"),
         ("email,E-mail\na,b\nc,d\n", "named twice"),
         ("PK\x03\x04", "workbook"),
-        ("{\"contact\":\"a@x.test\"}\n{\"contact\":\"b@x.test\"}", "would read one: contact"),
-        ("email,password\na@x.test,hunter2\nb@x.test,hunter3\n", "none of its 2 rows"),
-        ("[{\"realm\": \"a\", \"users\": []}]", "several of Keycloak's realms"),
+        (
+            "{\"contact\":\"a@x.test\"}\n{\"contact\":\"b@x.test\"}",
+            "would read one: contact",
+        ),
+        (
+            "email,password\na@x.test,hunter2\nb@x.test,hunter3\n",
+            "none of its 2 rows",
+        ),
+        (
+            "[{\"realm\": \"a\", \"users\": []}]",
+            "several of Keycloak's realms",
+        ),
     ] {
         assert!(stopped(text).contains(words), "{text}: {}", stopped(text));
     }
@@ -136,7 +221,8 @@ fn a_file_of_the_wrong_shape_gets_one_message() {
 #[test]
 fn every_column_that_bars_a_user_counts() {
     let is_disabled = |columns: &str, cells: &str, mappings| {
-        records(read(format!("email,{columns}\na@x.test,{cells}"), None, mappings).unwrap())[0].disabled
+        records(read(format!("email,{columns}\na@x.test,{cells}"), None, mappings).unwrap())[0]
+            .disabled
     };
     for (columns, cells, mappings, expected) in [
         ("blocked,banned", "false,true", "", true),
@@ -151,7 +237,12 @@ fn every_column_that_bars_a_user_counts() {
         ("banned,banExpires", "t,2124-01-01", "", true),
         ("banned,ban_expires", "t,0", "", true),
         ("banned,ban_expires", "t,0000-00-00 00:00:00", "", true),
-        ("banned,ban_expires", "t,2124-01-01", "ban_expires=ignore", true),
+        (
+            "banned,ban_expires",
+            "t,2124-01-01",
+            "ban_expires=ignore",
+            true,
+        ),
         ("banned_until", "12/31/99", "", true),
         ("status", "Locked out", "", true),
         ("status", "ACTIVE", "", false),
@@ -160,7 +251,11 @@ fn every_column_that_bars_a_user_counts() {
         ("otp_secret", "MFXG4", "otp_secret=disabled_if_set", true),
         ("otp_secret", "MFXG4", "otp_secret=ignore", false),
     ] {
-        assert_eq!(is_disabled(columns, cells, mappings), expected, "{columns}: {cells}");
+        assert_eq!(
+            is_disabled(columns, cells, mappings),
+            expected,
+            "{columns}: {cells}"
+        );
     }
 }
 
@@ -168,7 +263,10 @@ fn every_column_that_bars_a_user_counts() {
 fn an_unread_column_that_looks_as_if_it_matters_stops_the_import() {
     let problem = |case: &str| {
         let (name, value) = case.split_once('=').unwrap();
-        stopped(format!("{{\"email\":\"a@x.test\"}}\n{}", serde_json::json!({"email": "b@x.test", name: value})))
+        stopped(format!(
+            "{{\"email\":\"a@x.test\"}}\n{}",
+            serde_json::json!({"email": "b@x.test", name: value})
+        ))
     };
     for case in [
         "is_frozen=1",
@@ -204,7 +302,11 @@ fn an_unread_column_that_looks_as_if_it_matters_stops_the_import() {
         "backup_codes=[\"a\"]",
         "legacy=$P$B29eBX23x/nDPTcSyLThzHRFWhbgZG/",
     ] {
-        assert!(problem(case).contains("(line 2)"), "{case}: {}", problem(case));
+        assert!(
+            problem(case).contains("(line 2)"),
+            "{case}: {}",
+            problem(case)
+        );
     }
     for case in [
         "is_frozen=0",
@@ -230,9 +332,17 @@ fn an_unread_column_that_looks_as_if_it_matters_stops_the_import() {
 
 #[test]
 fn a_comma_that_shifts_a_firebase_row_does_not_lose_its_ban() {
-    let row = |image| format!("id1,a@x.test,true,,,Ann,{image}{},1709285400000,,,true,\n", ",".repeat(16));
+    let row = |image| {
+        format!(
+            "id1,a@x.test,true,,,Ann,{image}{},1709285400000,,,true,\n",
+            ",".repeat(16)
+        )
+    };
     assert!(accounts(row("https://x.test/a.png"))[0].disabled);
-    for image in ["https://x.test/w_1,h_1/a.png", "https://x.test/w_1,h_1,c/a.png"] {
+    for image in [
+        "https://x.test/w_1,h_1/a.png",
+        "https://x.test/w_1,h_1,c/a.png",
+    ] {
         let file = row("") + &row(image).replace("id1,a@", "id2,b@");
         assert_eq!(bad_lines(file), [2], "{image}");
     }
@@ -240,9 +350,19 @@ fn a_comma_that_shifts_a_firebase_row_does_not_lose_its_ban() {
 
 #[test]
 fn a_bad_optional_cell_costs_only_itself() {
-    let rows = open("email,image,created_at,verified\na@x.test,me.png,yesterday,perhaps\n").unwrap();
+    let rows =
+        open("email,image,created_at,verified\na@x.test,me.png,yesterday,perhaps\n").unwrap();
     let Account { record, notes } = rows.into_iter().next().unwrap().1.unwrap();
-    assert_eq!((record.user, notes.len()), (Some(pb::User { email: "a@x.test".into(), ..Default::default() }), 3));
+    assert_eq!(
+        (record.user, notes.len()),
+        (
+            Some(pb::User {
+                email: "a@x.test".into(),
+                ..Default::default()
+            }),
+            3
+        )
+    );
 }
 
 #[test]
@@ -271,7 +391,14 @@ fn times_are_read_in_every_usual_spelling() {
             "{text}"
         );
     }
-    for text in ["2024", "2024-02-30", "13/13/2024", "2024-01-31 12:00 EST", "20241399000000", "soon"] {
+    for text in [
+        "2024",
+        "2024-02-30",
+        "13/13/2024",
+        "2024-01-31 12:00 EST",
+        "20241399000000",
+        "soon",
+    ] {
         assert_eq!(date::read(text), None, "{text}");
     }
 }
@@ -279,8 +406,15 @@ fn times_are_read_in_every_usual_spelling() {
 #[test]
 fn a_day_and_a_month_are_told_apart_only_where_the_file_shows_their_order() {
     let created = |other: &str| {
-        let first = accounts(format!("email,created_at\na@x.test,3/4/2024\nb@x.test,{other}\n")).remove(0);
-        first.user.unwrap().created_at.map(|time| date::write(time.into())[..10].to_owned())
+        let first = accounts(format!(
+            "email,created_at\na@x.test,3/4/2024\nb@x.test,{other}\n"
+        ))
+        .remove(0);
+        first
+            .user
+            .unwrap()
+            .created_at
+            .map(|time| date::write(time.into())[..10].to_owned())
     };
     assert_eq!(
         ["3/25/2024", "25/3/2024", "5/6/2024"].map(created),
@@ -290,11 +424,30 @@ fn a_day_and_a_month_are_told_apart_only_where_the_file_shows_their_order() {
 
 #[test]
 fn what_a_spreadsheet_would_change_is_guarded() {
-    for text in ["=1+1", "+1 555", "-x", "@SUM(A1)", "\t=1", "007", "12345678901234567890", "1e5", "MAR-1", "TRUE"] {
+    for text in [
+        "=1+1",
+        "+1 555",
+        "-x",
+        "@SUM(A1)",
+        "\t=1",
+        "007",
+        "12345678901234567890",
+        "1e5",
+        "MAR-1",
+        "TRUE",
+    ] {
         assert_eq!(cell::write(text, false), format!("'{text}"));
     }
-    for text in ["Ann", "'t Hooft", "ann7@example.com", "2024-01-31T12:00:00.000Z"] {
-        assert_eq!((&*cell::write(text, false), cell::read(text, false)), (text, text));
+    for text in [
+        "Ann",
+        "'t Hooft",
+        "ann7@example.com",
+        "2024-01-31T12:00:00.000Z",
+    ] {
+        assert_eq!(
+            (&*cell::write(text, false), cell::read(text, false)),
+            (text, text)
+        );
     }
 }
 

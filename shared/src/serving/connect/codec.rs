@@ -5,14 +5,19 @@ use crate::text;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header::CONTENT_TYPE};
 use prost::Message;
-use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, MethodDescriptor, SerializeOptions};
+use prost_reflect::{
+    DescriptorPool, DynamicMessage, MessageDescriptor, MethodDescriptor, SerializeOptions,
+};
 use serde_json::Value;
 use std::sync::LazyLock;
 
 /// Read at the first such call, so that a process which gets none does not hold them.
 static DESCRIPTORS: LazyLock<DescriptorPool> = LazyLock::new(|| {
     let mut pool = DescriptorPool::new();
-    for set in [countersign_proto::DESCRIPTORS, tonic_health::pb::FILE_DESCRIPTOR_SET] {
+    for set in [
+        countersign_proto::DESCRIPTORS,
+        tonic_health::pb::FILE_DESCRIPTOR_SET,
+    ] {
         if let Err(error) = pool.decode_file_descriptor_set(set) {
             tracing::error!(%error, "cannot read the descriptors; their methods are served only over gRPC");
         }
@@ -35,7 +40,12 @@ pub enum Codec {
 
 impl Codec {
     pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let media_type = headers.get(CONTENT_TYPE)?.to_str().ok()?.split(';').next()?;
+        let media_type = headers
+            .get(CONTENT_TYPE)?
+            .to_str()
+            .ok()?
+            .split(';')
+            .next()?;
         match media_type.trim().to_ascii_lowercase().as_str() {
             "application/json" => Some(Self::Json),
             "application/proto" => Some(Self::Proto),
@@ -50,30 +60,40 @@ impl Codec {
         })
     }
 
-    /// Returns protobuf. An unknown field is refused: a misspelt `wait` must not pass for a call that does not wait.
+    /// Returns protobuf. An unknown field is refused: a misspelt `wait` must not pass for a call
+    /// that does not wait.
     pub fn decode_request(self, body: Bytes, input: MessageDescriptor) -> Result<Bytes, Refusal> {
         let Self::Json = self else { return Ok(body) };
         let name = input.name().to_owned();
-        let invalid =
-            |problem: String| Reason::InvalidArgument.because(format!("the body is not the JSON of {name}: {problem}"));
+        let invalid = |problem: String| {
+            Reason::InvalidArgument
+                .because(format!("the body is not the JSON of {name}: {problem}"))
+        };
 
         let body = text::read_from(&*body).map_err(|error| invalid(error.to_string()))?;
-        let mut json = serde_json::Deserializer::from_str(if body.trim().is_empty() { "{}" } else { &body });
-        let message = DynamicMessage::deserialize(input, &mut json).and_then(|message| json.end().map(|()| message));
+        let mut json =
+            serde_json::Deserializer::from_str(if body.trim().is_empty() { "{}" } else { &body });
+        let message = DynamicMessage::deserialize(input, &mut json)
+            .and_then(|message| json.end().map(|()| message));
         match message {
             Ok(message) => Ok(message.encode_to_vec().into()),
             Err(error) => Err(invalid(brief(&error))),
         }
     }
 
-    /// `reply` is protobuf. Its JSON has the fields that are false or empty too, for people who read it.
+    /// `reply` is protobuf. Its JSON has the fields that are false or empty too, for people who
+    /// read it.
     pub fn encode_reply(self, reply: Bytes, output: MessageDescriptor) -> Result<Bytes, Refusal> {
         let Self::Json = self else { return Ok(reply) };
         let options = SerializeOptions::new().skip_default_fields(false);
         let message = DynamicMessage::decode(output, reply).ok();
-        let json =
-            message.and_then(|message| message.serialize_with_options(serde_json::value::Serializer, &options).ok());
-        let mut json = json.ok_or_else(|| Reason::Internal.because("the reply cannot be written as JSON"))?;
+        let json = message.and_then(|message| {
+            message
+                .serialize_with_options(serde_json::value::Serializer, &options)
+                .ok()
+        });
+        let mut json =
+            json.ok_or_else(|| Reason::Internal.because("the reply cannot be written as JSON"))?;
         drop_empty_fractions(&mut json);
         Ok(format!("{json}\n").into())
     }
@@ -87,7 +107,11 @@ fn brief(error: &serde_json::Error) -> String {
         return text;
     }
     let start = &text[..text.floor_char_boundary(MOST_BYTES)];
-    format!("{start}… at line {} column {}", error.line(), error.column())
+    format!(
+        "{start}… at line {} column {}",
+        error.line(),
+        error.column()
+    )
 }
 
 /// Claims travel as doubles, and `exp` should not read `1700000000.0`.
@@ -97,7 +121,10 @@ fn drop_empty_fractions(value: &mut Value) {
         Value::Array(items) => items.iter_mut().for_each(drop_empty_fractions),
         Value::Object(members) => members.values_mut().for_each(drop_empty_fractions),
         Value::Number(number) => {
-            if let Some(whole) = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() <= LARGEST_EXACT) {
+            if let Some(whole) = number
+                .as_f64()
+                .filter(|float| float.fract() == 0.0 && float.abs() <= LARGEST_EXACT)
+            {
                 *value = (whole as i64).into();
             }
         }

@@ -35,7 +35,10 @@ fn describe(code: Code) -> (&'static str, u16) {
 
 fn details(status: &Status) -> Vec<Value> {
     let mut all = Vec::new();
-    for detail in tonic_types::Status::decode(status.details()).unwrap_or_default().details {
+    for detail in tonic_types::Status::decode(status.details())
+        .unwrap_or_default()
+        .details
+    {
         let name = detail.type_url.rsplit('/').next().unwrap_or_default();
         let mut shown = json!({"type": name, "value": STANDARD_NO_PAD.encode(&detail.value)});
         // For a caller that has no protobuf.
@@ -51,10 +54,18 @@ pub fn reply(status: &Status) -> Response<Body> {
     let (code, http_status) = describe(status.code());
     let body = json!({"code": code, "message": status.message(), "details": details(status)});
     let mut response = Response::new(Body::new(Full::new(Bytes::from(format!("{body}\n")))));
-    *response.status_mut() = StatusCode::from_u16(http_status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    if let Some(delay) = status.get_details_retry_info().and_then(|retry| retry.retry_delay) {
-        response.headers_mut().insert(RETRY_AFTER, delay.as_secs().into());
+    *response.status_mut() =
+        StatusCode::from_u16(http_status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    if let Some(delay) = status
+        .get_details_retry_info()
+        .and_then(|retry| retry.retry_delay)
+    {
+        response
+            .headers_mut()
+            .insert(RETRY_AFTER, delay.as_secs().into());
     }
     response
 }

@@ -9,7 +9,8 @@ use tonic::{Code, Status};
 const TIMEOUT: Duration = Duration::from_secs(1);
 /// HTTP/2's preface, and an empty SETTINGS frame.
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
-const PLAIN_REQUEST: &[u8] = b"GET /healthz HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n";
+const PLAIN_REQUEST: &[u8] =
+    b"GET /healthz HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n";
 
 /// Why a call to `url` failed, for a person.
 pub async fn explain(url: &str, status: &Status) -> String {
@@ -17,7 +18,11 @@ pub async fn explain(url: &str, status: &Status) -> String {
         return match status.code() {
             Code::Unimplemented => format!(
                 "{}; is {url} the right program? By default the authority is on port 7400, and a sidecar on 7410",
-                if status.message().is_empty() { "that method is not served" } else { status.message() }
+                if status.message().is_empty() {
+                    "that method is not served"
+                } else {
+                    status.message()
+                }
             ),
             _ => status.message().into(),
         };
@@ -51,7 +56,9 @@ async fn ask(url: &str, question: &[u8]) -> Option<Vec<u8>> {
         _ => {
             let uri = super::endpoint(url).ok()?.uri().clone();
             let host = uri.host().filter(|_| uri.scheme_str() == Some("http"))?;
-            Stream::connect_tcp(format!("{host}:{}", uri.port_u16().unwrap_or(80))).await.ok()?
+            Stream::connect_tcp(format!("{host}:{}", uri.port_u16().unwrap_or(80)))
+                .await
+                .ok()?
         }
     };
     let mut answer = Vec::new();

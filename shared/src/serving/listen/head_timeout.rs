@@ -1,7 +1,7 @@
 //! Closes connections that dawdle over a request's headers.
 //!
-//! hyper's own timeout sets a timer for every request, and counts an idle keep-alive connection as a slow one.
-//! This looks at two counters once a second instead.
+//! hyper's own timeout sets a timer for every request, and counts an idle keep-alive connection as
+//! a slow one. This looks at two counters once a second instead.
 
 use hyper::Response;
 use hyper::body::{Body, Frame, SizeHint};
@@ -19,7 +19,8 @@ const PREFACE_BYTES: u64 = 24;
 #[derive(Default)]
 pub struct Activity {
     read: AtomicU64,
-    /// `read` at the latest write. Bytes beyond it, with no request being served, are a head in progress.
+    /// `read` at the latest write. Bytes beyond it, with no request being served, are a head in
+    /// progress.
     answered: AtomicU64,
     writes: AtomicU64,
     serving: AtomicBool,
@@ -34,7 +35,13 @@ pub struct Watched<S> {
 
 pub fn watch<S>(stream: S) -> (Watched<S>, Arc<Activity>) {
     let activity = Arc::<Activity>::default();
-    (Watched { stream, activity: activity.clone() }, activity)
+    (
+        Watched {
+            stream,
+            activity: activity.clone(),
+        },
+        activity,
+    )
 }
 
 impl Activity {
@@ -47,7 +54,10 @@ impl Activity {
         let response = response.await;
         self.serving.store(false, Relaxed);
         self.responding.store(response.is_ok(), Relaxed);
-        Ok(response?.map(|body| Responding { body, activity: self.clone() }))
+        Ok(response?.map(|body| Responding {
+            body,
+            activity: self.clone(),
+        }))
     }
 
     /// Resolves when a head has taken longer than `head`, or nothing has been written for `idle`.
@@ -89,17 +99,28 @@ impl Activity {
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         let result = Pin::new(&mut self.stream).poll_read(cx, buf);
         let read = &self.activity.read;
-        read.store(read.load(Relaxed) + (buf.filled().len() - before) as u64, Relaxed);
+        read.store(
+            read.load(Relaxed) + (buf.filled().len() - before) as u64,
+            Relaxed,
+        );
         result
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let result = Pin::new(&mut self.stream).poll_write(cx, buf);
         self.activity.wrote(result)
     }
@@ -136,7 +157,10 @@ impl<B: Body + Unpin> Body for Responding<B> {
     type Data = B::Data;
     type Error = B::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         Pin::new(&mut self.body).poll_frame(cx)
     }
 

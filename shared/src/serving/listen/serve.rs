@@ -9,7 +9,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
-/// How long an HTTP/1.1 connection may idle. Longer than proxies keep theirs, so that they close first.
+/// How long an HTTP/1.1 connection may idle. Longer than proxies keep theirs, so that they close
+/// first.
 const IDLE: Duration = Duration::from_secs(15 * 60);
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -17,10 +18,17 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// Serves one connection of HTTP/1.1 or HTTP/2, whichever the peer speaks.
 pub async fn http<S, B>(stream: Stream, service: S, stop: CancellationToken)
 where
-    S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>,
+    S: Service<
+            Request<Incoming>,
+            Response = Response<B>,
+            Error: Into<BoxError>,
+            Future: Send + 'static,
+        >,
     B: Body<Data: Send, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
-    let Some(mut stream) = stream.establish(&stop).await else { return };
+    let Some(mut stream) = stream.establish(&stop).await else {
+        return;
+    };
     let sniffing = tokio::time::timeout(limits::HEADER_TIMEOUT, stream.starts_with(b"PRI *"));
     match stop.run_until_cancelled(sniffing).await {
         Some(Ok(Ok(true))) => Box::pin(http2(stream, service, stop)).await,
@@ -35,12 +43,21 @@ where
     S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>>,
     B: Body<Error: Into<BoxError>> + Unpin + 'static,
 {
-    let Some(stream) = stream.establish(&stop).await else { return };
+    let Some(stream) = stream.establish(&stop).await else {
+        return;
+    };
     let (stream, activity) = head_timeout::watch(stream);
     let service = hyper::service::service_fn(|request| activity.serving(service.call(request)));
     let mut builder = http1::Builder::new();
-    builder.header_read_timeout(None).max_buf_size(limits::HEADER_BYTES).writev(false);
-    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
+    builder
+        .header_read_timeout(None)
+        .max_buf_size(limits::HEADER_BYTES)
+        .writev(false);
+    let mut connection = std::pin::pin!(
+        builder
+            .serve_connection(TokioIo::new(stream), service)
+            .with_upgrades()
+    );
     tokio::select! {
         biased;
         _ = &mut connection => return,
@@ -53,10 +70,17 @@ where
 /// Serves one HTTP/2 connection.
 pub async fn http2<S, B>(stream: Stream, service: S, stop: CancellationToken)
 where
-    S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>,
+    S: Service<
+            Request<Incoming>,
+            Response = Response<B>,
+            Error: Into<BoxError>,
+            Future: Send + 'static,
+        >,
     B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
 {
-    let Some(stream) = stream.establish(&stop).await else { return };
+    let Some(stream) = stream.establish(&stop).await else {
+        return;
+    };
     let (stream, activity) = head_timeout::watch(stream);
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder

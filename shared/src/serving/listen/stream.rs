@@ -37,12 +37,24 @@ impl From<UnixStream> for Stream {
 
 impl Stream {
     fn new(io: impl Io + 'static, secured: Option<Vec<String>>) -> Self {
-        Self { io: Box::new(io), ahead: Vec::new(), handshake: None, secured }
+        Self {
+            io: Box::new(io),
+            ahead: Vec::new(),
+            handshake: None,
+            secured,
+        }
     }
 
     /// Makes a client's handshake. `protocol` is the one to ask for by ALPN, or empty for none.
-    pub async fn secure(self, client: &crate::tls::Client, protocol: &str) -> std::io::Result<Self> {
-        Ok(Self::new(client.connect(self, protocol).await?, Some(Vec::new())))
+    pub async fn secure(
+        self,
+        client: &crate::tls::Client,
+        protocol: &str,
+    ) -> std::io::Result<Self> {
+        Ok(Self::new(
+            client.connect(self, protocol).await?,
+            Some(Vec::new()),
+        ))
     }
 
     /// Sends what passes through `wrapper`. A handshake that is due must be made first.
@@ -54,13 +66,27 @@ impl Stream {
         Self::new(wrapper(self), secured)
     }
 
-    /// Makes the TLS handshake, if one is due. `None` if that fails, takes too long, or is overtaken by `stop`.
+    /// Makes the TLS handshake, if one is due. `None` if that fails, takes too long, or is
+    /// overtaken by `stop`.
     pub async fn establish(mut self, stop: &tokio_util::sync::CancellationToken) -> Option<Self> {
-        let Some(server) = self.handshake.take() else { return Some(self) };
+        let Some(server) = self.handshake.take() else {
+            return Some(self);
+        };
         let accepting = Box::pin(tokio_rustls::TlsAcceptor::from(server.config()).accept(self.io));
-        let accepted = stop.run_until_cancelled(tokio::time::timeout(limits::HEADER_TIMEOUT, accepting)).await?.ok()?;
-        let stream = accepted.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok()?;
-        let names = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map(tls::names).unwrap_or_default();
+        let accepted = stop
+            .run_until_cancelled(tokio::time::timeout(limits::HEADER_TIMEOUT, accepting))
+            .await?
+            .ok()?;
+        let stream = accepted
+            .inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed"))
+            .ok()?;
+        let names = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(<[_]>::first)
+            .map(tls::names)
+            .unwrap_or_default();
         Some(Self::new(stream, Some(names)))
     }
 
@@ -97,7 +123,11 @@ impl Stream {
 }
 
 impl AsyncRead for Stream {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         if self.ahead.is_empty() {
             return Pin::new(&mut self.io).poll_read(cx, buf);
         }
@@ -108,7 +138,11 @@ impl AsyncRead for Stream {
 }
 
 impl AsyncWrite for Stream {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.io).poll_write(cx, buf)
     }
 

@@ -6,7 +6,9 @@ use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, header::CONTENT_TYPE};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
-use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
 use std::convert::Infallible;
 use tokio_util::sync::CancellationToken;
 
@@ -21,7 +23,13 @@ fn labelled(names: &[&str], values: &[impl AsRef<str>]) -> Metric {
         pair.set_value(value.into());
         pair
     };
-    Metric::from_label(names.iter().zip(values.iter().map(AsRef::as_ref)).map(pair).collect())
+    Metric::from_label(
+        names
+            .iter()
+            .zip(values.iter().map(AsRef::as_ref))
+            .map(pair)
+            .collect(),
+    )
 }
 
 impl Page {
@@ -58,7 +66,13 @@ impl Page {
     }
 
     /// A counter by every label, and a histogram by all but the outcome.
-    pub fn operations<const N: usize>(&mut self, counter: &str, histogram: &str, what: &str, tally: &Tally<N>) {
+    pub fn operations<const N: usize>(
+        &mut self,
+        counter: &str,
+        histogram: &str,
+        what: &str,
+        tally: &Tally<N>,
+    ) {
         self.counters(counter, &format!("{what}, by outcome."), tally);
         let metrics = tally.totals(N - 1).into_iter().map(|(values, cells)| {
             let mut metric = labelled(&tally.labels, &values);
@@ -77,7 +91,12 @@ impl Page {
             metric.set_histogram(histogram);
             metric
         });
-        self.add(histogram, &format!("{what}, by how long they took."), MetricType::HISTOGRAM, metrics.collect());
+        self.add(
+            histogram,
+            &format!("{what}, by how long they took."),
+            MetricType::HISTOGRAM,
+            metrics.collect(),
+        );
     }
 
     fn add(&mut self, name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) {
@@ -94,7 +113,9 @@ impl Page {
 
     /// In Prometheus's text format.
     pub fn text(&self) -> String {
-        prometheus::TextEncoder::new().encode_to_string(&self.0).unwrap_or_default()
+        prometheus::TextEncoder::new()
+            .encode_to_string(&self.0)
+            .unwrap_or_default()
     }
 }
 
@@ -111,17 +132,25 @@ pub async fn serve<F>(
         async {
             let (status, body) = match text {
                 Some(text) => (StatusCode::OK, text.await),
-                None => (StatusCode::NOT_FOUND, "not found; this port serves /metrics\n".into()),
+                None => (
+                    StatusCode::NOT_FOUND,
+                    "not found; this port serves /metrics\n".into(),
+                ),
             };
             let mut response = Response::new(Full::new(Bytes::from(body)));
             *response.status_mut() = status;
-            response
-                .headers_mut()
-                .insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
+            response.headers_mut().insert(
+                CONTENT_TYPE,
+                HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+            );
             Ok::<_, Infallible>(response)
         }
     });
     if let Some(listener) = listener {
-        listener.serve(stop, |stream, _, stop| listen::http1(stream, service.clone(), stop)).await;
+        listener
+            .serve(stop, |stream, _, stop| {
+                listen::http1(stream, service.clone(), stop)
+            })
+            .await;
     }
 }

@@ -1,4 +1,5 @@
-//! Sends spans over OTLP, as the standard `OTEL_*` variables say. The library reads most of them itself.
+//! Sends spans over OTLP, as the standard `OTEL_*` variables say. The library reads most of them
+//! itself.
 
 use crate::logging::Throttle;
 use crate::tls;
@@ -19,17 +20,28 @@ const FLUSH: Duration = Duration::from_secs(3);
 pub struct Export(Option<SdkTracerProvider>);
 
 fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+    std::env::var(name)
+        .ok()
+        .map(|value| value.trim().to_owned())
+        .filter(|value| !value.is_empty())
 }
 
 /// The variable for traces overrules the one for all signals.
 fn otlp(name: &str) -> Option<String> {
-    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
+        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
 
 fn is_wanted() -> Result<bool, String> {
-    match variable("OTEL_TRACES_EXPORTER").map(|name| name.to_ascii_lowercase()).as_deref() {
-        _ if variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) => Ok(false),
+    match variable("OTEL_TRACES_EXPORTER")
+        .map(|name| name.to_ascii_lowercase())
+        .as_deref()
+    {
+        _ if variable("OTEL_SDK_DISABLED")
+            .is_some_and(|value| value.eq_ignore_ascii_case("true")) =>
+        {
+            Ok(false)
+        }
         None => Ok(otlp("ENDPOINT").is_some()),
         Some("otlp") => Ok(true),
         Some("none") => Ok(false),
@@ -38,14 +50,17 @@ fn is_wanted() -> Result<bool, String> {
 }
 
 impl Export {
-    /// Does nothing unless the environment asks for traces. `service` names them unless that does too.
+    /// Does nothing unless the environment asks for traces. `service` names them unless that does
+    /// too.
     pub fn start(service: &'static str) -> std::io::Result<Self> {
         let failed = |problem| std::io::Error::other(format!("cannot export traces: {problem}"));
         if !is_wanted().map_err(failed)? {
             return Ok(Self(None));
         }
         // Its own thread, so that a slow collector takes nothing from requests.
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         let handle = runtime.handle().clone();
         std::thread::Builder::new()
             .name("traces".into())
@@ -55,13 +70,23 @@ impl Export {
             exporter().map_err(failed)?
         };
         let mut resource = Resource::builder();
-        let named = Resource::builder().build().get(&Key::from_static_str("service.name"));
+        let named = Resource::builder()
+            .build()
+            .get(&Key::from_static_str("service.name"));
         if named.is_none_or(|name| name.as_str().starts_with("unknown_service")) {
             resource = resource.with_service_name(service);
         }
         let provider = SdkTracerProvider::builder()
-            .with_resource(resource.with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION"))).build())
-            .with_batch_exporter(OnRuntime { exporter, handle, failures: Throttle::default() })
+            .with_resource(
+                resource
+                    .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")))
+                    .build(),
+            )
+            .with_batch_exporter(OnRuntime {
+                exporter,
+                handle,
+                failures: Throttle::default(),
+            })
             .build();
         super::TRACER.get_or_init(|| provider.tracer("countersign"));
         Ok(Self(Some(provider)))
@@ -71,7 +96,10 @@ impl Export {
 impl Drop for Export {
     fn drop(&mut self) {
         // A failure has been logged.
-        let _ = self.0.as_ref().map(|provider| provider.shutdown_with_timeout(FLUSH));
+        let _ = self
+            .0
+            .as_ref()
+            .map(|provider| provider.shutdown_with_timeout(FLUSH));
     }
 }
 
@@ -80,26 +108,48 @@ fn exporter() -> Result<SpanExporter, String> {
     if otlp("ENDPOINT").is_some_and(|url| url.contains('@')) {
         return Err("the OTLP endpoint must hold no password; put credentials in OTEL_EXPORTER_OTLP_HEADERS".into());
     }
-    if otlp("CLIENT_CERTIFICATE").or_else(|| otlp("CLIENT_KEY")).is_some() {
-        return Err("a client certificate for OTLP is not supported; send through a local collector".into());
+    if otlp("CLIENT_CERTIFICATE")
+        .or_else(|| otlp("CLIENT_KEY"))
+        .is_some()
+    {
+        return Err(
+            "a client certificate for OTLP is not supported; send through a local collector".into(),
+        );
     }
     let roots = otlp("CERTIFICATE");
     let roots = roots.as_deref().map(Path::new);
     let built = match otlp("PROTOCOL").as_deref() {
         Some("grpc") => {
             let tls = match roots.map(tls::Pem::read).transpose()? {
-                Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&*pem.text)),
+                Some(pem) => {
+                    ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&*pem.text))
+                }
                 None => ClientTlsConfig::new().with_native_roots(),
             };
-            let is_plain = |url: String| url.starts_with("http://") || (!url.contains("://") && is_insecure());
+            let is_plain =
+                |url: String| url.starts_with("http://") || (!url.contains("://") && is_insecure());
             let builder = SpanExporter::builder().with_tonic();
-            if otlp("ENDPOINT").is_none_or(is_plain) { builder.build() } else { builder.with_tls_config(tls).build() }
+            if otlp("ENDPOINT").is_none_or(is_plain) {
+                builder.build()
+            } else {
+                builder.with_tls_config(tls).build()
+            }
         }
         None | Some("http/protobuf") => {
-            let connector = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls::client(roots)?);
-            let timeout = otlp("TIMEOUT").and_then(|millis| millis.parse().ok()).map_or(TIMEOUT, Duration::from_millis);
-            let client = HyperClient::new(connector.https_or_http().enable_http1().build(), timeout, None);
-            SpanExporter::builder().with_http().with_http_client(client).build()
+            let connector =
+                hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls::client(roots)?);
+            let timeout = otlp("TIMEOUT")
+                .and_then(|millis| millis.parse().ok())
+                .map_or(TIMEOUT, Duration::from_millis);
+            let client = HyperClient::new(
+                connector.https_or_http().enable_http1().build(),
+                timeout,
+                None,
+            );
+            SpanExporter::builder()
+                .with_http()
+                .with_http_client(client)
+                .build()
         }
         Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc".into()),
     };
@@ -120,11 +170,13 @@ struct OnRuntime {
 
 impl opentelemetry_sdk::trace::SpanExporter for OnRuntime {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
-        self.handle.block_on(self.exporter.export(batch)).inspect_err(|error| {
-            if self.failures.allows() {
-                tracing::warn!(cause = ?error.to_string(), "spans were not exported");
-            }
-        })
+        self.handle
+            .block_on(self.exporter.export(batch))
+            .inspect_err(|error| {
+                if self.failures.allows() {
+                    tracing::warn!(cause = ?error.to_string(), "spans were not exported");
+                }
+            })
     }
 
     fn set_resource(&mut self, resource: &Resource) {

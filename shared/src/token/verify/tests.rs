@@ -25,7 +25,11 @@ impl Issuer {
             jwk: jwk.to_string(),
             ..Default::default()
         };
-        let keys = KeySet::from_wire(&pb::KeySet { issuer: "us".into(), keys: vec![key], ..Default::default() });
+        let keys = KeySet::from_wire(&pb::KeySet {
+            issuer: "us".into(),
+            keys: vec![key],
+            ..Default::default()
+        });
         Self { pair, keys }
     }
 
@@ -41,12 +45,21 @@ impl Issuer {
             "client_id": "web", "sid": "s", "rev": 5, "realm": "default"});
         let header = patched(json!({"alg": "ES256", "typ": "at+jwt", "kid": "k"}), header);
         let signed = format!("{header}.{}", patched(good, claims));
-        format!("{signed}.{}", encode(self.pair.sign(&SystemRandom::new(), signed.as_bytes()).unwrap()))
+        format!(
+            "{signed}.{}",
+            encode(
+                self.pair
+                    .sign(&SystemRandom::new(), signed.as_bytes())
+                    .unwrap()
+            )
+        )
     }
 
     fn judge(&self, header: Value, claims: Value) -> Result<VerifiedToken, Refusal> {
         let token = verify(&self.sign(header, claims), &self.keys)?;
-        token.check_addressee(|realm| realm == "default", |audience| audience == "api").map(|()| token)
+        token
+            .check_addressee(|realm| realm == "default", |audience| audience == "api")
+            .map(|()| token)
     }
 }
 
@@ -69,7 +82,10 @@ fn each_flaw_is_refused_with_its_own_reason() {
         (json!({}), json!({"pad": "x".repeat(13_000)}), "16 KiB"),
     ] {
         let refusal = issuer.judge(header, claims).unwrap_err();
-        assert!(refusal.reason == Reason::InvalidToken && refusal.detail.contains(expected), "{refusal}");
+        assert!(
+            refusal.reason == Reason::InvalidToken && refusal.detail.contains(expected),
+            "{refusal}"
+        );
     }
 }
 
@@ -79,18 +95,36 @@ fn aud_matches_as_a_string_or_an_array_and_fails_when_wrong_empty_or_missing() {
     for aud in [json!("api"), json!(["other", "api"])] {
         issuer.judge(json!({}), json!({"aud": aud})).unwrap();
     }
-    for aud in [json!("other"), json!(["other"]), json!(""), json!([]), json!(null)] {
-        assert!(issuer.judge(json!({}), json!({"aud": aud})).unwrap_err().detail.contains("`aud`"));
+    for aud in [
+        json!("other"),
+        json!(["other"]),
+        json!(""),
+        json!([]),
+        json!(null),
+    ] {
+        assert!(
+            issuer
+                .judge(json!({}), json!({"aud": aud}))
+                .unwrap_err()
+                .detail
+                .contains("`aud`")
+        );
     }
 }
 
 #[test]
 fn leeway_applies_at_both_ends_but_not_to_what_the_log_has_forgotten() {
-    let token = Issuer::new().judge(json!({"typ": "application/AT+JWT"}), json!({})).unwrap();
+    let token = Issuer::new()
+        .judge(json!({"typ": "application/AT+JWT"}), json!({}))
+        .unwrap();
     let at = |now, forgotten| {
         let now = Time::from_seconds(now);
         let forgotten = Time::from_seconds(forgotten);
-        token.standing().check_time(now, Duration::from_secs(30), forgotten).err().map(|refusal| refusal.reason)
+        token
+            .standing()
+            .check_time(now, Duration::from_secs(30), forgotten)
+            .err()
+            .map(|refusal| refusal.reason)
     };
     assert_eq!([at(70, 0), at(229, 199)], [None, None]);
     assert_eq!(at(69, 0), Some(Reason::InvalidToken));
@@ -102,12 +136,30 @@ fn a_subject_entry_refuses_lower_stamps_only() {
     let issuer = Issuer::new();
     let token = issuer.judge(json!({}), json!({})).unwrap();
     let passes = |realm, revision| {
-        let mark = Mark { revision, ..Mark::default() };
+        let mark = Mark {
+            revision,
+            ..Mark::default()
+        };
         let find = |target| (target == Target::subject(realm, "ann")).then_some(mark);
-        token.standing().check_revocation(&issuer.keys, find).is_ok()
+        token
+            .standing()
+            .check_revocation(&issuer.keys, find)
+            .is_ok()
     };
-    assert_eq!([passes("default", 6), passes("default", 5), passes("other", 6)], [false, true, true]);
-    assert!(token.standing().check_revocation(&KeySet::default(), |_| None).is_err());
+    assert_eq!(
+        [
+            passes("default", 6),
+            passes("default", 5),
+            passes("other", 6)
+        ],
+        [false, true, true]
+    );
+    assert!(
+        token
+            .standing()
+            .check_revocation(&KeySet::default(), |_| None)
+            .is_err()
+    );
 }
 
 proptest! {

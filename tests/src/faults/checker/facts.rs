@@ -46,7 +46,10 @@ pub struct Facts<'a> {
 impl<'a, K: Eq + Hash> Index<'a, K> {
     fn of(history: &'a [Record], key: impl Fn(Event) -> Option<K>) -> Self {
         let mut index = HashMap::<K, Vec<_>>::new();
-        for (key, record) in history.iter().filter_map(|record| Some((key(record.event)?, record))) {
+        for (key, record) in history
+            .iter()
+            .filter_map(|record| Some((key(record.event)?, record)))
+        {
             index.entry(key).or_default().push(record);
         }
         Self(index)
@@ -62,28 +65,45 @@ pub struct Peaks<'a, M>(Vec<(M, &'a Record)>);
 
 impl<'a, M: Copy + Ord> Peaks<'a, M> {
     fn of(history: &'a [Record], measure: impl Fn(&Record, Receipt) -> Option<M>) -> Self {
-        let mut peaks: Vec<_> =
-            history.iter().filter_map(|record| Some((measure(record, receipt(record)?)?, record))).collect();
+        let mut peaks: Vec<_> = history
+            .iter()
+            .filter_map(|record| Some((measure(record, receipt(record)?)?, record)))
+            .collect();
         peaks.sort_by_key(|(_, record)| record.end);
         peaks.dedup_by(|later, peak| later.0 <= peak.0);
         Self(peaks)
     }
 
     pub fn before(&self, time: Duration) -> Option<(M, &'a Record)> {
-        self.0[..self.0.partition_point(|(_, record)| record.end < time)].last().copied()
+        self.0[..self.0.partition_point(|(_, record)| record.end < time)]
+            .last()
+            .copied()
     }
 }
 
 pub fn receipt(record: &Record) -> Option<Receipt> {
-    if let Event::Revoke { answer, .. } = record.event { answer.done() } else { None }
+    if let Event::Revoke { answer, .. } = record.event {
+        answer.done()
+    } else {
+        None
+    }
 }
 
 /// The time after which a write can no longer take effect.
 pub fn settled(record: &Record) -> Duration {
     match record.event {
-        Event::Issue { answer: Answer::Unknown, .. }
-        | Event::Refresh { answer: Answer::Unknown, .. }
-        | Event::Revoke { answer: Answer::Unknown, .. } => Duration::MAX,
+        Event::Issue {
+            answer: Answer::Unknown,
+            ..
+        }
+        | Event::Refresh {
+            answer: Answer::Unknown,
+            ..
+        }
+        | Event::Revoke {
+            answer: Answer::Unknown,
+            ..
+        } => Duration::MAX,
         _ => record.end,
     }
 }
@@ -94,12 +114,29 @@ impl<'a> Facts<'a> {
         let (mut keys, mut first_uses) = (HashMap::new(), HashMap::<Key, &Record>::new());
         for record in history {
             match record.event {
-                Event::Issue { subject, device, answer: Answer::Done(login) } => {
+                Event::Issue {
+                    subject,
+                    device,
+                    answer: Answer::Done(login),
+                } => {
                     let (stamp, is_stateless) = (login.stamp, login.is_stateless);
-                    sessions.insert(login.session, Session { issue: record, subject, device, stamp, is_stateless });
+                    sessions.insert(
+                        login.session,
+                        Session {
+                            issue: record,
+                            subject,
+                            device,
+                            stamp,
+                            is_stateless,
+                        },
+                    );
                     owners.insert(login.access, login.session);
                 }
-                Event::Refresh { session, answer: Answer::Done(next), .. } => drop(owners.insert(next.access, session)),
+                Event::Refresh {
+                    session,
+                    answer: Answer::Done(next),
+                    ..
+                } => drop(owners.insert(next.access, session)),
                 Event::Under { token, key } => {
                     keys.insert(token, key);
                     let first = first_uses.entry(key).or_insert(record);
@@ -110,7 +147,10 @@ impl<'a> Facts<'a> {
         }
         macro_rules! index {
             ($event:pat => $key:expr) => {
-                Index::of(history, |event| if let $event = event { Some($key) } else { None })
+                Index::of(
+                    history,
+                    |event| if let $event = event { Some($key) } else { None },
+                )
             };
         }
         Self {
@@ -119,11 +159,21 @@ impl<'a> Facts<'a> {
             introspections: index!(Event::Introspect { token, .. } => owners[&token]),
             revokes: index!(Event::Revoke { target, .. } => target),
             blackouts: index!(Event::Blackout { sidecar } => sidecar),
-            losses: history.iter().filter(|record| matches!(record.event, Event::RedisLoss)).collect(),
-            clock_steps: history.iter().filter(|record| matches!(record.event, Event::ClockStep)).collect(),
+            losses: history
+                .iter()
+                .filter(|record| matches!(record.event, Event::RedisLoss))
+                .collect(),
+            clock_steps: history
+                .iter()
+                .filter(|record| matches!(record.event, Event::ClockStep))
+                .collect(),
             acknowledged: Peaks::of(history, |_, receipt| Some(receipt.revision)),
-            confirmed: Peaks::of(history, |_, receipt| receipt.confirmed.then_some(receipt.revision)),
-            confirmed_since: Peaks::of(history, |record, receipt| receipt.confirmed.then_some(record.start)),
+            confirmed: Peaks::of(history, |_, receipt| {
+                receipt.confirmed.then_some(receipt.revision)
+            }),
+            confirmed_since: Peaks::of(history, |record, receipt| {
+                receipt.confirmed.then_some(record.start)
+            }),
             limits,
             sessions,
             owners,
@@ -134,19 +184,42 @@ impl<'a> Facts<'a> {
 
     /// Whether Redis may have lost what `write` wrote by the time that `read` looked.
     pub fn may_be_lost(&self, write: &Record, read: &Record) -> bool {
-        self.losses.iter().any(|loss| write.start <= loss.end && loss.start <= read.end)
+        self.losses
+            .iter()
+            .any(|loss| write.start <= loss.end && loss.start <= read.end)
     }
 
     /// The calls to revoke a session or its subject, or else this access token of it or its key.
-    pub fn revokes_of(&self, session: usize, token: Option<usize>) -> impl Iterator<Item = &'a Record> {
-        let targets = [Revocation::Session(session), Revocation::Subject(self.sessions[&session].subject)];
-        let key = token.and_then(|token| self.keys.get(&token)).copied().map(Revocation::Key);
-        targets.into_iter().chain(token.map(Revocation::Token)).chain(key).flat_map(|target| self.revokes.get(target))
+    pub fn revokes_of(
+        &self,
+        session: usize,
+        token: Option<usize>,
+    ) -> impl Iterator<Item = &'a Record> {
+        let targets = [
+            Revocation::Session(session),
+            Revocation::Subject(self.sessions[&session].subject),
+        ];
+        let key = token
+            .and_then(|token| self.keys.get(&token))
+            .copied()
+            .map(Revocation::Key);
+        targets
+            .into_iter()
+            .chain(token.map(Revocation::Token))
+            .chain(key)
+            .flat_map(|target| self.revokes.get(target))
     }
 
     /// The other logins of a session's subject on its device.
     pub fn rivals(&self, session: usize) -> impl Iterator<Item = &'a Record> {
-        let Session { issue, subject, device, .. } = self.sessions[&session];
-        self.logins.get((subject, device)).filter(move |other| !std::ptr::eq(*other, issue))
+        let Session {
+            issue,
+            subject,
+            device,
+            ..
+        } = self.sessions[&session];
+        self.logins
+            .get((subject, device))
+            .filter(move |other| !std::ptr::eq(*other, issue))
     }
 }

@@ -1,7 +1,9 @@
 //! Lets a program that has `envoy-types` serve a [`Gate`] as its `Authorization`.
 
 use crate::Gate;
-use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse, authorization_server::Authorization};
+use envoy_types::pb::envoy::service::auth::v3::{
+    CheckRequest, CheckResponse, authorization_server::Authorization,
+};
 use prost::Message;
 use tonic::{Request, Response, Status};
 
@@ -11,9 +13,16 @@ fn convert<To: Message + Default>(from: &impl Message) -> Result<To, Status> {
 
 #[tonic::async_trait]
 impl Authorization for Gate {
-    async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
+    async fn check(
+        &self,
+        request: Request<CheckRequest>,
+    ) -> Result<Response<CheckResponse>, Status> {
         let (metadata, extensions, message) = request.into_parts();
-        let response = super::check(self, Request::from_parts(metadata, extensions, convert(&message)?)).await;
+        let response = super::check(
+            self,
+            Request::from_parts(metadata, extensions, convert(&message)?),
+        )
+        .await;
         Ok(Response::new(convert(&response)?))
     }
 }

@@ -1,6 +1,7 @@
 //! The fields of `envoy.service.auth.v3` that we read or set, under Envoy's names and numbers.
 //!
-//! Generating all of Envoy's API would add a minute to every build. The tests speak to us through it.
+//! Generating all of Envoy's API would add a minute to every build. The tests speak to us through
+//! it.
 
 use prost::{Message, Oneof};
 use std::collections::HashMap;

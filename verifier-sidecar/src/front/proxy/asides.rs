@@ -1,4 +1,5 @@
-//! Two things that hyper's HTTP/1.1 server will not write: interim responses, and trailers that were not announced.
+//! Two things that hyper's HTTP/1.1 server will not write: interim responses, and trailers that
+//! were not announced.
 
 use futures_util::task::AtomicWaker;
 use http::HeaderMap;
@@ -9,11 +10,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// Interim responses that may wait for a slow client. Further ones are dropped, as they are only hints.
+/// Interim responses that may wait for a slow client. Further ones are dropped, as they are only
+/// hints.
 const WAITING_BYTES: usize = 64 * 1024;
 const LAST_CHUNK: &[u8] = b"0\r\n\r\n";
 
-/// What waits to be written to one client. It is taken up at a flush, when hyper holds no bytes of its own.
+/// What waits to be written to one client. It is taken up at a flush, when hyper holds no bytes of
+/// its own.
 #[derive(Default)]
 pub struct Asides {
     is_waiting: AtomicBool,
@@ -53,7 +56,9 @@ impl Asides {
     pub fn hint(&self, headers: &HeaderMap) {
         self.add(|pieces| {
             if pieces.bytes.len() < WAITING_BYTES {
-                pieces.bytes.extend(block("HTTP/1.1 103 Early Hints", headers));
+                pieces
+                    .bytes
+                    .extend(block("HTTP/1.1 103 Early Hints", headers));
             }
         });
     }
@@ -78,7 +83,11 @@ pub struct WithAsides<S> {
 
 impl<S: AsyncWrite + Unpin> WithAsides<S> {
     pub fn new(stream: S, asides: Arc<Asides>) -> Self {
-        Self { stream, asides, taken: Pieces::default() }
+        Self {
+            stream,
+            asides,
+            taken: Pieces::default(),
+        }
     }
 
     fn poll_taken(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -93,15 +102,28 @@ impl<S: AsyncWrite + Unpin> WithAsides<S> {
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for WithAsides<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(cx, buf)
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for WithAsides<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         ready!(self.poll_taken(cx))?;
-        match self.taken.ending.take().filter(|_| buf.starts_with(LAST_CHUNK)) {
+        match self
+            .taken
+            .ending
+            .take()
+            .filter(|_| buf.starts_with(LAST_CHUNK))
+        {
             Some(ending) => {
                 self.taken.bytes = ending;
                 Poll::Ready(Ok(LAST_CHUNK.len()))

@@ -42,18 +42,32 @@ impl ProxyFlags {
             self.upstream.is_some() == self.proxy_listen.is_some(),
             "--upstream and --proxy-listen go together; set both"
         );
-        anyhow::ensure!(self.upstream.is_some() || self.trusted_proxy.is_empty(), "--trusted-proxy needs --upstream");
+        anyhow::ensure!(
+            self.upstream.is_some() || self.trusted_proxy.is_empty(),
+            "--trusted-proxy needs --upstream"
+        );
         anyhow::ensure!(
             self.upstream.is_some() || self.upstream_ca_file.is_none(),
             "--upstream-ca-file needs --upstream"
         );
-        if let (Some(Target::Tcp(upstream, _)), Some(Address::Tcp(own))) = (&self.upstream, &self.proxy_listen) {
+        if let (Some(Target::Tcp(upstream, _)), Some(Address::Tcp(own))) =
+            (&self.upstream, &self.proxy_listen)
+        {
             let is_local = own.ip() == Ipv4Addr::LOCALHOST || own.ip().is_unspecified();
             let local = ["127.0.0.1", "localhost"].map(|host| format!("{host}:{}", own.port()));
             let is_itself = *upstream == own.to_string() || (is_local && local.contains(upstream));
-            anyhow::ensure!(!is_itself, "--upstream is the proxy's own address; name the service's port");
+            anyhow::ensure!(
+                !is_itself,
+                "--upstream is the proxy's own address; name the service's port"
+            );
         }
-        let dialer = self.upstream.clone().map(|target| Dialer::new(target, self.upstream_ca_file.as_deref()));
-        Ok(self.proxy_listen.as_ref().zip(dialer.transpose().map_err(anyhow::Error::msg)?))
+        let dialer = self
+            .upstream
+            .clone()
+            .map(|target| Dialer::new(target, self.upstream_ca_file.as_deref()));
+        Ok(self
+            .proxy_listen
+            .as_ref()
+            .zip(dialer.transpose().map_err(anyhow::Error::msg)?))
     }
 }

@@ -21,15 +21,23 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// One with no address is on a Unix socket, and so is a program of this machine's that was let in.
+    /// One with no address is on a Unix socket, and so is a program of this machine's that was let
+    /// in.
     pub fn new(address: Option<SocketAddr>, is_tls: bool, trusted: &[IpNet]) -> Self {
         let ip = address.map(|address| address.ip().to_canonical());
         let is_trusted = ip.is_none_or(|ip| trusted.iter().any(|range| range.contains(&ip)));
-        Self { address: ip.and_then(|ip| ip.to_string().try_into().ok()), is_trusted, is_tls }
+        Self {
+            address: ip.and_then(|ip| ip.to_string().try_into().ok()),
+            is_trusted,
+            is_tls,
+        }
     }
 }
 
-fn words<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+fn words<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     headers
         .get_all(name)
         .into_iter()
@@ -59,13 +67,21 @@ pub fn has_other_coding(headers: &HeaderMap) -> bool {
 
 /// Whether a header says where a request came from.
 fn is_hearsay(name: &str) -> bool {
-    let starts = |prefix: &str| name.get(..prefix.len()).is_some_and(|start| identity::is_spelling_of(prefix, start));
+    let starts = |prefix: &str| {
+        name.get(..prefix.len())
+            .is_some_and(|start| identity::is_spelling_of(prefix, start))
+    };
     name == "forwarded" || starts("x-forwarded-") || starts("x-real-ip")
 }
 
-/// Some servers merge trailers into the headers, so these could carry anything past the check of the head.
+/// Some servers merge trailers into the headers, so these could carry anything past the check of
+/// the head.
 pub fn harmless_trailers(mut trailers: HeaderMap, rules: &Rules) -> HeaderMap {
-    let judged: Vec<_> = trailers.keys().filter(|name| gate::is_judged(rules, name)).cloned().collect();
+    let judged: Vec<_> = trailers
+        .keys()
+        .filter(|name| gate::is_judged(rules, name))
+        .cloned()
+        .collect();
     for name in judged {
         drop(trailers.remove(name));
     }
@@ -87,14 +103,21 @@ fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
                 | "http2-settings"
         ) || matches!(name, "proxy-authenticate" | "proxy-authorization")
     };
-    let mut doomed: Vec<_> =
-        headers.keys().filter(|name| is_hop(name.as_str()) || also(name.as_str())).cloned().collect();
+    let mut doomed: Vec<_> = headers
+        .keys()
+        .filter(|name| is_hop(name.as_str()) || also(name.as_str()))
+        .cloned()
+        .collect();
     if doomed.is_empty() {
         return;
     }
     doomed.extend(words(headers, &CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()));
     // A length that came with chunks is not the body's.
-    doomed.extend(headers.contains_key(TRANSFER_ENCODING).then_some(CONTENT_LENGTH));
+    doomed.extend(
+        headers
+            .contains_key(TRANSFER_ENCODING)
+            .then_some(CONTENT_LENGTH),
+    );
     for name in doomed {
         drop(headers.remove(name));
     }
@@ -106,36 +129,68 @@ fn ask_for_websocket(headers: &mut HeaderMap) {
 }
 
 /// The values of a repeated header, as one.
-fn joined<'a>(values: impl IntoIterator<Item = &'a HeaderValue>, separator: &[u8]) -> Option<HeaderValue> {
-    HeaderValue::from_bytes(&values.into_iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(separator)).ok()
+fn joined<'a>(
+    values: impl IntoIterator<Item = &'a HeaderValue>,
+    separator: &[u8],
+) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(
+        &values
+            .into_iter()
+            .map(HeaderValue::as_bytes)
+            .collect::<Vec<_>>()
+            .join(separator),
+    )
+    .ok()
 }
 
 /// Leaves the request as HTTP/1.1 would carry it.
-pub fn prepare_request(head: &mut Parts, body: &impl Body, peer: &Peer, is_websocket: bool) -> Result<(), Refusal> {
+pub fn prepare_request(
+    head: &mut Parts,
+    body: &impl Body,
+    peer: &Peer,
+    is_websocket: bool,
+) -> Result<(), Refusal> {
     let headers = &mut head.headers;
     if headers.get_all(HOST).iter().nth(1).is_some() {
         return Err(Reason::InvalidArgument.because("the request has two Host headers"));
     }
-    let host = head.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next()?.try_into().ok());
+    let host = head
+        .uri
+        .authority()
+        .and_then(|authority| authority.as_str().rsplit('@').next()?.try_into().ok());
     let host = host.or_else(|| headers.get(HOST).cloned());
     let takes_trailers = has_word(headers, &TE, "trailers");
     if host.is_none() && head.version >= Version::HTTP_11 {
         return Err(Reason::InvalidArgument.because("the request has no Host header"));
     }
     if has_other_coding(headers) {
-        return Err(Reason::Unimplemented.because("the only transfer coding that is forwarded is chunked"));
+        return Err(
+            Reason::Unimplemented.because("the only transfer coding that is forwarded is chunked")
+        );
     }
     strip(headers, |name| !peer.is_trusted && is_hearsay(name));
-    headers.try_reserve(16).map_err(|_| Reason::InvalidArgument.because("the request has too many headers"))?;
+    headers
+        .try_reserve(16)
+        .map_err(|_| Reason::InvalidArgument.because("the request has too many headers"))?;
 
     if let Some(address) = &peer.address {
-        let chain =
-            headers.contains_key(&FOR).then(|| joined(headers.get_all(&FOR).iter().chain([address]), b", ")).flatten();
+        let chain = headers
+            .contains_key(&FOR)
+            .then(|| joined(headers.get_all(&FOR).iter().chain([address]), b", "))
+            .flatten();
         headers.insert(&FOR, chain.unwrap_or_else(|| address.clone()));
     }
-    headers.entry(&PROTO).or_insert(HeaderValue::from_static(if peer.is_tls { "https" } else { "http" }));
+    headers
+        .entry(&PROTO)
+        .or_insert(HeaderValue::from_static(if peer.is_tls {
+            "https"
+        } else {
+            "http"
+        }));
     if let Some(host) = host {
-        headers.entry(&FORWARDED_HOST).or_insert_with(|| host.clone());
+        headers
+            .entry(&FORWARDED_HOST)
+            .or_insert_with(|| host.clone());
         headers.insert(HOST, host);
     }
     if headers.get_all(COOKIE).iter().nth(1).is_some() {

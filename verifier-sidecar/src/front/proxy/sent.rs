@@ -97,10 +97,18 @@ impl Sent {
         if body.is_end_stream() {
             return Self::default();
         }
-        let expects = head.version == Version::HTTP_11 && headers::has_word(&head.headers, &EXPECT, "100-continue");
+        let expects = head.version == Version::HTTP_11
+            && headers::has_word(&head.headers, &EXPECT, "100-continue");
         let held = expects.then_some(Held(None));
-        let is_grpc = head.version == Version::HTTP_2 && crate::front::denial::is_grpc(&head.headers);
-        Self { body: Some(body), upload: Some(Arc::default()), held, is_grpc, rules: None }
+        let is_grpc =
+            head.version == Version::HTTP_2 && crate::front::denial::is_grpc(&head.headers);
+        Self {
+            body: Some(body),
+            upload: Some(Arc::default()),
+            held,
+            is_grpc,
+            rules: None,
+        }
     }
 
     pub fn is_held(&self) -> bool {
@@ -117,14 +125,25 @@ impl Body for Sent {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Self { body: Some(body), upload: Some(upload), held, rules, .. } = &mut *self else {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let Self {
+            body: Some(body),
+            upload: Some(upload),
+            held,
+            rules,
+            ..
+        } = &mut *self
+        else {
             return Poll::Ready(None);
         };
         upload.reader.register(cx.waker());
         if let Some(Held(timer)) = held {
             if upload.verdict.get().is_none() {
-                let timer = timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(EXPECT_TIMEOUT)));
+                let timer =
+                    timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(EXPECT_TIMEOUT)));
                 ready!(timer.as_mut().poll(cx));
             }
             if *upload.verdict.get_or_init(|| Verdict::Send) == Verdict::Withhold {
@@ -137,7 +156,11 @@ impl Body for Sent {
         }
         *held = None;
         let polled = Pin::new(body).poll_frame(cx);
-        if let Some(Poll::Ready(refusal)) = upload.guard.get().map(|guard| guard.poll_cut(Direction::Up, cx)) {
+        if let Some(Poll::Ready(refusal)) = upload
+            .guard
+            .get()
+            .map(|guard| guard.poll_cut(Direction::Up, cx))
+        {
             self.body = None;
             return Poll::Ready(Some(Err(refusal.into())));
         }
@@ -146,8 +169,12 @@ impl Body for Sent {
         let last = match frame.map(|frame| frame.map(Frame::into_trailers)) {
             Some(Ok(Err(data))) => return Poll::Ready(Some(Ok(data))),
             Some(Ok(Ok(trailers))) => {
-                let harmless = rules.as_ref().map(|rules| headers::harmless_trailers(trailers, rules));
-                harmless.filter(|trailers| !trailers.is_empty()).map(|trailers| Ok(Frame::trailers(trailers)))
+                let harmless = rules
+                    .as_ref()
+                    .map(|rules| headers::harmless_trailers(trailers, rules));
+                harmless
+                    .filter(|trailers| !trailers.is_empty())
+                    .map(|trailers| Ok(Frame::trailers(trailers)))
             }
             Some(Err(error)) => Some(Err(error.into())),
             None => None,
@@ -161,14 +188,19 @@ impl Body for Sent {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.as_ref().map_or(SizeHint::with_exact(0), Body::size_hint)
+        self.body
+            .as_ref()
+            .map_or(SizeHint::with_exact(0), Body::size_hint)
     }
 }
 
 impl Drop for Sent {
-    /// Closing on a client that is still sending resets its connection or stream, and it may never read the answer.
+    /// Closing on a client that is still sending resets its connection or stream, and it may never
+    /// read the answer.
     fn drop(&mut self) {
-        let Some(mut body) = self.body.take().filter(|body| !body.is_end_stream()) else { return };
+        let Some(mut body) = self.body.take().filter(|body| !body.is_end_stream()) else {
+            return;
+        };
         // A client that expects `100 Continue` may have begun without it, but reads as it sends.
         if !self.is_grpc && self.held.is_none() {
             let discard = async move { while let Some(Ok(_)) = body.frame().await {} };

@@ -32,8 +32,14 @@ impl FromStr for Target {
             Some("https") => (443, Some(host.trim_matches(['[', ']']).into())),
             Some(_) => return Err(FORM),
         };
-        let has_port = url.authority().is_some_and(|authority| authority.as_str() != host);
-        let port = if has_port { url.port_u16().ok_or(FORM)? } else { usual_port };
+        let has_port = url
+            .authority()
+            .is_some_and(|authority| authority.as_str() != host);
+        let port = if has_port {
+            url.port_u16().ok_or(FORM)?
+        } else {
+            usual_port
+        };
         Ok(Self::Tcp(format!("{host}:{port}"), name))
     }
 }
@@ -47,7 +53,9 @@ impl Dialer {
     pub fn new(target: Target, ca_file: Option<&Path>) -> Result<Self, String> {
         let tls = match &target {
             Target::Tcp(_, Some(name)) => Some(tls::Client::new(name, ca_file)?),
-            _ if ca_file.is_some() => return Err("--upstream-ca-file needs an https:// --upstream".into()),
+            _ if ca_file.is_some() => {
+                return Err("--upstream-ca-file needs an https:// --upstream".into());
+            }
             _ => None,
         };
         Ok(Self { target, tls })
@@ -63,7 +71,10 @@ impl Dialer {
             Target::Tcp(address, _) => Stream::connect_tcp(address.as_str()).await?,
             Target::Unix(path) => Stream::connect(&Address::Unix(path.clone())).await?,
         };
-        let stream = stream.wrap(|stream| Patient { stream, failure: None });
+        let stream = stream.wrap(|stream| Patient {
+            stream,
+            failure: None,
+        });
         match &self.tls {
             Some(tls) => stream.secure(tls, protocol).await,
             None => Ok(stream),
@@ -71,29 +82,46 @@ impl Dialer {
     }
 }
 
-/// Goes on reading after a write has failed: a service may answer, and hang up, before it has the whole request.
+/// Goes on reading after a write has failed: a service may answer, and hang up, before it has the
+/// whole request.
 struct Patient {
     stream: Stream,
     failure: Option<io::ErrorKind>,
 }
 
 impl AsyncRead for Patient {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-        // The kernel reports a reset once, so after the write's error a broken answer would seem to have ended.
+        // The kernel reports a reset once, so after the write's error a broken answer would seem to
+        // have ended.
         Poll::Ready(match self.failure {
-            Some(reset @ io::ErrorKind::ConnectionReset) if buf.filled().len() == before => Err(reset.into()),
+            Some(reset @ io::ErrorKind::ConnectionReset) if buf.filled().len() == before => {
+                Err(reset.into())
+            }
             _ => Ok(()),
         })
     }
 }
 
 impl AsyncWrite for Patient {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         if self.failure.is_none() {
             match ready!(Pin::new(&mut self.stream).poll_write(cx, buf)) {
-                Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+                    ) =>
+                {
                     self.failure = Some(error.kind());
                 }
                 outcome => return Poll::Ready(outcome),

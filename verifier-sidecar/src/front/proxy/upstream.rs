@@ -1,6 +1,7 @@
 //! The service, and the pooled connections to it.
 //!
-//! hyper-util's pool goes by each request's authority. Here that is the client's choice, and must reach the service.
+//! hyper-util's pool goes by each request's authority. Here that is the client's choice, and must
+//! reach the service.
 
 use super::flags::{Protocol, ProxyFlags};
 use super::sent::{Sent, Withheld};
@@ -58,8 +59,12 @@ pub enum PooledConnection {
 impl PooledConnection {
     /// Says that the response has been read to its end, so that the connection can serve another.
     pub fn finish(&mut self) {
-        let Self::Whole(connection) = self else { return };
-        let Some((mut sender, idle)) = connection.take() else { return };
+        let Self::Whole(connection) = self else {
+            return;
+        };
+        let Some((mut sender, idle)) = connection.take() else {
+            return;
+        };
         let keep = move |sender| {
             let mut idle = idle.lock().unwrap_or_else(PoisonError::into_inner);
             if idle.len() < MOST_IDLE {
@@ -78,7 +83,14 @@ impl Upstream {
         let protocol = flags.upstream_protocol;
         let timeout = flags.upstream_timeout;
         let complaints = Default::default();
-        Self { dialer, protocol, timeout, idle: Arc::default(), multiplexed: Default::default(), complaints }
+        Self {
+            dialer,
+            protocol,
+            timeout,
+            idle: Arc::default(),
+            multiplexed: Default::default(),
+            complaints,
+        }
     }
 
     pub async fn send(
@@ -87,7 +99,10 @@ impl Upstream {
         is_grpc: bool,
         is_websocket: bool,
     ) -> Result<(Response<Incoming>, PooledConnection), Error> {
-        request.headers_mut().entry(HOST).or_insert(HeaderValue::from_static("localhost"));
+        request
+            .headers_mut()
+            .entry(HOST)
+            .or_insert(HeaderValue::from_static("localhost"));
         // gRPC-Web is carried by either version.
         let needs_http2 = is_grpc && !super::denial::is_grpc_web(request.headers());
         let upload = request.body().upload.clone();
@@ -106,26 +121,43 @@ impl Upstream {
                 Err(_) if is_grpc => {}
                 Err(_) => {
                     let moved = upload.as_ref().and_then(|upload| upload.moved());
-                    patience = moved.map_or(Duration::ZERO, |moved| self.timeout.saturating_sub(moved.elapsed()));
+                    patience = moved.map_or(Duration::ZERO, |moved| {
+                        self.timeout.saturating_sub(moved.elapsed())
+                    });
                     if patience.is_zero() {
-                        return Err(self.complain("no answer within --upstream-timeout", Error::Late));
+                        return Err(
+                            self.complain("no answer within --upstream-timeout", Error::Late)
+                        );
                     }
                 }
             }
         }
     }
 
-    async fn send_http1(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, PooledConnection), Error> {
-        let held = request.body().upload.clone().filter(|_| request.body().is_held());
+    async fn send_http1(
+        &self,
+        mut request: Request<Sent>,
+    ) -> Result<(Response<Incoming>, PooledConnection), Error> {
+        let held = request
+            .body()
+            .upload
+            .clone()
+            .filter(|_| request.body().is_held());
         loop {
-            let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
+            let idle = self
+                .idle
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .pop();
             let is_reused = idle.is_some();
             let mut sender = match idle {
                 Some(sender) => sender,
                 None => Box::pin(self.connect_http1()).await?,
             };
-            // The service may close an idle connection just as it is used. A request that is safe to repeat then is.
-            let may_repeat = is_reused && request.method().is_safe() && request.body().is_end_stream();
+            // The service may close an idle connection just as it is used. A request that is safe
+            // to repeat then is.
+            let may_repeat =
+                is_reused && request.method().is_safe() && request.body().is_end_stream();
             let copy = may_repeat.then(|| {
                 (
                     request.method().clone(),
@@ -147,8 +179,12 @@ impl Upstream {
             request = match (failure.take_message(), copy) {
                 (Some(unsent), _) if is_reused => unsent,
                 (_, Some((method, uri, headers, extensions))) if !failure.error().is_parse() => {
-                    // Were the request itself the cause, it would otherwise be tried on every one of them.
-                    self.idle.lock().unwrap_or_else(PoisonError::into_inner).clear();
+                    // Were the request itself the cause, it would otherwise be tried on every one
+                    // of them.
+                    self.idle
+                        .lock()
+                        .unwrap_or_else(PoisonError::into_inner)
+                        .clear();
                     let mut again = Request::new(Sent::default());
                     *again.method_mut() = method;
                     *again.uri_mut() = uri;
@@ -163,32 +199,62 @@ impl Upstream {
 
     async fn connect_http1(&self) -> Result<http1::SendRequest<Sent>, Error> {
         let mut builder = http1::Builder::new();
-        builder.max_buf_size(2 * limits::HEADER_BYTES).max_headers(MOST_HEADERS).writev(false);
-        let (sender, connection) =
-            builder.handshake(self.connect("http/1.1").await?).await.map_err(|error| self.failed(&error))?;
+        builder
+            .max_buf_size(2 * limits::HEADER_BYTES)
+            .max_headers(MOST_HEADERS)
+            .writev(false);
+        let (sender, connection) = builder
+            .handshake(self.connect("http/1.1").await?)
+            .await
+            .map_err(|error| self.failed(&error))?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
 
-    async fn send_http2(&self, mut request: Request<Sent>) -> Result<(Response<Incoming>, PooledConnection), Error> {
+    async fn send_http2(
+        &self,
+        mut request: Request<Sent>,
+    ) -> Result<(Response<Incoming>, PooledConnection), Error> {
         request.headers_mut().remove(TRANSFER_ENCODING);
         // hyper shows no interim response of HTTP/2, where an early answer does no harm.
         request.headers_mut().remove(EXPECT);
         if let Some(upload) = &request.body().upload {
             upload.release();
         }
-        let host = request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
+        let host = request
+            .headers_mut()
+            .remove(HOST)
+            .and_then(|host| host.as_bytes().try_into().ok());
         let mut parts = request.uri().clone().into_parts();
-        parts.scheme = Some(if self.dialer.is_tls() { Scheme::HTTPS } else { Scheme::HTTP });
+        parts.scheme = Some(if self.dialer.is_tls() {
+            Scheme::HTTPS
+        } else {
+            Scheme::HTTP
+        });
         parts.authority = host.or(Some(Authority::from_static("localhost")));
         *request.uri_mut() = Uri::from_parts(parts).map_err(|error| self.failed(&error))?;
         *request.version_mut() = Version::HTTP_2;
         let mut is_first = true;
         loop {
-            let connection = timeout(CONNECT_TIMEOUT * 2, self.multiplexed()).await.map_err(|_| Error::Late)??;
-            match http2::SendRequest::clone(&connection).try_send_request(request).await {
-                Ok(response) => return Ok((response, PooledConnection::Shared { _connection: connection })),
-                Err(mut failure) => match failure.take_message().filter(|_| std::mem::take(&mut is_first)) {
+            let connection = timeout(CONNECT_TIMEOUT * 2, self.multiplexed())
+                .await
+                .map_err(|_| Error::Late)??;
+            match http2::SendRequest::clone(&connection)
+                .try_send_request(request)
+                .await
+            {
+                Ok(response) => {
+                    return Ok((
+                        response,
+                        PooledConnection::Shared {
+                            _connection: connection,
+                        },
+                    ));
+                }
+                Err(mut failure) => match failure
+                    .take_message()
+                    .filter(|_| std::mem::take(&mut is_first))
+                {
                     Some(unsent) => request = unsent,
                     None => return Err(self.failed(failure.error())),
                 },
@@ -200,18 +266,24 @@ impl Upstream {
     async fn multiplexed(&self) -> Result<Arc<http2::SendRequest<Sent>>, Error> {
         let mut all = self.multiplexed.lock().await;
         all.retain(|connection| !connection.is_closed());
-        if let Some(connection) = all.iter().find(|connection| Arc::strong_count(connection) <= STREAMS) {
+        if let Some(connection) = all
+            .iter()
+            .find(|connection| Arc::strong_count(connection) <= STREAMS)
+        {
             return Ok(connection.clone());
         }
         let mut builder = http2::Builder::new(TokioExecutor::new());
-        // The connection's window is that of all its streams, so one whose reader is slow holds up no other.
+        // The connection's window is that of all its streams, so one whose reader is slow holds up
+        // no other.
         builder
             .timer(TokioTimer::new())
             .max_header_list_size(2 * limits::HEADER_BYTES as u32)
             .initial_stream_window_size(1 << 18)
             .initial_connection_window_size((STREAMS as u32) << 18);
-        let (sender, connection) =
-            builder.handshake(self.connect("h2").await?).await.map_err(|error| self.failed(&error))?;
+        let (sender, connection) = builder
+            .handshake(self.connect("h2").await?)
+            .await
+            .map_err(|error| self.failed(&error))?;
         tokio::spawn(connection);
         let connection = Arc::new(sender);
         all.push(connection.clone());
@@ -230,7 +302,9 @@ impl Upstream {
         let connected = timeout(CONNECT_TIMEOUT, self.dialer.dial(protocol))
             .await
             .map_err(|_| self.complain("no connection in 5 s", Error::Late))?;
-        connected.map(TokioIo::new).map_err(|error| self.failed(&error))
+        connected
+            .map(TokioIo::new)
+            .map_err(|error| self.failed(&error))
     }
 
     fn failed(&self, error: &dyn std::error::Error) -> Error {

@@ -36,15 +36,23 @@ impl Framing {
             }
             self.header.push(*first);
             bytes = rest;
-            let [_, second, more @ ..] = &self.header[..] else { continue };
+            let [_, second, more @ ..] = &self.header[..] else {
+                continue;
+            };
             let length_bytes = match second & 0x7f {
                 126 => 2,
                 127 => 8,
                 _ => 0,
             };
             if more.len() == length_bytes + if second & 0x80 == 0 { 0 } else { 4 } {
-                let long = more[..length_bytes].iter().fold(0, |length, &byte| length << 8 | u64::from(byte));
-                self.remaining = if length_bytes == 0 { u64::from(second & 0x7f) } else { long };
+                let long = more[..length_bytes]
+                    .iter()
+                    .fold(0, |length, &byte| length << 8 | u64::from(byte));
+                self.remaining = if length_bytes == 0 {
+                    u64::from(second & 0x7f)
+                } else {
+                    long
+                };
                 self.header.clear();
             }
         }
@@ -57,11 +65,23 @@ impl Framing {
 
 /// "Going away" if another sidecar would let it back in, and otherwise "policy violation".
 fn close_frame(refusal: &Refusal, mask: Option<[u8; 4]>) -> Vec<u8> {
-    let code: u16 = if refusal.reason == Reason::Unavailable { 1001 } else { 1008 };
+    let code: u16 = if refusal.reason == Reason::Unavailable {
+        1001
+    } else {
+        1008
+    };
     let payload = [&code.to_be_bytes(), refusal.reason.as_str().as_bytes()].concat();
-    let mut frame = vec![0x88, payload.len() as u8 | if mask.is_some() { 0x80 } else { 0 }];
+    let mut frame = vec![
+        0x88,
+        payload.len() as u8 | if mask.is_some() { 0x80 } else { 0 },
+    ];
     frame.extend(mask.iter().flatten());
-    frame.extend(payload.iter().zip(mask.unwrap_or_default().iter().cycle()).map(|(byte, mask)| byte ^ mask));
+    frame.extend(
+        payload
+            .iter()
+            .zip(mask.unwrap_or_default().iter().cycle())
+            .map(|(byte, mask)| byte ^ mask),
+    );
     frame
 }
 
@@ -101,18 +121,23 @@ async fn close(
     }
     to.shutdown().await?;
     // Closing with unread bytes would reset the connection, and could lose the frame.
-    tokio::io::copy(from, &mut tokio::io::sink()).await.map(drop)
+    tokio::io::copy(from, &mut tokio::io::sink())
+        .await
+        .map(drop)
 }
 
 pub async fn tunnel(client: OnUpgrade, service: OnUpgrade, guard: StreamGuard) {
-    let Ok((client, service)) = tokio::try_join!(client, service) else { return };
+    let Ok((client, service)) = tokio::try_join!(client, service) else {
+        return;
+    };
     let (mut from_client, mut to_client) = tokio::io::split(TokioIo::new(client));
     let (mut from_service, mut to_service) = tokio::io::split(TokioIo::new(service));
     let mut up = Framing::default();
     let mut down = Framing::default();
     let carrying = async {
         let mut upward = std::pin::pin!(pump(&mut from_client, &mut to_service, &mut up, &guard));
-        let mut downward = std::pin::pin!(pump(&mut from_service, &mut to_client, &mut down, &guard));
+        let mut downward =
+            std::pin::pin!(pump(&mut from_service, &mut to_client, &mut down, &guard));
         // After a clean end in one direction, the other may still have its Close frame to deliver.
         tokio::select! {
             ended = &mut upward => if ended.is_ok() { drop(timeout(FAREWELL, downward).await) },
@@ -124,8 +149,18 @@ pub async fn tunnel(client: OnUpgrade, service: OnUpgrade, guard: StreamGuard) {
         () = carrying => {}
     }
     if let Err(refusal) = guard.check() {
-        let client = close(&mut from_client, &mut to_client, &down, close_frame(&refusal, None));
-        let service = close(&mut from_service, &mut to_service, &up, close_frame(&refusal, Some(ids::random())));
+        let client = close(
+            &mut from_client,
+            &mut to_client,
+            &down,
+            close_frame(&refusal, None),
+        );
+        let service = close(
+            &mut from_service,
+            &mut to_service,
+            &up,
+            close_frame(&refusal, Some(ids::random())),
+        );
         let _ = timeout(FAREWELL, async { tokio::join!(client, service) }).await;
     }
 }

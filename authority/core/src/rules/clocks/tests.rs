@@ -7,7 +7,12 @@ const DAY: i64 = 86_400_000;
 /// At this uptime, with the store's clock and the replica's so far off.
 fn reading(uptime: i64, store: Option<i64>, own: i64) -> Reading {
     let shown = |error| Time(START + uptime + error);
-    Reading { store: store.map(shown), own: shown(own), asked: uptime - 2, answered: uptime + 2 }
+    Reading {
+        store: store.map(shown),
+        own: shown(own),
+        asked: uptime - 2,
+        answered: uptime + 2,
+    }
 }
 
 proptest! {
@@ -49,7 +54,10 @@ fn drift_and_slow_answers_are_no_steps() {
     let mut watch = ClockWatch::default();
     for uptime in (0..10_000_000).step_by(250) {
         let drifted = reading(uptime, Some(uptime / 2000), 0);
-        let slow = Reading { answered: uptime + uptime % 7000, ..drifted };
+        let slow = Reading {
+            answered: uptime + uptime % 7000,
+            ..drifted
+        };
         assert_eq!(watch.unrecorded_step(slow, LeaseClock::default()), None);
     }
 }
@@ -66,20 +74,36 @@ fn a_replica_whose_machine_was_paused_starts_no_quarrel() {
     for uptime in (250..60_000).step_by(250) {
         other.unrecorded_step(reading(uptime, Some(0), 0), LeaseClock::default());
     }
-    assert_eq!(other.unrecorded_step(reading(60_010, Some(0), 0), recorded), None);
+    assert_eq!(
+        other.unrecorded_step(reading(60_010, Some(0), 0), recorded),
+        None
+    );
     assert_eq!(paused.unrecorded_step(after_the_pause, recorded), None);
 }
 
 #[test]
 fn skew_is_seen_both_ways_and_ends_with_the_mend() {
-    let errors = |error| [(Some(error), 0), (Some(0), error), (Some(error), error), (None, error)];
+    let errors = |error| {
+        [
+            (Some(error), 0),
+            (Some(0), error),
+            (Some(error), error),
+            (None, error),
+        ]
+    };
     for (store, own) in [DAY, -DAY].into_iter().flat_map(errors) {
         let mut watch = ClockWatch::default();
         let right = |uptime| reading(uptime, store.map(|_| 0), 0);
         assert_eq!(watch.compare(right(0)).skew, None);
         let clocks = watch.compare(reading(1000, store, own));
-        assert!(clocks.skew.unwrap().to_string().contains("1day"), "{clocks:?}");
-        assert!(clocks.earliest <= Time(START + 1000) && Time(START + 1000) <= clocks.latest, "{clocks:?}");
+        assert!(
+            clocks.skew.unwrap().to_string().contains("1day"),
+            "{clocks:?}"
+        );
+        assert!(
+            clocks.earliest <= Time(START + 1000) && Time(START + 1000) <= clocks.latest,
+            "{clocks:?}"
+        );
         assert_eq!(watch.compare(right(2000)).skew, None);
     }
 }

@@ -21,13 +21,31 @@ fn key(number: usize, now: Time) -> StoredKey {
     let published = None;
     let activated_at = None;
     let destroy_at = None;
-    StoredKey { kid, public, private, created_at: now, is_generated: true, published, activated_at, destroy_at }
+    StoredKey {
+        kid,
+        public,
+        private,
+        created_at: now,
+        is_generated: true,
+        published,
+        activated_at,
+        destroy_at,
+    }
 }
 
 fn ring(purpose: &Purpose) -> Keyring {
-    let mut set = Succession { next: Some(key(0, Time(0))), ..Succession::new(purpose.clone(), Demand::Now) };
+    let mut set = Succession {
+        next: Some(key(0, Time(0))),
+        ..Succession::new(purpose.clone(), Demand::Now)
+    };
     activate(&mut set, Time(0));
-    Keyring { master: String::new(), sets: vec![set], macs: vec![], opaque_filter: Wrapped::default(), revoked: vec![] }
+    Keyring {
+        master: String::new(),
+        sets: vec![set],
+        macs: vec![],
+        opaque_filter: Wrapped::default(),
+        revoked: vec![],
+    }
 }
 
 proptest! {
@@ -79,12 +97,28 @@ proptest! {
 fn revoking_both_the_active_key_and_the_next_leaves_no_wait_for_a_third() {
     let purpose = Purpose::new(Algorithm::Es256, "", "");
     let mut ring = ring(&purpose);
-    let facts = Facts { caches_end: Time(0) + MAX_AGE, ..Facts::default() };
+    let facts = Facts {
+        caches_end: Time(0) + MAX_AGE,
+        ..Facts::default()
+    };
     ring.sets[0].next = Some(key(1, Time(0)));
-    assert!(revoke(&mut ring, "0", Time(0)) && revoke(&mut ring, "1", Time(0)) && !revoke(&mut ring, "1", Time(0)));
+    assert!(
+        revoke(&mut ring, "0", Time(0))
+            && revoke(&mut ring, "1", Time(0))
+            && !revoke(&mut ring, "1", Time(0))
+    );
     for number in [2, 3] {
-        advance(&mut ring, &facts, &[(purpose.clone(), key(number, Time(0)))].into());
+        advance(
+            &mut ring,
+            &facts,
+            &[(purpose.clone(), key(number, Time(0)))].into(),
+        );
     }
     assert_eq!(ring.kids().collect::<Vec<_>>(), ["2", "3"]);
-    assert_eq!(import(&mut ring, &purpose, key(0, Time(0))).unwrap_err().reason, Reason::FailedPrecondition);
+    assert_eq!(
+        import(&mut ring, &purpose, key(0, Time(0)))
+            .unwrap_err()
+            .reason,
+        Reason::FailedPrecondition
+    );
 }

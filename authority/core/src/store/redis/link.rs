@@ -1,4 +1,5 @@
-//! The connection to Redis. A task watches it, replaces it when it breaks, and follows a Sentinel's failovers.
+//! The connection to Redis. A task watches it, replaces it when it breaks, and follows a Sentinel's
+//! failovers.
 
 use super::address::{Finder, RedisAddress, Server};
 use crate::store::{Error, Result, observed};
@@ -14,7 +15,8 @@ const CHECK_EVERY: Duration = Duration::from_millis(500);
 
 struct Shared {
     server: ArcSwap<Result<Server>>,
-    /// Why a server that answers takes no writes, as when it is out of memory. Reads go on meanwhile.
+    /// Why a server that answers takes no writes, as when it is out of memory. Reads go on
+    /// meanwhile.
     write_failure: ArcSwapOption<Error>,
     /// Tells the watching task that a call failed.
     suspect: Notify,
@@ -33,14 +35,22 @@ impl RedisLink {
         countersign_shared::tls::install_provider();
         let mut finder = Finder::new(address);
         let mut server = finder.connect(None).await?;
-        let about: redis::InfoDict = redis::cmd("INFO").query_async(&mut server.connection).await?;
+        let about: redis::InfoDict = redis::cmd("INFO")
+            .query_async(&mut server.connection)
+            .await?;
         let fact = |name| about.get::<String>(name).unwrap_or_default();
         ensure!(
             fact("cluster_enabled") != "1",
             "Redis Cluster is not supported; use one master, with Sentinel for failover"
         );
-        let version: Vec<u32> = fact("redis_version").split('.').map_while(|part| part.parse().ok()).collect();
-        ensure!(version.is_empty() || version[..] >= [6, 2][..], "Redis 6.2 or later is needed");
+        let version: Vec<u32> = fact("redis_version")
+            .split('.')
+            .map_while(|part| part.parse().ok())
+            .collect();
+        ensure!(
+            version.is_empty() || version[..] >= [6, 2][..],
+            "Redis 6.2 or later is needed"
+        );
         if !matches!(fact("maxmemory_policy").as_str(), "noeviction" | "") {
             tracing::warn!(
                 "Redis may evict keys, which signs users out and loosens session limits; set maxmemory-policy noeviction"
@@ -52,19 +62,25 @@ impl RedisLink {
             suspect: Notify::new(),
             complaints: Throttle::default(),
         };
-        Ok(Self { shared: Arc::new(shared), stop: CancellationToken::new().drop_guard(), finder: Some(finder) })
+        Ok(Self {
+            shared: Arc::new(shared),
+            stop: CancellationToken::new().drop_guard(),
+            finder: Some(finder),
+        })
     }
 
     pub async fn has(&self, key: &str) -> Result<bool> {
-        self.call(async |connection| redis::cmd("EXISTS").arg(key).query_async(connection).await).await
+        self.call(async |connection| redis::cmd("EXISTS").arg(key).query_async(connection).await)
+            .await
     }
 
     pub async fn mark(&self, marker: &str) -> Result<()> {
-        self.call(async |connection| marking(marker).exec_async(connection).await).await
+        self.call(async |connection| marking(marker).exec_async(connection).await)
+            .await
     }
 
-    /// Starts the watching task. It also keeps the key `marker` in place, and so notices when the data is lost
-    /// or writes are refused.
+    /// Starts the watching task. It also keeps the key `marker` in place, and so notices when the
+    /// data is lost or writes are refused.
     pub async fn watch(&mut self, marker: String) -> Result<()> {
         match self.mark(&marker).await {
             // Revocations and leases need no write here, so it starts, and is not ready.
@@ -72,7 +88,9 @@ impl RedisLink {
             outcome => outcome?,
         }
         let mark = marking(&marker);
-        let (Some(mut finder), shared) = (self.finder.take(), self.shared.clone()) else { return Ok(()) };
+        let (Some(mut finder), shared) = (self.finder.take(), self.shared.clone()) else {
+            return Ok(());
+        };
         tokio::spawn(self.stop.token().clone().run_until_cancelled_owned(async move {
             loop {
                 let _ = timeout(CHECK_EVERY, shared.suspect.notified()).await;
@@ -114,9 +132,20 @@ impl RedisLink {
     }
 
     /// A command is never sent twice, since the first may have been carried out.
-    pub async fn call<T>(&self, command: impl AsyncFnOnce(&mut MultiplexedConnection) -> RedisResult<T>) -> Result<T> {
+    pub async fn call<T>(
+        &self,
+        command: impl AsyncFnOnce(&mut MultiplexedConnection) -> RedisResult<T>,
+    ) -> Result<T> {
         observed("Redis", "command", async {
-            let mut connection = self.shared.server.load().as_ref().as_ref().map_err(Error::clone)?.connection.clone();
+            let mut connection = self
+                .shared
+                .server
+                .load()
+                .as_ref()
+                .as_ref()
+                .map_err(Error::clone)?
+                .connection
+                .clone();
             command(&mut connection).await.map_err(|error| {
                 self.shared.suspect.notify_one();
                 self.failure(&error.to_string())
@@ -129,7 +158,9 @@ impl RedisLink {
 /// Answers true if the key was missing.
 fn marking(marker: &str) -> redis::Cmd {
     let mut command = redis::cmd("SETNX");
-    command.arg(marker).arg("the sessions of a Countersign authority are here");
+    command
+        .arg(marker)
+        .arg("the sessions of a Countersign authority are here");
     command
 }
 
@@ -142,6 +173,9 @@ impl Shared {
         if cause.contains("maxmemory") {
             return Error::Full("Redis");
         }
-        Error::Failed { store: "Redis", cause: cause.into() }
+        Error::Failed {
+            store: "Redis",
+            cause: cause.into(),
+        }
     }
 }

@@ -48,7 +48,8 @@ enum Touched<'a> {
 struct Batch<'a> {
     ledger: Ledger,
     now: Time,
-    /// What entries are dated by. While the clocks differ it is the latest of them, so that none ends too soon.
+    /// What entries are dated by. While the clocks differ it is the latest of them, so that none
+    /// ends too soon.
     entry_time: Time,
     found: Found<'a>,
     touched: HashSet<Touched<'a>>,
@@ -72,12 +73,26 @@ pub async fn apply(
     let (clocks, step) = database.judge_clocks(&state);
     let before = &*state.ledger;
     let now = state.reading.store_time();
-    let changes =
-        writes.iter().filter_map(|write| if let Write::Change(change) = write { Some(&**change) } else { None });
+    let changes = writes.iter().filter_map(|write| {
+        if let Write::Change(change) = write {
+            Some(&**change)
+        } else {
+            None
+        }
+    });
     let found = Found::read(connection, &changes.collect::<Vec<_>>()).await?;
-    let mut batch = Batch { ledger: before.clone(), now, entry_time: clocks.latest, found, ..Batch::default() };
+    let mut batch = Batch {
+        ledger: before.clone(),
+        now,
+        entry_time: clocks.latest,
+        found,
+        ..Batch::default()
+    };
     if let Some(step) = step {
-        tracing::warn!(seconds = step as f64 / 1000.0, "the store's clock has jumped; leases keep their true length");
+        tracing::warn!(
+            seconds = step as f64 / 1000.0,
+            "the store's clock has jumped; leases keep their true length"
+        );
         batch.ledger.record_step(step);
         leases::shorten(connection, batch.lease_time()).await?;
     }
@@ -94,7 +109,10 @@ pub async fn apply(
             Write::Sweep(_) => Outcome::Done(batch.written()),
         });
     }
-    let when = When { lease_time: batch.lease_time(), uptime: state.reading.answered };
+    let when = When {
+        lease_time: batch.lease_time(),
+        uptime: state.reading.answered,
+    };
     let has_new_acks = leases::update(connection, cohorts, &lease_updates, when).await?;
     let leases_changed = has_new_acks || !batch.ended_leases.is_empty();
     batch.flush(connection).await?;
@@ -102,11 +120,18 @@ pub async fn apply(
     for (write, outcome) in writes.iter().zip(&mut outcomes) {
         if let (Write::Sweep(retention), None) = (write, clocks.skew) {
             let has_more_to_sweep = batch.sweep(connection, *retention).await?;
-            *outcome = Outcome::Done(Written { has_more_to_sweep, ..batch.written() });
+            *outcome = Outcome::Done(Written {
+                has_more_to_sweep,
+                ..batch.written()
+            });
         }
     }
     if batch.ledger.redis != before.redis {
-        let all = if connection.is_postgres() { "TRUNCATE sessions" } else { "DELETE FROM sessions" };
+        let all = if connection.is_postgres() {
+            "TRUNCATE sessions"
+        } else {
+            "DELETE FROM sessions"
+        };
         connection.script(all).await?;
     }
     let ledger_changed = batch.ledger != *before;
@@ -114,7 +139,13 @@ pub async fn apply(
         state::write(connection, &batch.ledger).await?;
     }
     let reconfigured = batch.ledger.config_version != before.config_version;
-    Ok(Applied { outcomes, ledger: batch.ledger, ledger_changed, leases_changed, reconfigured })
+    Ok(Applied {
+        outcomes,
+        ledger: batch.ledger,
+        ledger_changed,
+        leases_changed,
+        reconfigured,
+    })
 }
 
 impl<'a> Batch<'a> {
@@ -123,14 +154,22 @@ impl<'a> Batch<'a> {
     }
 
     fn written(&self) -> Written {
-        Written { revision: self.ledger.head.revision, has_more_to_sweep: false }
+        Written {
+            revision: self.ledger.head.revision,
+            has_more_to_sweep: false,
+        }
     }
 
     fn holds(&self, change: &Change) -> bool {
         let ledger = match change.ledger {
             Some(LedgerStep::Reconfigure(version)) => version == self.ledger.config_version,
             Some(LedgerStep::MoveSessions { ref from, .. }) => *from == self.ledger.redis,
-            Some(LedgerStep::Adopt(..) | LedgerStep::LowerFloor | LedgerStep::SkipRevisions(_) | LedgerStep::Probe)
+            Some(
+                LedgerStep::Adopt(..)
+                | LedgerStep::LowerFloor
+                | LedgerStep::SkipRevisions(_)
+                | LedgerStep::Probe,
+            )
             | None => true,
         };
         ledger && self.found.allows(change)
@@ -141,21 +180,39 @@ impl<'a> Batch<'a> {
             return Ok(Outcome::Conflict);
         }
         let touches = || {
-            let sessions = change.sessions.iter().map(|write| Touched::Session(write.session().id));
-            let records = change.records.iter().map(|write| Touched::Record(&write.key));
-            let rows = change.rows.iter().map(|write| Touched::Row(write.table.name, write.key()));
-            let unique =
-                change.rows.iter().filter_map(|write| Some(Touched::Unique(write.table.name, write.unique_value()?)));
+            let sessions = change
+                .sessions
+                .iter()
+                .map(|write| Touched::Session(write.session().id));
+            let records = change
+                .records
+                .iter()
+                .map(|write| Touched::Record(&write.key));
+            let rows = change
+                .rows
+                .iter()
+                .map(|write| Touched::Row(write.table.name, write.key()));
+            let unique = change
+                .rows
+                .iter()
+                .filter_map(|write| Some(Touched::Unique(write.table.name, write.unique_value()?)));
             sessions.chain(records).chain(rows).chain(unique)
         };
-        let groups = change.groups.iter().map(|(group, _)| Touched::Group(group.clone()));
-        if touches().chain(groups).any(|row| self.touched.contains(&row)) {
+        let groups = change
+            .groups
+            .iter()
+            .map(|(group, _)| Touched::Group(group.clone()));
+        if touches()
+            .chain(groups)
+            .any(|row| self.touched.contains(&row))
+        {
             return Ok(Outcome::Later);
         }
         self.touched.extend(touches());
         for write in change.sessions.iter().filter(|_| self.found.has_groups()) {
             if let SessionWrite::Insert(session) = write {
-                self.touched.extend(session.groups().into_iter().map(Touched::Group));
+                self.touched
+                    .extend(session.groups().into_iter().map(Touched::Group));
             }
         }
 
@@ -164,19 +221,26 @@ impl<'a> Batch<'a> {
             Some(LedgerStep::MoveSessions { ref to, .. }) => self.ledger.redis.clone_from(to),
             Some(LedgerStep::Probe) => self.ledger.probes += 1,
             Some(LedgerStep::Adopt(lifetimes, ref realm)) => {
-                self.ledger.horizon.adopt(lifetimes, realm.as_deref(), self.now)
+                self.ledger
+                    .horizon
+                    .adopt(lifetimes, realm.as_deref(), self.now)
             }
-            Some(LedgerStep::LowerFloor) => self.entries.extend(rows::entry_values(&self.ledger.lower_floor(self.now))),
-            Some(LedgerStep::SkipRevisions(used)) => {
-                self.entries.extend(rows::entry_values(&self.ledger.skip_revisions(used, self.now)))
-            }
+            Some(LedgerStep::LowerFloor) => self
+                .entries
+                .extend(rows::entry_values(&self.ledger.lower_floor(self.now))),
+            Some(LedgerStep::SkipRevisions(used)) => self.entries.extend(rows::entry_values(
+                &self.ledger.skip_revisions(used, self.now),
+            )),
             None => {}
         }
         self.events.extend(&change.events);
         self.rows.extend(&change.rows);
-        self.ended_leases.extend(change.ended_leases.iter().map(Value::from));
+        self.ended_leases
+            .extend(change.ended_leases.iter().map(Value::from));
         for entry in &change.entries {
-            self.entries.extend(rows::entry_values(&self.ledger.append(entry, self.entry_time)));
+            self.entries.extend(rows::entry_values(
+                &self.ledger.append(entry, self.entry_time),
+            ));
         }
         for write in &change.sessions {
             match write {
@@ -192,7 +256,12 @@ impl<'a> Batch<'a> {
             let key = write.key.as_str().into();
             match &write.body {
                 Some(body) => {
-                    self.records.extend([key, rows::new_version(), write.expires_at.into(), body.clone().into()]);
+                    self.records.extend([
+                        key,
+                        rows::new_version(),
+                        write.expires_at.into(),
+                        body.clone().into(),
+                    ]);
                 }
                 None => self.removed_records.push(key),
             }
@@ -209,26 +278,57 @@ impl<'a> Batch<'a> {
         }
         if !self.entries.is_empty() {
             connection
-                .write(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), 8, take(&mut self.entries))
+                .write(
+                    &format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY),
+                    8,
+                    take(&mut self.entries),
+                )
                 .await?;
         }
         if !self.sessions.is_empty() {
-            let sql = format!("INSERT INTO sessions ({}) VALUES {{}} {replace}", rows::SESSION);
+            let sql = format!(
+                "INSERT INTO sessions ({}) VALUES {{}} {replace}",
+                rows::SESSION
+            );
             connection.write(&sql, 9, take(&mut self.sessions)).await?;
         }
         if !self.records.is_empty() {
-            let sql = format!("INSERT INTO records (id, version, expires_at, body) VALUES {{}} {replace}");
+            let sql = format!(
+                "INSERT INTO records (id, version, expires_at, body) VALUES {{}} {replace}"
+            );
             connection.write(&sql, 4, take(&mut self.records)).await?;
         }
         tables::write(connection, &self.rows).await?;
-        connection.write("DELETE FROM sessions WHERE id IN ({})", 1, take(&mut self.removed_sessions)).await?;
-        connection.write("DELETE FROM records WHERE id IN ({})", 1, take(&mut self.removed_records)).await?;
-        connection.write("DELETE FROM leases WHERE id IN ({})", 1, take(&mut self.ended_leases)).await?;
+        connection
+            .write(
+                "DELETE FROM sessions WHERE id IN ({})",
+                1,
+                take(&mut self.removed_sessions),
+            )
+            .await?;
+        connection
+            .write(
+                "DELETE FROM records WHERE id IN ({})",
+                1,
+                take(&mut self.removed_records),
+            )
+            .await?;
+        connection
+            .write(
+                "DELETE FROM leases WHERE id IN ({})",
+                1,
+                take(&mut self.ended_leases),
+            )
+            .await?;
         Ok(())
     }
 
     /// Returns whether more may be left.
-    async fn sweep(&mut self, connection: &mut Connection, retention: Retention) -> anyhow::Result<bool> {
+    async fn sweep(
+        &mut self,
+        connection: &mut Connection,
+        retention: Retention,
+    ) -> anyhow::Result<bool> {
         let expired = self.now - retention.leeway;
         let sql = "SELECT tokens_until FROM log WHERE tokens_until <= ? ORDER BY tokens_until DESC LIMIT 1";
         if let Some(row) = connection.query(sql, &[expired.into()]).await?.first() {
@@ -238,19 +338,29 @@ impl<'a> Batch<'a> {
         let mut is_cut_short = audit::sweep(connection, retention, self.now).await?;
         // A replica whose clock is behind may still count a session as live.
         let ended = self.now - MARGIN;
-        let due = format!("id IN (SELECT id FROM sessions WHERE due_at <= ? ORDER BY due_at LIMIT {SWEEP_ROWS})");
+        let due = format!(
+            "id IN (SELECT id FROM sessions WHERE due_at <= ? ORDER BY due_at LIMIT {SWEEP_ROWS})"
+        );
         let mut handled = 0;
         for sql in [
             format!("DELETE FROM sessions WHERE {due} AND expires_at <= ? RETURNING 1"),
-            format!("UPDATE sessions SET due_at = expires_at WHERE {due} AND expires_at > ? RETURNING 1"),
+            format!(
+                "UPDATE sessions SET due_at = expires_at WHERE {due} AND expires_at > ? RETURNING 1"
+            ),
         ] {
-            handled += connection.query(&sql, &[ended.into(), ended.into()]).await?.len();
+            handled += connection
+                .query(&sql, &[ended.into(), ended.into()])
+                .await?
+                .len();
         }
         is_cut_short |= handled >= SWEEP_ROWS;
-        for (table, id, column, cutoff) in
-            [("log", "revision", "keep_until", expired), ("records", "id", "expires_at", self.now)]
-        {
-            let due = format!("SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS}");
+        for (table, id, column, cutoff) in [
+            ("log", "revision", "keep_until", expired),
+            ("records", "id", "expires_at", self.now),
+        ] {
+            let due = format!(
+                "SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS}"
+            );
             let sql = format!("DELETE FROM {table} WHERE {id} IN ({due}) RETURNING 1");
             is_cut_short |= connection.query(&sql, &[cutoff.into()]).await?.len() == SWEEP_ROWS;
         }

@@ -7,8 +7,8 @@ use sqlx::{AssertSqlSafe, Connection as _, PgConnection, Row as _, postgres::PgR
 /// The most rows in one statement.
 const CHUNK: usize = 256;
 
-/// A replica that freezes or is cut off while it holds the lock loses it after the first timeout. A server that
-/// would acknowledge a commit before it is on disk is overruled.
+/// A replica that freezes or is cut off while it holds the lock loses it after the first timeout. A
+/// server that would acknowledge a commit before it is on disk is overruled.
 const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
     SET LOCAL idle_in_transaction_session_timeout = '3s'; SET LOCAL lock_timeout = '5s'; \
     SET LOCAL statement_timeout = 0; \
@@ -36,7 +36,8 @@ impl Row {
     }
 
     pub fn bytes(&self, column: usize) -> anyhow::Result<&[u8]> {
-        self.optional_bytes(column)?.with_context(|| format!("column {column} is null"))
+        self.optional_bytes(column)?
+            .with_context(|| format!("column {column} is null"))
     }
 
     /// Of a column that was selected through `countersign_bytes`.
@@ -65,8 +66,14 @@ impl Connection {
         self.run(vec![(sql.into(), values)]).await
     }
 
-    /// Runs `sql` with its `{}` replaced by a list of `values`, or after `VALUES` of tuples of `width`.
-    pub async fn query_many(&mut self, sql: &str, width: usize, mut values: &[Value]) -> anyhow::Result<Vec<Row>> {
+    /// Runs `sql` with its `{}` replaced by a list of `values`, or after `VALUES` of tuples of
+    /// `width`.
+    pub async fn query_many(
+        &mut self,
+        sql: &str,
+        width: usize,
+        mut values: &[Value],
+    ) -> anyhow::Result<Vec<Row>> {
         let mut statements = Vec::new();
         while values.len() >= width {
             // Few distinct counts, so that statements stay prepared.
@@ -78,12 +85,21 @@ impl Connection {
             statements.push((listing(sql, width, count), chunk));
             values = rest;
         }
-        if statements.is_empty() { Ok(Vec::new()) } else { self.run(statements).await }
+        if statements.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.run(statements).await
+        }
     }
 
-    /// Like [`Self::query_many`], within a transaction, for a statement that gives no rows. Its failure may show only
-    /// at a later query or at the commit.
-    pub async fn write(&mut self, sql: &str, width: usize, values: Vec<Value>) -> anyhow::Result<()> {
+    /// Like [`Self::query_many`], within a transaction, for a statement that gives no rows. Its
+    /// failure may show only at a later query or at the commit.
+    pub async fn write(
+        &mut self,
+        sql: &str,
+        width: usize,
+        values: Vec<Value>,
+    ) -> anyhow::Result<()> {
         match self {
             _ if values.is_empty() => {}
             // Row by row, which spares SQLite a journal for each statement.
@@ -97,17 +113,33 @@ impl Connection {
         let connection = match self {
             Self::Postgres(connection) => connection,
             Self::Sqlite(connection) => {
-                statements.into_iter().for_each(|(sql, values)| connection.queue(sql, values.into()));
-                return Ok(connection.run().await?.into_iter().map(Row::Sqlite).collect());
+                statements
+                    .into_iter()
+                    .for_each(|(sql, values)| connection.queue(sql, values.into()));
+                return Ok(connection
+                    .run()
+                    .await?
+                    .into_iter()
+                    .map(Row::Sqlite)
+                    .collect());
             }
         };
         let mut rows = Vec::new();
         for (sql, values) in statements {
-            let query = values.iter().fold(sqlx::query(AssertSqlSafe(numbered(&sql))), |query, value| match value {
-                Value::Int(number) => query.bind(*number),
-                Value::Bytes(bytes) => query.bind(bytes.as_deref()),
-            });
-            rows.extend(query.fetch_all(&mut *connection).await?.into_iter().map(Row::Postgres));
+            let query = values.iter().fold(
+                sqlx::query(AssertSqlSafe(numbered(&sql))),
+                |query, value| match value {
+                    Value::Int(number) => query.bind(*number),
+                    Value::Bytes(bytes) => query.bind(bytes.as_deref()),
+                },
+            );
+            rows.extend(
+                query
+                    .fetch_all(&mut *connection)
+                    .await?
+                    .into_iter()
+                    .map(Row::Postgres),
+            );
         }
         Ok(rows)
     }
@@ -116,12 +148,16 @@ impl Connection {
     pub async fn script(&mut self, sql: &'static str) -> anyhow::Result<()> {
         match self {
             Self::Sqlite(connection) => connection.script(sql).await,
-            Self::Postgres(connection) => Ok(sqlx::raw_sql(sql).execute(connection).await.map(drop)?),
+            Self::Postgres(connection) => {
+                Ok(sqlx::raw_sql(sql).execute(connection).await.map(drop)?)
+            }
         }
     }
 
     pub async fn begin(&mut self) -> anyhow::Result<()> {
-        let Self::Sqlite(connection) = self else { return self.script(BEGIN_POSTGRES).await };
+        let Self::Sqlite(connection) = self else {
+            return self.script(BEGIN_POSTGRES).await;
+        };
         connection.queue("BEGIN IMMEDIATE".into(), Vec::new());
         Ok(())
     }
@@ -142,7 +178,11 @@ impl Connection {
 }
 
 fn listing(sql: &str, width: usize, count: usize) -> String {
-    let tuple = if sql.contains("VALUES {}") { format!("({})", vec!["?"; width].join(",")) } else { "?".into() };
+    let tuple = if sql.contains("VALUES {}") {
+        format!("({})", vec!["?"; width].join(","))
+    } else {
+        "?".into()
+    };
     sql.replacen("{}", &vec![tuple.as_str(); count].join(","), 1)
 }
 

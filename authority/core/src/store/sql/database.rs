@@ -42,7 +42,8 @@ pub enum Read {
     Plain,
     /// As [`Connection::query_many`], for a list of single values.
     List,
-    /// Of the head, the log or the leases. Pings and confirmations need these, so they do not queue behind logins.
+    /// Of the head, the log or the leases. Pings and confirmations need these, so they do not queue
+    /// behind logins.
     Urgent,
 }
 
@@ -55,7 +56,8 @@ pub struct Database {
     idle: Pool,
     readers: Semaphore,
     urgent_readers: Semaphore,
-    /// Why it cannot be reached, until a read succeeds. Meanwhile calls fail at once, but for one probe at a time.
+    /// Why it cannot be reached, until a read succeeds. Meanwhile calls fail at once, but for one
+    /// probe at a time.
     outage: Mutex<Option<Error>>,
     probe: Semaphore,
     complaints: Throttle,
@@ -63,7 +65,12 @@ pub struct Database {
 
 /// Opens a file for writing. If it is new, only its owner can read it.
 pub fn private_file(path: &Path) -> std::io::Result<File> {
-    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
+    OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path)
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -72,16 +79,24 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Database {
     pub fn sqlite(path: &Path, clock: Clock) -> anyhow::Result<Self> {
-        // SQLite gives its side files the mode of this one. An existing file is left unopened, since closing any
-        // descriptor of it would drop this process's locks.
+        // SQLite gives its side files the mode of this one. An existing file is left unopened,
+        // since closing any descriptor of it would drop this process's locks.
         if !path.exists() {
             private_file(path).with_context(|| format!("cannot write {}", path.display()))?;
         }
         Ok(Self::new(Place::Sqlite(path.into()), 4, clock))
     }
 
-    pub fn postgres(url: &str, password: Option<&SecretString>, clock: Clock) -> anyhow::Result<Self> {
-        Ok(Self::new(Place::Postgres(Primary::new(super::url::parse(url, password)?)), 6, clock))
+    pub fn postgres(
+        url: &str,
+        password: Option<&SecretString>,
+        clock: Clock,
+    ) -> anyhow::Result<Self> {
+        Ok(Self::new(
+            Place::Postgres(Primary::new(super::url::parse(url, password)?)),
+            6,
+            clock,
+        ))
     }
 
     fn new(place: Place, readers: usize, clock: Clock) -> Self {
@@ -115,7 +130,11 @@ impl Database {
     }
 
     pub fn name(&self) -> &'static str {
-        if self.is_postgres() { "PostgreSQL" } else { "SQLite" }
+        if self.is_postgres() {
+            "PostgreSQL"
+        } else {
+            "SQLite"
+        }
     }
 
     /// How long a read may take. A transaction may take twice that.
@@ -131,16 +150,23 @@ impl Database {
         match &self.place {
             Place::Sqlite(path) => {
                 let opened = timeout(self.patience(), Sqlite::open(path.clone(), true)).await;
-                Ok(PooledConnection::new(Connection::Sqlite(opened.context("no answer in time")??), 0))
+                Ok(PooledConnection::new(
+                    Connection::Sqlite(opened.context("no answer in time")??),
+                    0,
+                ))
             }
             Place::Postgres(primary) => {
                 let (connection, generation) = Box::pin(primary.connect()).await?;
-                Ok(PooledConnection::new(Connection::Postgres(connection), generation))
+                Ok(PooledConnection::new(
+                    Connection::Postgres(connection),
+                    generation,
+                ))
             }
         }
     }
 
-    /// Looks for a new primary, and closes the connections that are no longer wanted. Never returns.
+    /// Looks for a new primary, and closes the connections that are no longer wanted. Never
+    /// returns.
     pub async fn watch_primary(&self, primary: &Primary) {
         loop {
             tokio::time::sleep(SURVEY_EVERY).await;
@@ -150,7 +176,12 @@ impl Database {
         }
     }
 
-    pub async fn read<T>(&self, sql: &str, values: &[Value], parse: fn(&Row) -> anyhow::Result<T>) -> Result<Vec<T>> {
+    pub async fn read<T>(
+        &self,
+        sql: &str,
+        values: &[Value],
+        parse: fn(&Row) -> anyhow::Result<T>,
+    ) -> Result<Vec<T>> {
         self.read_as(Read::Plain, sql, values, parse).await
     }
 
@@ -161,7 +192,11 @@ impl Database {
         values: &[Value],
         parse: fn(&Row) -> anyhow::Result<T>,
     ) -> Result<Vec<T>> {
-        self.rows(sql, values, kind).await?.iter().map(|row| parse(row).map_err(|error| self.failure(&error))).collect()
+        self.rows(sql, values, kind)
+            .await?
+            .iter()
+            .map(|row| parse(row).map_err(|error| self.failure(&error)))
+            .collect()
     }
 
     pub async fn rows(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
@@ -170,12 +205,28 @@ impl Database {
 
     /// Like [`Self::rows`], but not counted in the metrics.
     pub async fn fetch(&self, sql: &str, values: &[Value], kind: Read) -> Result<Vec<Row>> {
-        let readers = if kind == Read::Urgent { &self.urgent_readers } else { &self.readers };
-        let _place = timeout(QUEUE_TIMEOUT, readers.acquire()).await.map_err(|_| Error::Overloaded)?;
-        let _probe = self.outage().map(|outage| self.probe.try_acquire().map_err(|_| outage)).transpose()?;
+        let readers = if kind == Read::Urgent {
+            &self.urgent_readers
+        } else {
+            &self.readers
+        };
+        let _place = timeout(QUEUE_TIMEOUT, readers.acquire())
+            .await
+            .map_err(|_| Error::Overloaded)?;
+        let _probe = self
+            .outage()
+            .map(|outage| self.probe.try_acquire().map_err(|_| outage))
+            .transpose()?;
         let on_kept = |kept| self.read_on(kept, sql, values, kind);
-        let on_new = || async { self.read_on(self.connect_reader().await?, sql, values, kind).await };
-        match self.idle.kept_or_new(self.generation(), on_kept, on_new).await {
+        let on_new = || async {
+            self.read_on(self.connect_reader().await?, sql, values, kind)
+                .await
+        };
+        match self
+            .idle
+            .kept_or_new(self.generation(), on_kept, on_new)
+            .await
+        {
             Ok((rows, connection)) => {
                 self.idle.put_back(connection);
                 *lock(&self.outage) = None;
@@ -198,7 +249,11 @@ impl Database {
         };
         // On a server that is full, the connections that are open still work.
         connecting.await.map_err(|error| {
-            if primary::is_full(&error) { ReadFailure::Alone(error) } else { ReadFailure::Unreachable(error) }
+            if primary::is_full(&error) {
+                ReadFailure::Alone(error)
+            } else {
+                ReadFailure::Unreachable(error)
+            }
         })
     }
 
@@ -212,9 +267,10 @@ impl Database {
     ) -> std::result::Result<(Vec<Row>, PooledConnection), ReadFailure> {
         let sql: Cow<str> = match self.primary().map(Primary::timeline) {
             // The condition is checked once, before any row, even if there is none.
-            Some(timeline) => {
-                format!("SELECT * FROM ({sql}) AS answer WHERE countersign_timeline({timeline}) >= 0").into()
-            }
+            Some(timeline) => format!(
+                "SELECT * FROM ({sql}) AS answer WHERE countersign_timeline({timeline}) >= 0"
+            )
+            .into(),
             None => sql.into(),
         };
         let read = async {
@@ -223,7 +279,9 @@ impl Database {
                 Read::Plain | Read::Urgent => pooled.connection.query(&sql, values).await,
             }
         };
-        let rows = timeout(self.patience(), read).await.unwrap_or_else(|_| Err(anyhow!("no answer in time")));
+        let rows = timeout(self.patience(), read)
+            .await
+            .unwrap_or_else(|_| Err(anyhow!("no answer in time")));
         Ok((rows.map_err(ReadFailure::Alone)?, pooled))
     }
 
@@ -245,7 +303,13 @@ impl Database {
         if self.complaints.allows() {
             tracing::error!(store = self.name(), ?cause, "the store failed");
         }
-        error.downcast_ref().cloned().unwrap_or_else(|| Error::Failed { store: self.name(), cause: cause.into() })
+        error
+            .downcast_ref()
+            .cloned()
+            .unwrap_or_else(|| Error::Failed {
+                store: self.name(),
+                cause: cause.into(),
+            })
     }
 
     pub async fn close(&self) {

@@ -1,7 +1,8 @@
 //! While a store was closed its clock may have been set, with no replica there to see the step.
 //!
-//! So against SQLite's leases only the time that the machine's uptime vouches for counts: all of it on the same boot,
-//! and after a reboot the time since that. Where the uptime cannot tell, the clock may also have gone back.
+//! So against SQLite's leases only the time that the machine's uptime vouches for counts: all of it
+//! on the same boot, and after a reboot the time since that. Where the uptime cannot tell, the
+//! clock may also have gone back.
 
 use super::connection::Connection;
 use super::value::Value;
@@ -44,13 +45,20 @@ async fn go_by_uptime(
     let began = |ledger: &Ledger| ledger.lease_clock.steady_time(reading.own) - reading.answered;
 
     let stored = connection.query("SELECT boot FROM state", &[]).await?;
-    let last = stored.first().map(|row| row.optional_bytes(0)).transpose()?.flatten();
+    let last = stored
+        .first()
+        .map(|row| row.optional_bytes(0))
+        .transpose()?
+        .flatten();
     let step = match last.and_then(|last| serde_json::from_slice::<Boot>(last).ok()) {
         Some(last) if last.id == id => began(ledger) - last.began,
         _ => {
             ledger.horizon.distrust_dates();
             let renewed = connection
-                .query("SELECT expires_at - duration FROM countersign_cohorts ORDER BY 1 DESC LIMIT 1", &[])
+                .query(
+                    "SELECT expires_at - duration FROM countersign_cohorts ORDER BY 1 DESC LIMIT 1",
+                    &[],
+                )
                 .await?;
             let renewed_at = renewed.first().map(|row| row.int(0)).transpose()?.map(Time);
             let booted_at = ledger.lease_clock.lease_time(reading.own).0 - reading.answered;
@@ -61,7 +69,12 @@ async fn go_by_uptime(
         ledger.record_step(step);
         super::leases::shorten(connection, ledger.lease_clock.lease_time(reading.own)).await?;
     }
-    let boot = serde_json::to_vec(&Boot { id, began: began(ledger) })?;
-    connection.query("UPDATE state SET boot = ?", &[Value::from(boot)]).await?;
+    let boot = serde_json::to_vec(&Boot {
+        id,
+        began: began(ledger),
+    })?;
+    connection
+        .query("UPDATE state SET boot = ?", &[Value::from(boot)])
+        .await?;
     Ok(())
 }

@@ -27,7 +27,8 @@ pub fn lease(row: &Row) -> anyhow::Result<Lease> {
     })
 }
 
-/// Applies the updates, and dismisses the members that are due to leave. Returns whether a waiter has reason to look.
+/// Applies the updates, and dismisses the members that are due to leave. Returns whether a waiter
+/// has reason to look.
 pub async fn update(
     connection: &mut Connection,
     cohorts: &mut Cohorts,
@@ -37,21 +38,45 @@ pub async fn update(
     if updates.is_empty() && cohorts.next_departure().is_none_or(|due| when.uptime < due) {
         return Ok(false);
     }
-    let watchers: HashMap<_, _> = updates.iter().map(|(watcher, _)| (watcher.lease_id(), *watcher)).collect();
-    let concerned: HashSet<_> = watchers.keys().chain(cohorts.departing(when.uptime)).collect();
+    let watchers: HashMap<_, _> = updates
+        .iter()
+        .map(|(watcher, _)| (watcher.lease_id(), *watcher))
+        .collect();
+    let concerned: HashSet<_> = watchers
+        .keys()
+        .chain(cohorts.departing(when.uptime))
+        .collect();
     let before = read(connection, concerned, cohorts).await?;
     let mut after = before.clone();
-    let updates: Vec<_> = updates.iter().map(|(watcher, update)| (watcher.lease_id(), *update)).collect();
+    let updates: Vec<_> = updates
+        .iter()
+        .map(|(watcher, update)| (watcher.lease_id(), *update))
+        .collect();
     cohorts.apply(&mut after, &updates, when);
 
     let mut has_new_acks = false;
     let mut values = Vec::new();
-    for (id, row) in after.leases.iter().filter(|(id, row)| before.leases.get(id) != Some(row)) {
-        has_new_acks |= before.leases.get(id).is_some_and(|old| old.acked < row.acked);
+    for (id, row) in after
+        .leases
+        .iter()
+        .filter(|(id, row)| before.leases.get(id) != Some(row))
+    {
+        has_new_acks |= before
+            .leases
+            .get(id)
+            .is_some_and(|old| old.acked < row.acked);
         // Only a new row takes the body.
-        let body = watchers.get(id).map(serde_json::to_vec).transpose()?.unwrap_or_default();
+        let body = watchers
+            .get(id)
+            .map(serde_json::to_vec)
+            .transpose()?
+            .unwrap_or_default();
         values.extend([id.into(), row.acked.into(), row.expires_at.into()]);
-        values.extend([Value::Int(row.duration), Value::Int(row.cohort), body.into()]);
+        values.extend([
+            Value::Int(row.duration),
+            Value::Int(row.cohort),
+            body.into(),
+        ]);
     }
     let replace = "acked = excluded.acked, expires_at = excluded.expires_at";
     let sql = format!(
@@ -61,8 +86,15 @@ pub async fn update(
     connection.write(&sql, 6, values).await?;
 
     let mut values = Vec::new();
-    for (id, row) in after.cohorts.iter().filter(|(id, row)| before.cohorts.get(id) != Some(row)) {
-        has_new_acks |= before.cohorts.get(id).is_some_and(|old| old.acked < row.acked);
+    for (id, row) in after
+        .cohorts
+        .iter()
+        .filter(|(id, row)| before.cohorts.get(id) != Some(row))
+    {
+        has_new_acks |= before
+            .cohorts
+            .get(id)
+            .is_some_and(|old| old.acked < row.acked);
         values.extend([Value::Int(*id), Value::Int(row.version), row.acked.into()]);
         values.extend([row.expires_at.into(), Value::Int(row.duration)]);
     }
@@ -74,23 +106,45 @@ pub async fn update(
     Ok(has_new_acks)
 }
 
-async fn read(connection: &mut Connection, leases: HashSet<&LeaseId>, cohorts: &Cohorts) -> anyhow::Result<Rows> {
+async fn read(
+    connection: &mut Connection,
+    leases: HashSet<&LeaseId>,
+    cohorts: &Cohorts,
+) -> anyhow::Result<Rows> {
     let mut rows = Rows::default();
     let ids: Vec<Value> = leases.into_iter().map(Value::from).collect();
     let sql = "SELECT id, acked, expires_at, duration, cohort FROM leases WHERE id IN ({})";
     for row in connection.query_many(sql, 1, &ids).await? {
         let acked = row.int(1)?.try_into()?;
         let expires_at = Time(row.int(2)?);
-        let lease = LeaseRow { acked, expires_at, duration: row.int(3)?, cohort: row.int(4)? };
+        let lease = LeaseRow {
+            acked,
+            expires_at,
+            duration: row.int(3)?,
+            cohort: row.int(4)?,
+        };
         rows.leases.insert(LeaseId(row.bytes(0)?.into()), lease);
     }
-    let ids: HashSet<i64> = rows.leases.values().map(|lease| lease.cohort).chain(cohorts.ids()).collect();
+    let ids: HashSet<i64> = rows
+        .leases
+        .values()
+        .map(|lease| lease.cohort)
+        .chain(cohorts.ids())
+        .collect();
     let ids: Vec<Value> = ids.into_iter().map(Value::Int).collect();
     let sql = format!("SELECT {COHORT_COLUMNS} FROM countersign_cohorts WHERE id IN ({{}})");
     for row in connection.query_many(&sql, 1, &ids).await? {
         let acked = row.int(2)?.try_into()?;
         let expires_at = Time(row.int(3)?);
-        rows.cohorts.insert(row.int(0)?, CohortRow { version: row.int(1)?, acked, expires_at, duration: row.int(4)? });
+        rows.cohorts.insert(
+            row.int(0)?,
+            CohortRow {
+                version: row.int(1)?,
+                acked,
+                expires_at,
+                duration: row.int(4)?,
+            },
+        );
     }
     Ok(rows)
 }
@@ -99,18 +153,33 @@ async fn read(connection: &mut Connection, leases: HashSet<&LeaseId>, cohorts: &
 pub async fn shorten(connection: &mut Connection, lease_time: Time) -> anyhow::Result<()> {
     let start = Time(lease_time.0 + AHEAD);
     for table in ["leases", "countersign_cohorts"] {
-        let sql = format!("UPDATE {table} SET expires_at = ? + duration WHERE expires_at > ? + duration");
-        connection.query(&sql, &[start.into(), start.into()]).await?;
+        let sql =
+            format!("UPDATE {table} SET expires_at = ? + duration WHERE expires_at > ? + duration");
+        connection
+            .query(&sql, &[start.into(), start.into()])
+            .await?;
     }
     Ok(())
 }
 
 /// Deletes up to `most` leases that have run out. Returns whether more may be left.
-pub async fn sweep(connection: &mut Connection, lease_time: Time, most: usize) -> anyhow::Result<bool> {
+pub async fn sweep(
+    connection: &mut Connection,
+    lease_time: Time,
+    most: usize,
+) -> anyhow::Result<bool> {
     shorten(connection, lease_time).await?;
-    connection.query("DELETE FROM countersign_cohorts WHERE expires_at <= ?", &[lease_time.into()]).await?;
-    let due =
-        "SELECT id FROM leases WHERE expires_at <= ? AND cohort NOT IN (SELECT id FROM countersign_cohorts) LIMIT ?";
+    connection
+        .query(
+            "DELETE FROM countersign_cohorts WHERE expires_at <= ?",
+            &[lease_time.into()],
+        )
+        .await?;
+    let due = "SELECT id FROM leases WHERE expires_at <= ? AND cohort NOT IN (SELECT id FROM countersign_cohorts) LIMIT ?";
     let sql = format!("DELETE FROM leases WHERE id IN ({due}) RETURNING 1");
-    Ok(connection.query(&sql, &[lease_time.into(), most.into()]).await?.len() == most)
+    Ok(connection
+        .query(&sql, &[lease_time.into(), most.into()])
+        .await?
+        .len()
+        == most)
 }

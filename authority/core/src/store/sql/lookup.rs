@@ -1,4 +1,5 @@
-//! Reads by key. Whatever is asked for during one statement shares the next, which costs little more than one alone.
+//! Reads by key. Whatever is asked for during one statement shares the next, which costs little
+//! more than one alone.
 
 use super::connection::Row;
 use super::database::{Database, Read};
@@ -28,14 +29,22 @@ struct Statement {
 impl Lookup {
     /// `sql` has `{}` for the list of keys, and finds at most one row for each.
     pub(super) fn start(database: &Arc<Database>, sql: impl Into<String>, key: usize) -> Self {
-        let statement = Arc::new(Statement { database: database.clone(), sql: sql.into(), key });
+        let statement = Arc::new(Statement {
+            database: database.clone(),
+            sql: sql.into(),
+            key,
+        });
         let (queue, questions) = mpsc::channel(WAITING);
         tokio::spawn(statement.clone().answer(questions));
         Self(statement, queue)
     }
 
     /// The read begins after the call does, so it sees every commit that was acknowledged before.
-    pub async fn find<T>(&self, keys: Vec<Vec<u8>>, parse: fn(&Row) -> anyhow::Result<T>) -> Result<Vec<T>> {
+    pub async fn find<T>(
+        &self,
+        keys: Vec<Vec<u8>>,
+        parse: fn(&Row) -> anyhow::Result<T>,
+    ) -> Result<Vec<T>> {
         let Self(statement, queue) = self;
         if keys.is_empty() {
             return Ok(Vec::new());
@@ -43,14 +52,22 @@ impl Lookup {
         let rows = observed(statement.database.name(), "read", async {
             // In an outage, nobody queues behind the one who is finding out whether it is over.
             if keys.len() > FEW || statement.database.outage().is_some() {
-                return Ok(Box::pin(statement.read(keys.iter())).await?.into_values().collect());
+                return Ok(Box::pin(statement.read(keys.iter()))
+                    .await?
+                    .into_values()
+                    .collect());
             }
             let (reply, rows) = oneshot::channel();
-            queue.try_send((keys, reply)).map_err(|_| Error::Overloaded)?;
+            queue
+                .try_send((keys, reply))
+                .map_err(|_| Error::Overloaded)?;
             rows.await.map_err(|_| Error::Overloaded)?
         });
         // Parsed here, so that a damaged row fails only the calls that asked for it.
-        rows.await?.iter().map(|row| parse(row).map_err(|error| statement.database.failure(&error))).collect()
+        rows.await?
+            .iter()
+            .map(|row| parse(row).map_err(|error| statement.database.failure(&error)))
+            .collect()
     }
 }
 
@@ -59,21 +76,34 @@ impl Statement {
         while let Some(first) = questions.recv().await {
             // Lets the calls that are ready to run ask too.
             tokio::task::yield_now().await;
-            let waiting = std::iter::from_fn(|| questions.try_recv().ok()).filter(|(_, reply)| !reply.is_closed());
+            let waiting = std::iter::from_fn(|| questions.try_recv().ok())
+                .filter(|(_, reply)| !reply.is_closed());
             let batch: Vec<_> = [first].into_iter().chain(waiting).take(BATCH).collect();
             let found = self.read(batch.iter().flat_map(|(keys, _)| keys)).await;
             for (keys, reply) in batch {
-                let own =
-                    |found: &HashMap<_, Arc<Row>>| keys.iter().filter_map(|key| found.get(key).cloned()).collect();
+                let own = |found: &HashMap<_, Arc<Row>>| {
+                    keys.iter()
+                        .filter_map(|key| found.get(key).cloned())
+                        .collect()
+                };
                 let _ = reply.send(found.as_ref().map(own).map_err(Error::clone));
             }
         }
     }
 
-    async fn read(&self, keys: impl Iterator<Item = &Vec<u8>>) -> Result<HashMap<Vec<u8>, Arc<Row>>> {
+    async fn read(
+        &self,
+        keys: impl Iterator<Item = &Vec<u8>>,
+    ) -> Result<HashMap<Vec<u8>, Arc<Row>>> {
         let keys: Vec<Value> = keys.map(|key| key.clone().into()).collect();
         let keyed = |row: Row| Ok((row.bytes(self.key)?.to_vec(), Arc::new(row)));
-        let rows = self.database.fetch(&self.sql, &keys, Read::List).await?.into_iter().map(keyed);
-        rows.collect::<anyhow::Result<_>>().map_err(|error| self.database.failure(&error))
+        let rows = self
+            .database
+            .fetch(&self.sql, &keys, Read::List)
+            .await?
+            .into_iter()
+            .map(keyed);
+        rows.collect::<anyhow::Result<_>>()
+            .map_err(|error| self.database.failure(&error))
     }
 }

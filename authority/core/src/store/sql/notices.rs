@@ -1,4 +1,5 @@
-//! LISTEN and NOTIFY. A notice only wakes a reader, who also polls, so losing one costs time and nothing else.
+//! LISTEN and NOTIFY. A notice only wakes a reader, who also polls, so losing one costs time and
+//! nothing else.
 
 use super::connection::Connection;
 use super::{primary::Primary, signals::Signals};
@@ -12,7 +13,11 @@ const SILENCE: Duration = Duration::from_secs(30);
 /// Other replicas hear of it when the transaction commits.
 pub async fn send(connection: &mut Connection, ledger: bool, leases: bool) -> anyhow::Result<()> {
     match (ledger, leases) {
-        (true, true) => connection.script("NOTIFY countersign, 'ledger'; NOTIFY countersign, 'leases'").await,
+        (true, true) => {
+            connection
+                .script("NOTIFY countersign, 'ledger'; NOTIFY countersign, 'leases'")
+                .await
+        }
         (true, false) => connection.script("NOTIFY countersign, 'ledger'").await,
         (false, true) => connection.script("NOTIFY countersign, 'leases'").await,
         (false, false) => Ok(()),
@@ -34,13 +39,20 @@ pub async fn listen(primary: &Primary, signals: &Signals) {
 }
 
 async fn listen_once(options: &PgConnectOptions, signals: &Signals) -> anyhow::Result<()> {
-    let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(Duration::from_secs(2));
+    let pool = PgPoolOptions::new()
+        .max_connections(1)
+        .acquire_timeout(Duration::from_secs(2));
     let mut listener = PgListener::connect_with(&pool.connect_lazy_with(options.clone())).await?;
     listener.eager_reconnect(false);
     timeout(Duration::from_secs(5), listener.listen("countersign")).await??;
     while let Ok(notice) = timeout(SILENCE, listener.try_recv()).await {
         let notice = notice?.ok_or_else(|| anyhow::anyhow!("the connection closed"))?;
-        if notice.payload() == "leases" { &signals.leases } else { &signals.ledger }.send_replace(());
+        if notice.payload() == "leases" {
+            &signals.leases
+        } else {
+            &signals.ledger
+        }
+        .send_replace(());
     }
     Ok(())
 }

@@ -10,7 +10,8 @@ use tokio::time::{Instant, timeout};
 
 /// Well below the time after which firewalls forget a connection.
 const LONGEST_IDLE: Duration = Duration::from_secs(10);
-/// Each connection lives for between half of this and all of it, so that they do not all end together.
+/// Each connection lives for between half of this and all of it, so that they do not all end
+/// together.
 const LONGEST_LIFE: Duration = Duration::from_secs(600);
 /// How long a kept connection may be silent before a new one is tried beside it.
 const SILENCE: Duration = Duration::from_millis(500);
@@ -30,7 +31,10 @@ struct Life {
 
 impl Life {
     fn begin(now: Instant) -> Self {
-        Self { ends_at: now + LONGEST_LIFE.mul_f64(0.5 + fastrand::f64() / 2.0), last_used: now }
+        Self {
+            ends_at: now + LONGEST_LIFE.mul_f64(0.5 + fastrand::f64() / 2.0),
+            last_used: now,
+        }
     }
 
     fn is_over(self, now: Instant) -> bool {
@@ -40,11 +44,16 @@ impl Life {
 
 impl PooledConnection {
     pub fn new(connection: Connection, generation: u64) -> Self {
-        Self { connection, generation, life: Life::begin(Instant::now()) }
+        Self {
+            connection,
+            generation,
+            life: Life::begin(Instant::now()),
+        }
     }
 
     fn is_retired(&self, generation: u64) -> bool {
-        self.connection.is_postgres() && (self.life.is_over(Instant::now()) || self.generation != generation)
+        self.connection.is_postgres()
+            && (self.life.is_over(Instant::now()) || self.generation != generation)
     }
 }
 
@@ -64,7 +73,10 @@ impl Pool {
 
     /// Closes the connections that are too old, have idled too long, or are of another generation.
     pub fn retire(&self, generation: u64) {
-        for retired in self.idle().extract_if(.., |kept| kept.is_retired(generation)) {
+        for retired in self
+            .idle()
+            .extract_if(.., |kept| kept.is_retired(generation))
+        {
             tokio::spawn(retired.connection.close());
         }
     }
@@ -78,21 +90,33 @@ impl Pool {
         futures_util::future::join_all(idle.into_iter().map(|kept| kept.connection.close())).await;
     }
 
-    /// Runs a step that is safe to repeat: `on_kept` with a kept connection, and `on_new` if that fails or is silent.
+    /// Runs a step that is safe to repeat: `on_kept` with a kept connection, and `on_new` if that
+    /// fails or is silent.
     ///
-    /// A kept connection may have been closed by the server, or dropped without a word by a firewall. The others have
-    /// then most likely gone the same way.
-    pub async fn kept_or_new<T, E, K: Future<Output = Result<T, E>>, N: Future<Output = Result<T, E>>>(
+    /// A kept connection may have been closed by the server, or dropped without a word by a
+    /// firewall. The others have then most likely gone the same way.
+    pub async fn kept_or_new<
+        T,
+        E,
+        K: Future<Output = Result<T, E>>,
+        N: Future<Output = Result<T, E>>,
+    >(
         &self,
         generation: u64,
         on_kept: impl FnOnce(PooledConnection) -> K,
         on_new: impl FnOnce() -> N,
     ) -> Result<T, E> {
         self.retire(generation);
-        let Some(kept) = self.idle().pop() else { return Box::pin(on_new()).await };
+        let Some(kept) = self.idle().pop() else {
+            return Box::pin(on_new()).await;
+        };
         let can_be_dropped = kept.connection.is_postgres();
         let mut kept = pin!(on_kept(kept));
-        let prompt = if can_be_dropped { timeout(SILENCE, &mut kept).await.ok() } else { Some((&mut kept).await) };
+        let prompt = if can_be_dropped {
+            timeout(SILENCE, &mut kept).await.ok()
+        } else {
+            Some((&mut kept).await)
+        };
         match prompt {
             Some(Ok(answer)) => return Ok(answer),
             Some(Err(_)) => {
@@ -128,21 +152,36 @@ mod tests {
     fn a_connection_that_is_always_in_use_still_retires() {
         let start = Instant::now();
         let life = Life::begin(start);
-        let is_over_at = |age| Life { last_used: start + age, ..life }.is_over(start + age);
+        let is_over_at = |age| {
+            Life {
+                last_used: start + age,
+                ..life
+            }
+            .is_over(start + age)
+        };
         assert!(!is_over_at(LONGEST_LIFE / 3));
         assert!(is_over_at(LONGEST_LIFE));
     }
 
     #[tokio::test]
     async fn a_kept_connection_that_never_answers_is_overtaken_by_a_new_one() {
-        let Some(server) = Postgres::start().await else { return };
+        let Some(server) = Postgres::start().await else {
+            return;
+        };
         let pool = Pool::default();
         for _ in 0..2 {
             let connection = PgConnection::connect(&server.url()).await.unwrap();
             pool.put_back(PooledConnection::new(Connection::Postgres(connection), 1));
         }
-        let step = pool.kept_or_new(1, |_| std::future::pending(), || async { Ok::<_, ()>("new") });
+        let step = pool.kept_or_new(
+            1,
+            |_| std::future::pending(),
+            || async { Ok::<_, ()>("new") },
+        );
         assert_eq!(timeout(Duration::from_secs(60), step).await, Ok(Ok("new")));
-        assert!(pool.idle().is_empty(), "the other has most likely been dropped too");
+        assert!(
+            pool.idle().is_empty(),
+            "the other has most likely been dropped too"
+        );
     }
 }

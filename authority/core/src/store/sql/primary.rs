@@ -1,11 +1,13 @@
 //! Which PostgreSQL server is the primary.
 //!
-//! A standby lags, and a primary that has been replaced hears of no later commit, so an answer from either could bring
-//! a revoked token back. Each promotion starts a higher timeline. The primary is therefore the writable server on the
-//! highest timeline that this process has seen, and each new connection is checked against that. So is each statement,
-//! since a pooler can change the server behind a connection.
+//! A standby lags, and a primary that has been replaced hears of no later commit, so an answer from
+//! either could bring a revoked token back. Each promotion starts a higher timeline. The primary is
+//! therefore the writable server on the highest timeline that this process has seen, and each new
+//! connection is checked against that. So is each statement, since a pooler can change the server
+//! behind a connection.
 //!
-//! Whenever the primary changes, the generation rises. No connection of an earlier generation is used again.
+//! Whenever the primary changes, the generation rises. No connection of an earlier generation is
+//! used again.
 
 use super::url::Hosts;
 use anyhow::{Context, anyhow, bail, ensure};
@@ -24,7 +26,8 @@ const STATE: &str = "SELECT current_setting('transaction_read_only')::boolean, \
     (extract(epoch FROM pg_postmaster_start_time()) * 1000)::bigint";
 const HISTORY: &str = "SELECT system_identifier, ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::bigint \
     FROM pg_control_system()";
-/// The errors of a server that keeps its history to itself: not supported, not allowed, no such function, no WAL.
+/// The errors of a server that keeps its history to itself: not supported, not allowed, no such
+/// function, no WAL.
 const UNTOLD: [&str; 4] = ["0A000", "42501", "42883", "55000"];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -51,7 +54,10 @@ pub struct Primary {
 
 impl Primary {
     pub fn new(hosts: Hosts) -> Self {
-        Self { hosts, current: watch::Sender::default() }
+        Self {
+            hosts,
+            current: watch::Sender::default(),
+        }
     }
 
     pub fn generation(&self) -> u64 {
@@ -69,7 +75,11 @@ impl Primary {
 
     /// Returns once this generation is over.
     pub async fn moved_since(&self, generation: u64) {
-        let _ = self.current.subscribe().wait_for(|current| current.generation != generation).await;
+        let _ = self
+            .current
+            .subscribe()
+            .wait_for(|current| current.generation != generation)
+            .await;
     }
 
     /// Takes note of the timeline that a statement ran on.
@@ -114,11 +124,17 @@ impl Primary {
             anyhow::Ok(server)
         };
         let mut failures = Vec::new();
-        for (host, found) in join_all((0..self.hosts.each.len()).map(identify)).await.into_iter().enumerate() {
+        for (host, found) in join_all((0..self.hosts.each.len()).map(identify))
+            .await
+            .into_iter()
+            .enumerate()
+        {
             let current = *self.current.borrow();
             // Two hosts may lead to one server, and then the one in use stays.
             let is_news = |server: Server| {
-                current.generation == 0 || host == current.host || server.timeline > current.server.timeline
+                current.generation == 0
+                    || host == current.host
+                    || server.timeline > current.server.timeline
             };
             match found {
                 Ok(server) if is_news(server) => failures.extend(self.adopt(host, server).err()),
@@ -126,7 +142,11 @@ impl Primary {
                 Err(error) => failures.push(error),
             }
         }
-        if failures.len() == self.hosts.each.len() { Err(no_primary(failures)) } else { Ok(()) }
+        if failures.len() == self.hosts.each.len() {
+            Err(no_primary(failures))
+        } else {
+            Ok(())
+        }
     }
 
     /// Connects to a host, which must be writable.
@@ -137,7 +157,9 @@ impl Primary {
             anyhow::Ok((connection, server))
         };
         let reached = timeout(self.hosts.connect_timeout, Box::pin(reaching)).await;
-        reached.unwrap_or_else(|_| Err(anyhow!("no answer in time"))).with_context(|| self.name(host))
+        reached
+            .unwrap_or_else(|_| Err(anyhow!("no answer in time")))
+            .with_context(|| self.name(host))
     }
 
     /// Makes this server the primary, unless another has replaced it. Returns the generation.
@@ -175,8 +197,12 @@ impl Current {
     fn follow(&mut self, host: usize, server: Server) -> anyhow::Result<()> {
         let known = self.server;
         if self.generation > 0 && server.cluster != known.cluster {
-            // At the same name it is an upgrade or a restore. At another it is a different database.
-            ensure!(host == self.host, "it is not of the cluster that is in use; restart this replica to move there");
+            // At the same name it is an upgrade or a restore. At another it is a different
+            // database.
+            ensure!(
+                host == self.host,
+                "it is not of the cluster that is in use; restart this replica to move there"
+            );
         } else if server.timeline < known.timeline {
             bail!(
                 "it is on timeline {}, and a primary on timeline {} has replaced it; restart this replica to go back",
@@ -195,10 +221,20 @@ impl Current {
 
 async fn identify(connection: &mut PgConnection) -> anyhow::Result<Server> {
     let state = sqlx::raw_sql(STATE).fetch_one(&mut *connection).await?;
-    ensure!(!state.try_get::<bool, _>(0)?, "it is a standby, or is read-only");
-    let server = Server { started_at: state.try_get(1)?, ..Server::default() };
+    ensure!(
+        !state.try_get::<bool, _>(0)?,
+        "it is a standby, or is read-only"
+    );
+    let server = Server {
+        started_at: state.try_get(1)?,
+        ..Server::default()
+    };
     match sqlx::raw_sql(HISTORY).fetch_one(connection).await {
-        Ok(history) => Ok(Server { cluster: history.try_get(0)?, timeline: history.try_get(1)?, ..server }),
+        Ok(history) => Ok(Server {
+            cluster: history.try_get(0)?,
+            timeline: history.try_get(1)?,
+            ..server
+        }),
         Err(error) if UNTOLD.iter().any(|code| has_code(&error, code)) => Ok(server),
         Err(error) => Err(error.into()),
     }
@@ -206,12 +242,17 @@ async fn identify(connection: &mut PgConnection) -> anyhow::Result<Server> {
 
 /// Whether the server has too many connections.
 pub fn is_full(error: &anyhow::Error) -> bool {
-    error.downcast_ref().is_some_and(|error| has_code(error, "53300"))
+    error
+        .downcast_ref()
+        .is_some_and(|error| has_code(error, "53300"))
 }
 
 /// Whether the server answered with this SQLSTATE.
 pub fn has_code(error: &sqlx::Error, code: &str) -> bool {
-    error.as_database_error().and_then(|error| error.code()).is_some_and(|given| given == code)
+    error
+        .as_database_error()
+        .and_then(|error| error.code())
+        .is_some_and(|given| given == code)
 }
 
 fn no_primary(mut failures: Vec<anyhow::Error>) -> anyhow::Error {
@@ -222,7 +263,10 @@ fn no_primary(mut failures: Vec<anyhow::Error>) -> anyhow::Error {
     if failures.len() == 1 {
         return failures.remove(0);
     }
-    let causes: Vec<_> = failures.iter().map(|error| logging::chain(&**error)).collect();
+    let causes: Vec<_> = failures
+        .iter()
+        .map(|error| logging::chain(&**error))
+        .collect();
     anyhow!("no host is the primary: {}", causes.join("; "))
 }
 
@@ -252,8 +296,21 @@ mod tests {
     #[test]
     fn another_cluster_is_taken_only_at_the_host_that_is_in_use() {
         let mut current = Current::default();
-        current.follow(1, Server { cluster: 7, timeline: 5, started_at: 0 }).unwrap();
-        let upgraded = Server { cluster: 8, timeline: 1, started_at: 1 };
+        current
+            .follow(
+                1,
+                Server {
+                    cluster: 7,
+                    timeline: 5,
+                    started_at: 0,
+                },
+            )
+            .unwrap();
+        let upgraded = Server {
+            cluster: 8,
+            timeline: 1,
+            started_at: 1,
+        };
         assert!(current.follow(0, upgraded).is_err());
         current.follow(1, upgraded).unwrap();
     }

@@ -7,12 +7,15 @@ use crate::store::Record;
 use anyhow::anyhow;
 use countersign_shared::{clock::Time, ids::Tag, revocation::Target};
 
-pub const ENTRY: &str = "revision, tag, previous_tag, kind, target, tokens_until, keep_until, written_at";
-pub const SESSION: &str = "id, subject, profile, device, exclusive, version, expires_at, body, due_at";
+pub const ENTRY: &str =
+    "revision, tag, previous_tag, kind, target, tokens_until, keep_until, written_at";
+pub const SESSION: &str =
+    "id, subject, profile, device, exclusive, version, expires_at, body, due_at";
 
 pub fn json<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> anyhow::Result<T> {
     // The library's message could quote a value.
-    serde_json::from_slice(row.bytes(column)?).map_err(|error| anyhow!("a row is damaged at byte {}", error.column()))
+    serde_json::from_slice(row.bytes(column)?)
+        .map_err(|error| anyhow!("a row is damaged at byte {}", error.column()))
 }
 
 pub fn json_value(value: &impl serde::Serialize) -> anyhow::Result<Value> {
@@ -24,7 +27,10 @@ pub fn json_value(value: &impl serde::Serialize) -> anyhow::Result<Value> {
 
 pub fn entry(row: &Row) -> anyhow::Result<Entry> {
     Ok(Entry {
-        cursor: Cursor { revision: row.int(0)?.try_into()?, tag: Tag(row.bytes(1)?.try_into()?) },
+        cursor: Cursor {
+            revision: row.int(0)?.try_into()?,
+            tag: Tag(row.bytes(1)?.try_into()?),
+        },
         previous_tag: Tag(row.bytes(2)?.try_into()?),
         kind: row.int(3)?.try_into()?,
         target: Target(row.bytes(4)?.try_into()?),
@@ -71,10 +77,17 @@ pub fn group_filter(group: &Group) -> (&'static str, Vec<Value>) {
         Group::Subject(subject) => ("subject = ?", vec![subject.into()]),
         Group::Device(device) => ("device = ?", vec![device.into()]),
         Group::Exclusive(device) => ("exclusive = ?", vec![device.into()]),
-        Group::Profile { subject, ref profile } => {
-            ("subject = ? AND profile = ?", vec![subject.into(), profile.as_str().into()])
-        }
-        Group::Holder { device, subject } => ("device = ? AND subject = ?", vec![device.into(), subject.into()]),
+        Group::Profile {
+            subject,
+            ref profile,
+        } => (
+            "subject = ? AND profile = ?",
+            vec![subject.into(), profile.as_str().into()],
+        ),
+        Group::Holder { device, subject } => (
+            "device = ? AND subject = ?",
+            vec![device.into(), subject.into()],
+        ),
     }
 }
 

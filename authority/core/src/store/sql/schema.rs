@@ -10,37 +10,58 @@ use tokio::time::{Instant, sleep};
 
 /// Each version, for SQLite and for PostgreSQL.
 const MIGRATIONS: &[[&str; 2]] = &[
-    [include_str!("../../../migrations/sqlite/0001.sql"), include_str!("../../../migrations/postgres/0001.sql")],
-    [include_str!("../../../migrations/sqlite/0002.sql"), include_str!("../../../migrations/postgres/0002.sql")],
-    [include_str!("../../../migrations/sqlite/0003.sql"), include_str!("../../../migrations/postgres/0003.sql")],
-    [include_str!("../../../migrations/sqlite/0004.sql"), include_str!("../../../migrations/postgres/0004.sql")],
-    [include_str!("../../../migrations/sqlite/0005.sql"), include_str!("../../../migrations/postgres/0005.sql")],
+    [
+        include_str!("../../../migrations/sqlite/0001.sql"),
+        include_str!("../../../migrations/postgres/0001.sql"),
+    ],
+    [
+        include_str!("../../../migrations/sqlite/0002.sql"),
+        include_str!("../../../migrations/postgres/0002.sql"),
+    ],
+    [
+        include_str!("../../../migrations/sqlite/0003.sql"),
+        include_str!("../../../migrations/postgres/0003.sql"),
+    ],
+    [
+        include_str!("../../../migrations/sqlite/0004.sql"),
+        include_str!("../../../migrations/postgres/0004.sql"),
+    ],
+    [
+        include_str!("../../../migrations/sqlite/0005.sql"),
+        include_str!("../../../migrations/postgres/0005.sql"),
+    ],
 ];
 
-/// The version that this program writes. A migration that older programs must not run beside raises the column
-/// `state.oldest_writer` to its own number; so does any change that adds a field to what is stored.
+/// The version that this program writes. A migration that older programs must not run beside raises
+/// the column `state.oldest_writer` to its own number; so does any change that adds a field to what
+/// is stored.
 pub const VERSION: i64 = MIGRATIONS.len() as i64;
 
 /// How long a migration waits for other replicas and for backups.
 const PATIENCE: Duration = Duration::from_secs(600);
 const PAUSE: Duration = Duration::from_secs(2);
-/// Replicas that start together take turns; the number is "counters" in ASCII. A table's lock is given up on soon,
-/// since the calls of running replicas queue behind the wait for it.
+/// Replicas that start together take turns; the number is "counters" in ASCII. A table's lock is
+/// given up on soon, since the calls of running replicas queue behind the wait for it.
 const TAKE_TURNS: &str = "SET LOCAL lock_timeout = '10min'; SELECT pg_advisory_xact_lock(7165074649429406323); \
     SET LOCAL lock_timeout = '500ms'";
 const LOCK_NOT_AVAILABLE: &str = "55P03";
 
-/// The fingerprints of the caller's master keys, if it needs one. A migration may shut older replicas out, so a caller
-/// that could not go on must not run it.
+/// The fingerprints of the caller's master keys, if it needs one. A migration may shut older
+/// replicas out, so a caller that could not go on must not run it.
 pub type Masters<'a> = Option<&'a [String]>;
 
 pub async fn migrate(connection: &mut Connection, masters: Masters<'_>) -> anyhow::Result<()> {
     let deadline = Instant::now() + PATIENCE;
-    let is_locked =
-        |error: &anyhow::Error| error.downcast_ref().is_some_and(|error| has_code(error, LOCK_NOT_AVAILABLE));
+    let is_locked = |error: &anyhow::Error| {
+        error
+            .downcast_ref()
+            .is_some_and(|error| has_code(error, LOCK_NOT_AVAILABLE))
+    };
     loop {
         match attempt(connection, masters).await {
-            Err(error) if is_locked(&error) && Instant::now() < deadline => connection.script("ROLLBACK").await?,
+            Err(error) if is_locked(&error) && Instant::now() < deadline => {
+                connection.script("ROLLBACK").await?
+            }
             outcome => return outcome,
         }
         tracing::warn!("the migration waits for tables that are in use, perhaps by a backup");
@@ -49,7 +70,9 @@ pub async fn migrate(connection: &mut Connection, masters: Masters<'_>) -> anyho
 }
 
 async fn require_master_key(connection: &mut Connection, masters: &[String]) -> anyhow::Result<()> {
-    let found = connection.query("SELECT body FROM records WHERE id = 'keyring'", &[]).await?;
+    let found = connection
+        .query("SELECT body FROM records WHERE id = 'keyring'", &[])
+        .await?;
     let ring: Option<Keyring> = found.first().map(|row| rows::json(row, 0)).transpose()?;
     ensure!(
         ring.is_none_or(|ring| masters.contains(&ring.master)),
@@ -64,9 +87,15 @@ async fn attempt(connection: &mut Connection, masters: Masters<'_>) -> anyhow::R
     if connection.is_postgres() {
         connection.script(TAKE_TURNS).await?;
     }
-    connection.script("CREATE TABLE IF NOT EXISTS countersign_schema (version BIGINT PRIMARY KEY)").await?;
-    let versions =
-        connection.query("SELECT version FROM countersign_schema ORDER BY version DESC LIMIT 1", &[]).await?;
+    connection
+        .script("CREATE TABLE IF NOT EXISTS countersign_schema (version BIGINT PRIMARY KEY)")
+        .await?;
+    let versions = connection
+        .query(
+            "SELECT version FROM countersign_schema ORDER BY version DESC LIMIT 1",
+            &[],
+        )
+        .await?;
     let applied = usize::try_from(versions.first().map_or(Ok(0), |row| row.int(0))?)?;
     ensure!(
         applied <= MIGRATIONS.len(),
@@ -78,20 +107,40 @@ async fn attempt(connection: &mut Connection, masters: Masters<'_>) -> anyhow::R
         require_master_key(connection, masters).await?;
     }
     for (migration, version) in MIGRATIONS.iter().zip(1_u64..).skip(applied) {
-        let ran = connection.script(migration[usize::from(connection.is_postgres())]).await;
-        ran.with_context(|| format!("cannot make schema version {version}; Countersign needs a database of its own"))?;
+        let ran = connection
+            .script(migration[usize::from(connection.is_postgres())])
+            .await;
+        ran.with_context(|| {
+            format!("cannot make schema version {version}; Countersign needs a database of its own")
+        })?;
         if version == move_accounts::VERSION {
-            move_accounts::run(connection).await.context("cannot move the accounts into their tables")?;
+            move_accounts::run(connection)
+                .await
+                .context("cannot move the accounts into their tables")?;
         }
-        connection.query("INSERT INTO countersign_schema (version) VALUES (?)", &[version.into()]).await?;
+        connection
+            .query(
+                "INSERT INTO countersign_schema (version) VALUES (?)",
+                &[version.into()],
+            )
+            .await?;
     }
     if applied == 0 {
         let values = [Value::Int(VERSION), rows::json_value(&Ledger::new())?];
-        connection.query("INSERT INTO state (id, oldest_writer, ledger) VALUES (1, ?, ?)", &values).await?;
+        connection
+            .query(
+                "INSERT INTO state (id, oldest_writer, ledger) VALUES (1, ?, ?)",
+                &values,
+            )
+            .await?;
     }
     connection.commit().await?;
     if is_upgrade {
-        tracing::warn!(from = applied, to = VERSION, "migrated the schema; older programs cannot start on it");
+        tracing::warn!(
+            from = applied,
+            to = VERSION,
+            "migrated the schema; older programs cannot start on it"
+        );
     }
     Ok(())
 }
@@ -104,38 +153,66 @@ mod tests {
     use countersign_shared::clock::{Clock, Time};
 
     async fn a_store_of_the_first_version_opens_whole(database: Database) {
-        let session = Session { subject: "ann".into(), expires_at: Time::MAX, ..Session::default() };
+        let session = Session {
+            subject: "ann".into(),
+            expires_at: Time::MAX,
+            ..Session::default()
+        };
         let mut ledger = serde_json::to_value(super::Ledger::new()).unwrap();
         ledger.as_object_mut().unwrap().remove("audited");
         let mut old = database.connect().await.unwrap();
-        old.script(super::MIGRATIONS[0][usize::from(old.is_postgres())]).await.unwrap();
-        let versions =
-            "CREATE TABLE countersign_schema (version BIGINT PRIMARY KEY); INSERT INTO countersign_schema VALUES (1)";
-        old.script(versions).await.unwrap();
-        old.query("INSERT INTO state VALUES (1, ?)", &[ledger.to_string().as_str().into()]).await.unwrap();
-        old.query("INSERT INTO sessions VALUES (?,?,?,?,?,?,?,?)", &rows::session_values(&session).unwrap()[..8])
+        old.script(super::MIGRATIONS[0][usize::from(old.is_postgres())])
             .await
             .unwrap();
+        let versions = "CREATE TABLE countersign_schema (version BIGINT PRIMARY KEY); INSERT INTO countersign_schema VALUES (1)";
+        old.script(versions).await.unwrap();
+        old.query(
+            "INSERT INTO state VALUES (1, ?)",
+            &[ledger.to_string().as_str().into()],
+        )
+        .await
+        .unwrap();
+        old.query(
+            "INSERT INTO sessions VALUES (?,?,?,?,?,?,?,?)",
+            &rows::session_values(&session).unwrap()[..8],
+        )
+        .await
+        .unwrap();
         old.close().await;
 
         let store = SqlStore::open(database, None).await.unwrap();
         store.sweep(Retention::default()).await.unwrap();
-        assert_eq!(store.group(&session.groups()[0], None, 2).await.unwrap(), [session]);
-        store.commit(Change { events: vec![Event::default()], ..Change::default() }).await.unwrap();
+        assert_eq!(
+            store.group(&session.groups()[0], None, 2).await.unwrap(),
+            [session]
+        );
+        store
+            .commit(Change {
+                events: vec![Event::default()],
+                ..Change::default()
+            })
+            .await
+            .unwrap();
         assert_eq!(store.events(0, true, 1).await.unwrap()[0].sequence, 1);
     }
 
     #[tokio::test]
     async fn sqlite_is_upgraded() {
         let dir = tempfile::tempdir().unwrap();
-        a_store_of_the_first_version_opens_whole(Database::sqlite(&dir.path().join("db"), Clock::system()).unwrap())
-            .await;
+        a_store_of_the_first_version_opens_whole(
+            Database::sqlite(&dir.path().join("db"), Clock::system()).unwrap(),
+        )
+        .await;
     }
 
     #[tokio::test]
     async fn postgres_is_upgraded() {
-        let Some(server) = countersign_test_servers::Postgres::start().await else { return };
-        a_store_of_the_first_version_opens_whole(Database::postgres(&server.url(), None, Clock::system()).unwrap())
-            .await;
+        let Some(server) = countersign_test_servers::Postgres::start().await else {
+            return;
+        };
+        a_store_of_the_first_version_opens_whole(
+            Database::postgres(&server.url(), None, Clock::system()).unwrap(),
+        )
+        .await;
     }
 }

@@ -9,7 +9,8 @@ use tokio::sync::watch;
 pub struct Signals {
     pub ledger: watch::Sender<()>,
     pub leases: watch::Sender<()>,
-    /// With one writer in all the world, its last commit is the head. `None` after a commit whose fate is unknown.
+    /// With one writer in all the world, its last commit is the head. `None` after a commit whose
+    /// fate is unknown.
     pub committed: ArcSwapOption<Ledger>,
     /// Why writing last failed, until something has been written.
     pub failure: ArcSwapOption<Error>,

@@ -1,7 +1,8 @@
 //! A connection to SQLite, whose calls block and so run on a thread of its own.
 //!
-//! Changing threads costs more than most statements do. sqlx does it for each statement and each row; here the
-//! writes wait for the next statement whose answer is needed, and its rows come back together.
+//! Changing threads costs more than most statements do. sqlx does it for each statement and each
+//! row; here the writes wait for the next statement whose answer is needed, and its rows come back
+//! together.
 
 use super::value::Value;
 use anyhow::Context;
@@ -11,8 +12,8 @@ use rusqlite::{OpenFlags, ToSql, params_from_iter};
 use std::{path::PathBuf, sync::mpsc, time::Duration};
 use tokio::sync::oneshot;
 
-/// `secure_delete`, since a destroyed key must not linger in a free page. With rarer checkpoints, a page that many
-/// commits change is copied into the database once.
+/// `secure_delete`, since a destroyed key must not linger in a free page. With rarer checkpoints, a
+/// page that many commits change is copied into the database once.
 const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; \
     PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 8192; PRAGMA cache_size = -4096";
 
@@ -39,19 +40,25 @@ impl Sqlite {
         let (jobs, waiting) = mpsc::channel::<Job>();
         let (report, opened) = oneshot::channel();
         let (close, closed) = oneshot::channel();
-        std::thread::Builder::new().name("sqlite".into()).spawn(move || {
-            match connect(path, is_writable) {
-                Ok(connection) => {
-                    let _ = report.send(Ok(()));
-                    for job in waiting.iter() {
-                        job(&connection);
+        std::thread::Builder::new()
+            .name("sqlite".into())
+            .spawn(move || {
+                match connect(path, is_writable) {
+                    Ok(connection) => {
+                        let _ = report.send(Ok(()));
+                        for job in waiting.iter() {
+                            job(&connection);
+                        }
                     }
+                    Err(error) => drop(report.send(Err(error))),
                 }
-                Err(error) => drop(report.send(Err(error))),
-            }
-            let _ = close.send(());
-        })?;
-        opened.await?.map(|()| Self { jobs, closed, queued: Vec::new() })
+                let _ = close.send(());
+            })?;
+        opened.await?.map(|()| Self {
+            jobs,
+            closed,
+            queued: Vec::new(),
+        })
     }
 
     /// The statement runs before the next query, as many times over as `values` can fill it.
@@ -67,11 +74,18 @@ impl Sqlite {
             for (sql, values) in &queued {
                 let mut statement = connection.prepare_cached(sql)?;
                 let width = statement.parameter_count().max(1);
-                for values in values.chunks(width).chain(values.is_empty().then_some(&[][..])) {
+                for values in values
+                    .chunks(width)
+                    .chain(values.is_empty().then_some(&[][..]))
+                {
                     let mut rows = statement.query(params_from_iter(values))?;
                     while let Some(row) = rows.next()? {
                         let columns = 0..row.as_ref().column_count();
-                        all.push(columns.map(|column| value(row.get_ref(column)?)).collect::<anyhow::Result<_>>()?);
+                        all.push(
+                            columns
+                                .map(|column| value(row.get_ref(column)?))
+                                .collect::<anyhow::Result<_>>()?,
+                        );
                     }
                 }
             }
@@ -82,7 +96,8 @@ impl Sqlite {
 
     pub async fn script(&mut self, sql: &'static str) -> anyhow::Result<()> {
         self.run().await?;
-        self.blocking(move |connection| Ok(connection.execute_batch(sql)?)).await
+        self.blocking(move |connection| Ok(connection.execute_batch(sql)?))
+            .await
     }
 
     pub async fn close(self) {
@@ -96,16 +111,24 @@ impl Sqlite {
     ) -> anyhow::Result<T> {
         let (reply, outcome) = oneshot::channel();
         // If the thread has gone, the reply is dropped with the job.
-        let _ = self.jobs.send(Box::new(|connection| drop(reply.send(work(connection)))));
+        let _ = self
+            .jobs
+            .send(Box::new(|connection| drop(reply.send(work(connection)))));
         outcome.await.context("the connection is closed")?
     }
 }
 
 fn connect(path: PathBuf, is_writable: bool) -> anyhow::Result<rusqlite::Connection> {
-    let access = if is_writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+    let access = if is_writable {
+        OpenFlags::SQLITE_OPEN_READ_WRITE
+    } else {
+        OpenFlags::SQLITE_OPEN_READ_ONLY
+    };
     // A relative path could be taken for a URI.
-    let connection =
-        rusqlite::Connection::open_with_flags(std::path::absolute(path)?, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    let connection = rusqlite::Connection::open_with_flags(
+        std::path::absolute(path)?,
+        access | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
     connection.busy_timeout(Duration::from_secs(5))?;
     connection.set_prepared_statement_cache_capacity(super::value::STATEMENTS);
     if is_writable {
@@ -122,7 +145,9 @@ fn add_text_functions(connection: &rusqlite::Connection) -> rusqlite::Result<()>
         let bytes: Vec<u8> = call.get(0)?;
         String::from_utf8(bytes).map_err(|error| rusqlite::Error::UserFunctionError(error.into()))
     })?;
-    connection.create_scalar_function("countersign_bytes", 1, flags, |call| Ok(call.get::<String>(0)?.into_bytes()))
+    connection.create_scalar_function("countersign_bytes", 1, flags, |call| {
+        Ok(call.get::<String>(0)?.into_bytes())
+    })
 }
 
 fn value(given: ValueRef) -> anyhow::Result<Value> {

@@ -1,4 +1,5 @@
-//! The row that holds the ledger. The store's clock, its timeline and the oldest version allowed are read with it.
+//! The row that holds the ledger. The store's clock, its timeline and the oldest version allowed
+//! are read with it.
 
 use super::connection::{Connection, Row};
 use super::database::Database;
@@ -19,18 +20,33 @@ pub struct State {
 }
 
 pub async fn write(connection: &mut Connection, ledger: &Ledger) -> anyhow::Result<()> {
-    connection.write("UPDATE state SET ledger = {}", 1, vec![rows::json_value(ledger)?]).await
+    connection
+        .write(
+            "UPDATE state SET ledger = {}",
+            1,
+            vec![rows::json_value(ledger)?],
+        )
+        .await
 }
 
 impl Database {
-    /// The statement for [`Self::state`]. A writer's locks the row, and a reader's shows that the server can commit.
+    /// The statement for [`Self::state`]. A writer's locks the row, and a reader's shows that the
+    /// server can commit.
     pub fn state_query(&self, is_writing: bool) -> String {
-        let Some(primary) = self.primary() else { return "SELECT oldest_writer, ledger FROM state".into() };
-        let columns = format!("oldest_writer, ledger, {CLOCK}, countersign_timeline({})", primary.timeline());
+        let Some(primary) = self.primary() else {
+            return "SELECT oldest_writer, ledger FROM state".into();
+        };
+        let columns = format!(
+            "oldest_writer, ledger, {CLOCK}, countersign_timeline({})",
+            primary.timeline()
+        );
         if is_writing {
             format!("SELECT {columns} FROM state FOR UPDATE")
         } else {
-            format!("SELECT {columns}, countersign_await_standby({}) FROM state", self.replica_id)
+            format!(
+                "SELECT {columns}, countersign_await_standby({}) FROM state",
+                self.replica_id
+            )
         }
     }
 
@@ -47,33 +63,53 @@ impl Database {
             // A frozen clock stands in for the database's.
             store_time = Some(Time(row.int(2)?)).filter(|_| !self.clock.is_frozen());
         }
-        Ok(State { reading: self.reading(store_time, asked), ledger: Arc::new(rows::json(row, 1)?) })
+        Ok(State {
+            reading: self.reading(store_time, asked),
+            ledger: Arc::new(rows::json(row, 1)?),
+        })
     }
 
     /// Locks the row, within a transaction.
     pub async fn lock_state(&self, connection: &mut Connection) -> anyhow::Result<State> {
         let asked = self.clock.uptime();
-        self.state(&connection.query(&self.state_query(true), &[]).await?, asked)
+        self.state(
+            &connection.query(&self.state_query(true), &[]).await?,
+            asked,
+        )
     }
 
     pub fn reading(&self, store: Option<Time>, asked: i64) -> Reading {
         let own = self.clock.now();
-        Reading { store, own, asked, answered: self.clock.uptime() }
+        Reading {
+            store,
+            own,
+            asked,
+            answered: self.clock.uptime(),
+        }
     }
 
     fn clock_watch(&self) -> MutexGuard<'_, ClockWatch> {
-        self.clock_watch.lock().unwrap_or_else(PoisonError::into_inner)
+        self.clock_watch
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     /// What the clocks say, and the step that the ledger has yet to record, if there is one.
     pub fn judge_clocks(&self, State { ledger, reading }: &State) -> (Clocks, Option<i64>) {
         let mut watch = self.clock_watch();
-        (watch.compare(*reading), watch.unrecorded_step(*reading, ledger.lease_clock))
+        (
+            watch.compare(*reading),
+            watch.unrecorded_step(*reading, ledger.lease_clock),
+        )
     }
 
     /// `None` if the clock has stepped, so that a write must record that first.
     pub fn head(&self, state: State) -> Option<Head> {
         let (clocks, step) = self.judge_clocks(&state);
-        step.is_none().then(|| Head { ledger: state.ledger, now: state.reading.store_time(), clocks })
+        step.is_none().then(|| Head {
+            ledger: state.ledger,
+            now: state.reading.store_time(),
+            clocks,
+        })
     }
 }

@@ -17,25 +17,42 @@ const TABLES: [(&str, &str, &[usize]); 6] = [
     ("sessions", rows::SESSION, &[5, 6, 8]),
     ("audit", audit::COLUMNS, &[0, 1, 2]),
     ("leases", leases::LEASE_COLUMNS, &[1, 2, 3, 4]),
-    ("countersign_cohorts", leases::COHORT_COLUMNS, &[0, 1, 2, 3, 4]),
+    (
+        "countersign_cohorts",
+        leases::COHORT_COLUMNS,
+        &[0, 1, 2, 3, 4],
+    ),
 ];
 
-/// Writes a consistent copy of a store, which may be in use, into an empty file. The source is only read.
+/// Writes a consistent copy of a store, which may be in use, into an empty file. The source is only
+/// read.
 pub async fn copy_sqlite(source: &Path, target: &Path) -> anyhow::Result<()> {
     let mut connection = Connection::Sqlite(Sqlite::open(source.into(), false).await?);
-    let keys = connection.query("SELECT 1 FROM records, countersign_schema LIMIT 1", &[]).await;
-    ensure!(!keys.context("it is not a Countersign store, or is damaged")?.is_empty(), "the store is empty");
-    let target = std::path::absolute(target)?.into_os_string().into_encoded_bytes();
-    connection.query("VACUUM INTO CAST(? AS TEXT)", &[target.into()]).await?;
+    let keys = connection
+        .query("SELECT 1 FROM records, countersign_schema LIMIT 1", &[])
+        .await;
+    ensure!(
+        !keys
+            .context("it is not a Countersign store, or is damaged")?
+            .is_empty(),
+        "the store is empty"
+    );
+    let target = std::path::absolute(target)?
+        .into_os_string()
+        .into_encoded_bytes();
+    connection
+        .query("VACUUM INTO CAST(? AS TEXT)", &[target.into()])
+        .await?;
     connection.close().await;
     Ok(())
 }
 
 impl SqlStore {
-    /// Copies everything into an empty store, in one transaction. Nothing else may write to this one meanwhile.
+    /// Copies everything into an empty store, in one transaction. Nothing else may write to this
+    /// one meanwhile.
     ///
-    /// `more` are the tables of the layers above. `progress` is told a table, how many of its rows are done, and how
-    /// many it has.
+    /// `more` are the tables of the layers above. `progress` is told a table, how many of its rows
+    /// are done, and how many it has.
     pub async fn copy_into(
         &self,
         target: &Self,
@@ -47,11 +64,23 @@ impl SqlStore {
         let mut ledger = Arc::unwrap_or_clone(self.database.lock_state(&mut from).await?.ledger);
         to.begin().await?;
         if to.is_postgres() {
-            to.script("SET LOCAL idle_in_transaction_session_timeout = '10min'").await?;
+            to.script("SET LOCAL idle_in_transaction_session_timeout = '10min'")
+                .await?;
         }
-        let now = target.database.lock_state(&mut to).await?.reading.store_time();
-        let is_empty = to.query("SELECT version FROM records LIMIT 1", &[]).await?.is_empty();
-        ensure!(is_empty, "the target database holds a Countersign store already; name an empty one");
+        let now = target
+            .database
+            .lock_state(&mut to)
+            .await?
+            .reading
+            .store_time();
+        let is_empty = to
+            .query("SELECT version FROM records LIMIT 1", &[])
+            .await?
+            .is_empty();
+        ensure!(
+            is_empty,
+            "the target database holds a Countersign store already; name an empty one"
+        );
 
         let own = TABLES.into_iter().map(TableCopy::of_core);
         for copy in own.chain(more.iter().map(|table| TableCopy::of_layer(table))) {
@@ -60,7 +89,12 @@ impl SqlStore {
 
         // The two clocks may differ, and the old store may yet be started by mistake.
         let skip = rows::entry_values(&ledger.skip_revisions(0, now));
-        to.query_many(&format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY), skip.len(), &skip).await?;
+        to.query_many(
+            &format!("INSERT INTO log ({}) VALUES {{}}", rows::ENTRY),
+            skip.len(),
+            &skip,
+        )
+        .await?;
         state::write(&mut to, &ledger).await?;
         to.commit().await?;
         from.close().await;
@@ -80,7 +114,9 @@ struct TableCopy {
 
 impl TableCopy {
     fn of_core((table, columns, integers): (&'static str, &str, &[usize])) -> Self {
-        let is_integer = (0..columns.split(',').count()).map(|place| integers.contains(&place)).collect();
+        let is_integer = (0..columns.split(',').count())
+            .map(|place| integers.contains(&place))
+            .collect();
         Self {
             table,
             select_list: columns.into(),
@@ -90,8 +126,17 @@ impl TableCopy {
     }
 
     fn of_layer(table: &Table) -> Self {
-        let is_integer = table.all_columns().iter().map(|column| matches!(column, Column::Integer(_))).collect();
-        Self { table: table.name, select_list: table.select_list(), insert: tables::insert(table), is_integer }
+        let is_integer = table
+            .all_columns()
+            .iter()
+            .map(|column| matches!(column, Column::Integer(_)))
+            .collect();
+        Self {
+            table: table.name,
+            select_list: table.select_list(),
+            insert: tables::insert(table),
+            is_integer,
+        }
     }
 
     /// `from` is SQLite.
@@ -101,16 +146,30 @@ impl TableCopy {
         to: &mut Connection,
         progress: &mut impl FnMut(&str, u64, u64),
     ) -> anyhow::Result<()> {
-        let Self { table, select_list, insert, is_integer } = self;
-        let count = from.query(&format!("SELECT count(*) FROM {table}"), &[]).await?;
-        let total = count.first().map_or(Ok(0), |row| row.int(0))?.unsigned_abs();
-        let select = format!("SELECT {select_list}, rowid FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT {PAGE}");
+        let Self {
+            table,
+            select_list,
+            insert,
+            is_integer,
+        } = self;
+        let count = from
+            .query(&format!("SELECT count(*) FROM {table}"), &[])
+            .await?;
+        let total = count
+            .first()
+            .map_or(Ok(0), |row| row.int(0))?
+            .unsigned_abs();
+        let select = format!(
+            "SELECT {select_list}, rowid FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT {PAGE}"
+        );
         let mut done = 0;
         let mut after = i64::MIN;
         loop {
             progress(table, done, total);
             let page = from.query(&select, &[Value::Int(after)]).await?;
-            let Some(last) = page.last() else { return Ok(()) };
+            let Some(last) = page.last() else {
+                return Ok(());
+            };
             after = last.int(is_integer.len())?;
             let mut values = Vec::new();
             for row in &page {

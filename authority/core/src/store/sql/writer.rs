@@ -26,7 +26,10 @@ type Job = (Write, Option<oneshot::Sender<Result<Written>>>);
 fn answer((write, reply): Job, outcome: Result<Written>) {
     if let Write::Change(change) = &write {
         match outcome {
-            Ok(_) => change.events.iter().for_each(|event| EVENTS.add([&event.kind], 1)),
+            Ok(_) => change
+                .events
+                .iter()
+                .for_each(|event| EVENTS.add([&event.kind], 1)),
             Err(_) if reply.is_none() => DROPPED_EVENTS.add([], change.events.len() as u64),
             Err(_) => {}
         }
@@ -64,17 +67,30 @@ impl Writer {
         let heard = signals.clone();
         tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
             if let Some(primary) = watched.primary() {
-                tokio::join!(notices::listen(primary, &heard), watched.watch_primary(primary));
+                tokio::join!(
+                    notices::listen(primary, &heard),
+                    watched.watch_primary(primary)
+                );
             }
         }));
-        Self { database, urgent, ordinary, signals, stop, task }
+        Self {
+            database,
+            urgent,
+            ordinary,
+            signals,
+            stop,
+            task,
+        }
     }
 
     /// Only for a database that no other process writes to.
     pub async fn state(&self) -> Result<State> {
         loop {
             if let Some(ledger) = self.signals.committed.load_full() {
-                return Ok(State { ledger, reading: self.database.reading(None, self.database.clock.uptime()) });
+                return Ok(State {
+                    ledger,
+                    reading: self.database.reading(None, self.database.clock.uptime()),
+                });
             }
             self.submit(Write::Change(Box::default())).await?;
         }
@@ -82,11 +98,20 @@ impl Writer {
 
     /// The write goes ahead even if the caller stops waiting for it.
     pub async fn submit(&self, write: Write) -> Result<Written> {
-        let stopped = || Error::Failed { store: self.database.name(), cause: "the store is closed".into() };
+        let stopped = || Error::Failed {
+            store: self.database.name(),
+            cause: "the store is closed".into(),
+        };
         let is_ordinary = matches!(&write, Write::Change(change) if !change.is_urgent());
         let (reply, outcome) = oneshot::channel();
         observed(self.database.name(), "write", async {
-            match if is_ordinary { &self.ordinary } else { &self.urgent }.try_send((write, Some(reply))) {
+            match if is_ordinary {
+                &self.ordinary
+            } else {
+                &self.urgent
+            }
+            .try_send((write, Some(reply)))
+            {
                 Ok(()) => outcome.await.map_err(|_| stopped())?,
                 Err(mpsc::error::TrySendError::Full(_)) => Err(Error::Overloaded),
                 Err(mpsc::error::TrySendError::Closed(_)) => Err(stopped()),
@@ -99,7 +124,13 @@ impl Writer {
         if events.is_empty() {
             return;
         }
-        let job = (Write::Change(Box::new(Change { events, ..Change::default() })), None);
+        let job = (
+            Write::Change(Box::new(Change {
+                events,
+                ..Change::default()
+            })),
+            None,
+        );
         // Half of the queue is left to those who wait for their write.
         if self.ordinary.capacity() < ORDINARY / 2 {
             answer(job, Err(Error::Overloaded));
@@ -166,9 +197,16 @@ impl Committer {
                     }
                 }
                 Err(error) => {
-                    // Those in the queues fail too, or each batch of them would wait out a timeout of its own.
-                    let queued = std::iter::from_fn(|| urgent.try_recv().or_else(|_| ordinary.try_recv()).ok());
-                    for job in writes.into_iter().zip(replies).chain(queued.take(URGENT + ORDINARY)) {
+                    // Those in the queues fail too, or each batch of them would wait out a timeout
+                    // of its own.
+                    let queued = std::iter::from_fn(|| {
+                        urgent.try_recv().or_else(|_| ordinary.try_recv()).ok()
+                    });
+                    for job in writes
+                        .into_iter()
+                        .zip(replies)
+                        .chain(queued.take(URGENT + ORDINARY))
+                    {
                         answer(job, Err(error.clone()));
                     }
                 }
@@ -179,7 +217,9 @@ impl Committer {
 
     /// Returns once a lease must leave its cohort, which any commit sees to.
     async fn departure_due(&self) {
-        let Some(due) = self.cohorts.next_departure() else { return std::future::pending().await };
+        let Some(due) = self.cohorts.next_departure() else {
+            return std::future::pending().await;
+        };
         while self.database.clock.uptime() < due {
             tokio::time::sleep(LOOK_FOR_DEPARTURES).await;
         }
@@ -212,11 +252,16 @@ impl Committer {
     async fn transact(&mut self, writes: &[Write]) -> anyhow::Result<Applied> {
         let database = &*self.database;
         let begin = async |mut pooled: PooledConnection| {
-            timeout(database.patience(), pooled.connection.begin()).await.context("no answer in time")??;
+            timeout(database.patience(), pooled.connection.begin())
+                .await
+                .context("no answer in time")??;
             anyhow::Ok(pooled)
         };
         let on_new = || async { begin(database.connect_pooled().await?).await };
-        let mut pooled = self.kept.kept_or_new(database.generation(), &begin, on_new).await?;
+        let mut pooled = self
+            .kept
+            .kept_or_new(database.generation(), &begin, on_new)
+            .await?;
 
         let connection = &mut pooled.connection;
         let generation = pooled.generation;
@@ -227,8 +272,11 @@ impl Committer {
             }
             connection.commit().await?;
             if applied.reconfigured && !connection.is_postgres() {
-                // Until a checkpoint, a destroyed key is still in the database's file. The commit stands either way.
-                let _ = connection.query("PRAGMA wal_checkpoint(PASSIVE)", &[]).await;
+                // Until a checkpoint, a destroyed key is still in the database's file. The commit
+                // stands either way.
+                let _ = connection
+                    .query("PRAGMA wal_checkpoint(PASSIVE)", &[])
+                    .await;
             }
             anyhow::Ok(applied)
         };

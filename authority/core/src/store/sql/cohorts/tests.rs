@@ -9,18 +9,27 @@ fn id(number: u8) -> LeaseId {
 }
 
 fn at(time: i64) -> When {
-    When { lease_time: Time(time), uptime: time }
+    When {
+        lease_time: Time(time),
+        uptime: time,
+    }
 }
 
 fn renewal(acked: u64) -> LeaseUpdate {
-    LeaseUpdate::Renew { acked, duration: Duration::from_millis(DURATION.unsigned_abs()) }
+    LeaseUpdate::Renew {
+        acked,
+        duration: Duration::from_millis(DURATION.unsigned_abs()),
+    }
 }
 
 /// The ack and the expiry that a reader of the tables finds.
 fn seen(rows: &Rows, lease: &LeaseId) -> Option<(u64, Time)> {
     let own = rows.leases.get(lease)?;
     let cohort = rows.cohorts.get(&own.cohort).copied().unwrap_or_default();
-    Some((own.acked.max(cohort.acked), own.expires_at.max(cohort.expires_at)))
+    Some((
+        own.acked.max(cohort.acked),
+        own.expires_at.max(cohort.expires_at),
+    ))
 }
 
 #[derive(Clone, Debug)]
@@ -97,7 +106,11 @@ fn a_fleet_that_keeps_up_changes_no_row_but_its_cohorts() {
     let mut cohorts = Cohorts::default();
     let mut round = |rows: &mut Rows, second: i64| {
         for number in 0..100 {
-            cohorts.apply(rows, &[(id(number), &renewal(second.unsigned_abs()))], at(second * 1000));
+            cohorts.apply(
+                rows,
+                &[(id(number), &renewal(second.unsigned_abs()))],
+                at(second * 1000),
+            );
         }
     };
     round(&mut rows, 0);
@@ -117,8 +130,15 @@ fn a_member_that_never_acks_holds_the_others_up_only_briefly() {
     for number in 0..100 {
         cohorts.apply(&mut rows, &[(id(number), &renewal(1))], at(0));
     }
-    cohorts.apply(&mut rows, &[(id(0), &LeaseUpdate::Ack { revision: 2 })], at(10));
+    cohorts.apply(
+        &mut rows,
+        &[(id(0), &LeaseUpdate::Ack { revision: 2 })],
+        at(10),
+    );
     assert_eq!(cohorts.next_departure(), Some(10 + LONGEST_LAG));
     cohorts.apply(&mut rows, &[(id(1), &renewal(1))], at(10 + LONGEST_LAG));
-    assert_eq!([0, 1, 2].map(|number| seen(&rows, &id(number)).unwrap().0), [2, 1, 1]);
+    assert_eq!(
+        [0, 1, 2].map(|number| seen(&rows, &id(number)).unwrap().0),
+        [2, 1, 1]
+    );
 }

@@ -1,6 +1,8 @@
-//! The part of a migration that SQL cannot do alike on both databases: accounts move from `records` to their tables.
+//! The part of a migration that SQL cannot do alike on both databases: accounts move from `records`
+//! to their tables.
 //!
-//! It names the records and tables as they are at its own version, and is never edited once it is released.
+//! It names the records and tables as they are at its own version, and is never edited once it is
+//! released.
 
 use crate::store::sql::{connection::Connection, rows, value::Value};
 use anyhow::Context;
@@ -50,14 +52,31 @@ pub async fn run(connection: &mut Connection) -> anyhow::Result<()> {
     let mut organizations = Records::under("organization/");
     while let Some(page) = organizations.take_page::<Organization>(connection).await? {
         let mut values = Vec::new();
-        for Organization { id, name, created_at } in page {
-            values.extend([id.as_str().into(), name.as_str().into(), Value::Int(created_at), rows::new_version()]);
+        for Organization {
+            id,
+            name,
+            created_at,
+        } in page
+        {
+            values.extend([
+                id.as_str().into(),
+                name.as_str().into(),
+                Value::Int(created_at),
+                rows::new_version(),
+            ]);
         }
-        connection.query_many(INSERT_ORGANIZATIONS, 4, &values).await?;
+        connection
+            .query_many(INSERT_ORGANIZATIONS, 4, &values)
+            .await?;
     }
     for prefix in ["user/", "email/", "organization/", "member/"] {
         let Records { after, end } = Records::under(prefix);
-        connection.query("DELETE FROM records WHERE id > ? AND id < ?", &[after.into(), end.into()]).await?;
+        connection
+            .query(
+                "DELETE FROM records WHERE id > ? AND id < ?",
+                &[after.into(), end.into()],
+            )
+            .await?;
     }
     Ok(())
 }
@@ -67,16 +86,30 @@ async fn insert_users(connection: &mut Connection, page: Vec<User>) -> anyhow::R
     let mut memberships = Vec::new();
     for user in page {
         let sign_in_state = serde_json::to_string(&user.sign_in_state)?;
-        let texts = [&user.id, &user.email, &user.name, &user.image, &user.password_hash, &sign_in_state];
+        let texts = [
+            &user.id,
+            &user.email,
+            &user.name,
+            &user.image,
+            &user.password_hash,
+            &sign_in_state,
+        ];
         users.extend(texts.map(|text| Value::from(text.as_str())));
-        users.extend([user.email_verified.into(), Value::Int(user.created_at), rows::new_version()]);
+        users.extend([
+            user.email_verified.into(),
+            Value::Int(user.created_at),
+            rows::new_version(),
+        ]);
         for (organization, role) in &user.roles {
-            memberships.extend([organization, &user.id, role].map(|text| Value::from(text.as_str())));
+            memberships
+                .extend([organization, &user.id, role].map(|text| Value::from(text.as_str())));
             memberships.push(rows::new_version());
         }
     }
     connection.query_many(INSERT_USERS, 9, &users).await?;
-    connection.query_many(INSERT_MEMBERSHIPS, 4, &memberships).await?;
+    connection
+        .query_many(INSERT_MEMBERSHIPS, 4, &memberships)
+        .await?;
     Ok(())
 }
 
@@ -89,12 +122,22 @@ struct Records {
 impl Records {
     fn under(prefix: &str) -> Self {
         // No UTF-8 has the byte 0xff.
-        Self { after: prefix.into(), end: [prefix.as_bytes(), &[0xff]].concat() }
+        Self {
+            after: prefix.into(),
+            end: [prefix.as_bytes(), &[0xff]].concat(),
+        }
     }
 
-    async fn take_page<T: DeserializeOwned>(&mut self, connection: &mut Connection) -> anyhow::Result<Option<Vec<T>>> {
+    async fn take_page<T: DeserializeOwned>(
+        &mut self,
+        connection: &mut Connection,
+    ) -> anyhow::Result<Option<Vec<T>>> {
         let sql = "SELECT id, body FROM records WHERE id > ? AND id < ? ORDER BY id LIMIT ?";
-        let values = [self.after.clone().into(), self.end.clone().into(), PAGE.into()];
+        let values = [
+            self.after.clone().into(),
+            self.end.clone().into(),
+            PAGE.into(),
+        ];
         let mut page = Vec::new();
         for row in connection.query(sql, &values).await? {
             self.after = row.bytes(0)?.into();
