@@ -135,10 +135,7 @@ async fn roles_and_rate_limits_are_those_of_grpc() {
     authority.admin().sign_in("ann").await;
     let limited = call(&authority, &authority.admin_key(), ISSUE, &login).await;
     assert_error(&limited, 429, "resource_exhausted", "RATE_LIMITED");
-    assert_eq!(
-        limited.json()["details"][0]["debug"]["reason"],
-        "RATE_LIMITED"
-    );
+    assert_says(&limited.body, r#""debug":{"reason":"RATE_LIMITED"}"#);
     assert!(limited.header("retry-after").parse::<u32>().unwrap() > 3000);
 }
 

@@ -18,6 +18,7 @@ mod policy;
 mod recovery;
 mod settings;
 mod sign_in;
+mod signed_in;
 mod smtp;
 mod tables;
 mod user;
@@ -27,7 +28,7 @@ pub use directory::{Edit, Record};
 pub use foreign_hash::check as check_hash;
 pub use import::{ImportMode, Imported};
 pub use settings::Settings;
-pub use sign_in::SignedIn;
+pub use signed_in::SignedIn;
 pub use tables::TABLES;
 pub use user::{Organization, User, image as check_image, name as check_name};
 

@@ -15,11 +15,16 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, Limited, StreamBody};
 use hyper::body::{Frame, Incoming};
 use prost_reflect::{MessageDescriptor, MethodDescriptor};
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
+use tokio::sync::Mutex;
 use tonic::{Code, Status, body::Body};
 
 /// Before each gRPC message: whether it is compressed, and its length.
 const PREFIX_BYTES: usize = 5;
+/// How long the rest of a refused request is read.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
+
+type SharedBody = Arc<Mutex<Incoming>>;
 
 /// Answers a request to a gRPC port. `grpc` answers a gRPC call.
 pub async fn serve<F>(
@@ -36,16 +41,26 @@ where
     if content_type.is_some_and(|name| name.starts_with(b"application/grpc")) {
         return grpc(request.map(Body::new)).await;
     }
+    let request = request.map(|body| Arc::new(Mutex::new(body)));
+    let body = request.body().clone();
     // Boxed, so that a gRPC call does not carry room for it.
     let mut response = Box::pin(serve_connect(request, grpc)).await;
+    let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard(body)).await;
     response
         .headers_mut()
         .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 
+/// A body that is left unread resets its stream, and some clients then report that and
+/// not the refusal.
+async fn discard(body: SharedBody) {
+    let mut body = body.lock().await;
+    while let Some(Ok(_)) = body.frame().await {}
+}
+
 async fn serve_connect<F>(
-    request: Request<Incoming>,
+    request: Request<SharedBody>,
     grpc: impl FnOnce(Request<Body>) -> F,
 ) -> Response<Body>
 where
@@ -92,7 +107,7 @@ where
 }
 
 async fn call<F>(
-    request: Request<Incoming>,
+    request: Request<SharedBody>,
     method: &MethodDescriptor,
     codec: Codec,
     grpc: impl FnOnce(Request<Body>) -> F,
@@ -162,11 +177,12 @@ fn patience(headers: &HeaderMap) -> Result<Option<Duration>, Refusal> {
 
 /// The request's message, as gRPC frames it.
 async fn framed(
-    body: Incoming,
+    body: SharedBody,
     codec: Codec,
     input: MessageDescriptor,
 ) -> Result<Frame<Bytes>, Status> {
-    let body = Limited::new(body, REQUEST_BYTES).collect().await;
+    let mut body = body.lock().await;
+    let body = Limited::new(&mut *body, REQUEST_BYTES).collect().await;
     let body = body.map_err(|_| {
         Reason::InvalidArgument.because("the request is cut short, or larger than 256 KiB")
     })?;

@@ -14,6 +14,7 @@ mod pool;
 mod primary;
 mod rows;
 mod schema;
+mod sessions;
 mod signals;
 mod sqlite;
 mod state;
@@ -33,14 +34,11 @@ pub use transfer::copy_sqlite;
 pub use url::parse as parse_database_url;
 pub use value::Value;
 
-use super::{
-    Change, Head, LeaseUpdate, Record, Result, Retention, SessionStore, SessionWrite, Store,
-};
-use crate::model::{Entry, Event, Group, Lease, Session, StoredEvent, Watcher};
+use super::{Change, Head, LeaseUpdate, Record, Result, Retention, Store};
+use crate::model::{Entry, Event, Lease, StoredEvent, Watcher};
 use crate::store::{RowWrite, SharedRead};
 use async_trait::async_trait;
 use countersign_shared::clock::{Clock, Time};
-use countersign_shared::ids::SessionId;
 use countersign_shared::revocation::{Mark, Target, Update};
 use database::{Database, Read};
 use secrecy::SecretString;
@@ -402,44 +400,5 @@ impl Store for SqlStore {
     async fn close(&self) {
         self.writer.close().await;
         self.database.close().await;
-    }
-}
-
-#[async_trait]
-impl SessionStore for SqlStore {
-    async fn session(&self, id: SessionId) -> Result<Option<Session>> {
-        Ok(self
-            .sessions
-            .find(vec![id.0.into()], rows::session)
-            .await?
-            .pop())
-    }
-
-    async fn group(
-        &self,
-        group: &Group,
-        after: Option<SessionId>,
-        limit: usize,
-    ) -> Result<Vec<Session>> {
-        let (filter, mut values) = rows::group_filter(group);
-        values.extend([after.map_or(Vec::new().into(), Value::from), limit.into()]);
-        let sql =
-            format!("SELECT body FROM sessions WHERE {filter} AND id > ? ORDER BY id LIMIT ?");
-        self.database.read(&sql, &values, rows::session).await
-    }
-
-    async fn apply(&self, mut change: Change) -> Result<u64> {
-        // A row that is deleted in the entry's own transaction cannot turn up again.
-        for write in &change.sessions {
-            if let SessionWrite::Remove(session) = write {
-                let target = session.target();
-                let entries = change
-                    .entries
-                    .iter_mut()
-                    .filter(|entry| entry.target == target);
-                entries.for_each(|entry| entry.sessions_until = Some(Time(0)));
-            }
-        }
-        self.commit(change).await
     }
 }

@@ -2,7 +2,7 @@
 
 use super::columns::{Cells, Columns};
 use super::json::{Framing, Json};
-use super::lines::{ROW_BYTES, line, too_long};
+use super::lines::{ROW_BYTES, line};
 use super::{cell, decode::Text, export, firebase};
 use anyhow::{Context, bail};
 use serde_json::Value;

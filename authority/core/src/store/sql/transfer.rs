@@ -1,6 +1,6 @@
 //! Whole stores on the move: a copy of a SQLite file, and SQLite into PostgreSQL.
 
-use super::connection::Connection;
+use super::connection::{Connection, Row};
 use super::value::Value;
 use super::{SqlStore, audit, leases, rows, sqlite::Sqlite, state, tables};
 use crate::store::{Column, Table};
@@ -10,7 +10,7 @@ use std::{path::Path, sync::Arc};
 /// Rows read and written at a time. A record may be 64 KiB.
 const PAGE: usize = 512;
 
-/// Each of the core's tables but `state`: its name, its columns, and which of them are integers.
+/// Each of the core's tables but `state`: its name, its columns with the key first, and which of them are integers.
 const TABLES: [(&str, &str, &[usize]); 6] = [
     ("records", "id, version, expires_at, body", &[1, 2]),
     ("log", rows::ENTRY, &[0, 3, 5, 6, 7]),
@@ -106,6 +106,8 @@ impl SqlStore {
 /// How one table is copied.
 struct TableCopy {
     table: &'static str,
+    /// The column by which it is paged, and whether that is an integer.
+    order: (&'static str, bool),
     select_list: String,
     insert: String,
     /// For each column.
@@ -113,12 +115,14 @@ struct TableCopy {
 }
 
 impl TableCopy {
-    fn of_core((table, columns, integers): (&'static str, &str, &[usize])) -> Self {
+    fn of_core((table, columns, integers): (&'static str, &'static str, &[usize])) -> Self {
+        let key = columns.split(',').next().unwrap_or_default();
         let is_integer = (0..columns.split(',').count())
             .map(|place| integers.contains(&place))
             .collect();
         Self {
             table,
+            order: (key, integers.contains(&0)),
             select_list: columns.into(),
             insert: format!("INSERT INTO {table} ({columns}) VALUES {{}}"),
             is_integer,
@@ -133,6 +137,7 @@ impl TableCopy {
             .collect();
         Self {
             table: table.name,
+            order: ("rowid", true),
             select_list: table.select_list(),
             insert: tables::insert(table),
             is_integer,
@@ -148,6 +153,7 @@ impl TableCopy {
     ) -> anyhow::Result<()> {
         let Self {
             table,
+            order: (key, has_integer_key),
             select_list,
             insert,
             is_integer,
@@ -160,28 +166,36 @@ impl TableCopy {
             .map_or(Ok(0), |row| row.int(0))?
             .unsigned_abs();
         let select = format!(
-            "SELECT {select_list}, rowid FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT {PAGE}"
+            "SELECT {select_list}, {key} FROM {table} WHERE {key} > ? ORDER BY {key} LIMIT {PAGE}"
         );
         let mut done = 0;
-        let mut after = i64::MIN;
+        let mut after = if *has_integer_key {
+            Value::Int(-1)
+        } else {
+            Vec::new().into()
+        };
         loop {
             progress(table, done, total);
-            let page = from.query(&select, &[Value::Int(after)]).await?;
+            let page = from.query(&select, &[after]).await?;
             let Some(last) = page.last() else {
                 return Ok(());
             };
-            after = last.int(is_integer.len())?;
+            after = cell(last, is_integer.len(), *has_integer_key)?;
             let mut values = Vec::new();
             for row in &page {
                 for (column, is_integer) in is_integer.iter().enumerate() {
-                    values.push(match is_integer {
-                        true => Value::Int(row.int(column)?),
-                        false => Value::Bytes(row.optional_bytes(column)?.map(Into::into)),
-                    });
+                    values.push(cell(row, column, *is_integer)?);
                 }
             }
             to.query_many(insert, is_integer.len(), &values).await?;
             done += page.len() as u64;
         }
     }
+}
+
+fn cell(row: &Row, column: usize, is_integer: bool) -> anyhow::Result<Value> {
+    if is_integer {
+        return Ok(Value::Int(row.int(column)?));
+    }
+    Ok(Value::Bytes(row.optional_bytes(column)?.map(Into::into)))
 }
