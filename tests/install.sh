@@ -31,17 +31,29 @@ need_server() {
     has "$1" || fail "$1 is still missing; install $2 and run this again"
 }
 
-# What the crates that bundle C libraries need. The system's OpenSSL, if its headers are there, spares building one.
+# What the crates that bundle C libraries need. The system's OpenSSL spares building one.
 need_build_tools() {
     has cargo || fail "cargo is missing; install Rust and run this again"
     need_command cc build-essential
-    if [[ ${OPENSSL_NO_VENDOR:-} != 0 ]] && pkg-config --atleast-version=3.0 openssl 2>/dev/null; then
+    if [[ ${OPENSSL_NO_VENDOR:-} != 0 ]] && need_openssl; then
         export OPENSSL_NO_VENDOR=1
-    else
-        need_command make make
-        need_command perl perl
+        return
     fi
+    say "OpenSSL will be built from source, which takes some minutes"
+    need_command make make
+    need_command perl perl
 }
+
+# Fails if it is missing, and cannot be installed with no password.
+need_openssl() {
+    has_openssl && return
+    has apt-get && { ((EUID == 0)) || sudo -n true 2>/dev/null; } || return 1
+    install_package pkg-config
+    install_package libssl-dev
+    has_openssl
+}
+
+has_openssl() { pkg-config --atleast-version=3.0 openssl 2>/dev/null; }
 
 # Debian keeps PostgreSQL's server off the PATH, so the tests are told where it is.
 need_postgres() {

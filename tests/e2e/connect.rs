@@ -225,6 +225,54 @@ async fn a_wait_ends_at_the_callers_timeout_and_the_revocation_stands() {
 }
 
 #[tokio::test]
+async fn a_user_with_an_impossible_date_does_not_spoil_its_page() {
+    let authority = Authority::builder()
+        .config("accounts.enabled = true")
+        .start()
+        .await;
+    let created_at = Some(prost_types::Timestamp {
+        seconds: 1_700_000_000_000,
+        nanos: 0,
+    });
+    let user = Some(pb::User {
+        email: "ann@example.com".into(),
+        created_at,
+        ..Default::default()
+    });
+    let records = vec![pb::UserRecord {
+        user,
+        ..Default::default()
+    }];
+    let import = pb::ImportUsersRequest {
+        records,
+        ..Default::default()
+    };
+    let key = format!("Bearer {}", authority.admin_key());
+    let channel = tonic::transport::Endpoint::new(authority.url())
+        .unwrap()
+        .connect()
+        .await
+        .unwrap();
+    let mut request = tonic::Request::new(import);
+    request
+        .metadata_mut()
+        .insert("authorization", key.parse().unwrap());
+    pb::directory_service_client::DirectoryServiceClient::new(channel)
+        .import_users(request)
+        .await
+        .unwrap();
+
+    let page = call(
+        &authority,
+        &authority.admin_key(),
+        "DirectoryService/ListUsers",
+        "{}",
+    )
+    .await;
+    assert_says(&page.body, "9999-12-31");
+}
+
+#[tokio::test]
 async fn buf_curl_calls_it() {
     let Some(mut buf) = tools::gateway("buf") else {
         return;

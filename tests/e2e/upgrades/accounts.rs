@@ -50,7 +50,7 @@ async fn upgrade(builder: AuthorityBuilder) -> Option<Authority> {
     assert_eq!(post(&authority, "register", ANN).await, 200);
     // More than the migration reads at once.
     let rows: String = (0..600)
-        .map(|n| format!("é{n},{n}@example.com,{}\n", n == 7))
+        .map(|n| format!("xé{n},{n}@example.com,{}\n", n == 7))
         .collect();
     let file = authority.write("users.csv", format!("id,email,disabled\n{rows}"));
     say(&authority, &format!("user import {}", file.display())).await;
@@ -58,8 +58,8 @@ async fn upgrade(builder: AuthorityBuilder) -> Option<Authority> {
         "create acme",
         "create shop",
         "set-member acme ann@example.com --role owner",
-        "set-member acme é1",
-        "set-member shop é1",
+        "set-member acme xé1",
+        "set-member shop xé1",
     ] {
         say(&authority, &format!("organization {line}")).await;
     }
@@ -74,7 +74,7 @@ async fn upgrade(builder: AuthorityBuilder) -> Option<Authority> {
     assert_eq!(post(&authority, "register", ANN).await, 409);
     assert_eq!(post(&authority, "register", "zoë@grün.example").await, 200);
     say(&authority, "organization delete shop").await;
-    say(&authority, "user delete é2").await;
+    say(&authority, "user delete xé2").await;
     Some(authority)
 }
 
@@ -122,13 +122,15 @@ async fn on_postgres_in_an_encoding_that_lacks_their_letters() {
     let Some(postgres) = Postgres::start().await else {
         return;
     };
-    Sql::open(&postgres)
-        .await
-        .run("CREATE DATABASE old ENCODING LATIN1 LOCALE 'C' TEMPLATE template0")
-        .await;
-    let url = format!("{}?dbname=old", postgres.url());
-    let Some(authority) = upgrade(Authority::builder().flag("--database-url", url)).await else {
-        return;
-    };
-    assert_says(&say(&authority, "user get zoë@grün.example").await, NAME);
+    for encoding in ["latin1", "euc_kr"] {
+        let create =
+            format!("CREATE DATABASE {encoding} ENCODING {encoding} LOCALE 'C' TEMPLATE template0");
+        Sql::open(&postgres).await.run(&create).await;
+        let url = format!("{}?dbname={encoding}", postgres.url());
+        let Some(authority) = upgrade(Authority::builder().flag("--database-url", url)).await
+        else {
+            return;
+        };
+        assert_says(&say(&authority, "user get zoë@grün.example").await, NAME);
+    }
 }

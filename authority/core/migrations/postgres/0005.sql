@@ -32,8 +32,13 @@ CREATE TABLE countersign_memberships (
 );
 CREATE INDEX countersign_memberships_by_user ON countersign_memberships (user_id);
 
--- Text is stored as its UTF-8 bytes, unconverted, so that a database in LATIN1 can hold any name.
-CREATE OR REPLACE FUNCTION countersign_text(bytes BYTEA) RETURNS TEXT STABLE LANGUAGE sql
-    AS 'SELECT convert_from(bytes, getdatabaseencoding())';
-CREATE OR REPLACE FUNCTION countersign_bytes(stored TEXT) RETURNS BYTEA STABLE LANGUAGE sql
-    AS 'SELECT convert_to(stored, getdatabaseencoding())';
+-- Text is stored as its UTF-8 bytes, unconverted, so that a database in LATIN1 can hold any name. An encoding that would
+-- refuse such bytes gets them escaped.
+CREATE OR REPLACE FUNCTION countersign_text(bytes BYTEA) RETURNS TEXT STABLE LANGUAGE sql AS $$
+    SELECT CASE WHEN left(getdatabaseencoding()::text, 3) IN ('EUC', 'MUL') THEN encode(bytes, 'escape')
+        ELSE convert_from(bytes, getdatabaseencoding()) END
+$$;
+CREATE OR REPLACE FUNCTION countersign_bytes(stored TEXT) RETURNS BYTEA STABLE LANGUAGE sql AS $$
+    SELECT CASE WHEN left(getdatabaseencoding()::text, 3) IN ('EUC', 'MUL') THEN decode(stored, 'escape')
+        ELSE convert_to(stored, getdatabaseencoding()) END
+$$;

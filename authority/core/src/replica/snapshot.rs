@@ -48,7 +48,7 @@ impl ClientIndex {
     }
 }
 
-/// SubjectLocks what is stored into a [`ConfigSnapshot`].
+/// Turns what is stored into a [`ConfigSnapshot`].
 pub struct Loader {
     pub store: Arc<dyn Store>,
     pub masters: Arc<MasterKeys>,

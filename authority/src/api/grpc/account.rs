@@ -2,9 +2,14 @@ use super::{Api, Describes, Reply, field, gate::Caller, message, seal::describe}
 use countersign_accounts::{Accounts, Edit, User};
 use countersign_core::model::Origin;
 use countersign_proto::v1::{self as pb, account_service_server::AccountService};
+use countersign_shared::clock::Time;
 use countersign_shared::reason::{Reason, Refusal};
 use std::sync::Arc;
 use tonic::{Request, Response};
+
+/// The years 1 and 9999. A `Timestamp` beyond them has no JSON form.
+const FIRST_TIMESTAMP: Time = Time(-62_135_596_800_000);
+const LAST_TIMESTAMP: Time = Time(253_402_300_799_999);
 
 impl Api {
     pub fn accept_for_accounts<T>(
@@ -50,7 +55,8 @@ impl Describes<User> for pb::User {
             name,
             image,
             email_verified,
-            created_at: Some(created_at.into()),
+            // An import may have given any.
+            created_at: Some(created_at.clamp(FIRST_TIMESTAMP, LAST_TIMESTAMP).into()),
             roles: roles.into_iter().collect(),
         }
     }

@@ -86,14 +86,14 @@ impl Codec {
     pub fn encode_reply(self, reply: Bytes, output: MessageDescriptor) -> Result<Bytes, Refusal> {
         let Self::Json = self else { return Ok(reply) };
         let options = SerializeOptions::new().skip_default_fields(false);
-        let message = DynamicMessage::decode(output, reply).ok();
-        let json = message.and_then(|message| {
-            message
-                .serialize_with_options(serde_json::value::Serializer, &options)
-                .ok()
-        });
-        let mut json =
-            json.ok_or_else(|| Reason::Internal.because("the reply cannot be written as JSON"))?;
+        let unwritable = |error: &dyn std::error::Error| {
+            tracing::error!(reply = output.name(), %error, "a reply has no JSON form");
+            Reason::Internal.because("the reply cannot be written as JSON")
+        };
+        let message =
+            DynamicMessage::decode(output.clone(), reply).map_err(|error| unwritable(&error))?;
+        let json = message.serialize_with_options(serde_json::value::Serializer, &options);
+        let mut json = json.map_err(|error| unwritable(&error))?;
         drop_empty_fractions(&mut json);
         Ok(format!("{json}\n").into())
     }
