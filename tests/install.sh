@@ -44,6 +44,12 @@ need_build_tools() {
     need_command perl perl
 }
 
+# AWS-LC otherwise spends over 0.1 s of CPU on a second source of entropy in each process, and the tests start thousands.
+need_test_build_tools() {
+    need_build_tools
+    export AWS_LC_SYS_NO_JITTER_ENTROPY=1
+}
+
 # Fails if it is missing, and cannot be installed with no password.
 need_openssl() {
     has_openssl && return

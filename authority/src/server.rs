@@ -77,7 +77,8 @@ impl Authority {
         }
         warn_of_readable_secrets(settings, &dir);
 
-        let stores = open_stores::open(flags, &dir, &clock).await?;
+        // Boxed, like the two below, to keep a caller's stack small.
+        let stores = Box::pin(open_stores::open(flags, &dir, &clock)).await?;
         let setup = Setup {
             config: settings.file.core.clone(),
             issuer: flags.issuer.clone(),
@@ -88,7 +89,7 @@ impl Authority {
             redis_namespace: stores.namespace,
             has_switched_database: stores.is_switched,
         };
-        let core = Arc::new(Core::start(setup).await?);
+        let core = Arc::new(Box::pin(Core::start(setup)).await?);
         if let Err(error) = dir.set_uses_postgres(flags.database.database_url.is_some()) {
             tracing::warn!(cause = ?format!("{error:#}"), "a start on another store will not be noticed");
         }
@@ -166,7 +167,7 @@ impl Authority {
         };
         tokio::select! {
             _ = serving => {}
-            () = core.upkeep() => {}
+            () = Box::pin(core.upkeep()) => {}
         }
         core.store.close().await;
     }

@@ -120,7 +120,9 @@ impl Authority {
             let is_held =
                 |error: &str| error.contains("another authority") || error.contains("in use");
             let attempt =
-                async || match countersign::Authority::start(&settings, clock.clone()).await {
+                async || match Box::pin(countersign::Authority::start(&settings, clock.clone()))
+                    .await
+                {
                     Err(error) if is_held(&format!("{error:#}")) => None,
                     started => Some(started.unwrap()),
                 };

@@ -11,7 +11,7 @@ use crate::reason::{Reason, Refusal};
 use bytes::{BufMut, Bytes, BytesMut};
 use codec::Codec;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body_util::{BodyExt, Full, Limited, StreamBody};
 use hyper::body::{Frame, Incoming};
 use prost_reflect::{MessageDescriptor, MethodDescriptor};
@@ -34,11 +34,7 @@ pub async fn serve<F>(
 where
     F: Future<Output = Response<Body>>,
 {
-    let content_type = request
-        .headers()
-        .get(CONTENT_TYPE)
-        .map(HeaderValue::as_bytes);
-    if content_type.is_some_and(|name| name.starts_with(b"application/grpc")) {
+    if is_grpc(&request) {
         return grpc(request.map(Body::new)).await;
     }
     let request = request.map(|body| Arc::new(Mutex::new(body)));
@@ -50,6 +46,14 @@ where
         .headers_mut()
         .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
+}
+
+fn is_grpc(request: &Request<Incoming>) -> bool {
+    match request.headers().get(CONTENT_TYPE) {
+        Some(name) => name.as_bytes().starts_with(b"application/grpc"),
+        // A hand-made gRPC client may name none.
+        None => request.version() == Version::HTTP_2 && request.method() == Method::POST,
+    }
 }
 
 /// A body that is left unread resets its stream, and some clients then report that and

@@ -25,6 +25,13 @@ fn metrics_named(text: &str) -> BTreeSet<&str> {
         .collect()
 }
 
+/// They are named as metrics are.
+const TABLES: [&str; 3] = [
+    "countersign_memberships",
+    "countersign_organizations",
+    "countersign_users",
+];
+
 #[tokio::test]
 async fn every_metric_that_is_named_is_exported_and_every_one_exported_is_in_the_manual() {
     let (authority, fronted) = metered_pair().await;
@@ -44,6 +51,7 @@ async fn every_metric_that_is_named_is_exported_and_every_one_exported_is_in_the
         let unknown: Vec<_> = metrics_named(&text)
             .difference(&exported)
             .copied()
+            .filter(|name| !TABLES.contains(name))
             .collect();
         assert!(unknown.is_empty(), "{file:?} names {unknown:?}");
     }
