@@ -11,8 +11,8 @@
 //! - A cohort expires no sooner than any lease that was granted through it.
 //! - Its ack is no higher than that of any member.
 //! - This memory matches the store. Each commit reads the rows that it relies on, and a cohort
-//! whose version is not the
-//!   expected one is abandoned, as all are after a failed commit. An abandoned cohort is not renewed, and runs out.
+//!   whose version is not the expected one is abandoned, as all are after a failed commit. An
+//!   abandoned cohort is not renewed, and runs out.
 //!
 //! A member that falls silent or lags leaves its cohort, and takes its own ack and expiry back into
 //! its row.

@@ -10,7 +10,8 @@ use std::{path::Path, sync::Arc};
 /// Rows read and written at a time. A record may be 64 KiB.
 const PAGE: usize = 512;
 
-/// Each of the core's tables but `state`: its name, its columns with the key first, and which of them are integers.
+/// Each of the core's tables but `state`: its name, its columns with the key first, and which of
+/// them are integers.
 const TABLES: [(&str, &str, &[usize]); 6] = [
     ("records", "id, version, expires_at, body", &[1, 2]),
     ("log", rows::ENTRY, &[0, 3, 5, 6, 7]),
