@@ -40,7 +40,7 @@ async fn json_issues_verifies_and_revokes() {
     let authority = Authority::start().await;
     let sidecar = Sidecar::start(&authority).await;
     let key = authority.admin().key_for("login", Role::Issuer).await;
-    let login = json!({"subject": "ann", "audience": [AUDIENCE], "claims": {"seats": 3}, "access_ttl": "60s"});
+    let login = json!({"subject": "ann", "audience": [AUDIENCE], "claims": {"seats": 3, "share": 0.9999999999999999}, "access_ttl": "60s"});
     // As Windows saves it.
     let issued = call(&authority, &key, ISSUE, format!("\u{feff}{login:#}\r\n")).await;
     assert_eq!(issued.header("cache-control"), "no-store");
@@ -53,6 +53,7 @@ async fn json_issues_verifies_and_revokes() {
             .json()
     };
     assert_eq!(verify().await["claims"]["seats"], json!(3));
+    assert_eq!(verify().await["claims"]["share"], json!(0.9999999999999999));
     let revoked = call(
         &authority,
         &key,
@@ -150,7 +151,10 @@ async fn a_mistake_in_a_call_is_named() {
     );
     for (body, words) in [
         (r#"{"subjekt": "ann"}"#, "subjekt"),
-        (r#"{"subject": "ann", "audience": "api"}"#, "IssueRequest"),
+        (r#"{"subject": "ann", "audience": "api"}"#, "`audience`"),
+        (r#"{"subject": "ann", "accessTtl": "5m"}"#, "`accessTtl` must be a duration in seconds"),
+        (r#"{"subject": "ann", "subject": "bob"}"#, "`subject` is given twice"),
+        (r#"{"accessTtl": "1s", "access_ttl": "9s"}"#, "`accessTtl` is given twice"),
         (r#"{"subject": "ann"} {}"#, "trailing"),
         ("", "subject"),
         (&deep, "IssueRequest"),
@@ -173,19 +177,10 @@ async fn a_mistake_in_a_call_is_named() {
         "no such method",
     );
 
-    let form = send(
-        authority.grpc(),
-        ISSUE,
-        &[("content-type", "application/x-www-form-urlencoded")],
-        "{}",
-    )
-    .await;
-    assert_error(
-        &form,
-        415,
-        "invalid_argument",
-        "Content-Type: application/json",
-    );
+    for other in ["application/x-www-form-urlencoded", "application/grpc-web+proto", "application/grpc+json"] {
+        let reply = send(authority.grpc(), ISSUE, &[("content-type", other)], "{}").await;
+        assert_error(&reply, 415, "invalid_argument", "Content-Type: application/json");
+    }
     let zipped = send(
         authority.grpc(),
         ISSUE,

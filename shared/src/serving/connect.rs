@@ -13,7 +13,7 @@ use codec::Codec;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body_util::{BodyExt, Full, Limited, StreamBody};
-use hyper::body::{Frame, Incoming};
+use hyper::body::{Body as _, Frame, Incoming};
 use prost_reflect::{MessageDescriptor, MethodDescriptor};
 use std::{sync::Arc, time::Duration};
 use tokio::sync::Mutex;
@@ -50,9 +50,16 @@ where
 
 fn is_grpc(request: &Request<Incoming>) -> bool {
     match request.headers().get(CONTENT_TYPE) {
-        Some(name) => name.as_bytes().starts_with(b"application/grpc"),
-        // A hand-made gRPC client may name none.
-        None => request.version() == Version::HTTP_2 && request.method() == Method::POST,
+        Some(name) => name
+            .as_bytes()
+            .strip_prefix(b"application/grpc")
+            .is_some_and(|rest| !rest.starts_with(b"-web") && !rest.starts_with(b"+json")),
+        // A hand-made gRPC client may name none. `curl` names none only when it sends no body.
+        None => {
+            request.version() == Version::HTTP_2
+                && request.method() == Method::POST
+                && !request.body().is_end_stream()
+        }
     }
 }
 

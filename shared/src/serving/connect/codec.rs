@@ -6,10 +6,12 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header::CONTENT_TYPE};
 use prost::Message;
 use prost_reflect::{
-    DescriptorPool, DynamicMessage, MessageDescriptor, MethodDescriptor, SerializeOptions,
+    DescriptorPool, DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, MethodDescriptor, SerializeOptions,
 };
+use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::Value;
-use std::sync::LazyLock;
+use serde_path_to_error::{Path, Segment};
+use std::{collections::HashSet, sync::LazyLock};
 
 /// Read at the first such call, so that a process which gets none does not hold them.
 static DESCRIPTORS: LazyLock<DescriptorPool> = LazyLock::new(|| {
@@ -71,14 +73,17 @@ impl Codec {
         };
 
         let body = text::read_from(&*body).map_err(|error| invalid(error.to_string()))?;
-        let mut json =
-            serde_json::Deserializer::from_str(if body.trim().is_empty() { "{}" } else { &body });
-        let message = DynamicMessage::deserialize(input, &mut json)
-            .and_then(|message| json.end().map(|()| message));
-        match message {
-            Ok(message) => Ok(message.encode_to_vec().into()),
-            Err(error) => Err(invalid(brief(&error))),
+        let body = if body.trim().is_empty() { "{}" } else { &body };
+        let mut json = serde_json::Deserializer::from_str(body);
+        let mut track = serde_path_to_error::Track::new();
+        let tracked = serde_path_to_error::Deserializer::new(&mut json, &mut track);
+        let message = DynamicMessage::deserialize(input.clone(), tracked)
+            .and_then(|message| json.end().map(|()| message))
+            .map_err(|error| invalid(explain(&error, &track.path(), &input)))?;
+        if let Some(field) = repeated_field(body, &input) {
+            return Err(invalid(format!("`{}` is given twice", field.json_name())));
         }
+        Ok(message.encode_to_vec().into())
     }
 
     /// `reply` is protobuf. Its JSON has the fields that are false or empty too, for people who
@@ -96,6 +101,60 @@ impl Codec {
         let mut json = json.map_err(|error| unwritable(&error))?;
         drop_empty_fractions(&mut json);
         Ok(format!("{json}\n").into())
+    }
+}
+
+fn field_named(message: &MessageDescriptor, name: &str) -> Option<FieldDescriptor> {
+    message
+        .get_field_by_json_name(name)
+        .or_else(|| message.get_field_by_name(name))
+}
+
+/// The names of an object's members, each as often as it is there.
+struct Names;
+
+impl<'de> Visitor<'de> for Names {
+    type Value = Vec<String>;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self::Value, A::Error> {
+        let mut names = Vec::new();
+        while let Some((name, IgnoredAny)) = members.next_entry()? {
+            names.push(name);
+        }
+        Ok(names)
+    }
+}
+
+/// The last would win, so text that is pasted into a body could name another `subject`.
+fn repeated_field(body: &str, input: &MessageDescriptor) -> Option<FieldDescriptor> {
+    let names = serde_json::Deserializer::from_str(body).deserialize_map(Names);
+    let mut seen = HashSet::new();
+    names
+        .ok()?
+        .iter()
+        .filter_map(|name| field_named(input, name))
+        .find(|field| !seen.insert(field.number()))
+}
+
+/// Names the field at fault, and for a duration says how to write one.
+fn explain(error: &serde_json::Error, path: &Path, input: &MessageDescriptor) -> String {
+    let field = match path.iter().next() {
+        Some(Segment::Map { key }) => field_named(input, key),
+        _ => None,
+    };
+    let Some(field) = field else {
+        return brief(error);
+    };
+    let name = field.json_name();
+    match field.kind() {
+        Kind::Message(kind) if kind.full_name() == "google.protobuf.Duration" => {
+            format!("`{name}` must be a duration in seconds, like \"300s\"")
+        }
+        _ => format!("in `{name}`: {}", brief(error)),
     }
 }
 
