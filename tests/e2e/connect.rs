@@ -152,9 +152,18 @@ async fn a_mistake_in_a_call_is_named() {
     for (body, words) in [
         (r#"{"subjekt": "ann"}"#, "subjekt"),
         (r#"{"subject": "ann", "audience": "api"}"#, "`audience`"),
-        (r#"{"subject": "ann", "accessTtl": "5m"}"#, "`accessTtl` must be a duration in seconds"),
-        (r#"{"subject": "ann", "subject": "bob"}"#, "`subject` is given twice"),
-        (r#"{"accessTtl": "1s", "access_ttl": "9s"}"#, "`accessTtl` is given twice"),
+        (
+            r#"{"subject": "ann", "accessTtl": "5m"}"#,
+            "`accessTtl` must be a duration in seconds",
+        ),
+        (
+            r#"{"subject": "ann", "subject": "bob"}"#,
+            "`subject` is given twice",
+        ),
+        (
+            r#"{"accessTtl": "1s", "access_ttl": "9s"}"#,
+            "`accessTtl` is given twice",
+        ),
         (r#"{"subject": "ann"} {}"#, "trailing"),
         ("", "subject"),
         (&deep, "IssueRequest"),
@@ -177,9 +186,18 @@ async fn a_mistake_in_a_call_is_named() {
         "no such method",
     );
 
-    for other in ["application/x-www-form-urlencoded", "application/grpc-web+proto", "application/grpc+json"] {
+    for other in [
+        "application/x-www-form-urlencoded",
+        "application/grpc-web+proto",
+        "application/grpc+json",
+    ] {
         let reply = send(authority.grpc(), ISSUE, &[("content-type", other)], "{}").await;
-        assert_error(&reply, 415, "invalid_argument", "Content-Type: application/json");
+        assert_error(
+            &reply,
+            415,
+            "invalid_argument",
+            "Content-Type: application/json",
+        );
     }
     let zipped = send(
         authority.grpc(),
