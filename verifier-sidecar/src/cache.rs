@@ -27,8 +27,24 @@ struct Shard(Mutex<Entries>);
 
 #[derive(Default)]
 struct Entries {
-    by_use: LinkedHashMap<Box<[u8]>, Arc<Identity>, ahash::RandomState>,
+    by_use: LinkedHashMap<Box<[u8]>, Entry, ahash::RandomState>,
     bytes: usize,
+}
+
+struct Entry {
+    identity: Arc<Identity>,
+    /// What it counts for in `bytes`.
+    weight: usize,
+}
+
+impl Entries {
+    fn shrink_to(&mut self, bytes: usize) {
+        while self.bytes > bytes
+            && let Some((_, oldest)) = self.by_use.pop_front()
+        {
+            self.bytes -= oldest.weight;
+        }
+    }
 }
 
 impl Shard {
@@ -65,25 +81,36 @@ impl Cache {
 
     pub fn get(&self, token: &[u8]) -> Option<Arc<Identity>> {
         if self.is_off() {
-            None
-        } else {
-            self.shard(token).by_use.to_back(token).cloned()
+            return None;
         }
+        let mut shard = self.shard(token);
+        Some(shard.by_use.to_back(token)?.identity.clone())
     }
 
     pub fn insert(&self, token: &[u8], identity: &Arc<Identity>) {
-        let added = weight(token, identity);
-        if added > self.shard_bytes {
+        let weight = weight(token, identity);
+        if weight > self.shard_bytes {
             return;
         }
+        let identity = identity.clone();
         let mut shard = self.shard(token);
-        let replaced = shard.by_use.insert(token.into(), identity.clone());
-        shard.bytes = shard.bytes + added - replaced.map_or(0, |old| weight(token, &old));
-        while shard.bytes > self.shard_bytes
-            && let Some((token, identity)) = shard.by_use.pop_front()
-        {
-            shard.bytes -= weight(&token, &identity);
-        }
+        let replaced = shard
+            .by_use
+            .insert(token.into(), Entry { identity, weight });
+        shard.bytes = shard.bytes + weight - replaced.map_or(0, |old| old.weight);
+        shard.shrink_to(self.shard_bytes);
+    }
+
+    /// For a token whose identity has grown. One that has left the cache stays out.
+    pub fn weigh_again(&self, token: &[u8]) {
+        let mut shard = self.shard(token);
+        let Some(entry) = shard.by_use.get_mut(token) else {
+            return;
+        };
+        let now = weight(token, &entry.identity);
+        let before = std::mem::replace(&mut entry.weight, now);
+        shard.bytes = shard.bytes + now - before;
+        shard.shrink_to(self.shard_bytes);
     }
 
     /// Its entries, and their bytes.

@@ -6,3 +6,4 @@ pub mod grpc;
 pub mod http;
 pub mod layer;
 pub mod proxy;
+mod unary;

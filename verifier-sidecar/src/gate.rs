@@ -168,7 +168,7 @@ impl Gate {
             Some(target) => {
                 ruling(&rules, method, target, headers).map_err(|path| path.refusal(bad_path))
             }
-            None if rules.has_demands() => Err(Reason::Forbidden
+            None if rules.has_demands => Err(Reason::Forbidden
                 .because("routes need the original request's path; set --forward-auth")),
             None => Ok(Ruling::default()),
         };

@@ -9,7 +9,7 @@ use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 use std::borrow::Cow;
-use std::sync::{Arc, atomic::AtomicU64};
+use std::sync::{Arc, OnceLock, atomic::AtomicU64};
 
 /// The headers that carry an identity, in the order of [`Identity::headers`].
 pub(crate) static HEADERS: [HeaderName; 5] = [
@@ -28,6 +28,8 @@ pub struct Identity {
     pub(crate) cleared: AtomicU64,
     pub(crate) headers: [HeaderValue; 5],
     excerpt: ArcSwapOption<Excerpt>,
+    /// What `Verify` answers, once it has been asked.
+    pub(crate) reply: OnceLock<Bytes>,
     /// The headers' values, the subject, the scope and the claims, end to end, to spare memory and
     /// cache misses.
     text: Bytes,
@@ -78,6 +80,7 @@ impl Identity {
             cleared: AtomicU64::new(0),
             headers,
             excerpt,
+            reply: OnceLock::new(),
             text,
             starts,
         }
@@ -141,7 +144,7 @@ impl Identity {
 
     /// Roughly the memory that this holds.
     pub(crate) fn weight(&self) -> usize {
-        size_of::<Self>() + self.text.len()
+        size_of::<Self>() + self.text.len() + self.reply.get().map_or(0, Bytes::len)
     }
 }
 

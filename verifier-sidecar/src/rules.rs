@@ -1,6 +1,7 @@
 //! Which requests need a token, and what it must say. Every way in goes by these.
 
 mod file;
+mod index;
 mod method;
 mod path;
 mod pattern;
@@ -10,6 +11,7 @@ mod warnings;
 
 use countersign_shared::reason::{Reason, Refusal};
 use http::HeaderName;
+use index::Index;
 use pattern::Pattern;
 use serde::Deserialize;
 use std::{fmt, time::Duration};
@@ -22,6 +24,9 @@ pub struct Rules {
     pub(crate) serial: u64,
     /// The most specific first.
     routes: Vec<Route>,
+    index: Index,
+    /// Whether some route asks for more than a good token.
+    pub(crate) has_demands: bool,
     pub(crate) token_cookie: Option<String>,
     pub(crate) token_query: Option<String>,
     pub(crate) trusted_origins: Vec<String>,
@@ -121,13 +126,6 @@ impl Rules {
         !self.routes.is_empty()
     }
 
-    /// Whether some route asks for more than a good token.
-    pub(crate) fn has_demands(&self) -> bool {
-        self.routes
-            .iter()
-            .any(|route| route.is_choosy() || route.max_staleness.is_some())
-    }
-
     /// The shortest `max_staleness` of any route.
     pub(crate) fn strictest_staleness(&self) -> Option<Duration> {
         self.routes
@@ -150,10 +148,12 @@ impl Rules {
             access: Access::Public,
             ..Ruling::default()
         };
+        let places = self.index.candidates(&reading);
         for method in methods {
             let first = ruling.routes.len();
             let mut is_settled = false;
-            let candidates = self.routes.iter().filter(|route| route.has_method(method));
+            let candidates = places.iter().map(|place| &self.routes[*place]);
+            let candidates = candidates.filter(|route| route.has_method(method));
             // Routes that only a forgiving server would take it for count too.
             for route in candidates.filter(|route| route.pattern.might_take(&reading, route.exact))
             {

@@ -1,6 +1,7 @@
 //! The one decision function that every front end calls.
 
 use crate::{Identity, Options, metrics, mirror::Mirror};
+use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{keyset::KeySet, opaque, pool::Pool, verify, verify::VerifiedToken};
 use std::{sync::Arc, time::Duration};
@@ -73,6 +74,21 @@ impl Verifier {
             }
             mirror.cache.clear();
         }
+    }
+
+    /// The reply to a `Verify` that has accepted this token. It is encoded only once.
+    pub(crate) fn keep_reply(
+        &self,
+        token: &[u8],
+        identity: &Identity,
+        encode: impl FnOnce() -> Bytes,
+    ) -> Bytes {
+        if let Some(reply) = identity.reply.get() {
+            return reply.clone();
+        }
+        let reply = identity.reply.get_or_init(encode);
+        self.0.mirror.cache.weigh_again(token);
+        reply.clone()
     }
 
     /// Whether a token that was accepted still would be. For work that outlasts its request, such

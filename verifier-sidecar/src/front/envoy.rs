@@ -5,8 +5,10 @@ mod generated;
 mod messages;
 
 use super::denial::{self, Asker};
+use super::unary;
 use crate::Gate;
 use crate::gate::{Carrier, Pass};
+use bytes::Bytes;
 use countersign_shared::bearer;
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::{AUTHORIZATION, HOST};
@@ -14,7 +16,6 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use messages::{
     CheckRequest, CheckResponse, HeaderValueOption, HttpRequest, HttpResponse, RpcStatus,
 };
-use std::convert::Infallible;
 use tonic::body::Body;
 use tonic_prost::ProstCodec;
 
@@ -23,23 +24,31 @@ pub const PATH: &str = "/envoy.service.auth.v3.Authorization/Check";
 const CHECK_BYTES: usize = 4 << 20;
 
 /// Answers a call of [`PATH`].
-pub async fn serve(
-    gate: Gate,
-    call: http::Request<Body>,
-) -> Result<http::Response<Body>, Infallible> {
-    let handler = tower::service_fn(|request| async {
-        Ok(tonic::Response::new(check(&gate, request).await))
+pub async fn serve(gate: &Gate, call: http::Request<Body>) -> http::Response<Body> {
+    match unary::read(call, CHECK_BYTES).await {
+        Ok((head, request)) => {
+            let response = check(gate, &head.headers, request).await;
+            unary::reply(unary::framed(&response))
+        }
+        Err(call) => Box::pin(serve_by_tonic(gate, *call)).await,
+    }
+}
+
+async fn serve_by_tonic(gate: &Gate, call: http::Request<Body>) -> http::Response<Body> {
+    let handler = tower::service_fn(|request: tonic::Request<CheckRequest>| async {
+        let (metadata, _, request) = request.into_parts();
+        let response = check(gate, metadata.as_ref(), request).await;
+        Ok(tonic::Response::new(response))
     });
     let mut server =
         tonic::server::Grpc::new(ProstCodec::default()).max_decoding_message_size(CHECK_BYTES);
-    Ok(server.unary(handler, call).await)
+    server.unary(handler, call).await
 }
 
 /// A refusal is an answer: Envoy may be set to let a request through when the call fails.
-async fn check(gate: &Gate, request: tonic::Request<CheckRequest>) -> CheckResponse {
-    let decision = crate::metrics::decision("ext_authz", request.metadata().as_ref());
+async fn check(gate: &Gate, metadata: &HeaderMap, request: CheckRequest) -> CheckResponse {
+    let decision = crate::metrics::decision("ext_authz", metadata);
     let request = request
-        .into_inner()
         .attributes
         .and_then(|attributes| attributes.request?.http);
     let mut headers = HeaderMap::new();
@@ -51,7 +60,7 @@ async fn check(gate: &Gate, request: tonic::Request<CheckRequest>) -> CheckRespo
         if request.size > 0 || !request.body.is_empty() || !request.raw_body.is_empty() {
             headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
         }
-        let target = Some(request.path.as_bytes());
+        let target = Some(&*request.path);
         let pass = gate
             .admit_as(&request.method, target, &headers, Carrier::Obedient)
             .await?;
@@ -63,51 +72,53 @@ async fn check(gate: &Gate, request: tonic::Request<CheckRequest>) -> CheckRespo
 }
 
 fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
-    let joined = request
-        .headers
-        .iter()
-        .map(|(name, value)| (name, value.as_bytes()));
     let raw = request.header_map.iter().flat_map(|map| &map.headers);
-    let raw = raw.map(|header| {
-        (
-            &header.key,
-            if header.raw_value.is_empty() {
-                header.value.as_bytes()
-            } else {
-                &header.raw_value
-            },
-        )
-    });
     let mut headers = HeaderMap::new();
     let malformed =
         || Reason::InvalidArgument.because("the request has a malformed header, or too many");
-    for (name, value) in joined.chain(raw) {
-        let name = match name.as_str() {
-            ":authority" => HOST,
+    for header in request.headers.iter().chain(raw) {
+        let name = match &*header.key {
+            b":authority" => HOST,
             // Envoy passes on the client's, which must not say which origin is ours.
-            "x-forwarded-host" => continue,
-            pseudo if pseudo.starts_with(':') => continue,
-            name => HeaderName::from_bytes(name.as_bytes()).map_err(|_| malformed())?,
+            b"x-forwarded-host" => continue,
+            [b':', ..] => continue,
+            name => HeaderName::from_bytes(name).map_err(|_| malformed())?,
+        };
+        let value = if header.raw_value.is_empty() {
+            &header.value
+        } else {
+            &header.raw_value
         };
         // Envoy joins repeated headers with commas, and no bearer token has one.
         let is_comma = |byte: &u8| *byte == b',';
         let is_joined = name == AUTHORIZATION
+            && value.contains(&b',')
             && value
                 .split(is_comma)
                 .any(|part| bearer::parse(part).is_some());
-        for part in value.split(|byte| is_joined && is_comma(byte)) {
-            let value = HeaderValue::from_bytes(part.trim_ascii()).map_err(|_| malformed())?;
-            headers.try_append(&name, value).map_err(|_| malformed())?;
+        let mut append = |part: &[u8]| {
+            let part = HeaderValue::from_maybe_shared(value.slice_ref(part.trim_ascii()));
+            let part = part.map_err(|_| malformed())?;
+            headers.try_append(&name, part).map_err(|_| malformed())
+        };
+        if is_joined {
+            value
+                .split(is_comma)
+                .try_for_each(|part| append(part).map(drop))?;
+        } else {
+            append(value)?;
         }
     }
     Ok(headers)
 }
 
 fn overwrite((name, value): (&HeaderName, &HeaderValue)) -> HeaderValueOption {
-    let value = String::from_utf8_lossy(value.as_bytes()).into_owned();
+    let value = String::from_utf8_lossy(value.as_bytes())
+        .into_owned()
+        .into();
     HeaderValueOption {
         header: Some(messages::HeaderValue {
-            key: name.as_str().into(),
+            key: Bytes::copy_from_slice(name.as_ref()),
             value,
             ..Default::default()
         }),

@@ -206,6 +206,10 @@ impl Rules {
                 has_head,
             ))
         });
+        rules.index = Default::default();
+        for (place, route) in rules.routes.iter().enumerate() {
+            rules.index.add(&route.pattern, place);
+        }
         Ok(rules)
     }
 
@@ -266,12 +270,10 @@ impl Rules {
             false => other.methods.iter().any(|method| methods.contains(method)),
         };
         let is_twin =
-            |other: &Route| other.pattern.refines(&pattern) && pattern.refines(&other.pattern);
-        if self
-            .routes
-            .iter()
-            .any(|other| other.exact == written.exact && is_twin(other) && overlaps(other))
-        {
+            |other: &Route| other.exact == written.exact && other.pattern.refines(&pattern);
+        let general = self.index.refined_by(&pattern);
+        let mut general = general.iter().map(|place| &self.routes[*place]);
+        if general.any(|other| is_twin(other) && overlaps(other)) {
             return Err((
                 "path",
                 "has a route for the same method already; keep one".into(),
@@ -310,6 +312,8 @@ impl Rules {
                 "must be \"protected\" for `scopes`, `claims` or `path_claims` to keep anyone out";
             return Err(("access", problem.into()));
         }
+        self.has_demands |= route.is_choosy() || route.max_staleness.is_some();
+        self.index.add(&route.pattern, self.routes.len());
         self.routes.push(route);
         Ok(())
     }

@@ -15,7 +15,7 @@ enum Segment {
 #[derive(Debug)]
 pub struct Pattern(Vec<Segment>);
 
-fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     path.split(|&byte| byte == b'/')
         .filter(|segment| !segment.is_empty())
 }
@@ -88,6 +88,14 @@ impl Pattern {
             return Err(format!("has more than {MOST_SEGMENTS} segments"));
         }
         Ok(pattern)
+    }
+
+    /// For each segment, its name, or `None` for a parameter.
+    pub fn names(&self) -> impl Iterator<Item = Option<&[u8]>> + Clone {
+        self.0.iter().map(|segment| match segment {
+            Segment::Name(name) => Some(name.as_bytes()),
+            Segment::Parameter(_) => None,
+        })
     }
 
     /// Which segment this parameter is.

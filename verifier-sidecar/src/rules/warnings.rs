@@ -5,19 +5,17 @@ use super::{Access, Route, Rules};
 impl Rules {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for (place, general) in self.routes.iter().enumerate() {
-            if let Some(segment) = general.pattern.doubtful_segment() {
-                warnings
-                    .push(format!("{general} matches {segment} only as it is; a parameter is written {{id}} or :id"));
-            }
-            if !general.is_choosy() && general.max_staleness.is_none() {
-                continue;
+        for (place, specific) in self.routes.iter().enumerate() {
+            if let Some(segment) = specific.pattern.doubtful_segment() {
+                warnings.push(format!(
+                    "{specific} matches {segment} only as it is; a parameter is written {{id}} or :id"
+                ));
             }
             // Of two routes that both take a request, the earlier decides.
-            for specific in self.routes[..place]
-                .iter()
-                .filter(|specific| takes_from(specific, general))
-            {
+            let refined = self.index.refined_by(&specific.pattern);
+            let later = refined.into_iter().filter(|other| *other > place);
+            let later = later.map(|other| &self.routes[other]);
+            for general in later.filter(|general| takes_from(specific, general)) {
                 for key in lost_keys(specific, general) {
                     warnings.push(format!(
                         "{specific} does not inherit the {key} of {general}; give it its own"
@@ -29,6 +27,7 @@ impl Rules {
     }
 }
 
+/// `specific` refines `general`.
 fn takes_from(specific: &Route, general: &Route) -> bool {
     let shares_a_path = !general.exact || specific.pattern.rank().0 == general.pattern.rank().0;
     let shares_a_method = specific.methods.is_empty()
@@ -36,7 +35,7 @@ fn takes_from(specific: &Route, general: &Route) -> bool {
             .methods
             .iter()
             .any(|method| general.has_method(method));
-    specific.pattern.refines(&general.pattern) && shares_a_path && shares_a_method
+    shares_a_path && shares_a_method
 }
 
 fn lost_keys(specific: &Route, general: &Route) -> Vec<&'static str> {

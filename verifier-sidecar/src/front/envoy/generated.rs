@@ -17,12 +17,8 @@ impl Authorization for Gate {
         &self,
         request: Request<CheckRequest>,
     ) -> Result<Response<CheckResponse>, Status> {
-        let (metadata, extensions, message) = request.into_parts();
-        let response = super::check(
-            self,
-            Request::from_parts(metadata, extensions, convert(&message)?),
-        )
-        .await;
+        let (metadata, _, message) = request.into_parts();
+        let response = super::check(self, metadata.as_ref(), convert(&message)?).await;
         Ok(Response::new(convert(&response)?))
     }
 }

@@ -1,10 +1,10 @@
 //! The fields of `envoy.service.auth.v3` that we read or set, under Envoy's names and numbers.
 //!
 //! Generating all of Envoy's API would add a minute to every build. The tests speak to us through
-//! it.
+//! it. Most strings are declared as bytes, which are the same on the wire and need no copy.
 
+use bytes::Bytes;
 use prost::{Message, Oneof};
-use std::collections::HashMap;
 
 #[derive(Message)]
 pub struct CheckRequest {
@@ -28,16 +28,17 @@ pub struct Request {
 pub struct HttpRequest {
     #[prost(string, tag = "2")]
     pub method: String,
-    #[prost(map = "string, string", tag = "3")]
-    pub headers: HashMap<String, String>,
-    #[prost(string, tag = "4")]
-    pub path: String,
+    /// A map, whose entries are messages with a key and a value.
+    #[prost(message, repeated, tag = "3")]
+    pub headers: Vec<HeaderValue>,
+    #[prost(bytes = "bytes", tag = "4")]
+    pub path: Bytes,
     #[prost(int64, tag = "9")]
     pub size: i64,
-    #[prost(string, tag = "11")]
-    pub body: String,
-    #[prost(bytes = "vec", tag = "12")]
-    pub raw_body: Vec<u8>,
+    #[prost(bytes = "bytes", tag = "11")]
+    pub body: Bytes,
+    #[prost(bytes = "bytes", tag = "12")]
+    pub raw_body: Bytes,
     #[prost(message, optional, tag = "13")]
     pub header_map: Option<HeaderMap>,
 }
@@ -50,12 +51,12 @@ pub struct HeaderMap {
 
 #[derive(Message)]
 pub struct HeaderValue {
-    #[prost(string, tag = "1")]
-    pub key: String,
-    #[prost(string, tag = "2")]
-    pub value: String,
-    #[prost(bytes = "vec", tag = "3")]
-    pub raw_value: Vec<u8>,
+    #[prost(bytes = "bytes", tag = "1")]
+    pub key: Bytes,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub value: Bytes,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub raw_value: Bytes,
 }
 
 #[derive(Message)]
