@@ -96,6 +96,17 @@ def of_sidecar(rig: Rig, name: str, sidecar: Sidecar, call: str, good: Tokens) -
     return Contender(name, sidecar.process, sidecar.idle_mib, load)
 
 
+def of_empty_tonic(rig: Rig, name: str, sidecar: Sidecar, call: str, good: Tokens) -> Contender:
+    """A server that only gives replies as long as the sidecar's."""
+    process = start(rig, "empty-tonic", *to_sidecar(sidecar, good), core=rig.cores.server)
+    flags = ["--sidecar=http://" + process.says(r"listening grpc=(\S+)\n")[1], f"--tokens={good.file}"]
+
+    def load(seconds: int) -> Load:
+        return run(rig, call, *flags, f"--connections={CONNECTIONS}", f"--seconds={seconds}")
+
+    return Contender(name, process, process.resident_mib(), load)
+
+
 def start_hyper(rig: Rig, name: str, *flags: str | Path) -> web.HttpServer:
     """An empty server; with an authority's `access`, one behind the sidecar's tower layer."""
     process = start(rig, "serve", *flags, core=rig.cores.server)

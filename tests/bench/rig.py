@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -116,6 +117,14 @@ class Process:
         self.move_to(*cores)
         yield
         self.move_to(*before)
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        self.child.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.child.send_signal(signal.SIGCONT)
 
     def stop(self) -> None:
         self.child.terminate()

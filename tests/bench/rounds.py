@@ -27,6 +27,8 @@ class Contender:
     idle_mib: float
     # Loads the server for this many seconds, and raises if any reply is wrong.
     load: Callable[[int], Load]
+    # Processes that do part of its work. Their CPU time and memory count too.
+    others: tuple[Process, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,10 @@ def interleave(rig: Rig, *contenders: Contender) -> list[Result]:
 
 
 def take_turn(contender: Contender, seconds: int) -> Turn:
-    before = contender.process.cpu_seconds()
+    processes = [contender.process, *contender.others]
+    before = sum(process.cpu_seconds() for process in processes)
     load = contender.load(seconds)
-    spent = contender.process.cpu_seconds() - before
+    spent = sum(process.cpu_seconds() for process in processes) - before
     if spent <= 0:
         raise BenchError(f"{contender.name} used no CPU time, so another process must have done its work")
-    return Turn(load, spent, contender.process.resident_mib())
+    return Turn(load, spent, sum(process.resident_mib() for process in processes))

@@ -3,7 +3,9 @@
 import os
 import tempfile
 from pathlib import Path
+from urllib.parse import urlsplit
 
+from . import load
 from .rig import Rig, free_address
 
 NOBODY = 65_534
@@ -28,6 +30,40 @@ def start_postgres(rig: Rig) -> str:
         "ready to accept connections"
     )
     return f"postgres://countersign@{address}/postgres"
+
+
+def start_pgbouncer(rig: Rig, url: str) -> str:
+    """In transaction mode, before the database of this URL. Returns its own."""
+    database, address = urlsplit(url), free_address()
+    host, _, port = address.partition(":")
+    lines = [
+        "[databases]",
+        f"postgres = host={database.hostname} port={database.port} user={database.username}",
+        "[pgbouncer]",
+        f"listen_addr = {host}",
+        f"listen_port = {port}",
+        "unix_socket_dir =",
+        "auth_type = any",
+        "pool_mode = transaction",
+    ]
+    as_nobody = ["--user", "nobody"] if os.geteuid() == 0 else []
+    config = rig.file("pgbouncer.ini", "\n".join(lines))
+    rig.start("pgbouncer", rig.cores.load, ["pgbouncer", *as_nobody, config]).says("process up")
+    return _at(url, address)
+
+
+def far_away(rig: Rig, url: str, millis: int) -> str:
+    """A URL of the same server, with so much added to each round trip."""
+    link = load.start(rig, "delay", f"--to={_address(url)}", f"--millis={millis}")
+    return _at(url, link.says(r"listening tcp=(\S+)\n")[1])
+
+
+def _address(url: str) -> str:
+    return urlsplit(url).netloc.rpartition("@")[2]
+
+
+def _at(url: str, address: str) -> str:
+    return url.replace(_address(url), address)
 
 
 def start_redis(rig: Rig) -> str:

@@ -1,10 +1,12 @@
 """Untimed HTTP requests, to start servers and to check their answers."""
 
+import ssl
 from contextlib import closing
-from dataclasses import dataclass
-from http.client import HTTPConnection
+from dataclasses import dataclass, field
+from http.client import HTTPConnection, HTTPSConnection
 
 from .rig import Process
+from .tls import Certificate
 
 
 @dataclass(frozen=True)
@@ -13,9 +15,12 @@ class HttpServer:
     process: Process
     address: str
     idle_mib: float
+    tls: Certificate | None = field(default=None, kw_only=True)
 
 
-def connect(address: str) -> closing[HTTPConnection]:
+def connect(address: str, tls: Certificate | None = None) -> closing[HTTPConnection]:
+    if tls:
+        return closing(HTTPSConnection(address, timeout=30, context=ssl.create_default_context(cafile=tls.file)))
     return closing(HTTPConnection(address, timeout=30))
 
 
@@ -28,10 +33,10 @@ def is_listening(address: str) -> bool:
     return True
 
 
-def get(address: str, path: str) -> str | None:
+def get(address: str, path: str, tls: Certificate | None = None) -> str | None:
     """The body, if the server is up and answers 200."""
     try:
-        with connect(address) as connection:
+        with connect(address, tls) as connection:
             connection.request("GET", path)
             reply = connection.getresponse()
             return reply.read().decode() if reply.status == 200 else None

@@ -32,7 +32,8 @@ def contender(
     def load(seconds: int) -> Load:
         flags = ["--threads=1", f"--connections={CONNECTIONS}", f"--duration={seconds}s", "--timeout=10s"]
         args = [str(credentials.file), scheme, *([form] if form else [])]
-        command = ["wrk", *flags, f"--script={SCRIPT}", f"http://{server.address}{path}", "--", *args]
+        url = f"{'https' if server.tls else 'http'}://{server.address}{path}"
+        command = ["wrk", *flags, f"--script={SCRIPT}", url, "--", *args]
         run = json.loads(rig.start("wrk", rig.cores.load, command).output(seconds + 60).splitlines()[-1])
         if run["refused"] != (run["requests"] if forged else 0) or run["lost"] or not run["requests"]:
             counts = f"{run['requests']} replies, {run['refused']} of them refusals, and {run['lost']} socket errors"
@@ -46,7 +47,7 @@ def check_verdicts(server: web.HttpServer, tokens: list[str], path: str = "/auth
     """An acceptance must hold `body`."""
     # The forgery comes after the tokens that it is made from, so a cache keyed by either half is caught.
     cases = [*(("a good token", token, 200) for token in tokens), ("a forged token", forge(tokens, 1)[0], 401)]
-    with web.connect(server.address) as connection:
+    with web.connect(server.address, server.tls) as connection:
         for what, token, expected in [*cases, ("no token", None, 401)]:
             status, text = web.reply_to(connection, path, token)
             if status != expected:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from .. import load, ours, stores, wrk
-from ..report import figures
+from ..report import figures, findings, ratio
 from ..rig import Rig
 from ..rounds import Contender, interleave
 from . import sizes
@@ -24,15 +24,24 @@ STORED_SESSIONS = 20_000
 def front_ends(rig: Rig) -> list[str]:
     authority = ours.start_authority(rig, rig.cores.load)
     tokens = load.tokens(rig, authority, rig.scaled(sizes.TOKENS))
+    verifying, checking = (ours.start_sidecar(rig, authority) for _ in range(2))
     results = interleave(
         rig,
-        wrk.verifier(rig, replace(ours.start_sidecar(rig, authority), name="/auth"), tokens),
-        load.of_sidecar(rig, "gRPC Verify", ours.start_sidecar(rig, authority), "verify", tokens),
-        load.of_sidecar(rig, "ext_authz", ours.start_sidecar(rig, authority), "ext-authz", tokens),
+        load.of_sidecar(rig, "gRPC Verify", verifying, "verify", tokens),
+        load.of_empty_tonic(rig, "empty tonic, as Verify", verifying, "verify", tokens),
+        load.of_sidecar(rig, "ext_authz", checking, "ext-authz", tokens),
+        load.of_empty_tonic(rig, "empty tonic, as ext_authz", checking, "ext-authz", tokens),
         wrk.verifier(rig, load.start_hyper(rig, "hyper behind the layer", *authority.access), tokens, "/"),
         wrk.contender(rig, load.start_hyper(rig, "hyper alone"), tokens, "/"),
     )
-    return [f"{tokens.count:,} ES256 tokens seen before.", figures(*results)]
+    verify, empty_verify, check, empty_check, layer, hyper = results
+    return [
+        f"{tokens.count:,} ES256 tokens seen before.",
+        figures(*results),
+        findings(
+            ratio(verify, empty_verify, at_least=0.85), ratio(check, empty_check, at_least=0.85), ratio(layer, hyper)
+        ),
+    ]
 
 
 def algorithms(rig: Rig) -> list[str]:

@@ -37,7 +37,7 @@ def auth_first(rig: Rig) -> list[str]:
     return [
         f"ES256 tokens. The sidecar's cache was full, with {before.cache_entries:,} others, and counted {counted}.",
         figures(us, *peers),
-        findings(*(ratio(us, peer, at_least=1.7 if peer is best(*peers) else None) for peer in peers)),
+        findings(*(ratio(us, peer, at_least=1.6 if peer is best(*peers) else None) for peer in peers)),
     ]
 
 

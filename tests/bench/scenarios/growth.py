@@ -1,18 +1,14 @@
-"""More sessions, more sidecars to wait for, and more workers."""
+"""More sessions, more routes, and more workers."""
 
+import time
 from dataclasses import replace
 
 from .. import load, ours, wrk
-from ..report import P50, P99, PER_CPU_SECOND, PER_SECOND, figures, findings, ratio
+from ..report import PER_CPU_SECOND, PER_SECOND, Finding, figures, findings, ratio
 from ..rig import Rig
-from ..rounds import Contender, Result, interleave
+from ..rounds import Result, interleave
 from ..tokens import Tokens
 from . import sizes
-
-SIDECARS = 10
-WATCHERS = 100
-# Slow enough that one revocation's acks are over before the next.
-REVOKES_PER_SECOND = 100
 
 
 def sessions(rig: Rig) -> list[str]:
@@ -35,42 +31,22 @@ def sessions(rig: Rig) -> list[str]:
     ]
 
 
-def revoke_wait(rig: Rig) -> list[str]:
-    authority = ours.start_authority(rig, rig.cores.server)
-    sidecars = [ours.start_sidecar(rig, authority).process for _ in range(SIDECARS)]
-    for sidecar in sidecars:
-        sidecar.move_to(rig.cores.load)
-    plain, waiting = interleave(
-        rig, _revoking(rig, "no wait", authority), _revoking(rig, f"{SIDECARS} sidecars", authority, "--wait")
-    )
-    for process in [*sidecars, authority.process]:
-        process.stop()
-    usual = rig.scaled(WATCHERS)
-    few, many = (_watched(rig, count) for count in (usual, usual * sizes.GROWTH))
+def routes(rig: Rig) -> list[str]:
+    authority = ours.start_authority(rig, rig.cores.load)
+    tokens, usual = load.tokens(rig, authority, rig.scaled(sizes.TOKENS)), rig.scaled(sizes.ROUTES)
+    contenders, starts = [], []
+    for count in (usual, usual * sizes.GROWTH):
+        paths = [f"/api/{{tenant}}/kind-{number}/{{id}}" for number in range(count)]
+        flags, started = [ours.routes(rig, paths, 'scopes = "read"'), "--forward-auth=path"], time.monotonic()
+        sidecar = replace(ours.start_sidecar(rig, authority, *flags), name=f"{count:,} routes")
+        starts.append(Finding(f"seconds until ready, {sidecar.name}", [time.monotonic() - started]))
+        contenders.append(wrk.verifier(rig, sidecar, tokens, f"/auth/api/shop/kind-{count // 2}/7"))
+    few, many = interleave(rig, *contenders)
     return [
-        f"One Revoke at a time, at most {REVOKES_PER_SECOND} a second, on SQLite. The sidecars are real, and also "
-        "follow the revocations that do not wait. A watcher only acks and pings. All share the load's core.",
-        figures(plain, waiting, few, many),
-        findings(
-            *(ratio(waiting, plain, by, at_most=5) for by in (P50, P99)),
-            *(ratio(many, few, by, at_most=sizes.GROWTH) for by in (P50, P99)),
-        ),
+        "/auth. Each route has two parameters and asks for a scope. Requests meet the middle one.",
+        figures(few, many),
+        findings(ratio(many, few, at_least=0.9), *starts),
     ]
-
-
-def _revoking(rig: Rig, name: str, authority: ours.Authority, *flags: str) -> Contender:
-    return load.of_authority(rig, name, authority, "revoke", f"--rate={REVOKES_PER_SECOND}", *flags, at_once=1)
-
-
-def _watched(rig: Rig, count: int) -> Result:
-    """Alone, since the watchers' pings would disturb another authority on the same core and disk."""
-    authority = ours.start_authority(rig, rig.cores.server)
-    watchers = load.start(rig, "watch", *authority.access, f"--count={count}")
-    watchers.says("watching")
-    (result,) = interleave(rig, _revoking(rig, f"{count:,} watchers", authority, "--wait"))
-    watchers.stop()
-    authority.process.stop()
-    return result
 
 
 def workers(rig: Rig) -> list[str]:

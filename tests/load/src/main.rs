@@ -2,13 +2,17 @@
 
 mod authority;
 mod churn;
+mod delay;
 mod drive;
+mod empty_tonic;
+mod events;
 mod grpc;
 mod issue;
 mod refresh;
 mod revoke;
 mod serve;
 mod token_file;
+mod users;
 mod verify;
 mod watch;
 
@@ -34,6 +38,14 @@ enum Command {
     Watch(watch::Flags),
     /// Answers every HTTP/1.1 request with an empty 200, until it is stopped
     Serve(serve::Flags),
+    /// Answers Verify and ext_authz with replies of a sidecar's size, until it is stopped
+    EmptyTonic(empty_tonic::Flags),
+    /// Carries TCP connections over a long distance, until it is stopped
+    Delay(delay::Flags),
+    /// Imports accounts, or uses them
+    Users(users::Flags),
+    /// Lists the audit events of a subject or a session
+    Events(events::Flags),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -46,6 +58,10 @@ async fn main() -> anyhow::Result<()> {
         Command::Verify(flags) => verify::run(flags, verify::by_verify).await?,
         Command::ExtAuthz(flags) => verify::run(flags, verify::by_ext_authz).await?,
         Command::Churn(flags) => churn::run(flags).await?,
+        Command::Users(flags) => users::run(flags).await?,
+        Command::Events(flags) => events::run(flags).await?,
+        Command::EmptyTonic(flags) => return empty_tonic::run(flags).await,
+        Command::Delay(flags) => return delay::run(&flags),
         Command::Watch(flags) => return watch::run(flags).await,
         Command::Serve(flags) => return serve::run(flags).await,
     };

@@ -6,6 +6,7 @@ use crate::token_file;
 use anyhow::{Context, ensure};
 use countersign_proto::v1 as pb;
 use envoy_types::pb::envoy::service::auth::v3::{self as auth, attribute_context};
+use prost::Message;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -55,31 +56,45 @@ pub async fn run(
 
 /// The first field of a `VerifyResponse`. Decoding the claims too would cost the load what they
 /// cost the server.
-#[derive(prost::Message)]
+#[derive(Message)]
 struct Verdict {
     #[prost(bool, tag = "1")]
     valid: bool,
 }
 
 /// Likewise, the status of a `CheckResponse`.
-#[derive(prost::Message)]
+#[derive(Message)]
 struct Checked {
     #[prost(message, tag = "1")]
     status: Option<envoy_types::pb::google::rpc::Status>,
 }
 
 pub async fn by_verify(connection: &mut Connection, token: &str) -> anyhow::Result<bool> {
+    Ok(verify::<Verdict>(connection, token).await?.valid)
+}
+
+pub async fn by_ext_authz(connection: &mut Connection, token: &str) -> anyhow::Result<bool> {
+    let reply: Checked = check(connection, token).await?;
+    Ok(reply.status.context("a check had no status")?.code == 0)
+}
+
+pub async fn verify<R: Message + Default>(
+    connection: &mut Connection,
+    token: &str,
+) -> anyhow::Result<R> {
     let request = pb::VerifyRequest {
         token: token.into(),
         required_scopes: Vec::new(),
     };
-    Ok(connection
-        .call::<Verdict>("/countersign.v1.VerifierService/Verify", &request)
-        .await?
-        .valid)
+    connection
+        .call("/countersign.v1.VerifierService/Verify", &request)
+        .await
 }
 
-pub async fn by_ext_authz(connection: &mut Connection, token: &str) -> anyhow::Result<bool> {
+pub async fn check<R: Message + Default>(
+    connection: &mut Connection,
+    token: &str,
+) -> anyhow::Result<R> {
     let (method, path, host) = ("GET", "/orders", "api.example.com");
     let bearer = format!("Bearer {token}");
     let headers = [
@@ -108,8 +123,7 @@ pub async fn by_ext_authz(connection: &mut Connection, token: &str) -> anyhow::R
             ..Default::default()
         }),
     };
-    let reply: Checked = connection
+    connection
         .call("/envoy.service.auth.v3.Authorization/Check", &request)
-        .await?;
-    Ok(reply.status.context("a check had no status")?.code == 0)
+        .await
 }

@@ -8,14 +8,18 @@ use countersign_proto::v1::{
     self as pb, watch_request::Message as Request, watch_response::Message as Response,
 };
 use countersign_shared::{ids, wire};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::{sync::mpsc, task::JoinSet, time::sleep};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Streaming, metadata::MetadataMap, transport::Endpoint};
 
-/// Both as a sidecar has them by default.
+/// All as a sidecar has them by default.
 const MAX_STALENESS: Duration = Duration::from_secs(300);
 const PING_INTERVAL: Duration = Duration::from_secs(5);
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -25,40 +29,71 @@ pub struct Flags {
     /// How many, each on a connection of its own
     #[arg(long)]
     count: usize,
+    /// Come back when a stream ends, as a sidecar does
+    #[arg(long)]
+    reconnect: bool,
 }
 
-/// Prints `watching` once every watcher holds a lease.
+/// Prints `watching` whenever every watcher has come to hold a lease.
 pub async fn run(flags: Flags) -> anyhow::Result<()> {
-    let (server, mut watchers) = (flags.authority.server()?, JoinSet::new());
+    let server = flags.authority.server()?;
+    let current = Arc::new(AtomicUsize::new(0));
+    let mut watchers = JoinSet::new();
     for number in 0..flags.count {
-        let mut watcher = Watcher::open(&server, number).await?;
-        watcher.renew().await?;
-        watchers.spawn(watcher.follow());
+        let mut hello = hello(number);
+        let server = server.clone();
+        let current = current.clone();
+        watchers.spawn(async move {
+            let mut backoff = FIRST_BACKOFF;
+            loop {
+                let mut outcome = Watcher::open(&server, hello.clone()).await;
+                if let Ok(watcher) = &mut outcome {
+                    if current.fetch_add(1, Relaxed) + 1 == flags.count {
+                        println!("watching");
+                    }
+                    let ended = watcher.follow().await;
+                    current.fetch_sub(1, Relaxed);
+                    hello.cursor = watcher.cursor.take();
+                    backoff = FIRST_BACKOFF;
+                    outcome = ended.and(outcome);
+                }
+                if !flags.reconnect {
+                    return outcome.map(drop);
+                }
+                sleep(backoff.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                backoff = LONGEST_BACKOFF.min(backoff * 2);
+            }
+        });
     }
-    println!("watching");
     watchers
         .join_next()
         .await
         .context("there are no watchers")??
 }
 
+fn hello(number: usize) -> pb::Hello {
+    pb::Hello {
+        protocol_version: countersign_proto::WATCH_PROTOCOL,
+        name: format!("watcher-{number}"),
+        process_id: ids::random::<16>().into(),
+        audiences: vec![AUDIENCE.into()],
+        realms: vec![ids::DEFAULT_REALM.into()],
+        max_staleness: Some(wire::from_duration(MAX_STALENESS)),
+        ..Default::default()
+    }
+}
+
 struct Watcher {
     outbox: mpsc::UnboundedSender<pb::WatchRequest>,
     inbox: Streaming<pb::WatchResponse>,
     pings: u64,
+    cursor: Option<pb::Cursor>,
 }
 
 impl Watcher {
-    async fn open(server: &Server, number: usize) -> anyhow::Result<Self> {
-        let hello = pb::Hello {
-            protocol_version: countersign_proto::WATCH_PROTOCOL,
-            name: format!("watcher-{number}"),
-            process_id: ids::random::<16>().into(),
-            audiences: vec![AUDIENCE.into()],
-            realms: vec![ids::DEFAULT_REALM.into()],
-            max_staleness: Some(wire::from_duration(MAX_STALENESS)),
-            ..Default::default()
-        };
+    /// Returns once it holds a lease.
+    async fn open(server: &Server, hello: pb::Hello) -> anyhow::Result<Self> {
+        let cursor = hello.cursor.clone();
         let (outbox, requests) = mpsc::unbounded_channel();
         outbox.send(pb::WatchRequest {
             message: Some(Request::Hello(hello)),
@@ -70,18 +105,21 @@ impl Watcher {
             .map(|value| (http::header::AUTHORIZATION, value.clone()));
         *request.metadata_mut() = MetadataMap::from_headers(credentials.collect());
         let channel = Endpoint::from(server.url.clone()).connect().await?;
-        Ok(Self {
+        let mut watcher = Self {
             outbox,
             inbox: WatchServiceClient::new(channel)
                 .watch(request)
                 .await?
                 .into_inner(),
             pings: 0,
-        })
+            cursor,
+        };
+        watcher.renew().await?;
+        Ok(watcher)
     }
 
     /// Ends only with an error.
-    async fn follow(mut self) -> anyhow::Result<()> {
+    async fn follow(&mut self) -> anyhow::Result<()> {
         // Real sidecars do not ping in step.
         let mut pause = PING_INTERVAL.mul_f64(fastrand::f64());
         loop {
@@ -119,6 +157,7 @@ impl Watcher {
             Response::Keys(_) | Response::Pong(_) => None,
         };
         if let Some(cursor) = cursor {
+            self.cursor = Some(cursor.clone());
             self.send(Request::Ack(pb::Ack {
                 revision: cursor.revision,
             }))?;
