@@ -42,7 +42,7 @@ pub use authority::{Authority, AuthorityBuilder, ISSUER};
 pub use binaries::{authority_command, command, example_command, sidecar_command};
 pub use certificates::Certificates;
 pub use collector::{Collector, Span};
-pub use countersign_test_servers::{Port, Postgres, Redis, WrongClock};
+pub use countersign_test_servers::{PgBouncer, Port, Postgres, Redis, WrongClock};
 pub use fronted::{Fronted, Socket};
 pub use gateway::{Gateway, GatewayKind};
 pub use mock::Mock;

@@ -91,7 +91,10 @@ impl Accounts {
         size: usize,
         wanted: &str,
     ) -> Result<(Vec<User>, String)> {
-        let fold = |text: &str| text.nfkc().collect::<String>().to_lowercase();
+        let fold = |text: &str| match text.is_ascii() {
+            true => text.to_ascii_lowercase(),
+            false => text.nfkc().collect::<String>().to_lowercase(),
+        };
         let wanted = fold(wanted);
         let is_wanted = |user: &User| {
             let texts = [

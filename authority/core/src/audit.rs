@@ -1,13 +1,16 @@
 //! Reading the audit trail. Whoever makes a change writes its event, with [`caller::event`].
 
 pub mod caller;
+mod index;
+#[cfg(test)]
+mod tests;
 
 use crate::Result;
 use crate::model::{Client, StoredEvent, is_routine};
-use crate::store::Store;
+use crate::store::{Run, Store};
 use countersign_shared::clock::Time;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{ops::RangeInclusive, sync::Arc};
 
 /// The most runs of events in one read.
 const MOST_RUNS: usize = 64;
@@ -15,6 +18,8 @@ const MOST_RUNS: usize = 64;
 const SEARCH: Duration = Duration::from_secs(1);
 /// The text at which a page ends, so that it stays within the 4 MiB that gRPC clients accept.
 const PAGE_BYTES: usize = 3 << 20;
+/// About how often a replica looks for events to index.
+const INDEX_EVERY: Duration = Duration::from_secs(5);
 
 /// Empty fields match everything.
 #[derive(Default)]
@@ -74,7 +79,8 @@ impl Audit {
         let Some(since) = since else {
             return Ok(newest);
         };
-        Ok(self.store.events_before(since).await?.unwrap_or(newest))
+        let before = self.store.events_before(since).await?;
+        Ok(before.map_or(newest, |before| before.min(newest)))
     }
 
     pub async fn list_events(
@@ -94,27 +100,32 @@ impl Audit {
         };
         let mut bytes = 0;
         let mut runs = 2;
+        let mut indexed = 0;
+        if !filter.subject.is_empty() && after < newest {
+            (indexed, _) = index::progress(&*self.store).await?;
+        }
         while page.position < newest {
-            let read = self
-                .store
-                .events(page.position, filter.needs_routine(), runs)
-                .await?;
+            let (read, searched) = if page.position < indexed {
+                let range = (page.position, indexed);
+                index::search(&*self.store, &filter.subject, filter.needs_routine(), range).await?
+            } else {
+                self.scan(filter, page.position + 1..=newest, runs).await?
+            };
             // Few at first, since one run may fill the page.
             runs = MOST_RUNS.min(runs * 2);
-            if read.is_empty() {
-                page.position = newest;
-            }
-            for stored in read {
+            for stored in read.into_iter().flatten() {
                 let sequence = stored.sequence;
-                if caller.has_realm(&stored.event.realm) && filter.matches(&stored) {
+                let is_new = sequence > page.position;
+                if is_new && caller.has_realm(&stored.event.realm) && filter.matches(&stored) {
                     if page.events.len() == size || bytes >= PAGE_BYTES {
                         return Ok(page);
                     }
                     bytes += stored.event.text_bytes();
                     page.events.push(stored);
                 }
-                page.position = sequence;
+                page.position = page.position.max(sequence);
             }
+            page.position = searched;
             if started.elapsed() > SEARCH {
                 break;
             }
@@ -123,5 +134,42 @@ impl Audit {
             is_last: page.position >= newest,
             ..page
         })
+    }
+
+    /// The first runs within `sequences`, and how far there are no others.
+    async fn scan(
+        &self,
+        filter: &EventFilter,
+        sequences: RangeInclusive<u64>,
+        runs: usize,
+    ) -> Result<(Vec<Run>, u64)> {
+        let end = *sequences.end();
+        let read = self
+            .store
+            .events(sequences, filter.needs_routine(), runs)
+            .await?;
+        let last = read.get(runs - 1).and_then(|run| run.last());
+        let searched = last.map_or(end, |last| last.sequence);
+        Ok((read, searched))
+    }
+
+    /// Never returns.
+    pub(crate) async fn keep_index(&self) {
+        let store = &*self.store;
+        loop {
+            // At odd times, so that replicas seldom make the same block.
+            tokio::time::sleep(INDEX_EVERY.mul_f64(0.5 + fastrand::f64())).await;
+            loop {
+                let started = Instant::now();
+                // A failure has been logged, or another replica came first.
+                let has_grown = index::extend(store).await.unwrap_or(false);
+                let has_shrunk = index::trim(store).await.unwrap_or(false);
+                if !has_grown && !has_shrunk {
+                    break;
+                }
+                // Leaves at least half of the time to callers.
+                tokio::time::sleep(started.elapsed()).await;
+            }
+        }
     }
 }

@@ -49,6 +49,11 @@ impl Sessions {
         Ok(self.session_store.group(group, after, limit).await?)
     }
 
+    /// The first stored sessions of each group, live or not.
+    pub(crate) async fn groups(&self, groups: &[Group], limit: usize) -> Result<Vec<Vec<Session>>> {
+        Ok(self.session_store.groups(groups, limit).await?)
+    }
+
     /// Ends a session, and returns the revision of its entry.
     pub(crate) async fn end(&self, session: Session, event: Event) -> Result<u64> {
         let mut change = Change {

@@ -3,6 +3,7 @@
 
 mod confirmations;
 mod leases;
+mod news;
 mod snapshot;
 mod watch;
 
@@ -23,6 +24,7 @@ pub struct Sidecars {
     issuers: Arc<Issuers>,
     stopping: CancellationToken,
     snapshots: snapshot::Cache,
+    news: tokio::sync::watch::Sender<()>,
 }
 
 impl Sidecars {
@@ -42,6 +44,7 @@ impl Sidecars {
             issuers: issuers.clone(),
             stopping: stopping.clone(),
             snapshots: Default::default(),
+            news: Default::default(),
         }
     }
 }

@@ -152,6 +152,9 @@ impl Record {
     }
 }
 
+/// Up to 128 events that are stored together. All are routine, or none is.
+pub type Run = Vec<StoredEvent>;
+
 /// News of a sidecar. Neither its ack nor its lease ever moves back.
 #[derive(Clone, Debug)]
 pub enum LeaseUpdate {
@@ -208,15 +211,28 @@ pub trait Store: Send + Sync {
     /// [`DROPPED_EVENTS`].
     fn note(&self, events: Vec<Event>);
 
-    /// No event that has been committed has a higher sequence, and none that is yet to be has a
-    /// lower or the same.
+    /// No event that is yet to be committed has this sequence or a lower one. None that was
+    /// acknowledged before the call has a higher one, unless another commit is stuck.
     async fn newest_event(&self) -> Result<u64>;
 
-    /// The events that follow a sequence, in order: so many runs of them, each of one to 128.
-    async fn events(&self, after: u64, with_routine: bool, runs: usize)
-    -> Result<Vec<StoredEvent>>;
+    /// So many of the runs that end within `sequences`, in order.
+    async fn events(
+        &self,
+        sequences: RangeInclusive<u64>,
+        with_routine: bool,
+        runs: usize,
+    ) -> Result<Vec<Run>>;
 
-    /// The sequence just below the first event of this time or later, if there is one.
+    /// Those of these runs that are still stored, in order.
+    async fn runs_ending_at(&self, ends: &[u64]) -> Result<Vec<Run>>;
+
+    /// The size of the runs that follow a sequence, counting no more than so many.
+    async fn event_bytes_after(&self, after: u64, runs: usize) -> Result<u64>;
+
+    /// Where the first run of routine events ends, or of security events.
+    async fn oldest_run(&self, is_routine: bool) -> Result<Option<u64>>;
+
+    /// A sequence a little below every event of this time or later, if there is one.
     async fn events_before(&self, time: Time) -> Result<Option<u64>>;
 
     async fn update_lease(&self, watcher: &Arc<Watcher>, update: LeaseUpdate) -> Result<()>;
@@ -279,6 +295,12 @@ pub trait SessionStore: Send + Sync {
         after: Option<SessionId>,
         limit: usize,
     ) -> Result<Vec<Session>>;
+
+    /// The first page of each group. No group is named twice.
+    async fn groups(&self, groups: &[Group], limit: usize) -> Result<Vec<Vec<Session>>> {
+        let pages = groups.iter().map(|group| self.group(group, None, limit));
+        futures_util::future::try_join_all(pages).await
+    }
 
     /// Like [`Store::commit`], for a change that writes sessions. The revision counts only if it
     /// has entries.

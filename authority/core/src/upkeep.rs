@@ -14,8 +14,10 @@ impl Core {
         tokio::join!(
             self.follow(),
             self.sweep(),
+            self.audit.keep_index(),
             self.keys.keep_schedule(),
             self.issuers.follow_issuers(),
+            self.sidecars.spread_news(&self.confirmations),
             self.confirmations.answer_waiters()
         );
     }

@@ -16,7 +16,7 @@ async fn refreshes_device_rules_and_confirmations_hold_across_replicas_on_postgr
     let Some(stores) = Stores::postgres().await else {
         return;
     };
-    race_on(&stores).await;
+    race(stores.authority()).await;
 }
 
 #[tokio::test]
@@ -24,12 +24,12 @@ async fn refreshes_device_rules_and_confirmations_hold_across_replicas_on_redis(
     let Some(stores) = Stores::with_redis().await else {
         return;
     };
-    race_on(&stores).await;
+    race(stores.authority()).await;
     assert_eq!(stores.sql().await.count("sessions").await, 0);
 }
 
-async fn race_on(stores: &Stores) {
-    let replicas = Replicas::start(stores.authority().config(CONFIG), 3).await;
+pub async fn race(builder: AuthorityBuilder) -> Replicas {
+    let replicas = Replicas::start(builder.config(CONFIG), 3).await;
     let apis: Vec<_> = (0..RACERS).map(|n| replicas.admin(n)).collect();
     let sidecar = replicas.sidecar(2).start().await;
     refreshes_share_one_successor(&apis, &sidecar).await;
@@ -51,6 +51,7 @@ async fn race_on(stores: &Stores) {
         assert_eq!(survivors(&apis, &sidecar, limited("strict")).await, (2, 2));
     }
     a_wait_covers_the_sidecars_of_other_replicas(&replicas, &sidecar).await;
+    replicas
 }
 
 async fn refreshes_share_one_successor(apis: &[Api], sidecar: &Sidecar) {

@@ -247,7 +247,8 @@ async fn junk_paths_and_methods_add_no_series() {
             "grpc.health.v1.Health",
             &junk,
         ] {
-            let request = ::http::Request::post(format!("{}/{service}/{junk}", authority.url()));
+            let request = ::http::Request::post(format!("{}/{service}/{junk}", authority.url()))
+                .header("content-type", "application/grpc");
             let mut grpc = channel(&authority.url());
             std::future::poll_fn(|context| {
                 tonic::client::GrpcService::poll_ready(&mut grpc, context)

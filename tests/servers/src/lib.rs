@@ -11,11 +11,13 @@
 )]
 
 mod daemon;
+mod pgbouncer;
 mod port;
 mod postgres;
 mod redis;
 mod wrong_clock;
 
+pub use pgbouncer::PgBouncer;
 pub use port::Port;
 pub use postgres::Postgres;
 pub use redis::Redis;

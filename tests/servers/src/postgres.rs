@@ -204,6 +204,11 @@ impl Postgres {
         }
     }
 
+    /// What it has logged since it was last started.
+    pub fn log(&self) -> String {
+        self.running.as_ref().expect("a running server").log()
+    }
+
     pub fn data_dir(&self) -> PathBuf {
         self.dir.path().join("data")
     }

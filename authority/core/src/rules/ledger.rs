@@ -1,4 +1,4 @@
-//! The one row that every writer locks: where the log ends, and how long its entries must be kept.
+//! The row that each writer of the log locks: where the log ends, and how long entries are kept.
 
 use super::clocks::{LeaseClock, TOLERANCE};
 use super::horizon::{Horizon, MARGIN};

@@ -9,7 +9,7 @@ use crate::model::{ANY, Client, Lease};
 use crate::store::{self, Head, MOST_LEASES, Store};
 use countersign_shared::clock::Time;
 use std::{collections::HashMap, sync::Arc, time::Duration};
-use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
+use tokio::sync::{Mutex, Semaphore, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
@@ -56,6 +56,7 @@ struct Waiters {
     places: Semaphore,
     arrive: mpsc::Sender<Waiter>,
     arrivals: Mutex<mpsc::Receiver<Waiter>>,
+    has_any: watch::Sender<bool>,
 }
 
 impl Default for Waiters {
@@ -65,6 +66,7 @@ impl Default for Waiters {
             places: Semaphore::new(WAITERS),
             arrive,
             arrivals: Mutex::new(arrivals),
+            has_any: watch::Sender::new(false),
         }
     }
 }
@@ -188,6 +190,11 @@ impl Confirmations {
         answer.await.map_err(|_| store::Error::Overloaded)?
     }
 
+    pub(super) async fn someone_waits(&self) {
+        let mut has_any = self.waiters.has_any.subscribe();
+        let _ = has_any.wait_for(|has_any| *has_any).await;
+    }
+
     /// Never returns.
     pub(crate) async fn answer_waiters(&self) {
         let mut arrivals = self.waiters.arrivals.lock().await;
@@ -206,7 +213,9 @@ impl Confirmations {
             waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
             waiting.retain(|waiter| !waiter.reply.is_closed());
             changes.mark_unchanged();
+            self.waiters.has_any.send_replace(!waiting.is_empty());
             let leases_read = self.look_for(&mut waiting).await;
+            self.waiters.has_any.send_replace(!waiting.is_empty());
             if leases_read > SAMPLE {
                 sleep(REST_PER_THOUSAND.mul_f64(leases_read as f64 / 1000.0)).await;
             }

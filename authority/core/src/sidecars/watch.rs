@@ -2,6 +2,7 @@
 
 use super::Sidecars;
 use crate::model::{Client, Credential, Cursor, Entry, LeaseId, Watcher};
+use crate::replica::ConfigSnapshot;
 use crate::rules::horizon;
 use crate::secrets::keys::OpenKeys;
 use crate::store::{Change, LeaseUpdate};
@@ -9,12 +10,13 @@ use crate::{Result, internal};
 use countersign_proto::v1::{
     self as pb, watch_request::Message as Request, watch_response::Message as Response,
 };
-use countersign_shared::{ids::ProcessId, reason::Reason, seal, wire};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{ids::ProcessId, seal, wire};
 use futures_util::{FutureExt, Stream, StreamExt};
 use prost::Message;
 use std::{pin::pin, sync::Arc, time::Duration};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 /// Entries in one message.
 const BATCH: usize = 1024;
@@ -42,8 +44,11 @@ enum Presence {
     Left,
 }
 
+type Caller<'a> = (&'a Client, &'a Credential);
+
 struct Feed<'a> {
     sidecars: &'a Sidecars,
+    caller: Caller<'a>,
     watcher: Arc<Watcher>,
     outbox: &'a Outbox,
     granted: Duration,
@@ -86,6 +91,7 @@ impl Sidecars {
         let granted = max_staleness.min(self.config.max_verifier_staleness);
         let feed = Feed {
             sidecars: self,
+            caller: (caller, key),
             watcher: Arc::new(watcher),
             outbox,
             granted,
@@ -94,10 +100,12 @@ impl Sidecars {
             keys: None,
             acked: 0,
         };
+        // Its own token, so that streams share no lock when they poll it.
+        let stopping = self.stopping.child_token();
         tokio::select! {
             biased;
-            () = self.stopping.cancelled() => Err(Reason::Unavailable.because("the authority is stopping")),
-            () = self.key_withdrawn(caller, key) => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+            () = stopping.cancelled() => Err(Reason::Unavailable.because("the authority is stopping")),
+            refusal = self.key_withdrawn((caller, key)) => Err(refusal),
             outcome = feed.run(inbox) => outcome,
         }
     }
@@ -112,17 +120,20 @@ impl Sidecars {
         Ok(())
     }
 
-    async fn key_withdrawn(&self, caller: &Client, key: &Credential) {
-        let mut changes = self.replica.changes();
-        while self
-            .replica
-            .snapshot()
-            .clients
-            .holder(key, self.clock.now())
-            .is_some_and(|holder| holder.is(caller))
-        {
-            // An overlap runs out with no change to the store.
-            let _ = timeout(Duration::from_secs(1), changes.changed()).await;
+    /// For a stream that has nothing to send: an overlap runs out with no change to the store.
+    async fn key_withdrawn(&self, caller: Caller<'_>) -> Refusal {
+        loop {
+            if let Err(refusal) = self.require_key(caller, &self.replica.snapshot()) {
+                return refusal;
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    fn require_key(&self, (client, key): Caller, snapshot: &ConfigSnapshot) -> Result<()> {
+        match snapshot.clients.holder(key, self.clock.now()) {
+            Some(holder) if holder.is(client) => Ok(()),
+            _ => Err(Reason::Unauthorized.because("the API key is no longer valid")),
         }
     }
 }
@@ -130,13 +141,13 @@ impl Sidecars {
 impl Feed<'_> {
     async fn run(mut self, inbox: impl Stream<Item = Request> + Unpin) -> Result<()> {
         let mut inbox = inbox.fuse();
-        let mut changes = self.sidecars.replica.changes();
+        let mut news = self.sidecars.news.subscribe();
         self.examine_cursor().await?;
         self.catch_up().await?;
-        let mut heard = Instant::now();
+        let mut silence = pin!(sleep(SILENCE));
         loop {
             tokio::select! {
-                _ = changes.changed() => drop(self.catch_up().await?),
+                _ = news.changed() => drop(self.catch_up().await?),
                 message = inbox.next() => {
                     let Some(first) = message else { return Ok(()) };
                     // Whatever piled up during the last commit shares the next.
@@ -145,9 +156,9 @@ impl Feed<'_> {
                     if self.answer(messages).await? == Presence::Left {
                         return Ok(());
                     }
-                    heard = Instant::now();
+                    silence.as_mut().reset(Instant::now() + SILENCE);
                 }
-                () = sleep_until(heard + SILENCE) => {
+                () = &mut silence => {
                     return Err(Reason::Unavailable.because("the watcher has sent nothing for a minute"));
                 }
             }
@@ -271,6 +282,7 @@ impl Feed<'_> {
     /// Sends the keys if they have changed. Returns the head that they cover.
     async fn send_keys(&mut self) -> Result<Cursor> {
         let snapshot = self.sidecars.replica.snapshot();
+        self.sidecars.require_key(self.caller, &snapshot)?;
         let sent = self.keys.replace(snapshot.keys.clone());
         let watcher = &self.watcher;
         if sent.is_none_or(|sent| {

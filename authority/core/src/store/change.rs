@@ -59,16 +59,23 @@ pub struct RecordWrite {
     pub expires_at: Time,
     /// Conflicts unless the stored version is this one. Zero stands for no record.
     pub expects: Option<u64>,
+    /// Its key is random, so no other write can meet it.
+    pub is_new: bool,
 }
 
 impl RecordWrite {
     pub fn put(key: impl Into<String>, value: &impl serde::Serialize) -> Self {
         // Our records are plain structs with string keys, which always serialize.
+        Self::put_bytes(key, serde_json::to_vec(value).unwrap_or_default())
+    }
+
+    pub fn put_bytes(key: impl Into<String>, body: Vec<u8>) -> Self {
         Self {
             key: key.into(),
-            body: Some(serde_json::to_vec(value).unwrap_or_default()),
+            body: Some(body),
             expires_at: Time::MAX,
             expects: None,
+            is_new: false,
         }
     }
 
@@ -78,6 +85,7 @@ impl RecordWrite {
             body: None,
             expires_at: Time::MAX,
             expects: None,
+            is_new: false,
         }
     }
 }
@@ -117,7 +125,7 @@ impl Change {
                 || !self.ended_leases.is_empty())
     }
 
-    fn has_data(&self) -> bool {
+    pub(super) fn has_data(&self) -> bool {
         !self.records.is_empty() || !self.rows.is_empty()
     }
 

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::rules::horizon::Lifetimes;
 use countersign_shared::clock::Clock;
-use countersign_test_servers::{Postgres, Redis};
+use countersign_test_servers::{PgBouncer, Postgres, Redis};
 use std::sync::Arc;
 
 /// An empty store, and whatever must live as long as it does.
@@ -53,6 +53,18 @@ async fn postgres() -> Option<Subject> {
     })
 }
 
+async fn pgbouncer() -> Option<Subject> {
+    let server = Postgres::start().await?;
+    let pooler = PgBouncer::before(&server).await?;
+    let store = SqlStore::postgres(&pooler.url(), None, Clock::system(), None).await;
+    let store = Arc::new(store.unwrap());
+    Some(Subject {
+        store: store.clone(),
+        sessions: store,
+        _keep: Box::new((pooler, server)),
+    })
+}
+
 async fn redis() -> Option<Subject> {
     let server = Redis::start().await?;
     let Subject { store, _keep, .. } = sqlite().await?;
@@ -91,6 +103,9 @@ macro_rules! suite {
                 sessions::one_of_many_racing_logins_gets_into_a_guarded_group,
                 sessions::a_session_that_was_refreshed_is_not_discarded,
                 sessions::groups_list_their_members_in_pages,
+                sessions::groups_that_are_read_together_are_as_if_read_alone,
+                sessions::every_kind_of_group_is_guarded,
+                sessions::a_change_that_conflicts_holds_no_other_back,
                 sessions::ending_a_session_removes_it_and_logs_it,
                 sessions::expired_sessions_go_away
             );
@@ -108,4 +123,4 @@ macro_rules! suite {
     };
 }
 
-suite!(sqlite, postgres, redis);
+suite!(sqlite, postgres, pgbouncer, redis);

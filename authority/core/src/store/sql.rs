@@ -1,16 +1,23 @@
-//! The store on an SQL database: reads here, writes through one task that shares commits.
+//! The store on an SQL database: reads here, and writes through the [`writer`].
 
 mod audit;
 mod batch;
 mod cohorts;
 mod connection;
 mod database;
+mod direct;
 mod downtime;
+mod groups;
 mod guards;
+mod heads;
+mod lane;
 mod leases;
+mod locks;
 mod lookup;
 mod notices;
+mod overlap;
 mod pool;
+mod postgres;
 mod primary;
 mod rows;
 mod schema;
@@ -35,13 +42,14 @@ pub use url::parse as parse_database_url;
 pub use value::Value;
 
 use super::{Change, Head, LeaseUpdate, Record, Result, Retention, Store};
-use crate::model::{Entry, Event, Lease, StoredEvent, Watcher};
-use crate::store::{RowWrite, SharedRead};
+use crate::model::{Entry, Event, Lease, Watcher};
+use crate::store::{RowWrite, Run};
 use async_trait::async_trait;
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::revocation::{Mark, Target, Update};
 use database::{Database, Read};
 use secrecy::SecretString;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{collections::HashMap, ops::RangeInclusive, path::Path, sync::Arc};
 use tokio::sync::watch;
 use write::Write;
@@ -57,12 +65,15 @@ const CLOCK_ATTEMPTS: usize = 4;
 pub struct SqlStore {
     database: Arc<Database>,
     writer: Writer,
-    states: SharedRead<Result<state::State>>,
+    heads: heads::Heads,
+    /// The newest event that was found to have none before it still to commit.
+    settled_event: AtomicU64,
     /// Searches of the audit trail take turns, and so leave the other connections to logins.
     searching: tokio::sync::Mutex<()>,
     marks: Lookup,
     records: Lookup,
     sessions: Lookup,
+    small_groups: groups::SmallGroups,
 }
 
 impl SqlStore {
@@ -81,9 +92,17 @@ impl SqlStore {
     }
 
     async fn open(database: Database, masters: Masters<'_>) -> anyhow::Result<Self> {
+        if let Some(primary) = database.primary() {
+            primary.look_for_pooler().await?;
+        }
         let mut connection = database.connect().await?;
         schema::migrate(&mut connection, masters).await?;
         downtime::account_for(&database, &mut connection).await?;
+        // A migration or a restore may have left the numbering behind.
+        let state = database
+            .read_state(&mut connection, state::Purpose::WriteBeside)
+            .await?;
+        audit::skip_past(&mut connection, state.ledger.audited).await?;
         connection.close().await;
         let database = Arc::new(database);
         // One step down the index for each target, however many entries it has. With `=` in place
@@ -112,32 +131,20 @@ impl SqlStore {
                 "SELECT body, id FROM sessions WHERE id IN ({})",
                 1,
             ),
+            small_groups: groups::SmallGroups::start(&database),
             writer: Writer::start(database.clone()),
+            heads: heads::Heads::start(&database),
             database,
-            states: SharedRead::default(),
+            settled_event: AtomicU64::new(0),
             searching: Default::default(),
         })
     }
 
     async fn state(&self) -> Result<state::State> {
-        let database = &self.database;
-        if !database.is_postgres() {
-            return self.writer.state().await;
-        }
-        let read = || async {
-            let asked = database.clock.uptime();
-            let rows = database
-                .rows(&database.state_query(false), &[], Read::Urgent)
-                .await?;
-            database
-                .state(&rows, asked)
-                .map_err(|error| database.failure(&error))
-        };
-        // In an outage, nobody queues behind the one who is finding out whether it is over.
-        if database.outage().is_some() {
-            Box::pin(read()).await
+        if self.database.is_postgres() {
+            self.heads.read().await
         } else {
-            self.states.get(read).await
+            self.writer.state().await
         }
     }
 
@@ -299,21 +306,40 @@ impl Store for SqlStore {
     async fn newest_event(&self) -> Result<u64> {
         let stored = self
             .database
-            .read(audit::NEWEST, &[], |row| Ok(u64::try_from(row.int(0)?)?))
+            .read(audit::NEWEST, &[], audit::number)
             .await?
             .pop();
         // Second, since a sweep raises it as it deletes.
-        Ok(self.head().await?.ledger.audited.max(stored.unwrap_or(0)))
+        let newest = self.head().await?.ledger.audited.max(stored.unwrap_or(0));
+        if !self.database.is_postgres() || newest == self.settled_event.load(Relaxed) {
+            return Ok(newest);
+        }
+        let settled = audit::settled(&self.database, newest).await?;
+        self.settled_event.store(settled, Relaxed);
+        Ok(settled)
     }
 
     async fn events(
         &self,
-        after: u64,
+        sequences: RangeInclusive<u64>,
         with_routine: bool,
         runs: usize,
-    ) -> Result<Vec<StoredEvent>> {
+    ) -> Result<Vec<Run>> {
         let _turn = self.searching.lock().await;
-        audit::read(&self.database, after, with_routine, runs).await
+        audit::read(&self.database, sequences, with_routine, runs).await
+    }
+
+    async fn runs_ending_at(&self, ends: &[u64]) -> Result<Vec<Run>> {
+        let _turn = self.searching.lock().await;
+        audit::read_ending_at(&self.database, ends).await
+    }
+
+    async fn event_bytes_after(&self, after: u64, runs: usize) -> Result<u64> {
+        audit::bytes_after(&self.database, after, runs).await
+    }
+
+    async fn oldest_run(&self, is_routine: bool) -> Result<Option<u64>> {
+        audit::oldest_run(&self.database, is_routine).await
     }
 
     async fn events_before(&self, time: Time) -> Result<Option<u64>> {
@@ -386,7 +412,8 @@ impl Store for SqlStore {
     }
 
     fn write_failure(&self) -> Option<super::Error> {
-        self.writer.signals.failure.load().as_deref().cloned()
+        let failure = self.writer.signals.failure.load();
+        failure.as_ref().map(|failure| failure.error.clone())
     }
 
     fn ledger_changes(&self) -> watch::Receiver<()> {

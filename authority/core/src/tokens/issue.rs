@@ -70,7 +70,6 @@ impl Tokens {
     ) -> Result<TokenPair> {
         // The stamp first: a subject who is disabled after it was read gets an entry above it.
         let state = self.replica.issuing_state().await?;
-        self.bans.require_enabled(subject).await?;
         let secret = Zeroizing::new(ids::random());
         let mut session = Session {
             id: SessionId(uuid::Uuid::now_v7().into_bytes()),
@@ -80,6 +79,12 @@ impl Tokens {
             mac_key: state.snapshot.keys.macs.newest(),
             ..login::begin(login.clone(), profile, state.now)
         };
+        let (enabled, rivals) = tokio::join!(
+            self.bans.require_enabled(subject),
+            self.read_rivals(&session, profile)
+        );
+        enabled?;
+        let rivals = rivals?;
         let mut replaced = None;
         if let Some(prechecked) = login.prechecked {
             replaced = self.take_up(caller, prechecked, &mut session).await?;
@@ -92,8 +97,14 @@ impl Tokens {
         {
             require_to_fit(&pair.access_token, most)?;
         }
-        self.make_room(&session, profile, login.replace_existing, &mut change)
-            .await?;
+        self.make_room(
+            &session,
+            rivals,
+            profile,
+            login.replace_existing,
+            &mut change,
+        )
+        .await?;
 
         let kind = if login.prechecked.is_some() {
             EventKind::Login

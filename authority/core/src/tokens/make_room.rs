@@ -4,7 +4,7 @@ use super::Tokens;
 use crate::Result;
 use crate::audit::caller::event;
 use crate::config::{MOST_SESSIONS, Profile};
-use crate::model::{EventKind, Session};
+use crate::model::{EventKind, Group, Session};
 use crate::rules::admission;
 use crate::sessions::is_cut_off;
 use crate::store::{self, Change, SessionWrite};
@@ -13,19 +13,28 @@ use std::collections::BTreeMap;
 /// The most members of a group that one attempt reads.
 const GROUP_PAGE: usize = 2 * MOST_SESSIONS;
 
+/// The groups that bear on a new session, each with a page of its members.
+type Rivals = Vec<(Group, Vec<Session>)>;
+
 impl Tokens {
+    pub(super) async fn read_rivals(&self, new: &Session, profile: &Profile) -> Result<Rivals> {
+        let groups = admission::groups(new, profile);
+        let pages = self.sessions.groups(&groups, GROUP_PAGE).await?;
+        Ok(groups.into_iter().zip(pages).collect())
+    }
+
     /// Adds to `change` the sessions that must go, and the facts that the decision rests on.
     pub(super) async fn make_room(
         &self,
         new: &Session,
+        rivals: Rivals,
         profile: &Profile,
         replace_existing: bool,
         change: &mut Change,
     ) -> Result<()> {
         let mut members = BTreeMap::new();
         let mut is_whole = true;
-        for group in admission::groups(new, profile) {
-            let page = self.sessions.group(&group, None, GROUP_PAGE).await?;
+        for (group, page) in rivals {
             is_whole &= page.len() < GROUP_PAGE;
             change
                 .groups

@@ -95,6 +95,7 @@ impl Tokens {
                 body: Some(payload),
                 expires_at,
                 expects: None,
+                is_new: true,
             });
         }
 

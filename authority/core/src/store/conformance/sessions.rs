@@ -256,3 +256,64 @@ pub async fn a_session_that_was_refreshed_is_not_discarded(Subject { sessions, .
         .unwrap();
     assert_eq!(sessions.session(read.id).await.unwrap(), None);
 }
+
+pub async fn groups_that_are_read_together_are_as_if_read_alone(
+    Subject { sessions, .. }: &Subject,
+) {
+    let mut all: Vec<_> = (10..50).map(|n| session(n, "many", "shared")).collect();
+    all.extend([session(3, "ann", "shared"), session(2, "ann", "")]);
+    all.push(Session {
+        exclusive: true,
+        ..session(1, "ann", "own")
+    });
+    let inserts = all.iter().cloned().map(SessionWrite::Insert);
+    sessions.apply(writing(inserts)).await.unwrap();
+
+    let absent = Session {
+        exclusive: true,
+        ..session(9, "nobody", "nowhere")
+    };
+    let asking = all[39..].iter().chain([&absent]).map(async |member| {
+        let groups = member.groups();
+        let together = sessions.groups(&groups, 100).await.unwrap();
+        for (group, page) in groups.iter().zip(together) {
+            assert_eq!(page, sessions.group(group, None, 100).await.unwrap());
+            assert_eq!(page.contains(member), *member != absent);
+        }
+    });
+    join_all(asking).await;
+}
+
+pub async fn every_kind_of_group_is_guarded(Subject { sessions, .. }: &Subject) {
+    let first = Session {
+        exclusive: true,
+        ..session(1, "ann", "own")
+    };
+    let insert = |session| writing([SessionWrite::Insert(session)]);
+    sessions.apply(insert(first.clone())).await.unwrap();
+    for (group, n) in first.groups().into_iter().zip(2..) {
+        let knowing = |known| Change {
+            groups: vec![(group.clone(), known)],
+            ..insert(session(n, "bob", ""))
+        };
+        let unaware = sessions.apply(knowing(Vec::new())).await;
+        assert!(matches!(unaware, Err(Error::Conflict)), "{group:?}");
+        sessions.apply(knowing(vec![first.id])).await.unwrap();
+    }
+}
+
+pub async fn a_change_that_conflicts_holds_no_other_back(Subject { sessions, .. }: &Subject) {
+    let change = |n| match n % 3 {
+        0 => writing([SessionWrite::Update(session(n, "gone", ""))]),
+        _ => writing([SessionWrite::Insert(session(n, "new", ""))]),
+    };
+    let outcomes = join_all((0..30).map(|n| sessions.apply(change(n)))).await;
+    for (outcome, n) in outcomes.into_iter().zip(0..) {
+        let is_stored = sessions
+            .session(SessionId([n; 16]))
+            .await
+            .unwrap()
+            .is_some();
+        assert_eq!((outcome.is_ok(), is_stored), (n % 3 != 0, n % 3 != 0));
+    }
+}

@@ -3,6 +3,8 @@
 use super::cohorts::{Cohorts, When};
 use super::connection::Connection;
 use super::database::Database;
+use super::locks::Locks;
+use super::state::Purpose;
 use super::value::Value;
 use super::write::{Write, Written};
 use super::{audit, guards::Found, leases, rows, state, tables};
@@ -63,14 +65,26 @@ struct Batch<'a> {
     events: Vec<&'a Event>,
 }
 
+/// Returns `None`, with nothing written, if the clock has stepped and `locks` do not cover that.
+/// `uptime` is the one that they were chosen at.
 pub async fn apply(
     connection: &mut Connection,
     database: &Database,
     cohorts: &mut Cohorts,
     writes: &[Write],
-) -> anyhow::Result<Applied> {
-    let state = database.lock_state(connection).await?;
+    (locks, uptime): (&Locks, i64),
+) -> anyhow::Result<Option<Applied>> {
+    locks.take(connection).await?;
+    let purpose = if locks.ledger {
+        Purpose::Write
+    } else {
+        Purpose::WriteBeside
+    };
+    let state = database.read_state(connection, purpose).await?;
     let (clocks, step) = database.judge_clocks(&state);
+    if step.is_some() && !locks.has_clock() {
+        return Ok(None);
+    }
     let before = &*state.ledger;
     let now = state.reading.store_time();
     let changes = writes.iter().filter_map(|write| {
@@ -111,10 +125,13 @@ pub async fn apply(
     }
     let when = When {
         lease_time: batch.lease_time(),
-        uptime: state.reading.answered,
+        uptime,
     };
     let has_new_acks = leases::update(connection, cohorts, &lease_updates, when).await?;
     let leases_changed = has_new_acks || !batch.ended_leases.is_empty();
+    if batch.ledger.audited != before.audited {
+        audit::skip_past(connection, batch.ledger.audited).await?;
+    }
     batch.flush(connection).await?;
     // Sweeps come last, so that nothing above was judged by a row that has since gone.
     for (write, outcome) in writes.iter().zip(&mut outcomes) {
@@ -136,16 +153,17 @@ pub async fn apply(
     }
     let ledger_changed = batch.ledger != *before;
     if ledger_changed {
+        anyhow::ensure!(locks.ledger, "the ledger would change without its lock");
         state::write(connection, &batch.ledger).await?;
     }
     let reconfigured = batch.ledger.config_version != before.config_version;
-    Ok(Applied {
+    Ok(Some(Applied {
         outcomes,
         ledger: batch.ledger,
         ledger_changed,
         leases_changed,
         reconfigured,
-    })
+    }))
 }
 
 impl<'a> Batch<'a> {
@@ -154,10 +172,7 @@ impl<'a> Batch<'a> {
     }
 
     fn written(&self) -> Written {
-        Written {
-            revision: self.ledger.head.revision,
-            has_more_to_sweep: false,
-        }
+        Written::at(self.ledger.head.revision)
     }
 
     fn holds(&self, change: &Change) -> bool {
@@ -272,10 +287,7 @@ impl<'a> Batch<'a> {
     async fn flush(&mut self, connection: &mut Connection) -> anyhow::Result<()> {
         let replace = "ON CONFLICT (id) DO UPDATE SET version = excluded.version, expires_at = excluded.expires_at, \
             body = excluded.body";
-        if !self.events.is_empty() {
-            let last = audit::newest(connection, self.ledger.audited).await?;
-            audit::insert(connection, &self.events, last, self.now).await?;
-        }
+        audit::insert(connection, &self.events, self.ledger.audited, self.now).await?;
         if !self.entries.is_empty() {
             connection
                 .write(
@@ -354,12 +366,18 @@ impl<'a> Batch<'a> {
                 .len();
         }
         is_cut_short |= handled >= SWEEP_ROWS;
+        // Another transaction may be giving a record a new life.
+        let unless_in_use = if connection.is_postgres() {
+            "FOR UPDATE SKIP LOCKED"
+        } else {
+            ""
+        };
         for (table, id, column, cutoff) in [
             ("log", "revision", "keep_until", expired),
             ("records", "id", "expires_at", self.now),
         ] {
             let due = format!(
-                "SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS}"
+                "SELECT {id} FROM {table} WHERE {column} <= ? ORDER BY {column} LIMIT {SWEEP_ROWS} {unless_in_use}"
             );
             let sql = format!("DELETE FROM {table} WHERE {id} IN ({due}) RETURNING 1");
             is_cut_short |= connection.query(&sql, &[cutoff.into()]).await?.len() == SWEEP_ROWS;

@@ -1,37 +1,24 @@
 //! One connection to either database. Statements are written once, with `?` for each value.
 
+use super::postgres::{Argument, Postgres};
 use super::{sqlite::Sqlite, value::Value};
 use anyhow::{Context, bail};
-use sqlx::{AssertSqlSafe, Connection as _, PgConnection, Row as _, postgres::PgRow};
 
 /// The most rows in one statement.
 const CHUNK: usize = 256;
 
-/// A replica that freezes or is cut off while it holds the lock loses it after the first timeout. A
-/// server that would acknowledge a commit before it is on disk is overruled.
-const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
-    SET LOCAL idle_in_transaction_session_timeout = '3s'; SET LOCAL lock_timeout = '5s'; \
-    SET LOCAL statement_timeout = 0; \
-    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
-
-pub enum Row {
-    Sqlite(Vec<Value>),
-    Postgres(PgRow),
-}
+pub struct Row(pub Vec<Value>);
 
 pub enum Connection {
     Sqlite(Sqlite),
-    Postgres(PgConnection),
+    Postgres(Postgres),
 }
 
 impl Row {
     pub fn int(&self, column: usize) -> anyhow::Result<i64> {
-        match self {
-            Self::Postgres(row) => Ok(row.try_get(column)?),
-            Self::Sqlite(row) => match row.get(column) {
-                Some(Value::Int(number)) => Ok(*number),
-                _ => bail!("column {column} is not an integer"),
-            },
+        match self.0.get(column) {
+            Some(Value::Int(number)) => Ok(*number),
+            _ => bail!("column {column} is not an integer"),
         }
     }
 
@@ -46,12 +33,9 @@ impl Row {
     }
 
     pub fn optional_bytes(&self, column: usize) -> anyhow::Result<Option<&[u8]>> {
-        match self {
-            Self::Postgres(row) => Ok(row.try_get(column)?),
-            Self::Sqlite(row) => match row.get(column) {
-                Some(Value::Bytes(bytes)) => Ok(bytes.as_deref()),
-                _ => bail!("column {column} is not bytes"),
-            },
+        match self.0.get(column) {
+            Some(Value::Bytes(bytes)) => Ok(bytes.as_deref()),
+            _ => bail!("column {column} is not bytes"),
         }
     }
 }
@@ -116,30 +100,14 @@ impl Connection {
                 statements
                     .into_iter()
                     .for_each(|(sql, values)| connection.queue(sql, values.into()));
-                return Ok(connection
-                    .run()
-                    .await?
-                    .into_iter()
-                    .map(Row::Sqlite)
-                    .collect());
+                return Ok(connection.run().await?.into_iter().map(Row).collect());
             }
         };
         let mut rows = Vec::new();
         for (sql, values) in statements {
-            let query = values.iter().fold(
-                sqlx::query(AssertSqlSafe(numbered(&sql))),
-                |query, value| match value {
-                    Value::Int(number) => query.bind(*number),
-                    Value::Bytes(bytes) => query.bind(bytes.as_deref()),
-                },
-            );
-            rows.extend(
-                query
-                    .fetch_all(&mut *connection)
-                    .await?
-                    .into_iter()
-                    .map(Row::Postgres),
-            );
+            let arguments: Vec<_> = values.iter().map(Argument::One).collect();
+            let found = connection.run(&sql, &arguments).await?;
+            rows.extend(found.into_iter().map(Row));
         }
         Ok(rows)
     }
@@ -148,29 +116,38 @@ impl Connection {
     pub async fn script(&mut self, sql: &'static str) -> anyhow::Result<()> {
         match self {
             Self::Sqlite(connection) => connection.script(sql).await,
-            Self::Postgres(connection) => {
-                Ok(sqlx::raw_sql(sql).execute(connection).await.map(drop)?)
-            }
+            Self::Postgres(connection) => connection.script(sql).await,
         }
     }
 
     pub async fn begin(&mut self) -> anyhow::Result<()> {
-        let Self::Sqlite(connection) = self else {
-            return self.script(BEGIN_POSTGRES).await;
-        };
-        connection.queue("BEGIN IMMEDIATE".into(), Vec::new());
+        match self {
+            Self::Sqlite(connection) => connection.queue("BEGIN IMMEDIATE".into(), Vec::new()),
+            Self::Postgres(connection) => connection.begin().await?,
+        }
         Ok(())
     }
 
     pub async fn commit(&mut self) -> anyhow::Result<()> {
-        self.query("COMMIT", &[]).await.map(drop)
+        self.end("COMMIT").await
+    }
+
+    pub async fn roll_back(&mut self) -> anyhow::Result<()> {
+        self.end("ROLLBACK").await
+    }
+
+    async fn end(&mut self, how: &'static str) -> anyhow::Result<()> {
+        match self {
+            Self::Sqlite(_) => self.query(how, &[]).await.map(drop),
+            Self::Postgres(connection) => connection.end(how).await,
+        }
     }
 
     pub async fn close(self) {
         let closing = async {
             match self {
                 Self::Sqlite(connection) => connection.close().await,
-                Self::Postgres(connection) => drop(connection.close().await),
+                Self::Postgres(connection) => connection.close().await,
             }
         };
         let _ = tokio::time::timeout(std::time::Duration::from_secs(5), closing).await;
@@ -184,15 +161,4 @@ fn listing(sql: &str, width: usize, count: usize) -> String {
         "?".into()
     };
     sql.replacen("{}", &vec![tuple.as_str(); count].join(","), 1)
-}
-
-/// `?` becomes `$1`, `$2` and so on.
-fn numbered(sql: &str) -> String {
-    use std::fmt::Write;
-    let mut parts = sql.split('?');
-    let mut text = parts.next().unwrap_or_default().to_owned();
-    for (part, number) in parts.zip(1..) {
-        let _ = write!(text, "${number}{part}");
-    }
-    text
 }

@@ -1,7 +1,9 @@
 //! A database: how it is reached and read, and whether it is up.
 
 use super::connection::{Connection, Row};
+use super::overlap::{Distance, MOST_AT_ONCE};
 use super::pool::{Pool, PooledConnection};
+use super::postgres::Argument;
 use super::primary::{self, Primary};
 use super::sqlite::Sqlite;
 use super::value::Value;
@@ -16,13 +18,11 @@ use std::fs::{File, OpenOptions};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::{sync::Semaphore, time::timeout};
 
 /// How often every host is asked whether it is the primary.
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
-/// Ends a read that has been given up on, which would otherwise keep its place on the server.
-const READER_SETTINGS: &str = "SET statement_timeout = '5s'";
 /// How long a read waits for a connection that other reads are using.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -53,6 +53,7 @@ pub struct Database {
     pub clock_watch: Mutex<ClockWatch>,
     /// Random. It names this process's advisory lock.
     pub replica_id: i64,
+    pub distance: Distance,
     idle: Pool,
     readers: Semaphore,
     urgent_readers: Semaphore,
@@ -94,7 +95,7 @@ impl Database {
     ) -> anyhow::Result<Self> {
         Ok(Self::new(
             Place::Postgres(Primary::new(super::url::parse(url, password)?)),
-            6,
+            2 * MOST_AT_ONCE,
             clock,
         ))
     }
@@ -105,9 +106,10 @@ impl Database {
             clock,
             clock_watch: Mutex::default(),
             replica_id: fastrand::i64(1..),
+            distance: Distance::default(),
             idle: Pool::default(),
             readers: Semaphore::new(readers),
-            urgent_readers: Semaphore::new(2),
+            urgent_readers: Semaphore::new(MOST_AT_ONCE),
             outage: Mutex::default(),
             probe: Semaphore::new(1),
             complaints: Throttle::default(),
@@ -217,6 +219,65 @@ impl Database {
             .outage()
             .map(|outage| self.probe.try_acquire().map_err(|_| outage))
             .transpose()?;
+        let (rows, connection) = self.read_on_any(sql, values, kind).await?;
+        self.idle.put_back(connection);
+        Ok(rows)
+    }
+
+    /// Runs a statement of PostgreSQL's that commits by itself. It is sent only once.
+    pub async fn commit_statement(
+        &self,
+        sql: &str,
+        arguments: &[Argument<'_>],
+    ) -> Result<Vec<Row>> {
+        let _place = timeout(QUEUE_TIMEOUT, self.readers.acquire())
+            .await
+            .map_err(|_| Error::Overloaded)?;
+        if let Some(outage) = self.outage() {
+            return Err(outage);
+        }
+        let mut pooled = match self.idle.take_proven(self.generation()) {
+            Some(proven) => proven,
+            None => self.read_on_any("SELECT 1", &[], Read::Plain).await?.1,
+        };
+        let running = async {
+            match &mut pooled.connection {
+                Connection::Postgres(connection) => connection.run(sql, arguments).await,
+                Connection::Sqlite(_) => Err(anyhow!("SQLite has no such statement")),
+            }
+        };
+        let rows = self.while_primary(pooled.generation, running).await;
+        let rows = rows.map_err(|error| self.failure(&error))?;
+        self.idle.put_back(pooled);
+        Ok(rows.into_iter().map(Row).collect())
+    }
+
+    /// Gives a transaction its time, on a connection of this generation.
+    pub async fn while_primary<T>(
+        &self,
+        generation: u64,
+        transaction: impl Future<Output = anyhow::Result<T>>,
+    ) -> anyhow::Result<T> {
+        let moved = async {
+            match self.primary() {
+                Some(primary) => primary.moved_since(generation).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            // A primary that has been replaced may never answer, and what it commits is lost.
+            () = moved => Err(anyhow!("the primary has moved")),
+            outcome = timeout(self.patience() * 2, transaction) => outcome.context("no answer in time")?,
+        }
+    }
+
+    async fn read_on_any(
+        &self,
+        sql: &str,
+        values: &[Value],
+        kind: Read,
+    ) -> Result<(Vec<Row>, PooledConnection)> {
         let on_kept = |kept| self.read_on(kept, sql, values, kind);
         let on_new = || async {
             self.read_on(self.connect_reader().await?, sql, values, kind)
@@ -227,10 +288,9 @@ impl Database {
             .kept_or_new(self.generation(), on_kept, on_new)
             .await
         {
-            Ok((rows, connection)) => {
-                self.idle.put_back(connection);
+            Ok(read) => {
                 *lock(&self.outage) = None;
-                Ok(rows)
+                Ok(read)
             }
             Err(ReadFailure::Alone(error)) => Err(self.failure(&error)),
             Err(ReadFailure::Unreachable(error)) => Err(self.begin_outage(&error)),
@@ -240,8 +300,8 @@ impl Database {
     async fn connect_reader(&self) -> std::result::Result<PooledConnection, ReadFailure> {
         let connecting = async {
             let mut new = self.connect_pooled().await?;
-            if self.is_postgres() {
-                timeout(self.patience(), new.connection.script(READER_SETTINGS))
+            if let Connection::Postgres(connection) = &mut new.connection {
+                timeout(self.patience(), connection.set_up_for_statements())
                     .await
                     .context("no answer in time")??;
             }
@@ -279,9 +339,13 @@ impl Database {
                 Read::Plain | Read::Urgent => pooled.connection.query(&sql, values).await,
             }
         };
+        let started = Instant::now();
         let rows = timeout(self.patience(), read)
             .await
             .unwrap_or_else(|_| Err(anyhow!("no answer in time")));
+        if self.is_postgres() {
+            self.distance.observe(started.elapsed());
+        }
         Ok((rows.map_err(ReadFailure::Alone)?, pooled))
     }
 

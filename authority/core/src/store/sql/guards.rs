@@ -25,10 +25,13 @@ impl<'a> Found<'a> {
             .flat_map(|change| &change.sessions)
             .filter_map(SessionWrite::expects);
         let ids: Vec<Value> = expected.map(|(id, _)| id.into()).collect();
-        for row in connection
-            .query_many("SELECT id, version FROM sessions WHERE id IN ({})", 1, &ids)
-            .await?
-        {
+        let lock = if connection.is_postgres() {
+            " FOR UPDATE"
+        } else {
+            ""
+        };
+        let sql = format!("SELECT id, version FROM sessions WHERE id IN ({{}}){lock}");
+        for row in connection.query_many(&sql, 1, &ids).await? {
             found.sessions.insert(
                 SessionId(row.bytes(0)?.try_into()?),
                 row.int(1)?.try_into()?,

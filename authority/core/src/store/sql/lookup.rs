@@ -16,6 +16,7 @@ const BATCH: usize = 256;
 const FEW: usize = 8;
 
 type Question = (Vec<Vec<u8>>, oneshot::Sender<Result<Vec<Arc<Row>>>>);
+type Found = HashMap<Vec<u8>, Vec<Arc<Row>>>;
 
 pub struct Lookup(Arc<Statement>, mpsc::Sender<Question>);
 
@@ -27,7 +28,7 @@ struct Statement {
 }
 
 impl Lookup {
-    /// `sql` has `{}` for the list of keys, and finds at most one row for each.
+    /// `sql` has `{}` for the list of keys, and finds a few rows at most for each.
     pub(super) fn start(database: &Arc<Database>, sql: impl Into<String>, key: usize) -> Self {
         let statement = Arc::new(Statement {
             database: database.clone(),
@@ -35,7 +36,7 @@ impl Lookup {
             key,
         });
         let (queue, questions) = mpsc::channel(WAITING);
-        tokio::spawn(statement.clone().answer(questions));
+        tokio::spawn(statement.clone().answer_all(questions));
         Self(statement, queue)
     }
 
@@ -52,10 +53,8 @@ impl Lookup {
         let rows = observed(statement.database.name(), "read", async {
             // In an outage, nobody queues behind the one who is finding out whether it is over.
             if keys.len() > FEW || statement.database.outage().is_some() {
-                return Ok(Box::pin(statement.read(keys.iter()))
-                    .await?
-                    .into_values()
-                    .collect());
+                let found = Box::pin(statement.read(keys.iter())).await?;
+                return Ok(found.into_values().flatten().collect());
             }
             let (reply, rows) = oneshot::channel();
             queue
@@ -72,38 +71,40 @@ impl Lookup {
 }
 
 impl Statement {
-    async fn answer(self: Arc<Self>, mut questions: mpsc::Receiver<Question>) {
-        while let Some(first) = questions.recv().await {
-            // Lets the calls that are ready to run ask too.
-            tokio::task::yield_now().await;
-            let waiting = std::iter::from_fn(|| questions.try_recv().ok())
-                .filter(|(_, reply)| !reply.is_closed());
-            let batch: Vec<_> = [first].into_iter().chain(waiting).take(BATCH).collect();
-            let found = self.read(batch.iter().flat_map(|(keys, _)| keys)).await;
-            for (keys, reply) in batch {
-                let own = |found: &HashMap<_, Arc<Row>>| {
-                    keys.iter()
-                        .filter_map(|key| found.get(key).cloned())
-                        .collect()
-                };
-                let _ = reply.send(found.as_ref().map(own).map_err(Error::clone));
-            }
+    async fn answer_all(self: Arc<Self>, questions: mpsc::Receiver<Question>) {
+        let distance = &self.database.distance;
+        distance
+            .work_through(questions, BATCH, |batch| self.answer(batch))
+            .await;
+    }
+
+    async fn answer(&self, mut batch: Vec<Question>) {
+        batch.retain(|(_, reply)| !reply.is_closed());
+        if batch.is_empty() {
+            return;
+        }
+        let found = self.read(batch.iter().flat_map(|(keys, _)| keys)).await;
+        for (keys, reply) in batch {
+            let own = |found: &Found| {
+                let rows = keys.iter().filter_map(|key| found.get(key));
+                rows.flatten().cloned().collect()
+            };
+            let _ = reply.send(found.as_ref().map(own).map_err(Error::clone));
         }
     }
 
-    async fn read(
-        &self,
-        keys: impl Iterator<Item = &Vec<u8>>,
-    ) -> Result<HashMap<Vec<u8>, Arc<Row>>> {
-        let keys: Vec<Value> = keys.map(|key| key.clone().into()).collect();
-        let keyed = |row: Row| Ok((row.bytes(self.key)?.to_vec(), Arc::new(row)));
-        let rows = self
-            .database
-            .fetch(&self.sql, &keys, Read::List)
-            .await?
-            .into_iter()
-            .map(keyed);
-        rows.collect::<anyhow::Result<_>>()
-            .map_err(|error| self.database.failure(&error))
+    async fn read(&self, keys: impl Iterator<Item = &Vec<u8>>) -> Result<Found> {
+        let mut keys: Vec<_> = keys.collect();
+        keys.sort_unstable();
+        keys.dedup();
+        let keys: Vec<Value> = keys.into_iter().map(|key| key.clone().into()).collect();
+        let mut found = Found::new();
+        for row in self.database.fetch(&self.sql, &keys, Read::List).await? {
+            let key = row
+                .bytes(self.key)
+                .map_err(|error| self.database.failure(&error))?;
+            found.entry(key.into()).or_default().push(Arc::new(row));
+        }
+        Ok(found)
     }
 }

@@ -10,6 +10,9 @@ use tokio::time::{sleep, timeout};
 /// After this much silence the connection may be half open, and is replaced.
 const SILENCE: Duration = Duration::from_secs(30);
 
+/// A pooler passes no notice on, so behind one everybody is woken this often.
+const POOLED_POLL: Duration = Duration::from_millis(50);
+
 /// Other replicas hear of it when the transaction commits.
 pub async fn send(connection: &mut Connection, ledger: bool, leases: bool) -> anyhow::Result<()> {
     match (ledger, leases) {
@@ -26,7 +29,7 @@ pub async fn send(connection: &mut Connection, ledger: bool, leases: bool) -> an
 
 /// Never returns.
 pub async fn listen(primary: &Primary, signals: &Signals) {
-    loop {
+    while !primary.pooler.is_present() {
         let generation = primary.generation();
         tokio::select! {
             () = primary.moved_since(generation) => {}
@@ -35,6 +38,11 @@ pub async fn listen(primary: &Primary, signals: &Signals) {
                 sleep(Duration::from_secs(1)).await;
             }
         }
+    }
+    loop {
+        sleep(POOLED_POLL).await;
+        signals.ledger.send_replace(());
+        signals.leases.send_replace(());
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 /// Well below the time after which firewalls forget a connection.
-const LONGEST_IDLE: Duration = Duration::from_secs(10);
+pub const LONGEST_IDLE: Duration = Duration::from_secs(10);
 /// Each connection lives for between half of this and all of it, so that they do not all end
 /// together.
 const LONGEST_LIFE: Duration = Duration::from_secs(600);
@@ -79,6 +79,13 @@ impl Pool {
         {
             tokio::spawn(retired.connection.close());
         }
+    }
+
+    /// A connection that answered a moment ago, for a step that is not safe to repeat.
+    pub fn take_proven(&self, generation: u64) -> Option<PooledConnection> {
+        self.retire(generation);
+        self.idle()
+            .pop_if(|kept| kept.life.last_used.elapsed() < SILENCE)
     }
 
     pub fn clear(&self) {
@@ -171,6 +178,7 @@ mod tests {
         let pool = Pool::default();
         for _ in 0..2 {
             let connection = PgConnection::connect(&server.url()).await.unwrap();
+            let connection = super::super::postgres::Postgres::new(connection, Default::default());
             pool.put_back(PooledConnection::new(Connection::Postgres(connection), 1));
         }
         let step = pool.kept_or_new(

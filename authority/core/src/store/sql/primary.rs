@@ -9,6 +9,7 @@
 //! Whenever the primary changes, the generation rises. No connection of an earlier generation is
 //! used again.
 
+use super::postgres::{Pooler, Postgres, has_code};
 use super::url::Hosts;
 use anyhow::{Context, anyhow, bail, ensure};
 use countersign_shared::logging;
@@ -50,12 +51,18 @@ struct Current {
 pub struct Primary {
     hosts: Hosts,
     current: watch::Sender<Current>,
+    pub pooler: Pooler,
 }
 
 impl Primary {
     pub fn new(hosts: Hosts) -> Self {
+        let pooler = Pooler::default();
+        if hosts.has_pooler {
+            pooler.note();
+        }
         Self {
             hosts,
+            pooler,
             current: watch::Sender::default(),
         }
     }
@@ -91,7 +98,7 @@ impl Primary {
     }
 
     /// A connection to the primary, and its generation.
-    pub async fn connect(&self) -> anyhow::Result<(PgConnection, u64)> {
+    pub async fn connect(&self) -> anyhow::Result<(Postgres, u64)> {
         if self.generation() == 0 && self.hosts.each.len() > 1 {
             self.survey().await?;
         }
@@ -108,12 +115,27 @@ impl Primary {
         let mut failures = Vec::new();
         while let Some(outcome) = attempts.next().await {
             match outcome {
-                Ok(connected) => return Ok(connected),
+                Ok((connection, generation)) => {
+                    return Ok((Postgres::new(connection, self.pooler.clone()), generation));
+                }
                 Err(error) => failures.push(error),
             }
             known_failed.cancel();
         }
         Err(no_primary(failures))
+    }
+
+    /// Call it before any statement is prepared.
+    pub async fn look_for_pooler(&self) -> anyhow::Result<()> {
+        if self.pooler.is_present() {
+            return Ok(());
+        }
+        let (first, _) = self.connect().await?;
+        let (second, _) = self.connect().await?;
+        let looking = self.pooler.look_for([first, second]);
+        timeout(self.hosts.connect_timeout, looking)
+            .await
+            .context("no answer in time")?
     }
 
     /// Asks every host anew, to find a promotion that the open connections cannot show.
@@ -245,14 +267,6 @@ pub fn is_full(error: &anyhow::Error) -> bool {
     error
         .downcast_ref()
         .is_some_and(|error| has_code(error, "53300"))
-}
-
-/// Whether the server answered with this SQLSTATE.
-pub fn has_code(error: &sqlx::Error, code: &str) -> bool {
-    error
-        .as_database_error()
-        .and_then(|error| error.code())
-        .is_some_and(|given| given == code)
 }
 
 fn no_primary(mut failures: Vec<anyhow::Error>) -> anyhow::Error {

@@ -2,7 +2,7 @@
 
 mod move_accounts;
 
-use super::{connection::Connection, primary::has_code, rows, value::Value};
+use super::{connection::Connection, postgres::has_code, rows, value::Value};
 use crate::{model::Keyring, rules::ledger::Ledger};
 use anyhow::{Context, ensure};
 use std::time::Duration;
@@ -30,11 +30,16 @@ const MIGRATIONS: &[[&str; 2]] = &[
         include_str!("../../../migrations/sqlite/0005.sql"),
         include_str!("../../../migrations/postgres/0005.sql"),
     ],
+    [
+        include_str!("../../../migrations/sqlite/0006.sql"),
+        include_str!("../../../migrations/postgres/0006.sql"),
+    ],
 ];
 
 /// The version that this program writes. A migration that older programs must not run beside raises
 /// the column `state.oldest_writer` to its own number; so does any change that adds a field to what
-/// is stored.
+/// is stored. A commit that is under way does not see that, so the migration must also lock the
+/// tables whose meaning it changes.
 pub const VERSION: i64 = MIGRATIONS.len() as i64;
 
 /// How long a migration waits for other replicas and for backups.
@@ -60,7 +65,7 @@ pub async fn migrate(connection: &mut Connection, masters: Masters<'_>) -> anyho
     loop {
         match attempt(connection, masters).await {
             Err(error) if is_locked(&error) && Instant::now() < deadline => {
-                connection.script("ROLLBACK").await?
+                connection.roll_back().await?
             }
             outcome => return outcome,
         }
@@ -166,6 +171,7 @@ mod tests {
             .unwrap();
         let versions = "CREATE TABLE countersign_schema (version BIGINT PRIMARY KEY); INSERT INTO countersign_schema VALUES (1)";
         old.script(versions).await.unwrap();
+        old.begin().await.unwrap();
         old.query(
             "INSERT INTO state VALUES (1, ?)",
             &[ledger.to_string().as_str().into()],
@@ -178,6 +184,7 @@ mod tests {
         )
         .await
         .unwrap();
+        old.commit().await.unwrap();
         old.close().await;
 
         let store = SqlStore::open(database, None).await.unwrap();
@@ -193,7 +200,8 @@ mod tests {
             })
             .await
             .unwrap();
-        assert_eq!(store.events(0, true, 1).await.unwrap()[0].sequence, 1);
+        let runs = store.events(1..=u64::MAX, true, 2).await.unwrap();
+        assert_eq!(runs.concat().len(), 1);
     }
 
     #[tokio::test]

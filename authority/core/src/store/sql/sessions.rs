@@ -29,6 +29,19 @@ impl SessionStore for SqlStore {
         self.database.read(&sql, &values, rows::session).await
     }
 
+    async fn groups(&self, groups: &[Group], limit: usize) -> Result<Vec<Vec<Session>>> {
+        let mut pages = Vec::new();
+        for (group, small) in groups.iter().zip(self.small_groups.read(groups).await?) {
+            let mut page = match small {
+                Some(members) => members,
+                None => self.group(group, None, limit).await?,
+            };
+            page.truncate(limit);
+            pages.push(page);
+        }
+        Ok(pages)
+    }
+
     async fn apply(&self, mut change: Change) -> Result<u64> {
         // A row that is deleted in the entry's own transaction cannot turn up again.
         for write in &change.sessions {

@@ -3,6 +3,7 @@
 use crate::rules::ledger::Ledger;
 use crate::store::Error;
 use arc_swap::ArcSwapOption;
+use std::{sync::Arc, time::Instant};
 use tokio::sync::watch;
 
 #[derive(Default)]
@@ -13,5 +14,20 @@ pub struct Signals {
     /// fate is unknown.
     pub committed: ArcSwapOption<Ledger>,
     /// Why writing last failed, until something has been written.
-    pub failure: ArcSwapOption<Error>,
+    pub failure: ArcSwapOption<Failure>,
+}
+
+pub struct Failure {
+    pub error: Error,
+    pub at: Instant,
+}
+
+impl Signals {
+    pub fn fail(&self, error: &Error) {
+        let failure = Failure {
+            error: error.clone(),
+            at: Instant::now(),
+        };
+        self.failure.store(Some(Arc::new(failure)));
+    }
 }

@@ -19,6 +19,17 @@ pub struct State {
     pub reading: Reading,
 }
 
+/// What the row is read for.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// To act on it, so the server must show that it can commit.
+    Read,
+    /// Within a transaction that leaves it as it is.
+    WriteBeside,
+    /// To change it, so it is locked.
+    Write,
+}
+
 pub async fn write(connection: &mut Connection, ledger: &Ledger) -> anyhow::Result<()> {
     connection
         .write(
@@ -29,10 +40,17 @@ pub async fn write(connection: &mut Connection, ledger: &Ledger) -> anyhow::Resu
         .await
 }
 
+/// Call it before reading the ledger, which a later version may have written in another form.
+pub fn require_version(oldest_allowed: i64) -> Result<(), Error> {
+    if oldest_allowed > schema::VERSION {
+        return Err(Error::TooOld(oldest_allowed));
+    }
+    Ok(())
+}
+
 impl Database {
-    /// The statement for [`Self::state`]. A writer's locks the row, and a reader's shows that the
-    /// server can commit.
-    pub fn state_query(&self, is_writing: bool) -> String {
+    /// The statement for [`Self::state`].
+    pub fn state_query(&self, purpose: Purpose) -> String {
         let Some(primary) = self.primary() else {
             return "SELECT oldest_writer, ledger FROM state".into();
         };
@@ -40,23 +58,20 @@ impl Database {
             "oldest_writer, ledger, {CLOCK}, countersign_timeline({})",
             primary.timeline()
         );
-        if is_writing {
-            format!("SELECT {columns} FROM state FOR UPDATE")
-        } else {
-            format!(
+        match purpose {
+            Purpose::Read => format!(
                 "SELECT {columns}, countersign_await_standby({}) FROM state",
                 self.replica_id
-            )
+            ),
+            Purpose::WriteBeside => format!("SELECT {columns} FROM state"),
+            Purpose::Write => format!("SELECT {columns} FROM state FOR UPDATE"),
         }
     }
 
     /// `asked` is the uptime from before the statement was sent.
     pub fn state(&self, rows: &[Row], asked: i64) -> anyhow::Result<State> {
         let row = rows.first().context("the table `state` is empty")?;
-        // Before the ledger, which a later version may have written in another form.
-        if row.int(0)? > schema::VERSION {
-            return Err(Error::TooOld(row.int(0)?).into());
-        }
+        require_version(row.int(0)?)?;
         let mut store_time = None;
         if let Some(primary) = self.primary() {
             primary.saw_timeline(row.int(3)?);
@@ -71,11 +86,17 @@ impl Database {
 
     /// Locks the row, within a transaction.
     pub async fn lock_state(&self, connection: &mut Connection) -> anyhow::Result<State> {
+        self.read_state(connection, Purpose::Write).await
+    }
+
+    pub async fn read_state(
+        &self,
+        connection: &mut Connection,
+        purpose: Purpose,
+    ) -> anyhow::Result<State> {
         let asked = self.clock.uptime();
-        self.state(
-            &connection.query(&self.state_query(true), &[]).await?,
-            asked,
-        )
+        let rows = connection.query(&self.state_query(purpose), &[]).await?;
+        self.state(&rows, asked)
     }
 
     pub fn reading(&self, store: Option<Time>, asked: i64) -> Reading {

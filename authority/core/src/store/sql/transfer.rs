@@ -97,6 +97,7 @@ impl SqlStore {
         )
         .await?;
         state::write(&mut to, &ledger).await?;
+        audit::skip_past(&mut to, ledger.audited).await?;
         to.commit().await?;
         from.close().await;
         to.close().await;

@@ -25,7 +25,7 @@ const PASSED_ON: &[&str] = &[
 ];
 /// Those that have a value for each host.
 const LISTS: [&str; 3] = ["host", "hostaddr", "port"];
-const OURS: [&str; 2] = ["target_session_attrs", "connect_timeout"];
+const OURS: [&str; 3] = ["target_session_attrs", "connect_timeout", "pgbouncer"];
 /// Some of libpq's others. A refusal may name these, as they cannot be part of a password.
 const UNSUPPORTED: &[&str] = &[
     "channel_binding",
@@ -47,6 +47,8 @@ pub struct Hosts {
     /// At least one.
     pub each: Vec<PgConnectOptions>,
     pub connect_timeout: Duration,
+    /// The URL says that a pooler in transaction mode is in the way.
+    pub has_pooler: bool,
 }
 
 /// No error quotes the URL, which may hold a password.
@@ -68,6 +70,7 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
     let mut common = Vec::new();
     let mut lists = Vec::new();
     let mut connect_timeout = CONNECT_TIMEOUT;
+    let mut has_pooler = false;
     for (name, value) in form_urlencoded::parse(query.as_bytes()) {
         match &*name {
             "target_session_attrs" => ensure!(
@@ -82,6 +85,13 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
                 connect_timeout = Duration::from_secs(
                     seconds.context("--database-url: connect_timeout must be 1 to 60")?,
                 );
+            }
+            "pgbouncer" => {
+                ensure!(
+                    value == "true",
+                    "--database-url: pgbouncer must be true, or be left out"
+                );
+                has_pooler = true;
             }
             list if LISTS.contains(&list) => {
                 lists.push((name, Vec::from_iter(value.split(',').map(String::from))))
@@ -153,6 +163,7 @@ pub fn parse(url: &str, password: Option<&SecretString>) -> anyhow::Result<Hosts
     Ok(Hosts {
         each,
         connect_timeout,
+        has_pooler,
     })
 }
 
@@ -213,6 +224,7 @@ mod tests {
                 "channel_binding is not",
             ),
             ("postgres://one/db?connect_timeout=0", "1 to 60"),
+            ("postgres://one/db?pgbouncer=yes", "must be true"),
         ] {
             assert!(
                 places(url).unwrap_err().to_string().contains(words),
