@@ -368,3 +368,37 @@ async fn grpc_listeners_announce_a_limit_on_streams() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_burst_of_cancelled_calls_leaves_a_connection_open() {
+    const HEADERS: u8 = 1;
+    const RESET: u8 = 3;
+    const SETTINGS: u8 = 4;
+    const PING: u8 = 6;
+    const GO_AWAY: u8 = 7;
+    const POST_TO_ROOT: [u8; 3] = [0x83, 0x86, 0x84];
+    const CANCEL: [u8; 4] = [0, 0, 0, 8];
+    let frame = |kind: u8, flags: u8, stream: u32, payload: &[u8]| {
+        let head = [0, 0, payload.len() as u8, kind, flags];
+        [&head[..], &stream.to_be_bytes(), payload].concat()
+    };
+    let mut burst = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec();
+    burst.extend(frame(SETTINGS, 0, 0, &[]));
+    for call in (1..200).step_by(2) {
+        burst.extend(frame(HEADERS, 4, call, &POST_TO_ROOT));
+        burst.extend(frame(RESET, 0, call, &CANCEL));
+    }
+    burst.extend(frame(PING, 0, 0, &[0; 8]));
+
+    let authority = Authority::start().await;
+    let sidecar = Sidecar::start(&authority).await;
+    let mut stream = TcpStream::connect(sidecar.grpc()).await.unwrap();
+    stream.write_all(&burst).await.unwrap();
+    let mut head = [0; 9];
+    while head[3] != PING {
+        stream.read_exact(&mut head).await.unwrap();
+        assert_ne!(head[3], GO_AWAY);
+        let mut payload = vec![0; head[2].into()];
+        stream.read_exact(&mut payload).await.unwrap();
+    }
+}

@@ -219,3 +219,29 @@ async fn readyz_says_when_the_key_may_not_watch() {
         "{reply:?}"
     );
 }
+
+#[tokio::test]
+async fn a_full_cache_keeps_the_token_in_use_and_counts_the_replies_that_it_holds() {
+    let authority = Authority::start().await;
+    let sidecar = Sidecar::builder(&authority).flag("--cache-size", "16KiB");
+    let sidecar = sidecar.metered().start().await;
+    let bytes = async || {
+        let page = sidecar.scrape().await;
+        page.get("countersign_sidecar_cache_bytes", &[])
+    };
+    let busy = authority.admin().sign_in("ann").await.access_token;
+    sidecar.auth(&busy).await;
+    let before = bytes().await;
+    assert!(sidecar.verify(&busy, &[]).await.unwrap().valid);
+    assert!(bytes().await > before);
+
+    for _ in 0..20 {
+        let other = authority.admin().sign_in("bob").await.access_token;
+        assert!(sidecar.verify(&other, &[]).await.unwrap().valid);
+        sidecar.auth(&busy).await;
+        assert!(bytes().await <= 16_384.0);
+    }
+    let lookups = "countersign_sidecar_cache_lookups_total";
+    let misses = sidecar.scrape().await.get(lookups, &[("result", "miss")]);
+    assert_eq!(misses, 21.0);
+}

@@ -13,8 +13,9 @@ const SMALLEST_SHARD: usize = 256 << 10;
 /// Keyed by the whole token and bounded in bytes. Only authentic tokens enter, so forgeries evict
 /// nothing.
 ///
-/// The least recently used goes first. By frequency, expired tokens that were once busy would keep
-/// new ones out.
+/// The oldest goes first, but one that has been used since its last turn goes to the back instead.
+/// That costs a hit less than keeping them in order of use. By frequency, expired tokens that were
+/// once busy would keep new ones out.
 pub struct Cache {
     shards: Box<[Shard]>,
     shard_bytes: usize,
@@ -27,7 +28,7 @@ struct Shard(Mutex<Entries>);
 
 #[derive(Default)]
 struct Entries {
-    by_use: LinkedHashMap<Box<[u8]>, Entry, ahash::RandomState>,
+    queue: LinkedHashMap<Box<[u8]>, Entry, ahash::RandomState>,
     bytes: usize,
 }
 
@@ -35,14 +36,35 @@ struct Entry {
     identity: Arc<Identity>,
     /// What it counts for in `bytes`.
     weight: usize,
+    is_used: bool,
 }
 
 impl Entries {
+    /// Makes room first, so that the new one is not the one to go.
+    fn add(&mut self, token: Box<[u8]>, identity: Arc<Identity>, most_bytes: usize) {
+        let weight = token.len() + identity.weight() + OVERHEAD;
+        let Some(rest) = most_bytes.checked_sub(weight) else {
+            return;
+        };
+        self.shrink_to(rest);
+        let entry = Entry {
+            identity,
+            weight,
+            is_used: false,
+        };
+        let replaced = self.queue.insert(token, entry);
+        self.bytes = self.bytes + weight - replaced.map_or(0, |old| old.weight);
+    }
+
     fn shrink_to(&mut self, bytes: usize) {
         while self.bytes > bytes
-            && let Some((_, oldest)) = self.by_use.pop_front()
+            && let Some((token, mut oldest)) = self.queue.pop_front()
         {
-            self.bytes -= oldest.weight;
+            if std::mem::take(&mut oldest.is_used) {
+                self.queue.insert(token, oldest);
+            } else {
+                self.bytes -= oldest.weight;
+            }
         }
     }
 }
@@ -51,10 +73,6 @@ impl Shard {
     fn lock(&self) -> MutexGuard<'_, Entries> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-fn weight(token: &[u8], identity: &Identity) -> usize {
-    token.len() + identity.weight() + OVERHEAD
 }
 
 impl Cache {
@@ -84,40 +102,32 @@ impl Cache {
             return None;
         }
         let mut shard = self.shard(token);
-        Some(shard.by_use.to_back(token)?.identity.clone())
+        let entry = shard.queue.get_mut(token)?;
+        entry.is_used = true;
+        Some(entry.identity.clone())
     }
 
     pub fn insert(&self, token: &[u8], identity: &Arc<Identity>) {
-        let weight = weight(token, identity);
-        if weight > self.shard_bytes {
-            return;
+        if !self.is_off() {
+            let mut shard = self.shard(token);
+            shard.add(token.into(), identity.clone(), self.shard_bytes);
         }
-        let identity = identity.clone();
-        let mut shard = self.shard(token);
-        let replaced = shard
-            .by_use
-            .insert(token.into(), Entry { identity, weight });
-        shard.bytes = shard.bytes + weight - replaced.map_or(0, |old| old.weight);
-        shard.shrink_to(self.shard_bytes);
     }
 
     /// For a token whose identity has grown. One that has left the cache stays out.
     pub fn weigh_again(&self, token: &[u8]) {
         let mut shard = self.shard(token);
-        let Some(entry) = shard.by_use.get_mut(token) else {
-            return;
-        };
-        let now = weight(token, &entry.identity);
-        let before = std::mem::replace(&mut entry.weight, now);
-        shard.bytes = shard.bytes + now - before;
-        shard.shrink_to(self.shard_bytes);
+        if let Some((token, old)) = shard.queue.remove_entry(token) {
+            shard.bytes -= old.weight;
+            shard.add(token, old.identity, self.shard_bytes);
+        }
     }
 
     /// Its entries, and their bytes.
     pub fn size(&self) -> (usize, usize) {
         let shards = self.shards.iter().map(Shard::lock);
         shards.fold((0, 0), |(entries, bytes), shard| {
-            (entries + shard.by_use.len(), bytes + shard.bytes)
+            (entries + shard.queue.len(), bytes + shard.bytes)
         })
     }
 

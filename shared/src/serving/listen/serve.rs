@@ -2,6 +2,7 @@
 
 use super::{Stream, head_timeout};
 use crate::limits;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::{Request, Response, service::Service};
@@ -58,11 +59,14 @@ where
             .serve_connection(TokioIo::new(stream), service)
             .with_upgrades()
     );
+    let overdue = activity.overdue(limits::HEADER_TIMEOUT, IDLE);
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = activity.overdue(limits::HEADER_TIMEOUT, IDLE) => return,
-        () = stop.cancelled() => connection.as_mut().graceful_shutdown(),
+        ending = ending(overdue, &stop) => match ending {
+            Ending::Abrupt => return,
+            Ending::Graceful => connection.as_mut().graceful_shutdown(),
+        }
     }
     let _ = connection.await;
 }
@@ -86,16 +90,41 @@ where
     builder
         .timer(TokioTimer::new())
         .max_concurrent_streams(limits::STREAMS)
+        // A gateway's users may all hang up during a stall. The default would then close its
+        // connection.
+        .max_pending_accept_reset_streams(limits::STREAMS as usize)
         .max_header_list_size(limits::HEADER_BYTES as u32)
         .keep_alive_interval(Duration::from_secs(30))
         .keep_alive_timeout(Duration::from_secs(20));
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    // Keep-alive pings find a dead peer, but they start only after the handshake.
+    let overdue = activity.no_preface(limits::HEADER_TIMEOUT);
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        // Keep-alive pings find a dead peer, but they start only after the handshake.
-        () = activity.no_preface(limits::HEADER_TIMEOUT) => return,
-        () = stop.cancelled() => connection.as_mut().graceful_shutdown(),
+        ending = ending(overdue, &stop) => match ending {
+            Ending::Abrupt => return,
+            Ending::Graceful => connection.as_mut().graceful_shutdown(),
+        }
     }
     let _ = connection.await;
+}
+
+enum Ending {
+    Abrupt,
+    Graceful,
+}
+
+/// Waits for a reason to close a connection.
+async fn ending(overdue: impl Future<Output = ()>, stop: &CancellationToken) -> Ending {
+    let waiting = async {
+        tokio::select! {
+            biased;
+            () = overdue => Ending::Abrupt,
+            () = stop.cancelled() => Ending::Graceful,
+        }
+    };
+    // A set polls only what has been woken, which spares each request a timer and a lock.
+    let first = FuturesUnordered::from_iter([waiting]).next().await;
+    first.unwrap_or(Ending::Abrupt)
 }
