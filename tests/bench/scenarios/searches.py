@@ -17,7 +17,12 @@ from . import sizes
 ACCOUNTS = ours.CONFIG + f'[accounts]\nenabled = true\naudience = ["{ours.AUDIENCE}"]\n'
 # As `countersign-load users import` sends them.
 USERS_IN_A_CALL = 500
-WORK = {"login": "login", "get": "fetch by address", "members": "100 members", "search": "search for part of an address"}
+WORK = {
+    "login": "login",
+    "get": "fetch by address",
+    "members": "100 members",
+    "search": "search for part of an address",
+}
 # The trail is copies of so many real events.
 REAL_EVENTS = 10_000
 # How many of the copies keep their subjects' names.

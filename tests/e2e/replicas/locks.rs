@@ -92,6 +92,26 @@ async fn no_reader_passes_an_event_that_has_yet_to_commit() {
 }
 
 #[tokio::test]
+async fn the_trail_outlasts_another_programs_locks_and_a_sequence_that_was_left_behind() {
+    let Some(stores) = Stores::postgres().await else {
+        return;
+    };
+    let authority = stores.authority().start().await;
+    let api = authority.admin();
+    api.sign_in("before").await;
+    let mut sql = stores.sql().await;
+    // As after a cutover by logical replication.
+    sql.run("SELECT setval('countersign_events', 0)").await;
+    sql.run("SELECT pg_advisory_lock_shared(0, 1), pg_advisory_lock_shared(-5, 1)")
+        .await;
+    api.sign_in("after").await;
+
+    let events = api.events_of("issue").await.into_iter();
+    let subjects = Vec::from_iter(events.map(|event| event.subject));
+    assert_eq!(subjects, ["before", "after"]);
+}
+
+#[tokio::test]
 async fn a_server_whose_default_is_serializable_works() {
     let Some(stores) = Stores::postgres().await else {
         return;

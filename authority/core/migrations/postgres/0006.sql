@@ -6,16 +6,22 @@ DROP SEQUENCE IF EXISTS countersign_events;
 CREATE SEQUENCE countersign_events INCREMENT 128 MINVALUE 0;
 SELECT setval('countersign_events', COALESCE(MAX(sequence), 0)) FROM audit;
 
--- Events are numbered above `used` from now on.
-CREATE OR REPLACE FUNCTION countersign_skip_events(used BIGINT) RETURNS void LANGUAGE sql AS $$
-    SELECT setval('countersign_events', used) FROM countersign_events WHERE last_value < used
-$$;
+-- Events are numbered above `used` from now on. The lock keeps two callers from setting the sequence back.
+CREATE OR REPLACE FUNCTION countersign_skip_events(used BIGINT) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF (SELECT last_value FROM countersign_events) < used THEN
+        PERFORM pg_advisory_xact_lock(4);
+        PERFORM setval('countersign_events', used) FROM countersign_events WHERE last_value < used;
+    END IF;
+END $$;
 
 -- Rows may commit in another order than their numbers'. Until its commit, a writer holds a lock that is named after a
 -- number below its own. Nobody waits for that lock; readers look for it.
 CREATE OR REPLACE FUNCTION countersign_add_events(classes BIGINT[], bodies BYTEA[], store_time BIGINT)
-RETURNS void LANGUAGE plpgsql AS $$
+RETURNS void LANGUAGE plpgsql SET enable_seqscan = off AS $$
 BEGIN
+    -- Logical replication copies the rows, and not the sequence.
+    PERFORM countersign_skip_events((SELECT sequence FROM audit ORDER BY sequence DESC LIMIT 1));
     PERFORM pg_advisory_xact_lock_shared((last_value >> 32)::int, last_value::bit(32)::int) FROM countersign_events;
     INSERT INTO audit (sequence, routine, written_at, body)
         SELECT nextval('countersign_events'), run.class, store_time, run.body
@@ -23,10 +29,14 @@ BEGIN
 END $$;
 
 -- No event that has been numbered, and has yet to be committed, has this sequence or a lower one.
+-- Another program's advisory locks are not counted, as it has no lock on the sequence.
 CREATE OR REPLACE FUNCTION countersign_settled_events(newest BIGINT) RETURNS BIGINT LANGUAGE sql AS $$
-    SELECT LEAST(newest, MIN(classid::bigint << 32 | objid::bigint)) FROM pg_locks
-    WHERE locktype = 'advisory' AND objsubid = 2 AND mode = 'ShareLock'
-        AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+    WITH held AS (
+        SELECT * FROM pg_locks WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())
+    )
+    SELECT LEAST(newest, MIN(classid::bigint << 32 | objid::bigint)) FROM held
+    WHERE locktype = 'advisory' AND objsubid = 2 AND mode = 'ShareLock' AND virtualtransaction IN (
+        SELECT virtualtransaction FROM held WHERE relation = 'countersign_events'::regclass)
 $$;
 
 -- The sessions of a group. `groups.rs` says how one is named.

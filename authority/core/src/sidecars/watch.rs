@@ -12,7 +12,7 @@ use countersign_proto::v1::{
 };
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{ids::ProcessId, seal, wire};
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt, stream::FuturesUnordered};
 use prost::Message;
 use std::{pin::pin, sync::Arc, time::Duration};
 use tokio::sync::mpsc;
@@ -100,12 +100,18 @@ impl Sidecars {
             keys: None,
             acked: 0,
         };
-        // Its own token, so that streams share no lock when they poll it.
-        let stopping = self.stopping.child_token();
+        let ending = async {
+            tokio::select! {
+                biased;
+                () = self.stopping.cancelled() => Reason::Unavailable.because("the authority is stopping"),
+                refusal = self.key_withdrawn((caller, key)) => refusal,
+            }
+        };
+        // A set polls only what has been woken, which spares each message a timer and a lock.
+        let mut ending = FuturesUnordered::from_iter([ending]);
         tokio::select! {
             biased;
-            () = stopping.cancelled() => Err(Reason::Unavailable.because("the authority is stopping")),
-            refusal = self.key_withdrawn((caller, key)) => Err(refusal),
+            Some(refusal) = ending.next() => Err(refusal),
             outcome = feed.run(inbox) => outcome,
         }
     }

@@ -19,7 +19,7 @@ pub const MOST_NAMES: usize = 256;
 const TAKE: &str = "SELECT count(CASE WHEN is_shared = 1 THEN pg_advisory_xact_lock_shared(key) \
     ELSE pg_advisory_xact_lock(key) END) FROM unnest(?, ?) AS wanted (key, is_shared)";
 
-/// Each number is also the key of the family's own lock.
+/// Each number is also the key of the family's own lock. `countersign_skip_events` has 4.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
     Groups = 1,

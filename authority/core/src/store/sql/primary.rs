@@ -262,11 +262,13 @@ async fn identify(connection: &mut PgConnection) -> anyhow::Result<Server> {
     }
 }
 
-/// Whether the server has too many connections.
+/// Whether the server, or its pooler, has too many connections.
 pub fn is_full(error: &anyhow::Error) -> bool {
+    // PgBouncer gives all its errors one code.
+    const OF_PGBOUNCER: &str = "no more connections allowed";
     error
         .downcast_ref()
-        .is_some_and(|error| has_code(error, "53300"))
+        .is_some_and(|error| has_code(error, "53300") || error.to_string().contains(OF_PGBOUNCER))
 }
 
 fn no_primary(mut failures: Vec<anyhow::Error>) -> anyhow::Error {

@@ -12,10 +12,10 @@ use rusqlite::{OpenFlags, ToSql, params_from_iter};
 use std::{path::PathBuf, sync::mpsc, time::Duration};
 use tokio::sync::oneshot;
 
-/// `secure_delete`, since a destroyed key must not linger in a free page. With rarer checkpoints, a
-/// page that many commits change is copied into the database once.
+/// `secure_delete`, since a destroyed key must not linger in a free page. Calls wait for a
+/// checkpoint, so each is kept short.
 const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; \
-    PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 8192; PRAGMA cache_size = -4096";
+    PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 768; PRAGMA cache_size = -4096";
 
 type Job = Box<dyn FnOnce(&rusqlite::Connection) + Send>;
 
