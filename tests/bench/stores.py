@@ -11,7 +11,7 @@ from .rig import Rig, free_address
 NOBODY = 65_534
 
 
-def start_postgres(rig: Rig) -> str:
+def start_postgres(rig: Rig, *, on_both_cores: bool = False) -> str:
     """Returns its URL."""
     # Apart from the rig's own files, which another user cannot reach.
     home = Path(rig.enter_context(tempfile.TemporaryDirectory(prefix="countersign-bench-postgres-")))
@@ -26,9 +26,10 @@ def start_postgres(rig: Rig) -> str:
     flags = ["--no-sync", "--no-locale", "--encoding=UTF8", "--auth=trust", "--username=countersign"]
     rig.start("initdb", rig.cores.load, [*as_owner, programs / "initdb", *flags, "data"]).output(120)
     flags = ["-D", "data", "-h", host, "-p", port, "-k", "", "--fsync=on", "--synchronous_commit=on"]
-    rig.start("postgres", rig.cores.load, [*as_owner, programs / "postgres", *flags]).says(
-        "ready to accept connections"
-    )
+    server = rig.start("postgres", rig.cores.load, [*as_owner, programs / "postgres", *flags])
+    server.says("ready to accept connections")
+    if on_both_cores:
+        server.move_to(rig.cores.server, rig.cores.load)
     return f"postgres://countersign@{address}/postgres"
 
 

@@ -18,7 +18,7 @@ FROZEN_SECONDS = 4
 
 
 def far_database(rig: Rig) -> list[str]:
-    near = stores.start_postgres(rig)
+    near = stores.start_postgres(rig, on_both_cores=True)
     direct = stores.far_away(rig, near, ROUND_TRIP_MS)
     pooled = stores.far_away(rig, stores.start_pgbouncer(rig, near), ROUND_TRIP_MS)
     first = ours.start_authority(rig, rig.cores.server, "--database-url", direct)
@@ -40,7 +40,7 @@ def far_database(rig: Rig) -> list[str]:
     slowest = [_beside_a_frozen(rig, first, others[0]).max_ms for _ in range(rig.effort.rounds)]
     return [
         f"PostgreSQL is {ROUND_TRIP_MS} ms away, there and back, and each replica has {CALLERS} callers. The replicas "
-        "share one core. A latency in round trips counts the commit and all other work too.",
+        "share one core, and PostgreSQL uses both. A latency in round trips counts all other work too.",
         figures(*results),
         findings(
             *trips,
