@@ -73,7 +73,7 @@ impl Tokens {
         state: &CallState,
     ) -> Result<Object> {
         let token = state.snapshot.keys.macs.read(token)?;
-        let (session, profile) = self.owned_session(caller, &token, state).await?;
+        let (session, profile) = self.owned_session(caller, &token, None, state).await?;
         refresh::check_unexpired(&session, profile, state.now)?;
         if matches!(token, Presented::Stored(token) if token.generation < session.generation) {
             return Err(Reason::TokenReused

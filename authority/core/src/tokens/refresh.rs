@@ -77,9 +77,11 @@ impl Tokens {
         attempt: &Attempt,
         has_raced: &AtomicBool,
     ) -> Result<TokenPair> {
-        let state = self.replica.issuing_state().await?;
+        // At once, which saves a round trip. Only the log must be read after the head.
+        let (state, found) = tokio::join!(self.replica.issuing_state(), self.find_session(token));
+        let state = state?;
         let token = state.snapshot.keys.macs.read(token)?;
-        let (session, profile) = self.owned_session(caller, &token, &state).await?;
+        let (session, profile) = self.owned_session(caller, &token, found?, &state).await?;
         let (generation, secret) = match &token {
             Presented::Stored(token) => (token.generation, &*token.secret),
             // With no row to compare it to, every token of the session counts as the current one.
@@ -207,20 +209,35 @@ impl Tokens {
             .await
     }
 
-    /// The session of an authentic token, if it is the caller's and has not been revoked.
+    /// The stored session that a token names, as far as the keys at hand can tell.
+    async fn find_session(&self, token: &str) -> Result<Option<Session>> {
+        let token = self.replica.snapshot().keys.macs.read(token);
+        match token {
+            Ok(Presented::Stored(token)) => self.sessions.stored(token.session).await,
+            Ok(Presented::Stateless(_)) | Err(_) => Ok(None),
+        }
+    }
+
+    /// The session of an authentic token, if it is the caller's and has not been revoked. It is
+    /// read here unless it has been `found` already.
     pub(super) async fn owned_session(
         &self,
         caller: &Client,
         token: &Presented,
+        found: Option<Session>,
         state: &CallState,
     ) -> Result<(Session, &Profile)> {
         let (realm, id) = token.session();
         caller.require_realm(realm)?;
         self.config.require_own_realm(realm)?;
         let revoked = || Reason::TokenRevoked.because("the session has been ended");
+        let stored = match (token, found) {
+            (Presented::Stored(_), None) => self.sessions.stored(id).await?,
+            (_, found) => found,
+        };
         let session = match token {
             Presented::Stateless(session) => Session::clone(session),
-            Presented::Stored(token) => match self.sessions.stored(id).await? {
+            Presented::Stored(token) => match stored {
                 Some(session) if session.secret.matches(&*token.secret) => session,
                 Some(_) => {
                     return Err(Reason::InvalidToken
