@@ -42,6 +42,11 @@ async fn every_key_has_the_prefix_all_but_the_marker_expire_and_nothing_scans() 
             && !commands.contains("cmdstat_keys:")
             && !commands.contains("scan:")
     );
+    // These live only until their debt is paid off, and could go between the listing and `TTL`.
+    eventually("the rate limits' counts to expire", async || {
+        keys(&url, "shop:*:r:*").await.is_empty()
+    })
+    .await;
     let all = keys(&url, "*").await;
     assert!(all.len() > 3);
     for key in all {
