@@ -91,19 +91,32 @@ impl SqlStore {
         Self::open(Database::postgres(url, password, clock)?, masters).await
     }
 
-    async fn open(database: Database, masters: Masters<'_>) -> anyhow::Result<Self> {
-        if let Some(primary) = database.primary() {
-            primary.look_for_pooler().await?;
-        }
+    /// May be repeated, as it is at every start.
+    async fn make_ready(database: &Database, masters: Masters<'_>) -> anyhow::Result<()> {
         let mut connection = database.connect().await?;
         schema::migrate(&mut connection, masters).await?;
-        downtime::account_for(&database, &mut connection).await?;
+        downtime::account_for(database, &mut connection).await?;
         // A migration or a restore may have left the numbering behind.
         let state = database
             .read_state(&mut connection, state::Purpose::WriteBeside)
             .await?;
         audit::skip_past(&mut connection, state.ledger.audited).await?;
         connection.close().await;
+        Ok(())
+    }
+
+    async fn open(database: Database, masters: Masters<'_>) -> anyhow::Result<Self> {
+        let primary = database.primary();
+        if let Some(primary) = primary {
+            primary.look_for_pooler().await?;
+        }
+        let has_pooler = || primary.is_some_and(|primary| primary.pooler.is_present());
+        let had_pooler = has_pooler();
+        match Self::make_ready(&database, masters).await {
+            // A busy pooler can hide from the look, and then shows by failing a statement.
+            Err(_) if !had_pooler && has_pooler() => Self::make_ready(&database, masters).await?,
+            outcome => outcome?,
+        }
         let database = Arc::new(database);
         // One step down the index for each target, however many entries it has. With `=` in place
         // of the range, a planner could prefer to walk the whole log backwards, and with `IN` in
