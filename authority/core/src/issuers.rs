@@ -2,15 +2,14 @@
 //! restart finds it.
 
 mod discovery;
-mod fetch;
 
 use crate::Result;
 use crate::config::{Issuer, KeySource};
+use crate::fetch::Fetcher;
 use crate::replica::Replica;
 use crate::replica::fetched_keys::{Fetched, record};
 use crate::secrets::foreign;
 use crate::store::{Change, LedgerStep, RecordWrite, Store, retrying};
-use fetch::Fetcher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;

@@ -4,6 +4,7 @@
 //! key's life.
 
 mod admin;
+mod id_tokens;
 mod refresh_keys;
 mod rotation;
 mod sets;

@@ -11,6 +11,7 @@ pub mod audit;
 pub mod bans;
 pub mod clients;
 pub mod config;
+pub mod fetch;
 pub mod health;
 pub mod issuers;
 pub mod keys;

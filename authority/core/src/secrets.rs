@@ -2,6 +2,7 @@
 
 pub mod api_key;
 pub mod foreign;
+pub mod id_keys;
 pub mod import;
 pub mod keyring;
 pub mod keys;

@@ -1,13 +1,17 @@
 //! The stored sessions, wherever they are kept, and which of them are live.
 
-use crate::model::{Client, Event, Group, Session};
+use crate::audit::caller::event;
+use crate::model::{Client, Event, EventKind, Group, Session};
 use crate::replica::{ConfigSnapshot, Replica};
 use crate::rules::refresh;
 use crate::store::{Change, Head, SessionStore, Store};
 use crate::{Result, config::Config};
 use countersign_shared::{clock::Clock, reason::Reason};
-use countersign_shared::{clock::Time, ids::SessionId};
+use countersign_shared::{clock::Time, ids::SessionId, revocation::Target};
 use std::sync::Arc;
+
+/// Sessions that are read, or ended, at once.
+pub const BATCH: usize = 500;
 
 pub struct Sessions {
     config: Arc<Config>,
@@ -35,7 +39,7 @@ impl Sessions {
     }
 
     /// It may have expired, or have been revoked in the log.
-    pub(crate) async fn stored(&self, id: SessionId) -> Result<Option<Session>> {
+    pub async fn stored(&self, id: SessionId) -> Result<Option<Session>> {
         Ok(self.session_store.session(id).await?)
     }
 
@@ -62,6 +66,74 @@ impl Sessions {
         };
         change.end_session(session);
         Ok(self.session_store.apply(change).await?)
+    }
+
+    /// Ends sessions in one commit, each with an event. Returns a revision that covers them.
+    pub async fn end_all(&self, sessions: Vec<Session>, reason: &str) -> Result<u64> {
+        if sessions.is_empty() {
+            // An empty commit comes after every write whose effect the caller has seen.
+            return Ok(self.store.commit(Change::default()).await?);
+        }
+        let mut change = Change::default();
+        for session in sessions {
+            let ended = event(EventKind::Revocation, &session.realm)
+                .session(&session)
+                .reason(reason)
+                .detail("one session");
+            change.events.push(ended);
+            change.end_session(session);
+        }
+        Ok(self.session_store.apply(change).await?)
+    }
+
+    /// Ends a session and those that were begun from it.
+    ///
+    /// Whoever begins one looks afterwards whether its parent still stands, and this looks for
+    /// children again afterwards. So one of the two sees the other.
+    pub(crate) async fn end_family(&self, parent: Session, reason: &str) -> Result<u64> {
+        let subject = parent.subject_target();
+        let id = parent.id;
+        let is_child = |session: &Session| session.parent == Some(id);
+        let mut family = self.stored_of(subject, is_child).await?;
+        // The parent goes last, so that a call that fails half way can be made again.
+        family.push(parent);
+        for batch in family.chunks(BATCH) {
+            self.end_all(batch.to_vec(), reason).await?;
+        }
+        self.end_where(subject, is_child, reason).await
+    }
+
+    /// Ends those of a subject's sessions that pass a test. Returns a revision that covers them.
+    pub async fn end_where(
+        &self,
+        subject: Target,
+        test: impl Fn(&Session) -> bool,
+        reason: &str,
+    ) -> Result<u64> {
+        for batch in self.stored_of(subject, test).await?.chunks(BATCH) {
+            self.end_all(batch.to_vec(), reason).await?;
+        }
+        self.end_all(Vec::new(), reason).await
+    }
+
+    /// Those that have idled out are among them, as their access tokens may live.
+    async fn stored_of(
+        &self,
+        subject: Target,
+        test: impl Fn(&Session) -> bool,
+    ) -> Result<Vec<Session>> {
+        let group = Group::Subject(subject);
+        let mut found = Vec::new();
+        let mut after = None;
+        loop {
+            let page = self.group(&group, after, BATCH).await?;
+            let is_last = page.len() < BATCH;
+            after = page.last().map(|session| session.id);
+            found.extend(page.into_iter().filter(&test));
+            if is_last {
+                return Ok(found);
+            }
+        }
     }
 
     /// A change that has only routine events, as a stateless session's may, waits for no commit.
@@ -110,17 +182,28 @@ impl Sessions {
     }
 
     pub async fn live_session(&self, caller: &Client, id: SessionId) -> Result<Session> {
-        let stored = self
-            .session_store
-            .session(id)
-            .await?
-            .filter(|session| caller.has_realm(&session.realm));
-        let (mut live, _) = self
-            .split_live(Vec::from_iter(stored), self.clock.now())
-            .await?;
-        live.pop().ok_or_else(|| {
+        let found = self.live(id).await?;
+        let visible = found.filter(|session| caller.has_realm(&session.realm));
+        visible.ok_or_else(|| {
             Reason::NotFound.because("no live session has that id; a stateless one is not stored")
         })
+    }
+
+    /// In whichever realm.
+    pub async fn live(&self, id: SessionId) -> Result<Option<Session>> {
+        let stored = Vec::from_iter(self.stored(id).await?);
+        let (mut live, _) = self.split_live(stored, self.clock.now()).await?;
+        Ok(live.pop())
+    }
+
+    /// Changes when sessions may have been ended all at once, with no entry in the log.
+    pub fn cut_off_mark(&self) -> String {
+        let snapshot = self.replica.snapshot();
+        let keys: Vec<_> = snapshot.keys.ring.macs.iter().map(|key| key.id).collect();
+        let ledger = &self.replica.last_head().ledger;
+        let era = ledger.lowering.map_or(0, |lowering| lowering.era.revision);
+        let home = ledger.redis.as_ref().map_or("", |home| &home.epoch);
+        format!("{keys:?} {era} {home}")
     }
 
     /// The sessions that could still be refreshed, and the rest.

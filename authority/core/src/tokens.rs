@@ -1,6 +1,7 @@
 //! Issuing, refreshing and reading tokens.
 
 mod claims;
+mod held;
 mod introspect;
 mod issue;
 mod limits;
@@ -9,6 +10,7 @@ mod mint;
 mod own_tokens;
 mod refresh;
 
+pub use held::Held;
 pub use mint::TokenPair;
 
 use crate::store::{Store, SubjectLocks};

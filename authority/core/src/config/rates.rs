@@ -59,6 +59,11 @@ pub struct RateLimits {
     pub registrations_per_address: Rate,
     pub mails_per_account: Rate,
     pub mails_per_address: Rate,
+    pub authorizations_per_account: Rate,
+    pub device_codes_per_address: Rate,
+    pub device_codes_per_application: Rate,
+    pub failed_device_codes_per_account: Rate,
+    pub failed_device_codes_per_address: Rate,
 }
 
 impl Default for RateLimits {
@@ -77,6 +82,11 @@ impl Default for RateLimits {
             registrations_per_address: Rate::new(200, 3600),
             mails_per_account: Rate::new(5, 900),
             mails_per_address: Rate::new(100, 3600),
+            authorizations_per_account: Rate::new(600, 600),
+            device_codes_per_address: Rate::new(200, 600),
+            device_codes_per_application: Rate::new(10_000, 600),
+            failed_device_codes_per_account: Rate::new(10, 300),
+            failed_device_codes_per_address: Rate::new(100, 600),
         }
     }
 }

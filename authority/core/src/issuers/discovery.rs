@@ -1,6 +1,6 @@
 //! Finds an issuer's keys from its metadata: OpenID's, or else that of RFC 8414.
 
-use super::fetch::Fetcher;
+use crate::fetch::Fetcher;
 use crate::{config::Issuer, secrets::foreign};
 use anyhow::{Context, ensure};
 

@@ -4,11 +4,11 @@ use super::Keys;
 use crate::audit::caller::event;
 use crate::model::{ANY, Algorithm, Client, Demand, EventKind, NewEntry, Purpose, StoredKey};
 use crate::rules::{key_sets, schedule};
-use crate::secrets::{keyring, private_key::PrivateKey};
+use crate::secrets::{keyring, keys::OpenKeys, private_key::PrivateKey};
 use crate::sidecars::{Notice, Revoked};
 use crate::{Result, internal};
 use countersign_shared::{ids::DEFAULT_REALM, reason::Reason};
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 /// How long the JWKS waits for the store before it is served from memory.
 const JWKS_WAIT: Duration = Duration::from_secs(1);
@@ -29,9 +29,14 @@ pub struct KeyReport {
 impl Keys {
     /// The JWKS, and for how long it may be cached: not at all, if it could lack a key.
     pub async fn jwks(&self) -> (String, Duration) {
+        let (keys, max_age) = self.published().await;
+        (keys.jwks.clone(), max_age)
+    }
+
+    pub(super) async fn published(&self) -> (Arc<OpenKeys>, Duration) {
         match tokio::time::timeout(JWKS_WAIT, self.replica.sync()).await {
-            Ok(Ok(snapshot)) => (snapshot.keys.jwks.clone(), self.config.keys.jwks_max_age),
-            _ => (self.replica.snapshot().keys.jwks.clone(), Duration::ZERO),
+            Ok(Ok(snapshot)) => (snapshot.keys.clone(), self.config.keys.jwks_max_age),
+            _ => (self.replica.snapshot().keys.clone(), Duration::ZERO),
         }
     }
 
@@ -76,7 +81,7 @@ impl Keys {
         let named = algorithm.filter(|algorithm| algorithm.is_secret() == audience.is_some());
         let realm = realm.or((named == Some(Algorithm::Hs256)).then_some(DEFAULT_REALM));
         let matches = |purpose: &Purpose| {
-            algorithm.is_none_or(|named| purpose.algorithm == named)
+            algorithm.is_none_or(|named| purpose.algorithm == named && !purpose.is_for_id_tokens)
                 && audience.is_none_or(|named| purpose.audience == named)
                 && realm.is_none_or(|named| purpose.realm == named)
         };

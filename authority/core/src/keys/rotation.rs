@@ -111,9 +111,9 @@ impl Keys {
                 for purpose in wanted {
                     if let std::collections::hash_map::Entry::Vacant(place) = spares.entry(purpose)
                     {
-                        let algorithm = place.key().algorithm;
+                        let purpose = place.key().clone();
                         let made =
-                            tokio::task::spawn_blocking(move || PrivateKey::generate(algorithm))
+                            tokio::task::spawn_blocking(move || PrivateKey::generate_for(&purpose))
                                 .await;
                         place.insert(
                             made.unwrap_or_else(|error| Err(error.into()))

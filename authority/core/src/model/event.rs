@@ -62,6 +62,13 @@ kinds! {
     OrganizationDeleted "organization_deleted",
     MemberSet "member_set",
     MemberRemoved "member_removed",
+    ApplicationCreated "application_created",
+    ApplicationUpdated "application_updated",
+    ApplicationSecretRotated "application_secret_rotated",
+    ApplicationDeleted "application_deleted",
+    ConsentGiven "consent_given",
+    ConsentWithdrawn "consent_withdrawn",
+    LogoutUndelivered "logout_undelivered",
 }
 
 /// `AuditEvent` in `audit.proto` describes the fields.

@@ -85,9 +85,20 @@ pub struct Purpose {
     pub audience: String,
     /// Empty unless it is HS256, with which one realm's sidecars could otherwise sign for another.
     pub realm: String,
+    /// Its keys sign no access token, and no sidecar is sent them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_for_id_tokens: bool,
 }
 
 impl Purpose {
+    /// The algorithm is not a secret one.
+    pub fn id_tokens(algorithm: Algorithm) -> Self {
+        Self {
+            is_for_id_tokens: true,
+            ..Self::new(algorithm, "", "")
+        }
+    }
+
     /// The audience and the realm count only where the algorithm has keys for each.
     pub fn new(algorithm: Algorithm, audience: &str, realm: &str) -> Self {
         let when = |applies: bool, name: &str| if applies { name.into() } else { String::new() };
@@ -95,6 +106,7 @@ impl Purpose {
             algorithm,
             audience: when(algorithm.is_secret(), audience),
             realm: when(algorithm == Algorithm::Hs256, realm),
+            is_for_id_tokens: false,
         }
     }
 }
@@ -106,6 +118,7 @@ impl fmt::Display for Purpose {
             self.audience.as_str(),
             self.realm.as_str(),
         ) {
+            (algorithm, ..) if self.is_for_id_tokens => write!(f, "{algorithm} for ID tokens"),
             (algorithm, "", _) => f.write_str(algorithm),
             (algorithm, audience, "") => write!(f, "{algorithm} for {audience:?}"),
             (algorithm, audience, realm) => write!(f, "{algorithm} for {audience:?} in `{realm}`"),
@@ -164,6 +177,17 @@ pub struct StoredKey {
     pub published: Option<Publication>,
     pub activated_at: Option<Time>,
     pub destroy_at: Option<Time>,
+}
+
+impl StoredKey {
+    /// As a JWKS has it.
+    pub fn jwk(&self, algorithm: Algorithm) -> serde_json::Value {
+        let mut jwk = serde_json::Value::from(self.public.clone());
+        jwk["kid"] = self.kid.as_str().into();
+        jwk["alg"] = algorithm.as_str().into();
+        jwk["use"] = "sig".into();
+        jwk
+    }
 }
 
 /// Recorded after the commit that added the key, so that neither bound can be early.

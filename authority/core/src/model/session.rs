@@ -37,6 +37,12 @@ pub struct Session {
     /// a moment.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub displaced: Vec<SessionId>,
+    /// Whether a secret that does not rotate holds it, in place of refresh tokens.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub held: bool,
+    /// The held session that it was begun from. Revoking that one revokes this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<SessionId>,
     /// The log's revision at login.
     pub stamp: u64,
     pub secret: Digest,
@@ -115,6 +121,11 @@ pub enum Group {
 impl Session {
     pub fn target(&self) -> Target {
         Target::session(&self.realm, &self.id.to_string())
+    }
+
+    /// Whether other sessions may have been begun from it.
+    pub fn may_have_children(&self) -> bool {
+        self.held && self.parent.is_none()
     }
 
     pub fn subject_target(&self) -> Target {

@@ -165,6 +165,9 @@ impl Revocations {
                     "the session belongs to another realm than `{realm}`"
                 )));
             }
+            Some(session) if session.may_have_children() => {
+                self.sessions.end_family(session, &notice.reason).await?
+            }
             Some(session) => {
                 let event = event.session(&session);
                 self.sessions.end(session, event).await?

@@ -4,12 +4,10 @@ use super::Revocations;
 use crate::Result;
 use crate::audit::caller::event;
 use crate::model::{Client, EventKind, Group, NewEntry};
+use crate::sessions::BATCH;
 use crate::sidecars::{Notice, Revoked};
 use crate::store::Change;
 use countersign_shared::{ids::SessionId, revocation::Target};
-
-/// Sessions ended in one commit.
-const BATCH: usize = 500;
 
 impl Revocations {
     pub async fn disable_subject(

@@ -45,9 +45,15 @@ pub fn ensure<'a>(
             );
             return Err(Reason::FailedPrecondition.because(problem));
         }
+        // The first is made with the application that needs it, so nobody has cached its absence.
+        let demand = if purpose.is_for_id_tokens {
+            Demand::Now
+        } else {
+            Demand::Soon
+        };
         ring.sets.push(Succession {
             owner: owner.into(),
-            ..Succession::new(purpose.clone(), Demand::Soon)
+            ..Succession::new(purpose.clone(), demand)
         });
     }
     Ok(&mut ring.sets[at])

@@ -3,7 +3,7 @@
 use crate::config::Profile;
 use crate::model::{Origin, Session};
 use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
-use std::time::Duration;
+use std::{borrow::Cow, time::Duration};
 
 /// A request to start a session, checked and with its defaults filled in.
 #[derive(Clone, Debug, Default)]
@@ -20,17 +20,48 @@ pub struct Login {
     pub refresh_ttl: Option<Duration>,
     pub replace_existing: bool,
     pub prechecked: Option<Prechecked>,
+    pub parent: Option<SessionId>,
+    /// Of its first access token.
+    pub narrowing: Narrowing,
+}
+
+/// What one access token keeps of its session's scopes and audiences. `None` keeps all.
+#[derive(Clone, Debug, Default)]
+pub struct Narrowing {
+    pub scopes: Option<Vec<String>>,
+    pub audience: Option<Vec<String>>,
+}
+
+impl Narrowing {
+    /// The session as that token shows it. It can only lose by this.
+    pub fn apply<'a>(&self, session: &'a Session) -> Cow<'a, Session> {
+        let mut shown = Cow::Borrowed(session);
+        if let Some(kept) = &self.scopes {
+            shown.to_mut().scopes.retain(|scope| kept.contains(scope));
+        }
+        if let Some(kept) = &self.audience {
+            shown.to_mut().audience.retain(|name| kept.contains(name));
+        }
+        shown
+    }
 }
 
 /// For a login whose user has been checked in this process, as an account's is.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Prechecked {
+    /// The session's id, if that had to be stored before the session was.
+    pub id: Option<SessionId>,
     /// The log's revision from before that check.
     pub stamp: u64,
     /// The most bytes that its access token may have, if it must fit in a cookie.
     pub longest_token: Option<usize>,
     /// A session that this one continues. It ends, and this one lasts no longer than it would have.
     pub replaces: Option<SessionId>,
+}
+
+/// It starts with the time, so that order by id is order by age.
+pub fn new_session_id() -> SessionId {
+    SessionId(uuid::Uuid::now_v7().into_bytes())
 }
 
 /// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and
@@ -54,6 +85,7 @@ pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {
         exclusive: profile.exclusive_device && !login.origin.device_id.is_empty(),
         stateless: profile.stateless,
         origin: login.origin,
+        parent: login.parent,
         access_ttl: granted(login.access_ttl, profile.access_ttl).as_secs(),
         refresh_ttl,
         created_at: now,

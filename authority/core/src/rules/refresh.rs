@@ -1,6 +1,6 @@
 //! What a refresh token of a given generation does to its session.
 
-use super::anomaly;
+use super::{anomaly, login::Narrowing};
 use crate::config::{OnAnomaly, Profile};
 use crate::model::{Origin, Session};
 use countersign_shared::clock::Time;
@@ -57,6 +57,8 @@ pub struct Attempt {
     pub step_up_done: bool,
     /// Scopes that the session must have.
     pub scopes: Vec<String>,
+    /// Of the access token that it gets.
+    pub narrowing: Narrowing,
     /// This call saw the token as the current one, and lost the race to advance it.
     pub raced: bool,
     /// By the database's clock, on which replicas agree, with its steps taken out.

@@ -86,6 +86,9 @@ pub fn obstacle(set: &Succession, facts: &Facts) -> Option<String> {
             "{MOST_RETIRED} retired keys of its set still have live tokens"
         ));
     }
+    if set.purpose.is_for_id_tokens {
+        return None;
+    }
     let needs_it = |lease: &&Lease| {
         lease
             .watcher
@@ -122,9 +125,15 @@ pub fn wanted(ring: &Keyring, facts: &Facts) -> Vec<Purpose> {
 /// has a next key.
 pub fn advance(ring: &mut Keyring, facts: &Facts, fresh: &HashMap<Purpose, StoredKey>) {
     for set in &mut ring.sets {
+        // An expired ID token still names its session, to whoever is asked to end that.
+        let needed_until = if set.purpose.is_for_id_tokens {
+            facts.tokens_end.max(facts.sessions_end)
+        } else {
+            facts.tokens_end
+        };
         // These two are set in a later commit than the change that they date.
         set.retired
-            .retain_mut(|key| facts.now < *key.destroy_at.get_or_insert(facts.tokens_end));
+            .retain_mut(|key| facts.now < *key.destroy_at.get_or_insert(needed_until));
         if let Some(next) = &mut set.next {
             let cached_until = if set.purpose.algorithm.is_secret() {
                 Time(0)

@@ -1,13 +1,13 @@
 //! A keyring, opened and ready to use.
 
 use super::keyring::{FILTER_LABEL, mac_label};
-use super::{master::MasterKey, refresh_token::MacKeys, signer::Signer};
+use super::{id_keys::IdKeys, master::MasterKey, refresh_token::MacKeys, signer::Signer};
 use crate::model::{Algorithm, Keyring, Purpose, StoredKey, Watcher};
 use countersign_proto::v1 as pb;
 use countersign_shared::{
     jwe::EncryptionKey, jws, keyset::KeySet, seal, verify::ACCESS_TYPE, wire,
 };
-use serde_json::{Value, json};
+use serde_json::json;
 use std::{collections::HashMap, time::Duration};
 use zeroize::{Zeroize, Zeroizing};
 
@@ -16,6 +16,7 @@ pub struct OpenKeys {
     pub macs: MacKeys,
     pub verifying: KeySet,
     pub jwks: String,
+    pub id_keys: IdKeys,
     active: HashMap<Purpose, Active>,
     /// Its secrets are in the clear, and leave only through [`Self::sealed_for`].
     unsealed: pb::KeySet,
@@ -42,11 +43,12 @@ impl OpenKeys {
         let mut active = HashMap::new();
         let mut keys = Vec::new();
         let mut jwks = Vec::new();
-        for set in &ring.sets {
+        for set in ring.sets.iter().filter(|set| !set.purpose.is_for_id_tokens) {
             let Purpose {
                 algorithm,
                 audience,
                 realm,
+                ..
             } = &set.purpose;
             if let Some(key) = &set.active {
                 active.insert(set.purpose.clone(), Active::new(*algorithm, key, master)?);
@@ -64,10 +66,7 @@ impl OpenKeys {
                 if algorithm.is_secret() {
                     sent.sealed_secret = master.unwrap(&key.kid, &key.private)?.to_vec();
                 } else {
-                    let mut jwk = Value::from(key.public.clone());
-                    jwk["kid"] = key.kid.as_str().into();
-                    jwk["alg"] = name.into();
-                    jwk["use"] = "sig".into();
+                    let jwk = key.jwk(*algorithm);
                     sent.jwk = jwk.to_string();
                     jwks.push(jwk);
                 }
@@ -84,6 +83,7 @@ impl OpenKeys {
         let verifying =
             KeySet::with_secrets(&unsealed, |secret| Some(Zeroizing::new(secret.into())));
         Ok(Self {
+            id_keys: IdKeys::open(&ring, master, &jwks)?,
             ring,
             macs,
             verifying,
@@ -94,6 +94,9 @@ impl OpenKeys {
     }
 
     pub fn is_active(&self, purpose: &Purpose) -> bool {
+        if purpose.is_for_id_tokens {
+            return self.id_keys.signs_with(purpose.algorithm);
+        }
         self.active.contains_key(purpose)
     }
 

@@ -1,6 +1,6 @@
 //! Making private keys, and naming their public halves.
 
-use crate::model::{Algorithm, Digest};
+use crate::model::{Algorithm, Digest, Purpose};
 use anyhow::{Context, anyhow};
 use aws_lc_rs::{encoding::AsDer, rsa, signature::KeyPair as _};
 use countersign_shared::{claims::Object, ids, jws};
@@ -54,6 +54,14 @@ impl PrivateKey {
             Algorithm::RsaOaep => Self::from_rsa(&rsa::KeyPair::generate(rsa::KeySize::Rsa3072)?),
             Algorithm::Hs256 => Ok(Self::from_secret(random().as_ref())),
         }
+    }
+
+    pub fn generate_for(purpose: &Purpose) -> anyhow::Result<Self> {
+        if purpose.is_for_id_tokens && purpose.algorithm == Algorithm::Rs256 {
+            // As strong as P-256, and an admin waits for the first two.
+            return Self::from_rsa(&rsa::KeyPair::generate(rsa::KeySize::Rsa3072)?);
+        }
+        Self::generate(purpose.algorithm)
     }
 
     pub fn from_p256(key: &p256::SecretKey) -> anyhow::Result<Self> {

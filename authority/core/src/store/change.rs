@@ -79,6 +79,19 @@ impl RecordWrite {
         }
     }
 
+    /// Makes it conflict unless the stored version is this one. Zero stands for no record.
+    pub fn expecting(self, version: u64) -> Self {
+        Self {
+            expects: Some(version),
+            ..self
+        }
+    }
+
+    /// A sweep removes it some time later, so its readers must still check the time.
+    pub fn until(self, expires_at: Time) -> Self {
+        Self { expires_at, ..self }
+    }
+
     pub fn delete(key: impl Into<String>) -> Self {
         Self {
             key: key.into(),

@@ -1,13 +1,14 @@
 //! Starting sessions.
 
-use super::{TokenPair, Tokens};
+use super::{TokenPair, Tokens, make_room::Rivals};
 use crate::Result;
 use crate::audit::caller::event;
 use crate::config::Profile;
 use crate::model::{ANY, CLIENTS_REALM, Client, Digest, EventKind, Session};
+use crate::replica::CallState;
 use crate::rules::login::{self, Login, Prechecked};
 use crate::store::{Change, SessionWrite};
-use countersign_shared::ids::{self, SessionId};
+use countersign_shared::ids;
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::revocation::Target;
 use zeroize::Zeroizing;
@@ -15,6 +16,14 @@ use zeroize::Zeroizing;
 /// The most displaced sessions that a new one names. A login ends more only after a limit was
 /// lowered.
 const MOST_NAMED: usize = 8;
+
+/// A session that has been checked, and not yet stored.
+pub(super) struct Draft {
+    pub session: Session,
+    pub secret: Zeroizing<[u8; 32]>,
+    rivals: Rivals,
+    replaced: Option<Session>,
+}
 
 fn signed_out() -> Refusal {
     Reason::TokenRevoked.because("the user was signed out meanwhile; sign in again")
@@ -57,7 +66,7 @@ impl Tokens {
         self.limit_issue(caller, Some(subject), login.origin.ip)
             .await?;
         self.locks
-            .retrying(subject, || self.try_issue(caller, &login, subject, profile))
+            .retrying(subject, || self.try_issue(caller, &login, profile))
             .await
     }
 
@@ -65,14 +74,35 @@ impl Tokens {
         &self,
         caller: &Client,
         login: &Login,
-        subject: Target,
         profile: &Profile,
     ) -> Result<TokenPair> {
-        // The stamp first: a subject who is disabled after it was read gets an entry above it.
         let state = self.replica.issuing_state().await?;
+        let draft = self.draft(caller, login, profile, &state).await?;
+        let shown = login.narrowing.apply(&draft.session);
+        let (pair, change) = self.mint(&shown, &draft.secret, profile, &state).await?;
+        if let Some(most) = login
+            .prechecked
+            .and_then(|prechecked| prechecked.longest_token)
+        {
+            require_to_fit(&pair.access_token, most)?;
+        }
+        self.store_draft(draft, login, profile, change).await?;
+        Ok(pair)
+    }
+
+    /// `state` has the stamp, so it comes first: a subject who is disabled after it was read gets
+    /// an entry above it.
+    pub(super) async fn draft(
+        &self,
+        caller: &Client,
+        login: &Login,
+        profile: &Profile,
+        state: &CallState,
+    ) -> Result<Draft> {
         let secret = Zeroizing::new(ids::random());
+        let given_id = login.prechecked.and_then(|prechecked| prechecked.id);
         let mut session = Session {
-            id: SessionId(uuid::Uuid::now_v7().into_bytes()),
+            id: given_id.unwrap_or_else(login::new_session_id),
             owner: caller.name.clone(),
             stamp: state.head.ledger.head.revision,
             secret: Digest::of(&*secret),
@@ -80,7 +110,7 @@ impl Tokens {
             ..login::begin(login.clone(), profile, state.now)
         };
         let (enabled, rivals) = tokio::join!(
-            self.bans.require_enabled(subject),
+            self.bans.require_enabled(session.subject_target()),
             self.read_rivals(&session, profile)
         );
         enabled?;
@@ -89,31 +119,37 @@ impl Tokens {
         if let Some(prechecked) = login.prechecked {
             replaced = self.take_up(caller, prechecked, &mut session).await?;
         }
-
-        let (pair, mut change) = self.mint(&session, &secret, profile, &state).await?;
-        if let Some(most) = login
-            .prechecked
-            .and_then(|prechecked| prechecked.longest_token)
-        {
-            require_to_fit(&pair.access_token, most)?;
-        }
-        self.make_room(
-            &session,
+        Ok(Draft {
+            session,
+            secret,
             rivals,
+            replaced,
+        })
+    }
+
+    /// Stores it together with `change`, and ends the sessions that must make room.
+    pub(super) async fn store_draft(
+        &self,
+        draft: Draft,
+        login: &Login,
+        profile: &Profile,
+        mut change: Change,
+    ) -> Result<()> {
+        self.make_room(
+            &draft.session,
+            draft.rivals,
             profile,
             login.replace_existing,
             &mut change,
         )
         .await?;
-
         let kind = if login.prechecked.is_some() {
             EventKind::Login
         } else {
             EventKind::Issue
         };
-        add_session(&mut change, kind, session, replaced);
-        self.sessions.apply(change).await?;
-        Ok(pair)
+        add_session(&mut change, kind, draft.session, draft.replaced);
+        self.sessions.apply(change).await
     }
 
     /// Dates the session from before its user was checked. Returns the session that it replaces.

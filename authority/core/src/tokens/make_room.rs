@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 const GROUP_PAGE: usize = 2 * MOST_SESSIONS;
 
 /// The groups that bear on a new session, each with a page of its members.
-type Rivals = Vec<(Group, Vec<Session>)>;
+pub(super) type Rivals = Vec<(Group, Vec<Session>)>;
 
 impl Tokens {
     pub(super) async fn read_rivals(&self, new: &Session, profile: &Profile) -> Result<Rivals> {

@@ -158,7 +158,7 @@ impl Tokens {
 
     /// The lifetimes must have been on record before the call looked for revocations, so that any
     /// later one covers them.
-    async fn require_recorded_lifetimes(
+    pub(super) async fn require_recorded_lifetimes(
         &self,
         profile: &Profile,
         realm: &str,

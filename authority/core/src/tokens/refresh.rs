@@ -137,8 +137,9 @@ impl Tokens {
         anomaly: Option<Event>,
     ) -> Result<TokenPair> {
         next.mac_key = this.state.snapshot.keys.macs.newest();
+        let shown = this.attempt.narrowing.apply(&next);
         let (pair, mut change) = self
-            .mint(&next, this.secret, this.profile, this.state)
+            .mint(&shown, this.secret, this.profile, this.state)
             .await?;
         if !next.stateless {
             change.sessions.push(SessionWrite::Update(next));
@@ -155,8 +156,9 @@ impl Tokens {
         if this.session.mac_key > this.state.snapshot.keys.macs.newest() {
             return Err(store::Error::Conflict.into());
         }
+        let shown = this.attempt.narrowing.apply(&this.session);
         let (pair, mut change) = self
-            .mint(&this.session, this.secret, this.profile, this.state)
+            .mint(&shown, this.secret, this.profile, this.state)
             .await?;
         let retry = this.event(EventKind::Refresh).reason("a retry");
         for event in anomaly.into_iter().chain([retry]) {
@@ -207,6 +209,16 @@ impl Tokens {
                 ..Change::default()
             })
             .await
+    }
+
+    /// The stored session that an authentic refresh token names, whoever owns it and whatever has
+    /// become of it.
+    pub async fn session_named_by(&self, token: &str) -> Result<Option<Session>> {
+        let state = self.replica.call_state().await?;
+        match state.snapshot.keys.macs.read(token)? {
+            Presented::Stored(token) => self.sessions.stored(token.session).await,
+            Presented::Stateless(_) => Ok(None),
+        }
     }
 
     /// The stored session that a token names, as far as the keys at hand can tell.

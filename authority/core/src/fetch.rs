@@ -1,14 +1,14 @@
-//! Fetches a JSON document from a URL in the configuration. Redirects are not followed.
+//! Calls a URL that an operator has named. Redirects are not followed.
 
 use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use countersign_shared::{logging, text, tls};
 use flate2::read::{GzDecoder, ZlibDecoder};
 use http::header::{
-    ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, LOCATION, USER_AGENT,
+    ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, LOCATION, USER_AGENT,
 };
-use http::{HeaderValue, Request, Response, Uri};
-use http_body_util::{BodyExt, Empty, Limited};
+use http::{HeaderValue, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::Client;
@@ -44,7 +44,7 @@ impl Fetcher {
 
     pub async fn json(&self, url: &str) -> anyhow::Result<serde_json::Value> {
         let fetch = async {
-            let (head, body) = self.get(url.parse()?).await?.into_parts();
+            let (head, body) = self.call(self.get(url)?).await?.into_parts();
             if let Some(place) = head
                 .headers
                 .get(LOCATION)
@@ -56,10 +56,7 @@ impl Fetcher {
                 );
             }
             ensure!(head.status == 200, "it answered {}", head.status);
-            let body = Limited::new(body, BYTES).collect().await;
-            let body = body
-                .map_err(|error| anyhow!("its answer is cut short, or over 1 MiB: {error}"))?
-                .to_bytes();
+            let body = read(body).await?;
             let body = unpack(head.headers.get(CONTENT_ENCODING), &body)?;
             serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body))
                 .context("its answer is not JSON")
@@ -69,19 +66,39 @@ impl Fetcher {
             .context("no answer in 10 s")?
     }
 
-    async fn get(&self, url: Uri) -> anyhow::Result<Response<Incoming>> {
-        let proxy = self
-            .proxies
-            .intercept(&url)
-            .filter(|_| url.scheme_str() == Some("https"));
+    /// Returns the answer's status and body.
+    pub async fn post_form(&self, url: &str, form: String) -> anyhow::Result<(StatusCode, Bytes)> {
+        let request = Request::post(url)
+            .header(CONTENT_TYPE, "application/x-www-form-urlencoded")
+            .body(form.into())?;
+        let post = async {
+            let (head, body) = self.call(request).await?.into_parts();
+            Ok((head.status, read(body).await?))
+        };
+        tokio::time::timeout(TIMEOUT, post)
+            .await
+            .context("no answer in 10 s")?
+    }
+
+    fn get(&self, url: &str) -> anyhow::Result<Request<Full<Bytes>>> {
         let mut request = Request::get(url)
             .header(ACCEPT, "application/jwk-set+json, application/json")
             .header(ACCEPT_ENCODING, "gzip")
-            .header(USER_AGENT, "countersign")
-            .body(Empty::new())?;
+            .body(Full::default())?;
         if let Some(file) = &self.token_file {
             request.headers_mut().insert(AUTHORIZATION, bearer(file)?);
         }
+        Ok(request)
+    }
+
+    async fn call(&self, mut request: Request<Full<Bytes>>) -> anyhow::Result<Response<Incoming>> {
+        let url = request.uri();
+        let proxy = self
+            .proxies
+            .intercept(url)
+            .filter(|_| url.scheme_str() == Some("https"));
+        let agent = HeaderValue::from_static("countersign");
+        request.headers_mut().insert(USER_AGENT, agent);
         let secure = |tls| {
             HttpsConnectorBuilder::new()
                 .with_tls_config(tls)
@@ -106,9 +123,16 @@ impl Fetcher {
     }
 }
 
+async fn read(body: Incoming) -> anyhow::Result<Bytes> {
+    match Limited::new(body, BYTES).collect().await {
+        Ok(body) => Ok(body.to_bytes()),
+        Err(error) => bail!("its answer is cut short, or over 1 MiB: {error}"),
+    }
+}
+
 async fn send(
     connector: impl Connect + Clone + Send + Sync + 'static,
-    request: Request<Empty<Bytes>>,
+    request: Request<Full<Bytes>>,
 ) -> anyhow::Result<Response<Incoming>> {
     let client = Client::builder(TokioExecutor::new())
         .pool_max_idle_per_host(0)
