@@ -6,16 +6,19 @@
 //! This crate is a part of the `countersign` program, and has no stable interface.
 
 mod address;
+mod browser;
 mod deny_list;
 mod directory;
 mod foreign_hash;
 mod hashing;
 mod import;
+mod look;
 mod mail;
 mod moving;
 mod organizations;
 mod policy;
 mod recovery;
+mod role_scopes;
 mod settings;
 mod sign_in;
 mod signed_in;
@@ -24,11 +27,13 @@ mod tables;
 mod user;
 
 pub use address::normal as normal_email;
+pub use browser::{RESET_PAGE, VERIFY_PAGE};
 pub use directory::{Edit, Record};
 pub use foreign_hash::check as check_hash;
 pub use import::{ImportMode, Imported};
-pub use settings::Settings;
-pub use signed_in::SignedIn;
+pub use look::Look;
+pub use settings::{Passwords, Settings};
+pub use signed_in::{SignedIn, brief_notice};
 pub use tables::TABLES;
 pub use user::{Organization, User, image as check_image, name as check_name};
 
@@ -78,10 +83,11 @@ impl Accounts {
     }
 
     /// `None` unless accounts are turned on.
-    pub fn start(core: &Arc<Core>, settings: Settings) -> anyhow::Result<Option<Arc<Self>>> {
+    pub fn start(core: &Arc<Core>, mut settings: Settings) -> anyhow::Result<Option<Arc<Self>>> {
         if !settings.enabled {
             return Ok(None);
         }
+        settings.link_mail_to_pages(core.replica.issuer());
         let owner = Client {
             name: OWNER.into(),
             roles: [Role::Issuer].into(),
@@ -136,12 +142,16 @@ impl Accounts {
         Target::subject(&self.settings.realm, user)
     }
 
-    fn event(&self, kind: EventKind, user: &str) -> Event {
+    pub fn event(&self, kind: EventKind, user: &str) -> Event {
         countersign_core::audit::caller::event(kind, &self.settings.realm).subject(user)
     }
 
     async fn by_id(&self, id: &str) -> Result<Option<Stored>> {
         self.tables.user(id).await
+    }
+
+    pub async fn user(&self, id: &str) -> Result<Option<User>> {
+        Ok(self.by_id(id).await?.map(|stored| stored.user))
     }
 
     /// `email` is as it was typed.

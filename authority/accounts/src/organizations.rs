@@ -16,6 +16,15 @@ impl Accounts {
         found.ok_or_else(|| Reason::NotFound.because("there is no such organization"))
     }
 
+    /// The user's organizations, in order of name.
+    pub async fn organizations_of(&self, user: &User) -> Result<Vec<Organization>> {
+        let reads = user.roles.keys().map(|id| self.tables.organization(id));
+        let found = futures_util::future::try_join_all(reads).await?;
+        let mut all: Vec<_> = found.into_iter().flatten().map(|(one, _)| one).collect();
+        all.sort_by_cached_key(|one| one.label().to_lowercase());
+        Ok(all)
+    }
+
     pub async fn create_organization(
         &self,
         id: Option<String>,

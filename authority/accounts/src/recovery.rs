@@ -18,6 +18,13 @@ const LIFE: Duration = Duration::from_secs(3600);
 /// Links of one kind that work at once, so that asking again does not spoil one that is on its way.
 const OUTSTANDING: usize = 8;
 
+pub struct Verification {
+    pub user: User,
+    /// The new address, if the link moves the account.
+    pub moving_to: Option<String>,
+    pub needs_password: bool,
+}
+
 fn bad_link() -> Refusal {
     Reason::InvalidToken
         .because("the link is wrong, has been used, or is over an hour old; ask for another")
@@ -161,11 +168,17 @@ impl Accounts {
         Ok(self.by_id(id).await?.ok_or_else(bad_link)?.user)
     }
 
-    pub async fn reset_password(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
+    /// Whose password a link would reset. It does not use the link up.
+    pub async fn check_reset_link(&self, token: &str) -> Result<User> {
         let user = self.addressee(token).await?;
+        self.check_link(&user.sign_in.resets, token)?;
+        Ok(user)
+    }
+
+    pub async fn reset_password(&self, token: &str, password: &str, origin: &Origin) -> Result<()> {
         // Once now, so that only the holder of a link costs a hash, and again in the write that
         // uses it up.
-        self.check_link(&user.sign_in.resets, token)?;
+        let user = self.check_reset_link(token).await?;
         let hash = self.new_password(password, &user.email).await?;
         let reset = self.edit(&user.id, |user, change| {
             self.check_link(&user.sign_in.resets, token)?;
@@ -183,29 +196,44 @@ impl Accounts {
         Ok(())
     }
 
+    /// What following a verification link would do. It does not use the link up.
+    pub async fn check_verification_link(&self, token: &str) -> Result<Verification> {
+        let user = self.addressee(token).await?;
+        let moving_to = user
+            .sign_in
+            .moving_to
+            .clone()
+            .filter(|(_, link)| self.check_link(std::slice::from_ref(link), token).is_ok())
+            .map(|(address, _)| address);
+        if moving_to.is_none() {
+            self.check_link(&user.sign_in.verifications, token)?;
+        }
+        Ok(Verification {
+            // Otherwise the owner of an address that a stranger had registered would let the
+            // stranger's password in.
+            needs_password: self.settings.require_verified_email && !user.password_hash.is_empty(),
+            user,
+            moving_to,
+        })
+    }
+
     pub async fn verify_email(
         self: &Arc<Self>,
         token: &str,
         password: &str,
         origin: &Origin,
     ) -> Result<()> {
-        let user = self.addressee(token).await?;
+        let Verification {
+            user,
+            moving_to,
+            needs_password,
+        } = self.check_verification_link(token).await?;
         let id = user.id.clone();
-        let moving = user
-            .sign_in
-            .moving_to
-            .clone()
-            .filter(|(_, link)| self.check_link(std::slice::from_ref(link), token).is_ok());
-        if moving.is_none() {
-            self.check_link(&user.sign_in.verifications, token)?;
-        }
-        // Otherwise the owner of an address that a stranger had registered would let the stranger's
-        // password in.
-        if self.settings.require_verified_email && !user.password_hash.is_empty() {
+        if needs_password {
             self.check_password(&user.email, Some(user.clone()), password, origin)
                 .await?;
         }
-        if let Some((to, _)) = moving {
+        if let Some(to) = moving_to {
             return self.finish_move(&user, &to, token, origin).await;
         }
         let verified = self.edit(&id, |user, change| {

@@ -1,5 +1,6 @@
 //! `[accounts]`.
 
+use crate::{Look, RESET_PAGE, VERIFY_PAGE, role_scopes::RoleScopes};
 use countersign_core::config::{Config, DEFAULT_PROFILE, OnAnomaly, require};
 use countersign_core::model::CLIENTS_REALM;
 use countersign_shared::browser;
@@ -28,6 +29,8 @@ pub struct Settings {
     pub allowed_origins: Vec<String>,
     pub passwords: Passwords,
     pub mail: Option<Mail>,
+    pub pages: Look,
+    pub role_scopes: RoleScopes,
     /// The file has other keys than those that the example file has ready.
     #[serde(skip)]
     is_filled_in: bool,
@@ -52,7 +55,10 @@ pub struct Mail {
     pub username: Option<String>,
     pub password_file: Option<PathBuf>,
     pub from: String,
+    /// Empty stands for our own page, here and below.
+    #[serde(default)]
     pub reset_url: String,
+    #[serde(default)]
     pub verify_url: String,
 }
 
@@ -74,6 +80,8 @@ impl Default for Settings {
             allowed_origins: Vec::new(),
             passwords: Passwords::default(),
             mail: None,
+            pages: Look::default(),
+            role_scopes: RoleScopes::default(),
             is_filled_in: false,
         }
     }
@@ -117,15 +125,25 @@ impl Settings {
     }
 
     /// For `dev`. Unless a server is configured, mail is printed.
-    pub fn turn_on_for_trying(&mut self, base_url: &str) {
+    pub fn turn_on_for_trying(&mut self) {
         self.enabled = true;
         self.switch_needs_refresh_token.get_or_insert(true);
-        let link = |page: &str| format!("{base_url}/{page}#token={{token}}");
-        self.mail.get_or_insert_with(|| Mail {
-            reset_url: link("reset"),
-            verify_url: link("verify"),
-            ..Mail::default()
-        });
+        self.mail.get_or_insert_default();
+    }
+
+    pub(crate) fn link_mail_to_pages(&mut self, issuer: &str) {
+        let Some(mail) = &mut self.mail else {
+            return;
+        };
+        let base = issuer.trim_end_matches('/');
+        for (url, page) in [
+            (&mut mail.reset_url, RESET_PAGE),
+            (&mut mail.verify_url, VERIFY_PAGE),
+        ] {
+            if url.is_empty() {
+                *url = format!("{base}{page}?token={{token}}");
+            }
+        }
     }
 
     /// The error is a key of the table, and what is wrong with it.
@@ -145,6 +163,10 @@ impl Settings {
             .iter()
             .try_for_each(|name| ids::check_name(name))
             .map_err(|problem| ("roles", problem))?;
+        self.role_scopes
+            .check(&self.roles)
+            .map_err(|problem| ("role_scopes", problem))?;
+        self.pages.check()?;
         require(
             self.failure_delay <= Duration::from_secs(10),
             "failure_delay",
@@ -194,12 +216,12 @@ impl Settings {
                 "must be like \"Example <accounts@example.com>\"",
             )?;
             require(
-                is_link(&mail.reset_url),
+                mail.reset_url.is_empty() || is_link(&mail.reset_url),
                 "mail.reset_url",
                 "must be like \"https://app.example.com/reset#token={token}\"",
             )?;
             require(
-                is_link(&mail.verify_url),
+                mail.verify_url.is_empty() || is_link(&mail.verify_url),
                 "mail.verify_url",
                 "must be like \"https://app.example.com/verify#token={token}\"",
             )?;

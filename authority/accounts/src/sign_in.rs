@@ -6,9 +6,11 @@ use countersign_core::charge;
 use countersign_core::config::Rate;
 use countersign_core::model::{EventKind, Origin};
 use countersign_core::rate_limit::{self, Charge};
-use countersign_core::rules::{login::Login, login::Prechecked, refresh::Attempt};
+use countersign_core::rules::login::{Login, Narrowing, Prechecked};
+use countersign_core::rules::refresh::Attempt;
 use countersign_core::{Result, tokens::TokenPair};
-use countersign_shared::{claims::Object, ids::SessionId, reason::Reason};
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{claims::Object, ids::SessionId};
 use ipnet::IpNet;
 use std::sync::Arc;
 use tokio::time::{Instant, sleep_until};
@@ -16,8 +18,18 @@ use tokio::time::{Instant, sleep_until};
 /// What a browser is sure to keep of a cookie's name and value.
 const COOKIE_BYTES: usize = 4096 - "access_token=".len();
 
+/// A user whose password was right, and what is to be stored if their session begins.
+pub(crate) struct Proven {
+    pub user: User,
+    /// The log's revision from before the password was checked.
+    pub stamp: u64,
+    new_hash: Option<String>,
+    origin: Origin,
+}
+
 impl Accounts {
-    pub(crate) async fn stamp(&self) -> Result<u64> {
+    /// The log's revision.
+    pub async fn stamp(&self) -> Result<u64> {
         Ok(self.core.store.head().await?.ledger.head.revision)
     }
 
@@ -29,6 +41,22 @@ impl Accounts {
         name: &str,
         origin: Origin,
     ) -> Result<(User, Option<TokenPair>)> {
+        let (user, stamp) = self.enrol(email, password, name, &origin).await?;
+        if self.settings.require_verified_email {
+            return Ok((user, None));
+        }
+        let pair = self.begin(&user, stamp, origin, None).await?;
+        Ok((user, Some(pair)))
+    }
+
+    /// Stores a user who has registered. Returns a stamp for their first session too.
+    pub(crate) async fn enrol(
+        self: &Arc<Self>,
+        email: &str,
+        password: &str,
+        name: &str,
+        origin: &Origin,
+    ) -> Result<(User, u64)> {
         if !self.settings.open_registration {
             return Err(Reason::Forbidden.because("registration is closed"));
         }
@@ -40,19 +68,14 @@ impl Accounts {
         let stamp = self.stamp().await?;
         let mut user = self.new_user(email, Some(password), name).await?;
         user.sign_in.known_addresses.extend(address);
-        self.insert(&user, Vec::new(), "registered", &origin)
-            .await?;
+        self.insert(&user, Vec::new(), "registered", origin).await?;
         if self.mailer.is_some() {
             // The account stands even if the mail cannot be queued; the user can ask for another.
             let _ = self
-                .mail_link(Kind::Verification, &user.email, &origin)
+                .mail_link(Kind::Verification, &user.email, origin)
                 .await;
         }
-        if self.settings.require_verified_email {
-            return Ok((user, None));
-        }
-        let pair = self.begin(&user, stamp, origin, None).await?;
-        Ok((user, Some(pair)))
+        Ok((user, stamp))
     }
 
     pub(crate) async fn new_user(
@@ -83,33 +106,62 @@ impl Accounts {
         password: &str,
         origin: Origin,
     ) -> Result<(User, TokenPair)> {
+        let proven = self.prove(email, password, &origin).await?;
+        let begun = self.begin(&proven.user, proven.stamp, origin, None).await;
+        let pair = self.finish_login(&proven, begun).await?;
+        Ok((proven.user, pair))
+    }
+
+    /// The first half of a login, by whichever way in.
+    pub(crate) async fn prove(
+        &self,
+        email: &str,
+        password: &str,
+        origin: &Origin,
+    ) -> Result<Proven> {
         // Before the hash is read, so that a change of password that races with this login is
         // logged above it.
         let stamp = self.stamp().await?;
         let found = self.by_email(email).await?.map(|stored| stored.user);
-        let (user, new_hash) = self.check_password(email, found, password, &origin).await?;
-        let new_address = origin
+        let (user, new_hash) = self.check_password(email, found, password, origin).await?;
+        let proven = Proven {
+            user,
+            stamp,
+            new_hash,
+            origin: origin.clone(),
+        };
+        if self.settings.require_verified_email && !proven.user.email_verified {
+            let refusal = Reason::EmailNotVerified
+                .because("the address must be verified first; follow the link in the mail");
+            self.note_barred(&proven, &refusal);
+            return Err(refusal);
+        }
+        Ok(proven)
+    }
+
+    /// Someone knows the password of an account that may not be used.
+    fn note_barred(&self, proven: &Proven, refusal: &Refusal) {
+        let failed = self
+            .event(EventKind::LoginFailed, &proven.user.id)
+            .origin(&proven.origin)
+            .reason(refusal.to_string());
+        self.core.store.note(vec![failed]);
+    }
+
+    /// The second half. `begun` is what came of beginning the session, and is passed on.
+    pub(crate) async fn finish_login<T>(&self, proven: &Proven, begun: Result<T>) -> Result<T> {
+        if let Err(refusal) = &begun {
+            if refusal.reason == Reason::SubjectDisabled {
+                self.note_barred(proven, refusal);
+            }
+            return begun;
+        }
+        let Proven { user, new_hash, .. } = proven;
+        let new_address = proven
+            .origin
             .ip
             .map(rate_limit::ip_key)
             .filter(|address| !user.sign_in.known_addresses.contains(address));
-        let failed = self.event(EventKind::LoginFailed, &user.id).origin(&origin);
-        let begun = if self.settings.require_verified_email && !user.email_verified {
-            Err(Reason::EmailNotVerified
-                .because("the address must be verified first; follow the link in the mail"))
-        } else {
-            self.begin(&user, stamp, origin, None).await
-        };
-        let pair = begun.inspect_err(|refusal| {
-            // Someone knows the password of an account that may not be used.
-            if matches!(
-                refusal.reason,
-                Reason::SubjectDisabled | Reason::EmailNotVerified
-            ) {
-                self.core
-                    .store
-                    .note(vec![failed.reason(refusal.to_string())]);
-            }
-        })?;
         if new_hash.is_some() || new_address.is_some() || user.sign_in.has_lookalike_hash {
             let noted = self.edit(&user.id, |stored, _| {
                 if let Some(hash) = new_hash
@@ -125,7 +177,7 @@ impl Accounts {
             // The next login tries again.
             let _ = noted.await;
         }
-        Ok((user, pair))
+        begun
     }
 
     /// Returns the user, and a new hash if the stored one is outdated. A failure looks the same
@@ -218,6 +270,20 @@ impl Accounts {
         outcome
     }
 
+    /// What a user's tokens say of them. An empty `organization` is none.
+    pub fn claims(&self, user: &User, organization: &str) -> Result<Object> {
+        let mut claims = Object::new();
+        if self.settings.email_in_token {
+            claims.insert("email".into(), user.email.as_str().into());
+        }
+        if !organization.is_empty() {
+            let role = user.role_in(organization)?;
+            claims.insert("organization_id".into(), organization.into());
+            claims.insert("role".into(), role.into());
+        }
+        Ok(claims)
+    }
+
     /// `switch` is the session to replace, and the organization to enter.
     pub(crate) async fn begin(
         &self,
@@ -226,33 +292,19 @@ impl Accounts {
         origin: Origin,
         switch: Option<(SessionId, &str)>,
     ) -> Result<TokenPair> {
-        let mut claims = Object::new();
-        if self.settings.email_in_token {
-            claims.insert("email".into(), user.email.as_str().into());
-        }
-        if let Some((_, organization)) = switch.filter(|(_, organization)| !organization.is_empty())
-        {
-            let outsider =
-                || Reason::Forbidden.because("the user is not a member of that organization");
-            claims.insert("organization_id".into(), organization.into());
-            claims.insert(
-                "role".into(),
-                user.roles
-                    .get(organization)
-                    .ok_or_else(outsider)?
-                    .as_str()
-                    .into(),
-            );
-        }
+        let organization = switch.map_or("", |(_, organization)| organization);
+        let claims = self.claims(user, organization)?;
         let login = Login {
             realm: self.settings.realm.clone(),
             subject: user.id.clone(),
             audience: self.settings.audience.clone(),
+            scopes: self.settings.role_scopes.granted_by(&claims),
             claims,
             profile: self.settings.profile.clone(),
             client_id: "accounts".into(),
             origin,
             prechecked: Some(Prechecked {
+                id: None,
                 stamp,
                 replaces: switch.map(|(session, _)| session),
                 longest_token: self.settings.cookies.then_some(COOKIE_BYTES),
@@ -263,18 +315,19 @@ impl Accounts {
     }
 
     pub async fn refresh(&self, token: &str, origin: Origin) -> Result<TokenPair> {
-        let pair = self
-            .core
-            .tokens
-            .refresh(
-                &self.owner,
-                token,
-                &Attempt {
-                    origin,
-                    ..Attempt::default()
-                },
-            )
-            .await?;
+        // Its role may have lost a scope since the login.
+        let session = self.core.tokens.session_named_by(token).await?;
+        let claims = session.map(|session| session.claims).unwrap_or_default();
+        let attempt = Attempt {
+            origin,
+            narrowing: Narrowing {
+                scopes: Some(self.settings.role_scopes.granted_by(&claims)),
+                audience: None,
+            },
+            ..Attempt::default()
+        };
+        let tokens = &self.core.tokens;
+        let pair = tokens.refresh(&self.owner, token, &attempt).await?;
         // Its claims, or its profile's format, may have changed since the login.
         let length = pair.access_token.len();
         if self.settings.cookies && length > COOKIE_BYTES {

@@ -10,12 +10,12 @@ use tokio::time::Instant;
 /// How long a sign-out waits, so that the user's very next request is refused.
 const SIGN_OUT_WAIT: Duration = Duration::from_secs(2);
 
-/// The holder of a good token from an account's login.
+/// The holder of a good token from an account's login, or of the cookie of our pages.
 pub struct SignedIn {
     pub user: User,
     pub session: Session,
     /// The log's revision from before any of this was checked.
-    stamp: u64,
+    pub stamp: u64,
 }
 
 impl Accounts {
@@ -89,7 +89,11 @@ impl Accounts {
         }
     }
 
-    async fn revoke(&self, what: Revocation) -> Result<bool> {
+    pub async fn end_all_sessions(&self, me: &SignedIn) -> Result<bool> {
+        self.revoke(Revocation::Subject(me.user.id.clone())).await
+    }
+
+    pub(crate) async fn revoke(&self, what: Revocation) -> Result<bool> {
         Ok(self
             .core
             .revocations
@@ -97,14 +101,14 @@ impl Accounts {
                 &self.owner,
                 self.settings.realm.clone(),
                 what,
-                &brief("signed out"),
+                &brief_notice("signed out"),
             )
             .await?
             .confirmed)
     }
 
     /// Lets the sidecars catch up with a revision, if that is quick.
-    pub(crate) async fn settle(&self, what: &str, revision: u64) {
+    pub async fn settle(&self, what: &str, revision: u64) {
         let _ = self
             .core
             .confirmations
@@ -113,7 +117,7 @@ impl Accounts {
                 what,
                 &self.settings.realm,
                 revision,
-                &brief(""),
+                &brief_notice(""),
             )
             .await;
     }
@@ -170,7 +174,23 @@ impl Accounts {
         new: &str,
         origin: Origin,
     ) -> Result<TokenPair> {
-        self.check_password(&me.user.email, Some(me.user.clone()), current, &origin)
+        let (user, revision) = self.replace_password(me, current, new, &origin).await?;
+        let origin = Origin {
+            device_id: me.session.origin.device_id.clone(),
+            ..origin
+        };
+        self.begin(&user, revision, origin, None).await
+    }
+
+    /// Ends all of the user's sessions. Returns a stamp for the next one too.
+    pub(crate) async fn replace_password(
+        &self,
+        me: &SignedIn,
+        current: &str,
+        new: &str,
+        origin: &Origin,
+    ) -> Result<(User, u64)> {
+        self.check_password(&me.user.email, Some(me.user.clone()), current, origin)
             .await?;
         let hash = self.new_password(new, &me.user.email).await?;
         let changed = self.edit(&me.user.id, |user, change| {
@@ -179,25 +199,17 @@ impl Accounts {
                     Reason::InvalidCredentials.because("the password was changed meanwhile")
                 );
             }
-            self.set_password(user, &hash, "by the user", &origin, change);
+            self.set_password(user, &hash, "by the user", origin, change);
             Ok(())
         });
         let (user, revision) = changed.await?;
         self.settle("changed a password", revision).await;
-        self.begin(
-            &user,
-            revision,
-            Origin {
-                device_id: me.session.origin.device_id.clone(),
-                ..origin
-            },
-            None,
-        )
-        .await
+        Ok((user, revision))
     }
 }
 
-fn brief(reason: &str) -> Notice {
+/// Waits a little for the sidecars.
+pub fn brief_notice(reason: &str) -> Notice {
     Notice {
         reason: reason.into(),
         deadline: Some(Instant::now() + SIGN_OUT_WAIT),

@@ -52,6 +52,12 @@ impl User {
         super::hashing::is_current(&self.password_hash) && !self.sign_in.has_lookalike_hash
     }
 
+    pub fn role_in(&self, organization: &str) -> Result<&str> {
+        let outsider =
+            || Reason::Forbidden.because("the user is not a member of that organization");
+        Ok(self.roles.get(organization).ok_or_else(outsider)?)
+    }
+
     pub fn remember(&mut self, ip: Option<String>) {
         let known = &mut self.sign_in.known_addresses;
         if let Some(ip) = ip.filter(|ip| !known.contains(ip)) {
@@ -90,4 +96,15 @@ pub struct Organization {
     pub id: String,
     pub name: String,
     pub created_at: Time,
+}
+
+impl Organization {
+    /// What its members know it as.
+    pub fn label(&self) -> &str {
+        if self.name.is_empty() {
+            &self.id
+        } else {
+            &self.name
+        }
+    }
 }
