@@ -1,5 +1,6 @@
 //! The `countersign` command.
 
+mod application;
 mod audit;
 mod check;
 mod client;
@@ -14,6 +15,7 @@ mod output;
 mod recover;
 mod remote;
 mod seal;
+mod secret_out;
 mod session;
 mod status;
 mod store;
@@ -56,6 +58,8 @@ enum Command {
     User(remote::Remote<user::Command>),
     /// Manage organizations and their members
     Organization(remote::Remote<organization::Command>),
+    /// Manage the applications that users sign in to
+    App(remote::Remote<application::Command>),
     /// List, rotate, revoke and import keys
     Key(remote::Remote<key::Command>),
     /// Encrypt data that only its owner can open
@@ -129,6 +133,7 @@ fn run() -> anyhow::Result<ExitCode> {
             Command::Subject(remote) => subject::run(remote.command, &remote.link).await,
             Command::User(remote) => user::run(remote.command, &remote.link).await,
             Command::Organization(remote) => organization::run(remote.command, &remote.link).await,
+            Command::App(remote) => application::run(remote.command, &remote.link).await,
             Command::Key(remote) => key::run(remote.command, &remote.link).await,
             Command::Seal(remote) => seal::run(remote.command, &remote.link).await,
             Command::Client(remote) => client::run(remote.command, &remote.link).await,

@@ -9,9 +9,10 @@ mod settings;
 
 pub use settings::{FileSettings, Settings};
 
-use crate::api::{grpc, http};
+use crate::api::{grpc, http, http::pages::Site};
 use countersign_accounts::Accounts;
 use countersign_core::{Core, Setup};
+use countersign_openid::Provider;
 use countersign_shared::listen::{self, Address, Listener};
 use countersign_shared::{clock::Clock, process::ShutdownFlags, text};
 use data_dir::DataDir;
@@ -24,6 +25,7 @@ use tower::ServiceExt;
 /// An authority whose store is open and whose ports are bound.
 pub struct Authority {
     pub(crate) core: Arc<Core>,
+    pub(crate) provider: Option<Arc<Provider>>,
     gate: grpc::Gate,
     router: axum::Router,
     grpc: Listener,
@@ -35,6 +37,15 @@ pub struct Authority {
 
 impl Authority {
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
+        Self::start_on(settings, clock, None).await
+    }
+
+    /// `http` stands in for the flag's listener, if that had to be bound to learn the issuer.
+    pub(crate) async fn start_on(
+        settings: &Settings,
+        clock: Clock,
+        http: Option<Listener>,
+    ) -> anyhow::Result<Self> {
         let flags = &settings.flags;
         for warning in settings.file.warnings() {
             tracing::warn!("{}", text::printable(&warning));
@@ -53,9 +64,11 @@ impl Authority {
                 flags.tls_client_ca_file.as_deref(),
                 &["h2", "http/1.1"],
             )?);
-        let http = Listener::bind(&flags.http_listen, "http-listen")
-            .await?
-            .with_tls(tls(None, &["http/1.1"])?);
+        let http = match http {
+            Some(bound) => bound,
+            None => Listener::bind(&flags.http_listen, "http-listen").await?,
+        };
+        let http = http.with_tls(tls(None, &["http/1.1"])?);
         let metrics = match &flags.metrics_listen {
             Some(address) => Some(
                 Listener::bind(address, "metrics-listen")
@@ -79,8 +92,10 @@ impl Authority {
 
         // Boxed, like the two below, to keep a caller's stack small.
         let stores = Box::pin(open_stores::open(flags, &dir, &clock)).await?;
+        let mut config = settings.file.core.clone();
+        settings.file.accounts.add_profile_of_pages(&mut config);
         let setup = Setup {
-            config: settings.file.core.clone(),
+            config,
             issuer: flags.issuer.clone(),
             masters: key_files::prepare(settings, &dir, &*stores.store, &clock).await?,
             clock,
@@ -94,18 +109,18 @@ impl Authority {
             tracing::warn!(cause = ?format!("{error:#}"), "a start on another store will not be noticed");
         }
         let accounts = Accounts::start(&core, settings.file.accounts.clone())?;
-        let gate = grpc::service(&core, accounts.clone())?;
-        let router = http::router(
-            core.clone(),
-            accounts,
-            &settings.file.accounts.allowed_origins,
-        );
+        let provider = accounts.as_ref().map(Provider::start).transpose()?;
+        let site = provider.clone().map(Site::new).transpose()?;
+        let gate = grpc::service(&core, provider.clone())?;
+        let origins = &settings.file.accounts.allowed_origins;
+        let router = http::router(core.clone(), site, origins);
         let metrics_at = metrics
             .as_ref()
             .map(|listener| tracing::field::display(listener.address()));
         tracing::info!(grpc = %grpc.address(), http = %http.address(), metrics = metrics_at, "listening");
         Ok(Self {
             core,
+            provider,
             gate,
             router,
             grpc,
@@ -129,6 +144,7 @@ impl Authority {
     pub async fn serve(self, stop: CancellationToken) {
         let Self {
             core,
+            provider,
             gate,
             router,
             grpc,
@@ -165,8 +181,15 @@ impl Authority {
                 shutdown.carry_out(&asked, &core.health.unready, &stop),
             )
         };
+        let providing = async {
+            match &provider {
+                Some(provider) => provider.upkeep().await,
+                None => std::future::pending().await,
+            }
+        };
         tokio::select! {
             _ = serving => {}
+            () = Box::pin(providing) => {}
             () = Box::pin(core.upkeep()) => {}
         }
         core.store.close().await;

@@ -1,6 +1,6 @@
 //! Checks of single fields. Each error names the field.
 
-use countersign_core::{model::Origin, sidecars::Notice};
+use countersign_core::{config::DAY, model::Origin, sidecars::Notice};
 use countersign_shared::claims::{self, Object};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{ids, seal, wire};
@@ -83,6 +83,14 @@ pub fn lifetime(field: &str, value: Option<prost_types::Duration>) -> Result<Opt
     match duration(field, value)? {
         Some(short) if short.as_secs() == 0 => Err(invalid(field, "must be at least a second")),
         other => Ok(other),
+    }
+}
+
+/// How long older secrets still work after a rotation.
+pub fn overlap(value: Option<prost_types::Duration>) -> Result<Duration> {
+    match duration("overlap", value)?.unwrap_or(DAY) {
+        long if long > 90 * DAY => Err(invalid("overlap", "must be at most 90 days")),
+        overlap => Ok(overlap),
     }
 }
 

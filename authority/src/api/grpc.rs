@@ -1,6 +1,7 @@
 //! The gRPC services.
 
 mod account;
+mod application;
 mod audit;
 mod client;
 mod confirmation;
@@ -18,10 +19,12 @@ pub use gate::Gate;
 use super::field;
 use countersign_accounts::Accounts;
 use countersign_core::Core;
+use countersign_openid::Provider;
 use countersign_proto::v1::{
-    account_service_server as users, audit_service_server as audits,
-    client_service_server as clients, directory_service_server as directories,
-    key_service_server as keys, seal_service_server as seals, session_service_server as sessions,
+    account_service_server as users, application_service_server as applications,
+    audit_service_server as audits, client_service_server as clients,
+    directory_service_server as directories, key_service_server as keys,
+    seal_service_server as seals, session_service_server as sessions,
     status_service_server as statuses, token_service_server as tokens,
     watch_service_server as watches,
 };
@@ -46,6 +49,7 @@ fn message<T, M: Describes<T>>(value: T) -> M {
 struct Api {
     core: Arc<Core>,
     accounts: Option<Arc<Accounts>>,
+    provider: Option<Arc<Provider>>,
     watchers: Arc<Semaphore>,
     followers: Arc<Semaphore>,
 }
@@ -59,16 +63,18 @@ const SERVICES: &[&str] = &[
     seals::SERVICE_NAME,
     users::SERVICE_NAME,
     directories::SERVICE_NAME,
+    applications::SERVICE_NAME,
     audits::SERVICE_NAME,
     statuses::SERVICE_NAME,
 ];
 
-pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Result<Gate> {
+pub fn service(core: &Arc<Core>, provider: Option<Arc<Provider>>) -> anyhow::Result<Gate> {
     let [watchers, followers] =
         [watch::MOST_WATCHERS, audit::MOST_FOLLOWERS].map(|most| Arc::new(Semaphore::new(most)));
     let api = Api {
         core: core.clone(),
-        accounts,
+        accounts: provider.as_ref().map(|provider| provider.accounts.clone()),
+        provider,
         watchers,
         followers,
     };
@@ -90,6 +96,10 @@ pub fn service(core: &Arc<Core>, accounts: Option<Arc<Accounts>>) -> anyhow::Res
     )
     .add_service(
         directories::DirectoryServiceServer::new(api.clone())
+            .max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        applications::ApplicationServiceServer::new(api.clone())
             .max_decoding_message_size(REQUEST_BYTES),
     )
     .add_service(

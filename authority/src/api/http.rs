@@ -1,12 +1,14 @@
-//! The HTTP port: the JWKS, probes, OAuth, and the account routes.
+//! The HTTP port: the JWKS, probes, OAuth, the account routes and the pages.
 
 mod account;
+mod area;
 mod cookies;
 mod edge;
 mod failure;
 mod oauth;
 mod oauth_error;
 mod observe;
+pub mod pages;
 mod sender;
 
 pub use edge::Peer;
@@ -14,18 +16,24 @@ pub use edge::Peer;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE};
-use axum::{Router, response::IntoResponse, routing::get};
-use countersign_accounts::Accounts;
+use axum::{
+    Router,
+    response::{IntoResponse, Response},
+    routing::get,
+};
 use countersign_core::Core;
-use std::sync::Arc;
+use pages::Site;
+use std::{sync::Arc, time::Duration};
 
-/// `origins` are those of the pages that may call it.
-pub fn router(core: Arc<Core>, accounts: Option<Arc<Accounts>>, origins: &[String]) -> Router {
+/// `origins` are those of the pages that may call it. There is a `site` if accounts are on.
+pub fn router(core: Arc<Core>, site: Option<Arc<Site>>, origins: &[String]) -> Router {
+    let provider = site.as_ref().map(|site| site.provider.clone());
+    let accounts = provider.as_ref().map(|provider| provider.accounts.clone());
+    let edge = Arc::new(edge::Edge::new(&core.config, origins, site.clone()));
     Router::new()
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
-        .merge(oauth::router())
         .fallback(async || {
             (
                 StatusCode::NOT_FOUND,
@@ -33,16 +41,18 @@ pub fn router(core: Arc<Core>, accounts: Option<Arc<Accounts>>, origins: &[Strin
             )
         })
         .with_state(core.clone())
+        .merge(oauth::router(core, provider))
         .merge(accounts.map_or_else(account::off, account::router))
-        .layer(axum::middleware::from_fn_with_state(
-            Arc::new(edge::Edge::new(&core.config, origins)),
-            edge::guard,
-        ))
+        .merge(site.map(pages::router).unwrap_or_default())
+        .layer(axum::middleware::from_fn_with_state(edge, edge::guard))
         .layer(axum::middleware::from_fn(observe::observe))
 }
 
-async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {
-    let (jwks, max_age) = core.keys.jwks().await;
+async fn jwks(State(core): State<Arc<Core>>) -> Response {
+    jwks_reply(core.keys.jwks().await)
+}
+
+fn jwks_reply((jwks, max_age): (String, Duration)) -> Response {
     let headers = [
         (CONTENT_TYPE, "application/json".into()),
         (
@@ -51,7 +61,7 @@ async fn jwks(State(core): State<Arc<Core>>) -> impl IntoResponse {
         ),
         (ACCESS_CONTROL_ALLOW_ORIGIN, "*".into()),
     ];
-    (headers, jwks)
+    (headers, jwks).into_response()
 }
 
 async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {

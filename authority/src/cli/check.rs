@@ -1,6 +1,7 @@
 //! `countersign check`.
 
 use super::output;
+use crate::api::http::pages::Brand;
 use crate::server::{FileSettings, flags::ServeFlags, open_stores};
 use clap::{CommandFactory, FromArgMatches};
 use countersign_accounts::Accounts;
@@ -51,6 +52,7 @@ pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
     open_stores::redis_address(&flags.redis)?;
     Issuers::check(&config.core.issuers, &flags.issuer)?;
     Accounts::check(&config.accounts)?;
+    Brand::new(&config.accounts.pages)?;
     for warning in config.warnings().iter() {
         eprintln!("warning: {}", printable(warning));
     }

@@ -1,12 +1,9 @@
 //! `countersign client`.
 
-use super::{output, remote::Link};
-use crate::server::data_dir::create_secret;
-use anyhow::{bail, ensure};
+use super::{output, remote::Link, secret_out::SecretOut};
 use countersign_proto::v1::{self as pb, client_service_client::ClientServiceClient};
 use countersign_shared::{settings::parse_duration, wire};
 use serde_json::{Value, json};
-use std::path::PathBuf;
 use std::{process::ExitCode, time::Duration};
 
 /// Every client, with the most audiences.
@@ -33,7 +30,7 @@ pub enum Command {
         #[arg(long, value_name = "SAN")]
         certificate_name: Vec<String>,
         #[command(flatten)]
-        out: KeyOut,
+        out: SecretOut,
     },
     /// List clients
     List,
@@ -44,7 +41,7 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         overlap: Option<Duration>,
         #[command(flatten)]
-        out: KeyOut,
+        out: SecretOut,
     },
     /// Delete a client, and end its open streams
     Delete { name: String },
@@ -56,13 +53,6 @@ pub enum Role {
     Verifier,
     Admin,
     Service,
-}
-
-#[derive(clap::Args)]
-pub struct KeyOut {
-    /// Write the API key to this new file, mode 0600, instead of showing it
-    #[arg(long, value_name = "FILE")]
-    out: Option<PathBuf>,
 }
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
@@ -95,7 +85,8 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 certificate_names: certificate_name,
             };
             let reply = service.create_client(request).await?.into_inner();
-            out.deliver(link, reply.client, reply.api_key)
+            let shown = describe(reply.client.unwrap_or_default());
+            out.deliver(link, shown, "api_key", reply.api_key)
         }
         Command::List => {
             let clients = service
@@ -125,48 +116,14 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 overlap: overlap.map(wire::from_duration),
             };
             let reply = service.rotate_client_key(request).await?.into_inner();
-            out.deliver(link, reply.client, reply.api_key)
+            let shown = describe(reply.client.unwrap_or_default());
+            out.deliver(link, shown, "api_key", reply.api_key)
         }
         Command::Delete { name } => {
             service
                 .delete_client(pb::DeleteClientRequest { name: name.clone() })
                 .await?;
             output::record(link, &json!({"deleted": name}))
-        }
-    }
-}
-
-impl KeyOut {
-    fn check(&self) -> anyhow::Result<()> {
-        if let Some(path) = &self.out {
-            ensure!(!path.exists(), "{} exists; name a new file", path.display());
-        }
-        Ok(())
-    }
-
-    fn deliver(
-        &self,
-        link: &Link,
-        client: Option<pb::Client>,
-        key: String,
-    ) -> anyhow::Result<ExitCode> {
-        let mut shown = describe(client.unwrap_or_default());
-        let written = self
-            .out
-            .as_ref()
-            .map(|path| (path, create_secret(path, &key)));
-        match &written {
-            Some((path, Ok(true))) => shown["api_key_file"] = path.to_string_lossy().into(),
-            // The key cannot be fetched again, so it is shown rather than lost.
-            _ => shown["api_key"] = key.into(),
-        }
-        let printed = output::record(link, &shown);
-        match written {
-            Some((_, Err(error))) => Err(error),
-            Some((path, Ok(false))) => {
-                bail!("{} exists, so the key is shown instead", path.display())
-            }
-            _ => printed,
         }
     }
 }

@@ -79,4 +79,5 @@ replies! {
     DeleteOrganizationResponse,
     SetMemberResponse,
     RemoveMemberResponse,
+    DeleteApplicationResponse,
 }

@@ -1,17 +1,20 @@
 //! `countersign dev`: an authority and a sidecar in one process, with a token to try.
 
+mod example;
+
 use super::output;
 use crate::server::{Authority, FileSettings, Settings, data_dir::DataDir, flags::ServeFlags};
 use anyhow::{Context, ensure};
 use clap::Parser;
 use countersign_core::{config::DEFAULT_PROFILE, rules::login::Login};
-use countersign_shared::listen::Address;
+use countersign_shared::listen::{Address, Listener};
 use countersign_shared::{clock::Clock, ids::DEFAULT_REALM, logging::LogFlags, process, text};
 use countersign_sidecar::Sidecar;
+use example::Example;
 use secrecy::ExposeSecret;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::{process::ExitCode, time::Duration};
+use std::{net::SocketAddr, process::ExitCode, time::Duration};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -56,6 +59,14 @@ pub struct Flags {
         help_heading = "Listeners"
     )]
     sidecar_http_listen: Address,
+    /// The example application's address; port 0 is any free one
+    #[arg(
+        long,
+        default_value = "127.0.0.1:0",
+        value_name = "ADDR",
+        help_heading = "Listeners"
+    )]
+    example_listen: SocketAddr,
     /// A TOML file of these flags, profiles and key settings
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -79,11 +90,12 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
         }
     };
     let key_file = DataDir::open(&dir)?.admin_key();
-    let issuer = match &flags.http_listen {
-        Address::Tcp(address) if address.port() != 0 => format!("http://{address}"),
-        _ => "http://localhost".into(),
+    let listener = Listener::bind(&flags.http_listen, "http-listen").await?;
+    let issuer = match listener.address() {
+        Address::Tcp(address) => format!("http://{address}"),
+        Address::Unix(_) => "http://localhost".into(),
     };
-    file.accounts.turn_on_for_trying(&issuer);
+    file.accounts.turn_on_for_trying();
     let serve = [
         ("--data-dir", dir.into_os_string()),
         ("--issuer", issuer.into()),
@@ -94,7 +106,10 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
         flags: parse::<ServeFlags>(serve)?,
         file,
     };
-    let authority = Authority::start(&settings, Clock::system()).await?;
+    let authority = Authority::start_on(&settings, Clock::system(), Some(listener)).await?;
+    // No browser reaches a Unix socket.
+    let is_reachable = matches!(authority.http_address(), Address::Tcp(_));
+    let provider = authority.provider.clone().filter(|_| is_reachable);
     let core = authority.core.clone();
     let grpc = url(authority.grpc_address());
     let http = url(authority.http_address());
@@ -152,7 +167,15 @@ pub async fn run(flags: Flags, mut file: FileSettings) -> anyhow::Result<ExitCod
             );
             sleep(Duration::from_millis(5)).await;
         }
-        output::print(guide(&grpc, &http, &sidecar, &key_file, &token)?)?;
+        let mut invitation = String::new();
+        if let Some(provider) = provider {
+            let example = Example::start(provider, &admin, flags.example_listen, &stop).await?;
+            invitation = format!(
+                "To register, sign in to an example application and sign out, open\n{example}\n\n"
+            );
+        }
+        let guide = guide(&grpc, &http, &sidecar, &key_file, &token, &invitation)?;
+        output::print(guide)?;
         sidecar.serve(stop).await;
         Ok(ExitCode::SUCCESS)
     }
@@ -198,6 +221,7 @@ fn guide(
     sidecar: &Sidecar,
     key_file: &Path,
     token: &str,
+    invitation: &str,
 ) -> anyhow::Result<String> {
     let program = quoted(&std::env::current_exe()?.to_string_lossy());
     let key_file = quoted(&key_file.to_string_lossy());
@@ -219,7 +243,7 @@ sidecar gRPC    {sidecar_grpc}
 sidecar HTTP    {sidecar_http}/auth
 admin API key   {key_file}
 
-In another terminal, take this token, which is for the audience `{AUDIENCE}`:
+{invitation}In another terminal, take this token, which is for the audience `{AUDIENCE}`:
   TOKEN={token}
 
 The sidecar accepts it, with no call to the authority:

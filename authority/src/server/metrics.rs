@@ -95,9 +95,14 @@ async fn text(core: &Core) -> String {
     );
 
     let ages = snapshot.keys.ring.sets.iter().filter_map(|set| {
+        let audience = if set.purpose.is_for_id_tokens {
+            "(ID tokens)"
+        } else {
+            &set.purpose.audience
+        };
         let labels = [
             set.purpose.algorithm.as_str().into(),
-            set.purpose.audience.clone(),
+            audience.into(),
             set.purpose.realm.clone(),
         ];
         Some((

@@ -11,16 +11,16 @@ use tonic::{Request, Response};
 const FIRST_TIMESTAMP: Time = Time(-62_135_596_800_000);
 const LAST_TIMESTAMP: Time = Time(253_402_300_799_999);
 
+pub fn off() -> Refusal {
+    Reason::FailedPrecondition.because("accounts are off; set `enabled = true` under [accounts]")
+}
+
 impl Api {
     pub fn accept_for_accounts<T>(
         &self,
         request: Request<T>,
     ) -> Result<(&Arc<Accounts>, Caller, T), Refusal> {
         let (caller, request) = self.accept(request)?;
-        let off = || {
-            Reason::FailedPrecondition
-                .because("accounts are off; set `enabled = true` under [accounts]")
-        };
         let accounts = self.accounts.as_ref().ok_or_else(off)?;
         accounts.admit(&caller.client)?;
         Ok((accounts, caller, request))

@@ -1,6 +1,5 @@
 use super::{Api, Reply, field};
 use countersign_core::clients::NewClient;
-use countersign_core::config::DAY;
 use countersign_core::model::{ANY, Client, Role};
 use countersign_proto::v1::{self as pb, client_service_server::ClientService};
 use secrecy::ExposeSecret;
@@ -89,10 +88,7 @@ impl ClientService for Api {
         request: Request<pb::RotateClientKeyRequest>,
     ) -> Reply<pb::RotateClientKeyResponse> {
         let (caller, request) = self.accept(request)?;
-        let overlap = field::duration("overlap", request.overlap)?.unwrap_or(DAY);
-        if overlap > 90 * DAY {
-            return Err(field::invalid("overlap", "must be at most 90 days").into());
-        }
+        let overlap = field::overlap(request.overlap)?;
         let (client, key) = self
             .core
             .clients

@@ -26,4 +26,5 @@ replies! {
     DeleteOrganizationResponse,
     SetMemberResponse,
     RemoveMemberResponse,
+    DeleteApplicationResponse,
 }

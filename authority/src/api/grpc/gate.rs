@@ -76,6 +76,12 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "DirectoryService/SetUserDisabled" | "DirectoryService/DeleteUser" => (&[Admin], Urgent),
         "DirectoryService/SetMember" | "DirectoryService/RemoveMember" => (&[Admin], Urgent),
         "DirectoryService/DeleteOrganization" => (&[Admin], Urgent),
+        "ApplicationService/CreateApplication"
+        | "ApplicationService/ListApplications"
+        | "ApplicationService/UpdateApplication" => (&[Admin], Ordinary),
+        "ApplicationService/RotateApplicationSecret" | "ApplicationService/DeleteApplication" => {
+            (&[Admin], Urgent)
+        }
         "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
         "AuditService/ListEvents" | "AuditService/FollowEvents" => (&[Admin], Ordinary),
         "StatusService/GetStatus" | "StatusService/LowerFloor" => (&[Admin], Urgent),

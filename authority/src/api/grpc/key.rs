@@ -160,6 +160,7 @@ impl Describes<KeyReport> for pb::Key {
             algorithm: purpose.algorithm.as_str().into(),
             audience: purpose.audience,
             realm: purpose.realm,
+            for_id_tokens: purpose.is_for_id_tokens,
             state: state.into(),
             pending_reason,
             created_at: Some(key.created_at.into()),

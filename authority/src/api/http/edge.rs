@@ -1,15 +1,19 @@
 //! What holds for every request to the HTTP port: who it is from, how much it may take, and what
 //! browsers may do.
 
-use super::{failure::Failure, oauth_error::OAuthError, sender::Sender};
+use super::area::{Area, Readers};
+use super::sender::{self, ForeignWrite, Sender};
+use super::{failure::Failure, oauth_error::OAuthError, pages::Site};
 use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
+use axum::http::Method;
 use axum::http::header::{self, HeaderMap, HeaderValue};
-use axum::http::{Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use countersign_core::config::Config;
-use countersign_shared::{browser, limits, reason::Reason};
+use countersign_core::{audit::caller, config::Config, store};
+use countersign_openid::paths;
+use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{browser, limits};
 use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -17,6 +21,15 @@ use tokio::{sync::Semaphore, time::timeout};
 
 const BODY_BYTES: usize = 64 * 1024;
 const IN_FLIGHT: usize = 4096;
+/// The routes of the second lane.
+const ENDINGS: [&str; 6] = [
+    "/api/auth/refresh",
+    "/api/auth/logout",
+    "/oauth/revoke",
+    paths::LOGOUT,
+    "/account/sign-out",
+    "/account/devices",
+];
 
 /// The other end of a connection. It has no address on a Unix socket.
 #[derive(Clone, Copy, Default)]
@@ -28,15 +41,17 @@ pub struct Peer {
 pub struct Edge {
     proxies: Vec<IpNet>,
     origins: Vec<String>,
+    site: Option<Arc<Site>>,
     /// For refreshes and logouts, and for the rest: a flood of logins keeps nobody from either.
     places: [Semaphore; 2],
 }
 
 impl Edge {
-    pub fn new(config: &Config, origins: &[String]) -> Self {
+    pub fn new(config: &Config, origins: &[String], site: Option<Arc<Site>>) -> Self {
         Self {
             proxies: config.trusted_proxies.clone(),
             origins: origins.into(),
+            site,
             places: [IN_FLIGHT; 2].map(Semaphore::new),
         }
     }
@@ -67,29 +82,49 @@ impl Edge {
     }
 
     /// Reads the body, and lets the request through to its route.
-    async fn admit(&self, request: Request, next: Next) -> Result<Response, Failure> {
-        // Probes and the JWKS take no place, so that a flood of logins cannot keep them out.
-        if request.method() == Method::GET && !request.uri().path().starts_with("/api/") {
-            return Ok(next.run(request).await);
+    async fn admit(&self, area: Area, request: Request, next: Next) -> Result<Response, Refusal> {
+        let (mut head, body) = request.into_parts();
+        let path = head.uri.path();
+        // Probes and keys take no place, so that a flood of logins cannot keep them out.
+        let is_busy = area == Area::Pages || path.starts_with("/api/") || path == paths::USERINFO;
+        if head.method == Method::GET && !is_busy {
+            return Ok(next.run(Request::from_parts(head, body)).await);
         }
-        if browser::is_foreign_write(request.method().as_str(), request.headers(), &self.origins) {
-            return Err(Reason::Forbidden
-                .because("this origin is not in `accounts.allowed_origins`")
-                .into());
+        let lane = usize::from(ENDINGS.contains(&path));
+        let trusted = match area {
+            Area::Pages => &[],
+            Area::Open | Area::Routes => &self.origins[..],
+        };
+        if browser::is_foreign_write(head.method.as_str(), &head.headers, trusted) {
+            if area == Area::Routes {
+                return Err(sender::foreign_write());
+            }
+            head.extensions.insert(ForeignWrite);
         }
-        let (head, body) = request.into_parts();
         let body = to_bytes(body, BODY_BYTES).await.map_err(|_| {
             Reason::InvalidArgument.because("the body is cut short, or over 64 KiB")
         })?;
         // Only now, so that a peer that never finishes its body holds no place.
-        let lane = usize::from(matches!(
-            head.uri.path(),
-            "/api/auth/refresh" | "/api/auth/logout" | "/oauth/revoke"
-        ));
         let _place = self.places[lane]
             .try_acquire()
-            .map_err(|_| Failure(countersign_core::store::Error::Overloaded.into()))?;
+            .map_err(|_| store::Error::Overloaded)?;
         Ok(next.run(Request::from_parts(head, Body::from(body))).await)
+    }
+
+    /// The route's answer, or a refusal in the form that its callers read.
+    async fn answer(&self, area: Area, sender: Sender, request: Request, next: Next) -> Response {
+        let is_oauth = request.uri().path().starts_with("/oauth/");
+        let admitted = caller::scope(sender.0, self.admit(area, request, next));
+        let refusal = match timeout(limits::CALL_TIMEOUT, admitted).await {
+            Ok(Ok(response)) => return response,
+            Ok(Err(refusal)) => refusal,
+            Err(_) => Reason::Unavailable.because("the request took too long"),
+        };
+        match &self.site {
+            Some(site) if area == Area::Pages => site.error_page(&refusal),
+            _ if is_oauth => OAuthError::from(refusal).into_response(),
+            _ => Failure(refusal).into_response(),
+        }
     }
 }
 
@@ -106,48 +141,15 @@ pub async fn guard(State(edge): State<Arc<Edge>>, mut request: Request, next: Ne
             && headers
                 .get("x-forwarded-proto")
                 .is_some_and(|proto| proto == "https"));
-    let origin = headers
-        .get(header::ORIGIN)
-        .filter(|origin| {
-            edge.origins
-                .iter()
-                .any(|known| origin.as_bytes().eq_ignore_ascii_case(known.as_bytes()))
-        })
-        .cloned();
-    let is_preflight = origin.is_some() && request.method() == Method::OPTIONS;
+    let area = Area::of(request.uri().path(), edge.site.is_some());
+    let readers = Readers::of(area, headers, &edge.origins);
+    let preflight = readers.preflight(area, request.method(), headers);
     let sender = edge.sender(address, headers);
     request.extensions_mut().insert(sender);
 
-    let mut response = if is_preflight {
-        let allowed = [
-            (
-                header::ACCESS_CONTROL_ALLOW_METHODS,
-                "GET, POST, PUT, DELETE",
-            ),
-            (
-                header::ACCESS_CONTROL_ALLOW_HEADERS,
-                "authorization, content-type",
-            ),
-            (header::ACCESS_CONTROL_MAX_AGE, "600"),
-        ];
-        (StatusCode::NO_CONTENT, allowed).into_response()
-    } else {
-        let late = |_| {
-            Err(Reason::Unavailable
-                .because("the request took too long")
-                .into())
-        };
-        let is_oauth = request.uri().path().starts_with("/oauth/");
-        match timeout(
-            limits::CALL_TIMEOUT,
-            countersign_core::audit::caller::scope(sender.0, edge.admit(request, next)),
-        )
-        .await
-        .unwrap_or_else(late)
-        {
-            Err(Failure(refusal)) if is_oauth => OAuthError::from(refusal).into_response(),
-            outcome => outcome.into_response(),
-        }
+    let mut response = match preflight {
+        Some(response) => response,
+        None => edge.answer(area, sender, request, next).await,
     };
     let headers = response.headers_mut();
     let text = HeaderValue::from_static;
@@ -158,14 +160,6 @@ pub async fn guard(State(edge): State<Arc<Edge>>, mut request: Request, next: Ne
     if is_tls {
         headers.insert(header::STRICT_TRANSPORT_SECURITY, text("max-age=31536000"));
     }
-    // The JWKS is open to all, and cached.
-    if let Some(origin) =
-        origin.filter(|_| !headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN))
-    {
-        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-        headers.insert(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, text("true"));
-        headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, text("retry-after"));
-        headers.insert(header::VARY, text("origin"));
-    }
+    readers.allow(headers);
     response
 }

@@ -15,6 +15,20 @@ impl From<Refusal> for Failure {
     }
 }
 
+pub fn status(reason: Reason) -> StatusCode {
+    match reason.code() {
+        _ if reason == Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
+        Code::InvalidArgument => StatusCode::BAD_REQUEST,
+        Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+        Code::PermissionDenied => StatusCode::FORBIDDEN,
+        Code::NotFound => StatusCode::NOT_FOUND,
+        Code::Unimplemented => StatusCode::METHOD_NOT_ALLOWED,
+        Code::AlreadyExists | Code::FailedPrecondition | Code::Aborted => StatusCode::CONFLICT,
+        Code::ResourceExhausted | Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    }
+}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let Refusal {
@@ -23,17 +37,7 @@ impl IntoResponse for Failure {
             retry_after,
             ..
         } = self.0;
-        let status = match reason.code() {
-            _ if reason == Reason::RateLimited => StatusCode::TOO_MANY_REQUESTS,
-            Code::InvalidArgument => StatusCode::BAD_REQUEST,
-            Code::Unauthenticated => StatusCode::UNAUTHORIZED,
-            Code::PermissionDenied => StatusCode::FORBIDDEN,
-            Code::NotFound => StatusCode::NOT_FOUND,
-            Code::Unimplemented => StatusCode::METHOD_NOT_ALLOWED,
-            Code::AlreadyExists | Code::FailedPrecondition | Code::Aborted => StatusCode::CONFLICT,
-            Code::ResourceExhausted | Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-            _ => StatusCode::INTERNAL_SERVER_ERROR,
-        };
+        let status = status(reason);
         let mut response = (
             status,
             axum::Json(json!({"error": {"code": reason.as_str(), "message": detail}})),

@@ -3,6 +3,7 @@
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use countersign_openid::{Denial, error_description};
 use countersign_shared::reason::{Reason, Refusal};
 use serde_json::json;
 use tonic::Code;
@@ -32,6 +33,15 @@ impl From<Refusal> for OAuthError {
     }
 }
 
+impl From<Denial> for OAuthError {
+    fn from(Denial { code, refusal }: Denial) -> Self {
+        match code {
+            Some(code) => Self(code, refusal),
+            None => refusal.into(),
+        }
+    }
+}
+
 impl IntoResponse for OAuthError {
     fn into_response(self) -> Response {
         let Self(code, refusal) = self;
@@ -41,11 +51,7 @@ impl IntoResponse for OAuthError {
             "invalid_client" => StatusCode::UNAUTHORIZED,
             _ => StatusCode::BAD_REQUEST,
         };
-        // The standard allows only printable ASCII, with no quote or backslash.
-        let description = refusal
-            .to_string()
-            .replace(['"', '\\'], "'")
-            .replace(|c| !(' '..='~').contains(&c), "?");
+        let description = error_description(&refusal.to_string());
         let mut response = (
             status,
             Json(json!({"error": code, "error_description": description})),

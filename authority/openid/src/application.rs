@@ -1,0 +1,122 @@
+//! An application as it is stored, and the checks of its fields.
+
+use crate::{parameters::invalid, redirect_uri};
+use countersign_core::Result;
+use countersign_core::model::{Algorithm, Client, ClientKey, Role, Session};
+use countersign_shared::{clock::Time, ids::Tag};
+use serde::{Deserialize, Serialize};
+
+pub const ID_TOKEN_ALGORITHMS: [Algorithm; 3] =
+    [Algorithm::Rs256, Algorithm::Es256, Algorithm::EdDsa];
+/// Starts the owner of its sessions. No service client's name has a bracket.
+const OWNER: &str = "(application ";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Application {
+    /// The `client_id`.
+    pub name: String,
+    /// Tells it from an earlier one of the same name.
+    pub(crate) id: Tag,
+    pub created_at: Time,
+    /// It cannot keep a secret, and so has none.
+    pub is_public: bool,
+    pub secrets: Vec<ClientKey>,
+    pub registration: Registration,
+}
+
+/// What an admin may change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Registration {
+    /// What users see. Empty stands for the name.
+    pub title: String,
+    pub redirect_uris: Vec<String>,
+    /// With none, the redirect URIs serve.
+    pub post_logout_redirect_uris: Vec<String>,
+    pub backchannel_logout_uri: String,
+    pub audiences: Vec<String>,
+    pub scopes: Vec<String>,
+    /// Users are asked for their consent.
+    pub is_third_party: bool,
+    pub has_device_flow: bool,
+    pub id_token_algorithm: Algorithm,
+}
+
+impl Default for Registration {
+    fn default() -> Self {
+        Self {
+            title: String::new(),
+            redirect_uris: Vec::new(),
+            post_logout_redirect_uris: Vec::new(),
+            backchannel_logout_uri: String::new(),
+            audiences: Vec::new(),
+            scopes: Vec::new(),
+            is_third_party: false,
+            has_device_flow: true,
+            id_token_algorithm: Algorithm::Rs256,
+        }
+    }
+}
+
+impl Registration {
+    pub(crate) fn check(&self, issuer: &str) -> Result<()> {
+        if self.title.chars().count() > 100 || self.title.contains(char::is_control) {
+            return Err(invalid("title", "must be one line of up to 100 characters"));
+        }
+        let lists = [
+            ("redirect_uris", &self.redirect_uris),
+            ("post_logout_redirect_uris", &self.post_logout_redirect_uris),
+        ];
+        for (name, uris) in lists {
+            for uri in uris {
+                redirect_uri::check(uri, issuer.starts_with("http:"))
+                    .map_err(|problem| invalid(name, format!("has {uri:?}, which {problem}")))?;
+            }
+        }
+        if !self.backchannel_logout_uri.is_empty() {
+            let name = "backchannel_logout_uri";
+            let url = redirect_uri::parse(&self.backchannel_logout_uri)
+                .map_err(|problem| invalid(name, problem))?;
+            if !matches!(url.scheme(), "http" | "https") {
+                return Err(invalid(name, "must be an http or https URL"));
+            }
+        }
+        if self.audiences.iter().any(|audience| audience == "*") {
+            return Err(invalid("audiences", "must name each service, and not `*`"));
+        }
+        Ok(())
+    }
+}
+
+impl Application {
+    pub fn title(&self) -> &str {
+        match self.registration.title.trim() {
+            "" => &self.name,
+            title => title,
+        }
+    }
+
+    /// The core's client that owns its sessions.
+    pub(crate) fn as_client(&self, realm: &str) -> Client {
+        Client {
+            name: self.owner(),
+            roles: [Role::Issuer].into(),
+            realm: realm.into(),
+            audiences: self.registration.audiences.iter().cloned().collect(),
+            created_at: self.created_at,
+            ..Client::default()
+        }
+    }
+
+    fn owner(&self) -> String {
+        format!("{OWNER}{} {})", self.name, self.id)
+    }
+
+    pub(crate) fn owns(&self, session: &Session) -> bool {
+        session.owner == self.owner()
+    }
+}
+
+/// Whether it is any application's. Its `client_id` is then that one's name.
+pub(crate) fn is_grant(session: &Session) -> bool {
+    session.owner.starts_with(OWNER)
+}

@@ -1,0 +1,164 @@
+//! Turning a user's approval into an application's session.
+//!
+//! The approval has the log's revision from before its user was checked, and the session is stamped
+//! with that. So whatever has signed the user out since then refuses the session.
+//!
+//! Other things void an approval too: the application's deletion, a sign-out of the browser, a
+//! withdrawn consent. Each of those first takes effect and then looks for sessions to end. This
+//! first stores the session and then looks for them, so one of the two sees the other.
+
+use crate::{Application, Denial, Offer, Provider, back_channel, deletion};
+use countersign_accounts::{SignedIn, User};
+use countersign_core::model::{Origin, Session};
+use countersign_core::rules::login::{Login, Narrowing, Prechecked};
+use countersign_core::tokens::TokenPair;
+use countersign_shared::claims::Object;
+use countersign_shared::ids::{SessionId, Tag};
+use countersign_shared::reason::{Reason, Refusal};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Approval {
+    pub application: Tag,
+    pub subject: String,
+    pub stamp: u64,
+    pub scopes: Vec<String>,
+    pub audience: Vec<String>,
+    pub claims: Object,
+    /// The browser's session and whereabouts, unless it approved for another device.
+    pub parent: Option<SessionId>,
+    pub origin: Option<Origin>,
+}
+
+pub struct Tokens {
+    pub pair: TokenPair,
+    pub id_token: Option<String>,
+}
+
+impl Approval {
+    pub fn new(application: &Application, me: &SignedIn, offer: Offer) -> Self {
+        Self {
+            application: application.id,
+            subject: me.user.id.clone(),
+            stamp: me.stamp,
+            scopes: offer.scopes,
+            audience: offer.audience,
+            claims: offer.claims,
+            parent: None,
+            origin: None,
+        }
+    }
+}
+
+fn void(why: &'static str) -> Refusal {
+    Reason::TokenRevoked.because(why)
+}
+
+/// The core's `FORBIDDEN` is about its caller. Here it means that the grant is not this one's.
+pub(crate) fn as_invalid_grant(refusal: Refusal) -> Denial {
+    Denial {
+        code: (refusal.reason == Reason::Forbidden).then_some("invalid_grant"),
+        refusal,
+    }
+}
+
+impl Provider {
+    /// `audience` narrows the first access token. `caller` is where the token request came from.
+    pub(crate) async fn grant(
+        &self,
+        application: &Application,
+        approval: Approval,
+        id: SessionId,
+        audience: Option<Vec<String>>,
+        nonce: Option<&str>,
+        caller: &Origin,
+    ) -> Result<Tokens, Denial> {
+        // Before the session too, as it may take another's place under a limit.
+        let user = self.require_standing(application, &approval).await?;
+        // A public application runs on the user's device, and its refreshes will come from there.
+        let origin = approval.origin.as_ref().filter(|_| !application.is_public);
+        let login = Login {
+            realm: self.realm().into(),
+            subject: approval.subject.clone(),
+            audience: approval.audience.clone(),
+            scopes: self.allowed_scopes(application, &approval.scopes, &approval.claims),
+            claims: approval.claims.clone(),
+            profile: self.accounts.settings.profile.clone(),
+            client_id: application.name.clone(),
+            origin: origin.unwrap_or(caller).clone(),
+            parent: approval.parent,
+            narrowing: Narrowing {
+                scopes: None,
+                audience,
+            },
+            prechecked: Some(Prechecked {
+                id: Some(id),
+                stamp: approval.stamp,
+                ..Prechecked::default()
+            }),
+            ..Login::default()
+        };
+        let client = application.as_client(self.realm());
+        let issued = self.core.tokens.issue(&client, login).await;
+        let pair = issued.map_err(as_invalid_grant)?;
+
+        let session = self.core.sessions.stored(id).await?;
+        let session = session.ok_or_else(|| void("the session was ended as it began"))?;
+        let finished = async {
+            self.keep_track(application, &approval, &session).await?;
+            self.id_token(application, &user, &session, &pair, nonce)
+                .await
+        };
+        match finished.await {
+            Ok(id_token) => Ok(Tokens { pair, id_token }),
+            Err(refusal) => {
+                // Nobody has its tokens, so it does no harm if this fails too.
+                let reason = &refusal.detail;
+                let _ = self.core.sessions.end_all(vec![session], reason).await;
+                Err(refusal.into())
+            }
+        }
+    }
+
+    async fn keep_track(
+        &self,
+        application: &Application,
+        approval: &Approval,
+        session: &Session,
+    ) -> Result<(), Refusal> {
+        let mut records = back_channel::watching(application, session);
+        records.push(deletion::listing(application, session));
+        self.write(records).await?;
+        self.require_standing(application, approval).await?;
+        match self.core.sessions.live(session.id).await? {
+            Some(_) => Ok(()),
+            None => Err(void("the session was ended as it began")),
+        }
+    }
+
+    /// Returns the approval's user.
+    async fn require_standing(
+        &self,
+        application: &Application,
+        approval: &Approval,
+    ) -> Result<User, Refusal> {
+        let (current, user) = tokio::try_join!(
+            self.application(&application.name),
+            self.accounts.user(&approval.subject)
+        )?;
+        if current.is_none_or(|current| current.id != application.id) {
+            return Err(void("the application has been deleted"));
+        }
+        let user = user.ok_or_else(|| void("the user has been deleted"))?;
+        if let Some(parent) = approval.parent
+            && self.core.sessions.live(parent).await?.is_none()
+        {
+            return Err(void("the user was signed out meanwhile; sign in again"));
+        }
+        let needs_consent = application.registration.is_third_party;
+        if needs_consent && self.consent(application, &user).await?.is_none() {
+            return Err(void("the user has removed the application"));
+        }
+        Ok(user)
+    }
+}

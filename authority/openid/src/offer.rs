@@ -1,0 +1,114 @@
+//! What an application asks for, and what of that a user can give.
+
+use crate::{Application, Denial, Parameters, Provider};
+use countersign_accounts::SignedIn;
+use countersign_core::Result;
+use countersign_shared::claims::Object;
+use serde::{Deserialize, Serialize};
+
+/// OpenID's own, which any application may ask for.
+pub(crate) const STANDARD_SCOPES: [&str; 4] = ["openid", "profile", "email", "offline_access"];
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Wish {
+    pub scopes: Vec<String>,
+    pub audience: Vec<String>,
+}
+
+/// What an application would get.
+pub struct Offer {
+    pub scopes: Vec<String>,
+    pub audience: Vec<String>,
+    /// Empty for a user who is in none.
+    pub organization: String,
+    pub(crate) claims: Object,
+}
+
+fn is_standard(scope: &str) -> bool {
+    STANDARD_SCOPES.contains(&scope)
+}
+
+/// URL libraries add a slash to a bare origin, and lower its case.
+fn is_same_resource(registered: &str, given: &str) -> bool {
+    let normal = |text| url::Url::parse(text).ok().filter(url::Url::has_host);
+    registered == given || normal(registered).is_some_and(|url| Some(url) == normal(given))
+}
+
+/// Those of `known` that a request names (RFC 8707). `None` if it names none.
+pub(crate) fn resources(
+    parameters: &Parameters,
+    known: &[String],
+) -> std::result::Result<Option<Vec<String>>, Denial> {
+    let mut named = Vec::new();
+    for given in parameters.all("resource").chain(parameters.all("audience")) {
+        let exact = known.iter().find(|name| *name == given);
+        let found = exact.or_else(|| known.iter().find(|name| is_same_resource(name, given)));
+        let Some(name) = found else {
+            let given: String = given.chars().take(256).collect();
+            let problem =
+                format!("the resource {given:?} is not among the application's audiences");
+            return Err(Denial::new("invalid_target", problem));
+        };
+        if !named.contains(name) {
+            named.push(name.clone());
+        }
+    }
+    Ok(Some(named).filter(|named| !named.is_empty()))
+}
+
+impl Provider {
+    /// Scopes that the application lacks are left out, as OpenID asks.
+    pub(crate) fn read_wish(
+        &self,
+        application: &Application,
+        parameters: &Parameters,
+    ) -> std::result::Result<Wish, Denial> {
+        let registered = &application.registration;
+        let mut scopes = parameters.words("scope")?;
+        scopes.retain(|scope| is_standard(scope) || registered.scopes.contains(scope));
+        let audience = resources(parameters, &registered.audiences)?;
+        let audience = audience.unwrap_or_else(|| registered.audiences.clone());
+        let profile = self.core.config.profile(&self.accounts.settings.profile)?;
+        let mut purposes = profile.purposes("", "");
+        if audience.len() > 1 && purposes.any(|purpose| purpose.algorithm.is_secret()) {
+            let problem = "resource must name just one service, as tokens use JWE or HS256";
+            return Err(Denial::new("invalid_target", problem));
+        }
+        Ok(Wish { scopes, audience })
+    }
+
+    /// Those of `scopes` that the application has now, and the role in `claims` too.
+    pub(crate) fn allowed_scopes(
+        &self,
+        application: &Application,
+        scopes: &[String],
+        claims: &Object,
+    ) -> Vec<String> {
+        let mut allowed = application.registration.scopes.clone();
+        let by_role = &self.accounts.settings.role_scopes;
+        by_role.limit(&mut allowed, claims);
+        let is_allowed = |scope: &&String| is_standard(scope) || allowed.contains(scope);
+        scopes.iter().filter(is_allowed).cloned().collect()
+    }
+
+    pub(crate) fn offer(
+        &self,
+        application: &Application,
+        wish: &Wish,
+        me: &SignedIn,
+        organization: &str,
+    ) -> Result<Offer> {
+        let mut claims = self.accounts.claims(&me.user, organization)?;
+        claims.insert("auth_time".into(), me.auth_time().into());
+        let scopes = self.allowed_scopes(application, &wish.scopes, &claims);
+        if application.registration.is_third_party && !scopes.iter().any(|scope| scope == "email") {
+            claims.remove("email");
+        }
+        Ok(Offer {
+            scopes,
+            audience: wish.audience.clone(),
+            organization: organization.into(),
+            claims,
+        })
+    }
+}

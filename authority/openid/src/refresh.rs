@@ -1,0 +1,54 @@
+//! An application's refresh.
+
+use crate::grants::as_invalid_grant;
+use crate::{Application, Denial, Parameters, Provider, Tokens, offer};
+use countersign_core::model::Origin;
+use countersign_core::rules::{login::Narrowing, refresh::Attempt};
+
+impl Provider {
+    /// Naming fewer scopes or resources narrows this access token, and not the session.
+    pub async fn refresh(
+        &self,
+        application: &Application,
+        form: &Parameters,
+        caller: &Origin,
+    ) -> Result<Tokens, Denial> {
+        let token = form.text("refresh_token")?;
+        let session = self.core.tokens.session_named_by(token).await?;
+        let session = session.filter(|session| application.owns(session));
+        let Some(session) = session else {
+            let problem = "the session is over, or is not this application's";
+            return Err(Denial::new("invalid_grant", problem));
+        };
+        let user = self.accounts.user(&session.subject).await?;
+        let user = user.ok_or_else(|| Denial::new("invalid_grant", "the user has been deleted"))?;
+        self.prepare_id_token(application).await?;
+
+        let asked = form.words("scope")?;
+        let wanted = if asked.is_empty() {
+            &session.scopes
+        } else {
+            &asked
+        };
+        let narrowing = Narrowing {
+            // The application, or the user's role, may have lost some since the sign-in.
+            scopes: Some(self.allowed_scopes(application, wanted, &session.claims)),
+            audience: offer::resources(form, &session.audience)?,
+        };
+        let mut attempt = Attempt {
+            scopes: asked,
+            narrowing,
+            ..Attempt::default()
+        };
+        // Any other refreshes from its server, which says nothing of where the user is.
+        if application.is_public {
+            attempt.origin = caller.clone();
+        }
+        let client = application.as_client(self.realm());
+        let refreshed = self.core.tokens.refresh(&client, token, &attempt).await;
+        let pair = refreshed.map_err(as_invalid_grant)?;
+        let id_token = self.id_token(application, &user, &session, &pair, None);
+        let id_token = id_token.await?;
+        Ok(Tokens { pair, id_token })
+    }
+}
