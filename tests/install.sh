@@ -198,6 +198,27 @@ need_release_programs() {
     return "$status"
 }
 
+# Apache with mod_auth_openidc. It is only unpacked, since installing it would start a server on port 80.
+need_apache() {
+    find_apache && return
+    has apt-get || fail "install Apache and mod_auth_openidc, and run this again"
+    unpack_package apache2-bin
+    unpack_package libapache2-mod-auth-openidc
+    find_apache || fail "mod_auth_openidc is still missing; install it and run this again"
+}
+
+find_apache() {
+    local modules
+    for modules in {,"$unpacked"}/usr/lib/apache2/modules; do
+        if [[ -e $modules/mod_auth_openidc.so && -e $modules/mod_mpm_event.so ]]; then
+            use_unpacked
+            export COUNTERSIGN_TEST_APACHE_MODULES=$modules
+            return
+        fi
+    done
+    return 1
+}
+
 # Lets the tests give a process a wrong clock.
 need_faketime() {
     find_faketime && return

@@ -73,6 +73,28 @@ async fn the_printed_commands_verify_a_token_revoke_it_and_show_it_refused() {
 }
 
 #[tokio::test]
+async fn at_the_printed_url_a_newcomer_registers_signs_in_to_the_example_and_signs_out() {
+    let (Some(mut node), Some(chromium)) = (tools::node_with_packages(), tools::find("chromium"))
+    else {
+        return;
+    };
+    let dev = Process::spawn(&mut dev());
+    let guide = until("the guide", async || {
+        Some(dev.stdout()).filter(|text| text.contains("curl"))
+    })
+    .await;
+    let (_, rest) = guide.split_once("sign out, open\n").unwrap();
+    node.arg("tests/node/newcomer.js")
+        .arg(chromium.get_program())
+        .arg(rest.lines().next().unwrap());
+    Process::spawn(&mut node).follow().await.success();
+    let mail = dev.stdout();
+    let link = mail.lines().find(|line| line.contains("?token="));
+    let page = run(tools::find("curl").unwrap().args(["-sf", link.unwrap()])).await;
+    assert_says(&page.success(), "Verify address");
+}
+
+#[tokio::test]
 async fn a_data_directory_is_kept_between_runs_whatever_its_name() {
     let parent = tempfile::tempdir().unwrap();
     let dir = parent.path().join("Ann's data $HOME");

@@ -32,6 +32,7 @@ mod limits;
 mod messages;
 mod model;
 mod oauth;
+mod openid;
 mod operation;
 mod policy;
 mod proxy;

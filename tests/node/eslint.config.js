@@ -7,5 +7,5 @@ const page = "examples/browser/page.js";
 export default [
   js.configs.recommended,
   { ignores: [page], languageOptions: { globals: globals.nodeBuiltin } },
-  { files: [page, "tests/node/browser.js", "tests/node/origins.js"], languageOptions: { globals: globals.browser } },
+  { files: [page, "tests/node/browser.js", "tests/node/origins.js", "tests/node/pages.js"], languageOptions: { globals: globals.browser } },
 ];

@@ -1,6 +1,7 @@
 //! The authority's gRPC API, with shorthands for the calls that most tests make.
 
 use crate::{AUDIENCE, PATIENCE, until};
+use countersign_proto::v1::application_service_client::ApplicationServiceClient;
 use countersign_proto::v1::audit_service_client::AuditServiceClient;
 use countersign_proto::v1::client_service_client::ClientServiceClient;
 use countersign_proto::v1::key_service_client::KeyServiceClient;
@@ -95,6 +96,10 @@ impl Api {
 
     pub fn clients(&self) -> ClientServiceClient<Authorized> {
         ClientServiceClient::new(self.0.clone())
+    }
+
+    pub fn applications(&self) -> ApplicationServiceClient<Authorized> {
+        ApplicationServiceClient::new(self.0.clone())
     }
 
     pub fn keys(&self) -> KeyServiceClient<Authorized> {

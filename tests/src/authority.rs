@@ -9,7 +9,7 @@ use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-/// The `--issuer` of every authority under test.
+/// The `--issuer` of an authority under test that names no other.
 pub const ISSUER: &str = "https://issuer.test";
 
 #[derive(Clone, Default)]
@@ -19,6 +19,7 @@ pub struct AuthorityBuilder {
     env: Vec<(String, String)>,
     clock: Option<Clock>,
     program: Option<PathBuf>,
+    issuer: Option<String>,
 }
 
 impl AuthorityBuilder {
@@ -50,6 +51,12 @@ impl AuthorityBuilder {
         self
     }
 
+    /// In place of [`ISSUER`]. `{http}` stands for its own HTTP address.
+    pub fn issuer(mut self, url: &str) -> Self {
+        self.issuer = Some(url.into());
+        self
+    }
+
     pub fn wrong_clock(mut self, clock: &WrongClock) -> Self {
         self.env.extend(clock.variables());
         self
@@ -74,6 +81,7 @@ impl AuthorityBuilder {
             env: self.env,
             clock: self.clock,
             program: self.program,
+            issuer: self.issuer,
         };
         authority.configure(self.config);
         authority
@@ -92,6 +100,7 @@ pub struct Authority {
     env: Vec<(String, String)>,
     clock: Option<Clock>,
     program: Option<PathBuf>,
+    issuer: Option<String>,
 }
 
 impl Authority {
@@ -171,7 +180,7 @@ impl Authority {
         let mut args = self.listen_args();
         args.extend([
             "--issuer".into(),
-            ISSUER.into(),
+            self.issuer().into(),
             "--data-dir".into(),
             self.data_dir().into(),
         ]);
@@ -181,6 +190,11 @@ impl Authority {
         ]);
         args.extend(self.extra_args.iter().cloned());
         args
+    }
+
+    pub fn issuer(&self) -> String {
+        let url = self.issuer.as_deref().unwrap_or(ISSUER);
+        url.replace("{http}", &self.http().to_string())
     }
 
     pub fn data_dir(&self) -> PathBuf {

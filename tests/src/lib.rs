@@ -15,6 +15,7 @@ mod api;
 mod authority;
 pub mod backend;
 mod binaries;
+pub mod browser;
 mod certificates;
 mod collector;
 pub mod faults;

@@ -83,6 +83,16 @@ impl Process {
         size.unwrap().trim().parse().unwrap()
     }
 
+    /// Waits for a script that prints each step as it passes. Each gets the full patience.
+    pub async fn follow(&mut self) -> Output {
+        while !self.has_exited() {
+            let steps = self.stdout();
+            let has_moved = async || self.has_exited() || self.stdout() != steps;
+            crate::eventually("the script's next step", has_moved).await;
+        }
+        self.finish().await
+    }
+
     pub fn has_exited(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

@@ -39,6 +39,12 @@ pub fn node_with_packages() -> Option<Command> {
     }
 }
 
+/// Apache, and the directory of its modules, among which is `mod_auth_openidc`.
+pub fn apache() -> Option<(Command, PathBuf)> {
+    let modules = env::var_os("COUNTERSIGN_TEST_APACHE_MODULES").or_else(|| skip("Apache"))?;
+    Some((find("apache2")?, modules.into()))
+}
+
 /// The directory that has the programs of the latest release.
 pub fn release() -> Option<PathBuf> {
     env::var_os("COUNTERSIGN_TEST_RELEASE")

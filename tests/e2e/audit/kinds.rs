@@ -1,6 +1,7 @@
 //! Every kind of event, on each store.
 
 use super::*;
+use crate::openid;
 use inbox::{Inbox, RESET, VERIFY};
 use std::collections::BTreeSet;
 
@@ -91,6 +92,36 @@ impl Trail {
             })
             .await
             .unwrap()
+    }
+
+    async fn applications(&mut self) {
+        let shop = |more| jwt::patched(json!({"target": "shop"}), more);
+        let app = openid::App::create(&self.authority, "shop --third-party").await;
+        let registration = json!({"detail": openid::CALLBACK});
+        self.has("application_created", shop(registration)).await;
+
+        let mut browser = openid::registered(&self.authority, openid::BOB).await;
+        let user = self.run(&format!("user get {}", openid::BOB)).await;
+        let by_bob = json!({"caller": "", "subject": user["id"], "ip": "127.0.0.1"});
+        let page = app.ask(&mut browser, &[]).await;
+        let allow = [("decision", "allow")];
+        browser.submit(&page, "/account/answer", &allow).await;
+        self.has("consent_given", shop(by_bob.clone())).await;
+        let page = browser.get("/account").await;
+        let remove = [("application", "shop")];
+        browser
+            .submit(&page, "/account/applications", &remove)
+            .await;
+        self.has("consent_withdrawn", shop(by_bob)).await;
+
+        for (line, kind) in [
+            ("app update shop --title Shop", "application_updated"),
+            ("app rotate shop", "application_secret_rotated"),
+            ("app delete shop", "application_deleted"),
+        ] {
+            self.run(line).await;
+            self.has(kind, shop(json!({"detail": "Shop"}))).await;
+        }
     }
 
     async fn sessions(&mut self) {
@@ -520,6 +551,7 @@ async fn every_kind_is_stored(stores: &[&str]) {
     trail.revocations().await;
     trail.keys_and_clients().await;
     trail.accounts(&inbox).await;
+    trail.applications().await;
 
     trail.authority.stop().await;
     let (old, new) = (
@@ -537,11 +569,10 @@ async fn every_kind_is_stored(stores: &[&str]) {
     trail.api = trail.authority.admin();
     trail.has("master_key_changed", by_itself).await;
 
-    // These need a store that is stopped or damaged, and are checked by the tests of their
-    // commands.
-    trail
-        .kinds
-        .extend(["admin_recovered", "floor_lowered"].map(String::from));
+    // These need a store that is stopped or damaged, or a day to pass, and are checked by the tests
+    // of their features.
+    let elsewhere = ["admin_recovered", "floor_lowered", "logout_undelivered"];
+    trail.kinds.extend(elsewhere.map(String::from));
     // The refusal of an unknown kind lists them all.
     let refused = trail
         .api

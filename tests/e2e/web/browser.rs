@@ -34,26 +34,13 @@ async fn in_chromium_a_user_registers_calls_refreshes_and_signs_out_and_other_or
     })
     .await;
 
-    // Each step gets the harness's full patience.
     let mut script = Process::spawn(
         node.arg("tests/node/browser.js")
             .arg(chromium.get_program())
             .args([page, routes]),
     );
-    while !script.has_exited() {
-        let steps = script.stdout();
-        eventually("the browser's next step", async || {
-            script.has_exited() || script.stdout() != steps
-        })
-        .await;
-    }
-    assert!(
-        script
-            .finish()
-            .await
-            .success()
-            .ends_with("refused after signing out\n")
-    );
+    let steps = script.follow().await.success();
+    assert!(steps.ends_with("refused after signing out\n"));
 }
 
 #[tokio::test]

@@ -210,12 +210,20 @@ async fn dev_turns_accounts_on_and_prints_their_mail() {
     .await;
     ok(web.register(ANN, PASSWORD).await);
     ok(web
-        .verify(&until("a mail", async || token_in(&dev.stdout(), "/verify#token=")).await)
+        .verify(
+            &until("a mail", async || {
+                token_in(&dev.stdout(), "/account/verify?token=")
+            })
+            .await,
+        )
         .await);
     ok(web.forgot(ANN).await);
     ok(web
         .reset(
-            &until("a mail", async || token_in(&dev.stdout(), "/reset#token=")).await,
+            &until("a mail", async || {
+                token_in(&dev.stdout(), "/account/reset?token=")
+            })
+            .await,
             NEW_PASSWORD,
         )
         .await);

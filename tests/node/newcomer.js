@@ -1,0 +1,27 @@
+// Uses the example application of `countersign dev`. Usage: newcomer.js CHROMIUM URL
+import { PASSWORD, heading, launch, openTab, signIn } from "./chromium.js";
+
+const [executablePath, url] = process.argv.slice(2);
+const browser = await launch(executablePath);
+const tab = await openTab(browser, { javaScriptEnabled: false });
+
+async function signOut() {
+  await heading(tab, "You are signed in");
+  await tab.getByText('"email": "ann@example.com"').waitFor();
+  await tab.getByRole("button", { name: "Sign out" }).click();
+  await heading(tab, "You are not signed in");
+  console.log("signed in and out");
+}
+
+await tab.goto(url);
+await tab.getByRole("link", { name: "Sign in" }).click();
+await tab.getByRole("link", { name: "Create an account" }).click();
+await tab.getByLabel("Email address").fill("ann@example.com");
+await tab.getByLabel("Password").fill(PASSWORD);
+await tab.getByRole("button", { name: "Create account" }).click();
+await signOut();
+
+await tab.getByRole("link", { name: "Sign in" }).click();
+await signIn(tab, "ann@example.com");
+await signOut();
+await browser.close();
