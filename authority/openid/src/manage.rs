@@ -11,7 +11,7 @@ use secrecy::SecretString;
 use std::time::Duration;
 
 const APPLICATIONS: &str = "application/";
-const SECRET_PREFIX: &str = "csa_";
+const SECRET_PREFIX: &str = "css_";
 const MOST_OLD_SECRETS: usize = 4;
 /// The most of a registration that an event holds.
 const DETAIL_BYTES: usize = 4096;

@@ -210,7 +210,7 @@ async fn only_its_own_application_with_its_own_verifier_and_uri_redeems_a_code()
             ("redirect_uri", "https://app.example.com/"),
             "invalid_grant",
         ),
-        (("client_secret", "csa_wrong"), "invalid_client"),
+        (("client_secret", "css_wrong"), "invalid_client"),
         (("resource", "https://elsewhere.example"), "invalid_target"),
         (("grant_type", "password"), "unsupported_grant_type"),
         (("grant_type", "client_credentials"), "unauthorized_client"),
