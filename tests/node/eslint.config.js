@@ -2,10 +2,10 @@ import js from "@eslint/js";
 import globals from "globals";
 
 // Run from the repository's root, as `npm run lint` does.
-const page = "examples/browser/page.js";
+const pages = ["examples/browser/page.js", "authority/templates/forms.js"];
 
 export default [
   js.configs.recommended,
-  { ignores: [page], languageOptions: { globals: globals.nodeBuiltin } },
-  { files: [page, "tests/node/browser.js", "tests/node/origins.js", "tests/node/pages.js"], languageOptions: { globals: globals.browser } },
+  { ignores: pages, languageOptions: { globals: globals.nodeBuiltin } },
+  { files: [...pages, "tests/node/browser.js", "tests/node/origins.js", "tests/node/pages.js"], languageOptions: { globals: globals.browser } },
 ];

@@ -69,7 +69,12 @@ await follow("Create an account");
 await check("register", "Create an account");
 await tab.getByLabel("Email address").fill("carol@example.com");
 await tab.getByLabel("Password").fill(PASSWORD);
-await press("Create account");
+// The second click comes while the first is on its way, and must not be answered with "it exists".
+await tab.evaluate(() => {
+  const button = document.querySelector("button");
+  button.click();
+  setTimeout(() => button.click(), 20);
+});
 await check("unverified", "Verify your address");
 await follow("Continue to sign in");
 await signIn(tab, "nobody@example.com");
@@ -93,7 +98,7 @@ assert.ok((await post("/oauth/token", redeem)).id_token);
 // Our one script sends this form. Without it, the page stays.
 await tab.goto(request({ response_mode: "form_post" }), { waitUntil: "commit" });
 await tab.getByText("POST iss=").waitFor();
-await tab.route("**/submit.js", (route) => route.abort());
+await tab.route("**/forms.js*", (route) => route.abort());
 await tab.goto(request({ response_mode: "form_post" }));
 await check("form-post", "Returning to the application");
 await press("Continue");

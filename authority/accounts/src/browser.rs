@@ -2,10 +2,10 @@
 
 use super::{Accounts, Settings, SignedIn, User};
 use countersign_core::config::{Config, OnLimit, Profile};
-use countersign_core::model::{Client, Origin};
+use countersign_core::model::{Client, Origin, Session};
 use countersign_core::rules::login::{Login, Prechecked};
 use countersign_core::{Result, revocation::Revocation, tokens::Held};
-use countersign_shared::{claims::Object, reason::Reason};
+use countersign_shared::{claims::Object, ids::SessionId, reason::Reason};
 use std::sync::Arc;
 
 /// Where mailed links lead, below the issuer.
@@ -75,18 +75,23 @@ impl Accounts {
         }))
     }
 
-    /// `present` is whoever is signed in there already.
+    /// `present` is whoever is signed in there already, and `named` the session that its cookie names.
     pub async fn sign_in_browser(
         &self,
         email: &str,
         password: &str,
         origin: &Origin,
         present: Option<&SignedIn>,
+        named: Option<SessionId>,
     ) -> Result<Held> {
         let proven = self.prove(email, password, origin).await?;
-        let begun = self
-            .enter(&proven.user, proven.stamp, origin, present)
-            .await;
+        let begun = match self.renew(&proven.user, origin, named).await? {
+            Some(held) => Ok(held),
+            None => {
+                self.enter(&proven.user, proven.stamp, origin, present)
+                    .await
+            }
+        };
         self.finish_login(&proven, begun).await
     }
 
@@ -130,6 +135,33 @@ impl Accounts {
         self.revoke(Revocation::Session(me.session.id)).await
     }
 
+    /// The same session goes on, so that signing out still reaches its applications. The cookie need
+    /// not be the latest, since the reply that replaced it may have been lost to a second click.
+    async fn renew(
+        &self,
+        user: &User,
+        origin: &Origin,
+        id: Option<SessionId>,
+    ) -> Result<Option<Held>> {
+        let Some(id) = id else {
+            return Ok(None);
+        };
+        let is_own = |session: &Session| session.subject_target() == self.target(&user.id);
+        let Some(mut session) = self.core.sessions.live(id).await?.filter(is_own) else {
+            return Ok(None);
+        };
+        let now = self.core.clock.now().seconds();
+        session.claims.insert("auth_time".into(), now.into());
+        let tokens = &self.core.tokens;
+        match tokens
+            .renew_held(&self.pages(), id, &session.claims, origin)
+            .await
+        {
+            Err(refusal) if refusal.reason == Reason::SessionExpired => Ok(None),
+            renewed => renewed.map(Some),
+        }
+    }
+
     async fn enter(
         &self,
         user: &User,
@@ -139,16 +171,6 @@ impl Accounts {
     ) -> Result<Held> {
         let tokens = &self.core.tokens;
         let now = self.core.clock.now().seconds();
-        // The same session goes on, so that signing out still reaches its applications.
-        if let Some(same) = present.filter(|present| present.user.id == user.id) {
-            let mut claims = same.session.claims.clone();
-            claims.insert("auth_time".into(), now.into());
-            let id = same.session.id;
-            match tokens.renew_held(&self.pages(), id, &claims, origin).await {
-                Err(refusal) if refusal.reason == Reason::SessionExpired => {}
-                renewed => return renewed,
-            }
-        }
         let login = Login {
             realm: self.settings.realm.clone(),
             subject: user.id.clone(),

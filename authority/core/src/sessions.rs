@@ -1,13 +1,14 @@
 //! The stored sessions, wherever they are kept, and which of them are live.
 
 use crate::audit::caller::event;
-use crate::model::{Client, Event, EventKind, Group, Session};
+use crate::model::{Client, Event, EventKind, Group, NewEntry, Session};
 use crate::replica::{ConfigSnapshot, Replica};
 use crate::rules::refresh;
 use crate::store::{Change, Head, SessionStore, Store};
 use crate::{Result, config::Config};
 use countersign_shared::{clock::Clock, reason::Reason};
 use countersign_shared::{clock::Time, ids::SessionId, revocation::Target};
+use futures_util::future::try_join_all;
 use std::sync::Arc;
 
 /// Sessions that are read, or ended, at once.
@@ -84,6 +85,28 @@ impl Sessions {
             change.end_session(session);
         }
         Ok(self.session_store.apply(change).await?)
+    }
+
+    /// Ends up to [`BATCH`] sessions of a realm, by their ids.
+    pub async fn end_listed(&self, realm: &str, ids: &[SessionId], reason: &str) -> Result<()> {
+        let found = try_join_all(ids.iter().map(|id| self.stored(*id))).await?;
+        // Redis may have lost one whose access tokens live.
+        if self.replica.keeps_sessions_in_redis() {
+            let missing = ids.iter().zip(&found).filter(|(_, found)| found.is_none());
+            let target = |(id, _): (&SessionId, _)| Target::session(realm, &id.to_string());
+            let mut targets: Vec<_> = missing.map(target).collect();
+            let marks = self.store.marks(&targets).await?;
+            targets.retain(|target| !marks.contains_key(target));
+            let entry = |target| NewEntry::unknown_session(target).in_realm(realm);
+            let change = Change {
+                entries: targets.into_iter().map(entry).collect(),
+                ..Change::default()
+            };
+            self.store.commit(change).await?;
+        }
+        self.end_all(found.into_iter().flatten().collect(), reason)
+            .await?;
+        Ok(())
     }
 
     /// Ends a session and those that were begun from it.

@@ -39,6 +39,13 @@ fn sign_in_mark(me: Option<&SignedIn>) -> String {
     me.map_or("none".into(), mark)
 }
 
+/// Whether someone has signed in since a request with these parameters asked for that, as in
+/// another tab.
+pub fn has_signed_in_for(parameters: &Parameters, me: &SignedIn) -> bool {
+    let earlier = parameters.all(EARLIER_SIGN_IN).next();
+    earlier.is_some_and(|earlier| earlier != sign_in_mark(Some(me)))
+}
+
 impl Request {
     fn prompts(&self, prompt: Prompt) -> bool {
         self.prompts.contains(&prompt)
@@ -61,14 +68,8 @@ impl Request {
         hinted.is_some_and(|id| *id != me.user.id)
     }
 
-    /// Whether the user has signed in since this request first asked for that.
-    fn has_signed_in(&self, me: &SignedIn) -> bool {
-        let earlier = self.earlier_sign_in.as_ref();
-        earlier.is_some_and(|earlier| *earlier != sign_in_mark(Some(me)))
-    }
-
     fn needs_sign_in(&self, me: &SignedIn, now: i64) -> bool {
-        if self.has_signed_in(me) {
+        if has_signed_in_for(&self.parameters, me) {
             return false;
         }
         let age = now.saturating_sub(me.auth_time()).max(0).unsigned_abs();
@@ -137,12 +138,14 @@ impl Provider {
         let offer = self.offer(application, &request.wish, me, organization)?;
         match answer.consents {
             Some(false) => return Ok(request.refuse("access_denied", "the user declined")),
-            Some(true) => self.give_consent(application, me, &offer, origin).await?,
             None if self.needs_consent(request, me, &offer).await? => {
                 let why = "the user must consent";
                 return Ok(request.ask(Step::Consent(me, offer), "consent_required", why));
             }
-            None => {}
+            Some(true) | None => self.limit_approvals(me).await?,
+        }
+        if answer.consents.is_some() {
+            self.give_consent(application, me, &offer, origin).await?;
         }
         let code = self.new_code(request, me, offer, origin).await?;
         Ok(Step::Respond(request.response.with("code", &code)))

@@ -8,9 +8,9 @@ use crate::{Application, Denial, Offer, Parameters, Provider, Request, Stored, T
 use crate::{new_secret, offer};
 use countersign_accounts::{SignedIn, brief_notice};
 use countersign_core::model::{Digest, Event, EventKind, Origin};
+use countersign_core::revocation::Revocation;
 use countersign_core::rules::login::new_session_id;
 use countersign_core::store::RecordWrite;
-use countersign_core::{charge, revocation::Revocation};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{clock::Time, ids::SessionId, jws};
 use serde::{Deserialize, Serialize};
@@ -75,15 +75,9 @@ impl Provider {
         offer: Offer,
         origin: &Origin,
     ) -> Result<String, Refusal> {
-        let limiter = &self.core.limiter;
-        let charge = charge!(limiter, authorizations_per_account, me.user.id);
-        limiter.take(&[charge]).await?;
+        let approval = self.approve(&request.application, me, offer, Some(origin));
         let stored = Code {
-            approval: Approval {
-                parent: Some(me.session.id),
-                origin: Some(origin.clone()),
-                ..Approval::new(&request.application, me, offer)
-            },
+            approval: approval.await?,
             redirect_uri: request.response.uri.clone(),
             names_redirect_uri: request.names_redirect_uri,
             challenge: request.challenge.clone(),
@@ -161,7 +155,9 @@ impl Provider {
                 .accounts
                 .event(EventKind::Reuse, &code.approval.subject)
         };
-        self.core.store.note(vec![event.origin(caller).reason(WHY)]);
+        if self.core.tokens.may_record(id, &event.kind).await {
+            self.core.store.note(vec![event.origin(caller).reason(WHY)]);
+        }
         Ok(Reason::TokenReused.because(WHY).into())
     }
 }

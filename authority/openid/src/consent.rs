@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, time::Duration};
 
 const LIFE: Duration = Duration::from_secs(365 * 86_400);
+/// Longer than any approval waits to be redeemed.
+const REMOVAL_KEPT: Duration = Duration::from_secs(3600);
 const MOST_LISTED: usize = 1000;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -110,29 +112,49 @@ impl Provider {
         Ok(())
     }
 
-    /// Forgets the user's consent to an application, and ends their sessions with it.
+    fn removal_key(&self, application: &Application, user: &User) -> String {
+        format!("removed-{}", self.consent_key(application, user))
+    }
+
+    /// Changes with each removal of the application by the user. `None` if none is recent.
+    pub(crate) async fn removal(
+        &self,
+        application: &Application,
+        user: &User,
+    ) -> Result<Option<u64>> {
+        let key = self.removal_key(application, user);
+        let record = self.core.store.record(&key).await?;
+        Ok(record.map(|record| record.version))
+    }
+
+    /// Forgets the user's consent to an application, and ends their sessions and codes with it.
     pub async fn withdraw(&self, me: &SignedIn, name: &str, origin: &Origin) -> Result<()> {
         let Some(application) = self.application(name).await? else {
             return Ok(());
         };
-        let event = self
-            .accounts
-            .event(EventKind::ConsentWithdrawn, &me.user.id)
-            .target(name)
-            .origin(origin);
         let key = self.consent_key(&application, &me.user);
-        let change = Change {
-            records: vec![RecordWrite::delete(key)],
-            events: vec![event],
+        let removal = RecordWrite::put(self.removal_key(&application, &me.user), &());
+        let until = self.core.clock.now() + REMOVAL_KEPT;
+        let mut change = Change {
+            records: vec![RecordWrite::delete(key), removal.until(until)],
             ..Change::default()
         };
+        let event = self
+            .accounts
+            .event(EventKind::ConsentWithdrawn, &me.user.id);
+        if self
+            .core
+            .tokens
+            .may_record(me.session.id, &event.kind)
+            .await
+        {
+            change.events.push(event.target(name).origin(origin));
+        }
         self.core.store.commit(change).await?;
         let subject = self.accounts.target(&me.user.id);
         let reason = "the user removed its application";
-        let ended =
-            self.core
-                .sessions
-                .end_where(subject, |session| application.owns(session), reason);
+        let sessions = &self.core.sessions;
+        let ended = sessions.end_where(subject, |session| application.owns(session), reason);
         self.accounts.settle(reason, ended.await?).await;
         Ok(())
     }

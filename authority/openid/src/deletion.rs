@@ -11,7 +11,7 @@ use countersign_core::sidecars::{Notice, Revoked};
 use countersign_core::store::{Change, RecordWrite, retrying};
 use countersign_shared::clock::Time;
 use countersign_shared::ids::{SessionId, Tag};
-use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 const MARKERS: &str = "application-deletion/";
@@ -21,12 +21,31 @@ fn list_of(application: Tag) -> String {
     format!("application-session/{application}/")
 }
 
+/// One session in an application's list.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Listed {
+    session: SessionId,
+    /// The scopes that it asked for, and did not get.
+    pub withheld: Vec<String>,
+}
+
+pub(crate) fn listing_key(application: &Application, session: SessionId) -> String {
+    format!("{}{session}", list_of(application.id))
+}
+
 /// The write that lists a session as its application's.
-pub(crate) fn listing(application: &Application, session: &Session) -> RecordWrite {
-    let key = format!("{}{}", list_of(application.id), session.id);
+pub(crate) fn listing(
+    application: &Application,
+    session: &Session,
+    withheld: &[String],
+) -> RecordWrite {
+    let listed = Listed {
+        session: session.id,
+        withheld: withheld.into(),
+    };
     // Its last token may be accepted for the longest leeway after that.
     let until: Time = session.ends_at + Duration::from_secs(3600);
-    RecordWrite::put(key, &session.id).until(until)
+    RecordWrite::put(listing_key(application, session.id), &listed).until(until)
 }
 
 impl Provider {
@@ -68,14 +87,12 @@ impl Provider {
             if listed.is_empty() {
                 break;
             }
-            let mut reads = Vec::new();
+            let mut ids = Vec::new();
             for record in &listed {
-                reads.push(sessions.stored(record.parse::<SessionId>()?));
+                ids.push(record.parse::<Listed>()?.session);
             }
-            let found = try_join_all(reads).await?.into_iter().flatten().collect();
-            sessions
-                .end_all(found, "its application was deleted")
-                .await?;
+            let reason = "its application was deleted";
+            sessions.end_listed(self.realm(), &ids, reason).await?;
             let unlisted = listed.iter().map(|record| RecordWrite::delete(&record.key));
             self.write(unlisted.collect()).await?;
         }

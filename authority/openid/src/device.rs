@@ -160,8 +160,10 @@ impl Provider {
                 DeviceStep::Declined
             }
             Some(true) => {
+                self.limit_approvals(me).await?;
                 self.give_consent(&application, me, &offer, origin).await?;
-                value.state = State::Approved(Approval::new(&application, me, offer).into());
+                let approval = self.approve(&application, me, offer, None).await?;
+                value.state = State::Approved(approval.into());
                 DeviceStep::Approved
             }
         };

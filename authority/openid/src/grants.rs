@@ -9,6 +9,7 @@
 
 use crate::{Application, Denial, Offer, Provider, back_channel, deletion};
 use countersign_accounts::{SignedIn, User};
+use countersign_core::charge;
 use countersign_core::model::{Origin, Session};
 use countersign_core::rules::login::{Login, Narrowing, Prechecked};
 use countersign_core::tokens::TokenPair;
@@ -25,29 +26,18 @@ pub(crate) struct Approval {
     pub scopes: Vec<String>,
     pub audience: Vec<String>,
     pub claims: Object,
-    /// The browser's session and whereabouts, unless it approved for another device.
-    pub parent: Option<SessionId>,
+    pub withheld: Vec<String>,
+    /// The session of the browser in which it was given.
+    pub browser: SessionId,
+    /// Where that browser was. `None` if it approved for another device.
     pub origin: Option<Origin>,
+    /// The version of the record of the user's latest removal of the application, or zero.
+    pub removal: u64,
 }
 
 pub struct Tokens {
     pub pair: TokenPair,
     pub id_token: Option<String>,
-}
-
-impl Approval {
-    pub fn new(application: &Application, me: &SignedIn, offer: Offer) -> Self {
-        Self {
-            application: application.id,
-            subject: me.user.id.clone(),
-            stamp: me.stamp,
-            scopes: offer.scopes,
-            audience: offer.audience,
-            claims: offer.claims,
-            parent: None,
-            origin: None,
-        }
-    }
 }
 
 fn void(why: &'static str) -> Refusal {
@@ -63,6 +53,34 @@ pub(crate) fn as_invalid_grant(refusal: Refusal) -> Denial {
 }
 
 impl Provider {
+    /// Whatever the user's yes costs is charged first.
+    pub(crate) async fn limit_approvals(&self, me: &SignedIn) -> Result<(), Refusal> {
+        let limiter = &self.core.limiter;
+        let charge = charge!(limiter, authorizations_per_account, me.user.id);
+        limiter.take(&[charge]).await
+    }
+
+    pub(crate) async fn approve(
+        &self,
+        application: &Application,
+        me: &SignedIn,
+        offer: Offer,
+        origin: Option<&Origin>,
+    ) -> Result<Approval, Refusal> {
+        Ok(Approval {
+            application: application.id,
+            subject: me.user.id.clone(),
+            stamp: me.stamp,
+            scopes: offer.scopes,
+            audience: offer.audience,
+            claims: offer.claims,
+            withheld: offer.withheld,
+            browser: me.session.id,
+            origin: origin.cloned(),
+            removal: self.removal(application, &me.user).await?.unwrap_or(0),
+        })
+    }
+
     /// `audience` narrows the first access token. `caller` is where the token request came from.
     pub(crate) async fn grant(
         &self,
@@ -86,7 +104,7 @@ impl Provider {
             profile: self.accounts.settings.profile.clone(),
             client_id: application.name.clone(),
             origin: origin.unwrap_or(caller).clone(),
-            parent: approval.parent,
+            parent: approval.origin.as_ref().map(|_| approval.browser),
             narrowing: Narrowing {
                 scopes: None,
                 audience,
@@ -127,7 +145,7 @@ impl Provider {
         session: &Session,
     ) -> Result<(), Refusal> {
         let mut records = back_channel::watching(application, session);
-        records.push(deletion::listing(application, session));
+        records.push(deletion::listing(application, session, &approval.withheld));
         self.write(records).await?;
         self.require_standing(application, approval).await?;
         match self.core.sessions.live(session.id).await? {
@@ -150,13 +168,15 @@ impl Provider {
             return Err(void("the application has been deleted"));
         }
         let user = user.ok_or_else(|| void("the user has been deleted"))?;
-        if let Some(parent) = approval.parent
-            && self.core.sessions.live(parent).await?.is_none()
-        {
+        if self.core.sessions.live(approval.browser).await?.is_none() {
             return Err(void("the user was signed out meanwhile; sign in again"));
         }
-        let needs_consent = application.registration.is_third_party;
-        if needs_consent && self.consent(application, &user).await?.is_none() {
+        let removal = self.removal(application, &user).await?;
+        let mut is_removed = removal.is_some_and(|version| version != approval.removal);
+        if application.registration.is_third_party {
+            is_removed |= self.consent(application, &user).await?.is_none();
+        }
+        if is_removed {
             return Err(void("the user has removed the application"));
         }
         Ok(user)

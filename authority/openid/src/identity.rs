@@ -37,6 +37,10 @@ fn describe(user: &User, session: &Session, scope: &str) -> Object {
     if has(scope, "email") {
         claims.insert("email".into(), user.email.as_str().into());
         claims.insert("email_verified".into(), user.email_verified.into());
+        // Some applications need one, and take it on trust.
+        if user.email_verified && has(scope, "profile") {
+            claims.insert("preferred_username".into(), user.email.as_str().into());
+        }
     }
     copy(session, &["organization_id", "role"], &mut claims);
     claims

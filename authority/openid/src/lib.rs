@@ -31,7 +31,7 @@ mod request;
 mod response;
 
 pub use application::{Application, ID_TOKEN_ALGORITHMS, Registration};
-pub use authorize::{Answer, Step};
+pub use authorize::{Answer, Step, has_signed_in_for};
 pub use denial::Denial;
 pub use device::{DeviceCodes, DeviceStep};
 pub use grants::Tokens;

@@ -3,8 +3,8 @@
 use crate::parameters::invalid;
 use crate::{Application, Parameters, Provider, Response, ResponseMode};
 use crate::{identity::Hint, redirect_uri, request::STATE_BYTES};
-use countersign_accounts::{SignedIn, brief_notice};
-use countersign_core::{Result, revocation::Revocation};
+use countersign_accounts::SignedIn;
+use countersign_core::{Result, model::Session};
 
 #[derive(Default)]
 pub struct Logout {
@@ -89,15 +89,40 @@ impl Provider {
             return Ok(());
         };
         let session = self.core.sessions.stored(hint.sid).await?;
-        if session.is_some_and(|session| application.owns(&session)) {
-            let client = application.as_client(self.realm());
-            let what = Revocation::Session(hint.sid);
-            let notice = brief_notice("signed out");
-            let revocations = &self.core.revocations;
-            revocations
-                .revoke(&client, self.realm().into(), what, &notice)
+        let Some(session) = session.filter(|session| application.owns(session)) else {
+            return Ok(());
+        };
+        // With no cookie to show for it, a hint must not end a browser's session that is live.
+        let is_orphan = match session.parent {
+            Some(parent) => self.core.sessions.live(parent).await?.is_none(),
+            None => false,
+        };
+        self.end_grant(application, session, is_orphan).await
+    }
+
+    /// `with_siblings` also ends all else that came through its browser, unless a third party asks.
+    pub(crate) async fn end_grant(
+        &self,
+        application: &Application,
+        session: Session,
+        with_siblings: bool,
+    ) -> Result<()> {
+        const WHY: &str = "signed out";
+        let may_end_others = with_siblings && !application.registration.is_third_party;
+        let parent = session.parent.filter(|_| may_end_others);
+        let is_ended = |other: &Session| {
+            let is_family = parent.is_some_and(|id| other.id == id || other.parent == Some(id));
+            other.id == session.id || is_family
+        };
+        let sessions = &self.core.sessions;
+        let mut revision = 0;
+        // The second look finds a session that began as the browser's was being ended.
+        for _ in 0..2 {
+            revision = sessions
+                .end_where(session.subject_target(), is_ended, WHY)
                 .await?;
         }
+        self.accounts.settle(WHY, revision).await;
         Ok(())
     }
 }

@@ -41,7 +41,7 @@ impl Provider {
             "scopes_supported": STANDARD_SCOPES,
             "claims_supported": [
                 "iss", "sub", "aud", "exp", "iat", "auth_time", "nonce", "sid",
-                "name", "picture", "email", "email_verified", "organization_id", "role",
+                "name", "picture", "preferred_username", "email", "email_verified", "organization_id", "role",
             ],
             "prompt_values_supported": prompts,
             "code_challenge_methods_supported": ["S256"],

@@ -3,15 +3,20 @@
 use crate::{Application, Denial, Parameters, Provider};
 use countersign_accounts::SignedIn;
 use countersign_core::Result;
-use countersign_shared::claims::Object;
+use countersign_shared::{claims::Object, ids};
 use serde::{Deserialize, Serialize};
 
 /// OpenID's own, which any application may ask for.
 pub(crate) const STANDARD_SCOPES: [&str; 4] = ["openid", "profile", "email", "offline_access"];
 
+/// Of those that a request names, the most that are remembered.
+const MOST_WITHHELD: usize = 16;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Wish {
     pub scopes: Vec<String>,
+    /// Scopes that the application lacks.
+    pub withheld: Vec<String>,
     pub audience: Vec<String>,
 }
 
@@ -22,6 +27,7 @@ pub struct Offer {
     /// Empty for a user who is in none.
     pub organization: String,
     pub(crate) claims: Object,
+    pub(crate) withheld: Vec<String>,
 }
 
 fn is_standard(scope: &str) -> bool {
@@ -64,8 +70,11 @@ impl Provider {
         parameters: &Parameters,
     ) -> std::result::Result<Wish, Denial> {
         let registered = &application.registration;
-        let mut scopes = parameters.words("scope")?;
-        scopes.retain(|scope| is_standard(scope) || registered.scopes.contains(scope));
+        let is_known = |scope: &String| is_standard(scope) || registered.scopes.contains(scope);
+        let asked = parameters.words("scope")?.into_iter();
+        let (scopes, mut withheld): (Vec<_>, Vec<_>) = asked.partition(is_known);
+        withheld.retain(|scope| ids::check_scope(scope).is_ok());
+        withheld.truncate(MOST_WITHHELD);
         let audience = resources(parameters, &registered.audiences)?;
         let audience = audience.unwrap_or_else(|| registered.audiences.clone());
         let profile = self.core.config.profile(&self.accounts.settings.profile)?;
@@ -74,7 +83,11 @@ impl Provider {
             let problem = "resource must name just one service, as tokens use JWE or HS256";
             return Err(Denial::new("invalid_target", problem));
         }
-        Ok(Wish { scopes, audience })
+        Ok(Wish {
+            scopes,
+            withheld,
+            audience,
+        })
     }
 
     /// Those of `scopes` that the application has now, and the role in `claims` too.
@@ -104,7 +117,15 @@ impl Provider {
         if application.registration.is_third_party && !scopes.iter().any(|scope| scope == "email") {
             claims.remove("email");
         }
+        let mut withheld = wish.withheld.clone();
+        withheld.extend(
+            wish.scopes
+                .iter()
+                .filter(|it| !scopes.contains(it))
+                .cloned(),
+        );
         Ok(Offer {
+            withheld,
             scopes,
             audience: wish.audience.clone(),
             organization: organization.into(),

@@ -47,6 +47,9 @@ pub fn parse(text: &str) -> Result<Url, &'static str> {
     if text.contains('*') {
         return Err("must have no wildcard; name each URI in full");
     }
+    if text.contains(",http") {
+        return Err("is two URIs with a comma between; name each by itself");
+    }
     if text.contains('#') {
         return Err("must have no fragment");
     }
@@ -82,7 +85,11 @@ pub fn matches(registered: &str, given: &str) -> bool {
     let on_any_port = |origin: &&str| {
         let path = registered.strip_prefix(origin)?;
         let port = given.strip_prefix(origin)?.strip_prefix(':')?;
-        let port = port.strip_suffix(path)?;
+        // With no path at all, it is the same as with a slash.
+        let port = match path {
+            "" | "/" => port.strip_suffix('/').unwrap_or(port),
+            _ => port.strip_suffix(path)?,
+        };
         let has_no_port = path.is_empty() || path.starts_with(['/', '?']);
         let is_port = port.bytes().all(|byte| byte.is_ascii_digit()) && port.parse::<u16>().is_ok();
         Some(has_no_port && is_port)

@@ -1,8 +1,9 @@
 //! An application's refresh.
 
+use crate::deletion::{self, Listed};
 use crate::grants::as_invalid_grant;
 use crate::{Application, Denial, Parameters, Provider, Tokens, offer};
-use countersign_core::model::Origin;
+use countersign_core::model::{Origin, Session};
 use countersign_core::rules::{login::Narrowing, refresh::Attempt};
 
 impl Provider {
@@ -24,7 +25,7 @@ impl Provider {
         let user = user.ok_or_else(|| Denial::new("invalid_grant", "the user has been deleted"))?;
         self.prepare_id_token(application).await?;
 
-        let asked = form.words("scope")?;
+        let asked = self.asked_scopes(application, &session, form).await?;
         let wanted = if asked.is_empty() {
             &session.scopes
         } else {
@@ -50,5 +51,26 @@ impl Provider {
         let id_token = self.id_token(application, &user, &session, &pair, None);
         let id_token = id_token.await?;
         Ok(Tokens { pair, id_token })
+    }
+
+    /// Many libraries repeat what they first asked for, whatever they were given of it.
+    async fn asked_scopes(
+        &self,
+        application: &Application,
+        session: &Session,
+        form: &Parameters,
+    ) -> Result<Vec<String>, Denial> {
+        let mut asked = form.words("scope")?;
+        if asked.iter().all(|scope| session.scopes.contains(scope)) {
+            return Ok(asked);
+        }
+        let key = deletion::listing_key(application, session.id);
+        let listed = self.read::<Listed>(&key).await?;
+        let withheld = listed.map(|it| it.value.withheld).unwrap_or_default();
+        let is_repeat = session.scopes.iter().all(|scope| asked.contains(scope));
+        if is_repeat {
+            asked.retain(|scope| !withheld.contains(scope));
+        }
+        Ok(asked)
     }
 }

@@ -38,7 +38,6 @@ pub struct Request {
     /// The subject of `id_token_hint`.
     pub(crate) hinted_user: Option<String>,
     pub(crate) organization: Option<String>,
-    pub(crate) earlier_sign_in: Option<String>,
 }
 
 pub enum Rejected {
@@ -106,7 +105,6 @@ impl Provider {
             max_age: max_age.map_err(|_| invalid("max_age", "must be a number of seconds"))?,
             hinted_user,
             organization: owned("organization")?,
-            earlier_sign_in: owned(EARLIER_SIGN_IN)?,
             application,
             parameters,
         })
@@ -127,6 +125,12 @@ fn registered_uri(application: &Application, parameters: &Parameters) -> Result<
         .iter()
         .any(|uri| redirect_uri::matches(uri, given))
     {
+        // It is not shown, or anyone could have our page say what they like.
+        tracing::info!(
+            application = application.name,
+            ?given,
+            "a redirect_uri is not registered"
+        );
         let problem = "is not exactly one that the application has registered";
         return Err(invalid("redirect_uri", problem));
     }

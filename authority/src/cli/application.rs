@@ -101,8 +101,11 @@ impl Fields {
         let mut given = Given::default();
         // As an application's own configuration has them: "openid profile read".
         let scopes = self.scope.map(|all| {
-            let words = all.iter().flat_map(|some| some.split_whitespace());
-            words.map(String::from).collect()
+            let words = all.iter().flat_map(|some| some.split([' ', ',']));
+            words
+                .filter(|word| !word.is_empty())
+                .map(String::from)
+                .collect()
         });
         let application = pb::Application {
             name,
@@ -143,7 +146,14 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 application: Some(application),
             };
             let reply = service.create_application(request).await?.into_inner();
-            let shown = describe(reply.application.unwrap_or_default());
+            let application = reply.application.unwrap_or_default();
+            if application.audiences.contains(&application.name) {
+                eprintln!(
+                    "warning: its name is also an audience; sidecars are safe, but a service that verifies by \
+                     discovery must check `typ`, or it would accept this application's ID tokens"
+                );
+            }
+            let shown = describe(application);
             if public {
                 return output::record(link, &shown);
             }

@@ -170,7 +170,6 @@ fn table(link: &Link, keys: Vec<pb::Key>) -> anyhow::Result<ExitCode> {
     let columns = [
         "kid",
         "algorithm",
-        "protects",
         "audience",
         "realm",
         "state",
@@ -190,8 +189,7 @@ pub fn describe(key: pb::Key) -> Value {
     json!({
         "kid": key.kid,
         "algorithm": key.algorithm,
-        "protects": if key.for_id_tokens { "ID tokens" } else { "access tokens" },
-        "audience": key.audience,
+        "audience": if key.for_id_tokens { "(ID-tokens)" } else { &key.audience },
         "realm": key.realm,
         "state": key.state().as_str_name().trim_start_matches("KEY_STATE_").to_lowercase(),
         "pending_reason": key.pending_reason,

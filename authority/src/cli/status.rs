@@ -91,14 +91,7 @@ pub async fn run(Flags { link }: Flags) -> anyhow::Result<ExitCode> {
             &shown,
             "keys",
             |row| row["state"] == "active" || row["state"] == "pending",
-            &[
-                "kid",
-                "algorithm",
-                "protects",
-                "audience",
-                "state",
-                "activated_at",
-            ],
+            &["kid", "algorithm", "audience", "state", "activated_at"],
         ),
         section(
             &shown,

@@ -96,7 +96,7 @@ async fn text(core: &Core) -> String {
 
     let ages = snapshot.keys.ring.sets.iter().filter_map(|set| {
         let audience = if set.purpose.is_for_id_tokens {
-            "(ID tokens)"
+            "(ID-tokens)"
         } else {
             &set.purpose.audience
         };

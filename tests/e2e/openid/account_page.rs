@@ -126,3 +126,26 @@ async fn the_profile_and_the_password_are_changed_and_only_this_browser_stays_si
     assert!(is_signed_in(&mut browser).await);
     assert!(!is_signed_in(&mut copy).await && !app.has_session(&tokens).await);
 }
+
+#[tokio::test]
+async fn no_approval_that_is_yet_to_be_redeemed_outlives_a_removal_or_its_browser() {
+    let authority = start("").await;
+    let app = App::create(&authority, "shop").await;
+    let mut browser = registered(&authority, ANN).await;
+    app.tokens(&mut browser, &[]).await;
+    let page = browser.get("/account").await;
+    for _ in 0..2 {
+        let code = app.ask(&mut browser, &[]).await;
+        let codes = device::answered(&app, &mut browser, "allow").await;
+        let choice = [("application", "shop")];
+        browser
+            .submit(&page, "/account/applications", &choice)
+            .await;
+        refused(app.redeem(&code, &[]).await, "invalid_grant");
+        refused(device::poll(&app, &codes).await, "invalid_grant");
+        app.tokens(&mut browser, &[]).await;
+    }
+    let codes = device::answered(&app, &mut browser, "allow").await;
+    browser.submit(&page, "/account/sign-out", &[]).await;
+    refused(device::poll(&app, &codes).await, "invalid_grant");
+}

@@ -247,9 +247,9 @@ async fn only_its_own_application_with_its_own_verifier_and_uri_redeems_a_code()
 }
 
 #[tokio::test]
-async fn a_secret_works_in_basic_or_in_the_form_but_not_in_both() {
+async fn a_secret_works_in_basic_or_in_the_form_and_with_its_files_newline() {
     use base64::{Engine, engine::general_purpose::STANDARD};
-    let authority = start("").await;
+    let (authority, _) = start_frozen("").await;
     let app = App::create(&authority, "shop").await;
     // A service client of the same name is another party.
     let key = authority.admin().key_for("shop", Role::Issuer).await;
@@ -264,8 +264,13 @@ async fn a_secret_works_in_basic_or_in_the_form_but_not_in_both() {
     refused(app.refresh(&tokens, &as_service).await, "invalid_grant");
     let basic = format!("Basic {}", STANDARD.encode(format!("shop:{}", app.secret)));
     let headers = [("authorization", &*basic)];
-    let both = app.send("/oauth/token", &headers, &refresh).await;
-    refused(both, "invalid_request");
+    let other = [&refresh[..], &[("client_secret", "css_other")]].concat();
+    let differing = app.send("/oauth/token", &headers, &other).await;
+    refused(differing, "invalid_request");
+    ok(app.send("/oauth/token", &headers, &refresh).await);
+    let with_newline = format!("{}\r\n", app.secret);
+    let token = [("token", access(&tokens)), ("client_secret", &with_newline)];
+    ok(app.post("/oauth/introspect", &token).await);
     let fields = [&refresh[..], &[("client_id", ""), ("client_secret", "")]].concat();
     ok(app.send("/oauth/token", &headers, &fields).await);
 }

@@ -138,3 +138,29 @@ async fn without_proof_that_it_comes_from_our_own_application_the_user_is_asked(
         .await
         .says(200, "You are signed out");
 }
+
+#[tokio::test]
+async fn after_the_browsers_session_has_idled_out_a_hint_still_finds_its_other_applications() {
+    let (authority, clock) = start_frozen("").await;
+    let apps = [
+        App::create(&authority, "shop").await,
+        App::create(&authority, "wiki").await,
+    ];
+    let mut browser = registered(&authority, ANN).await;
+    let mut all = [
+        apps[0].tokens(&mut browser, &[]).await,
+        apps[1].tokens(&mut browser, &[]).await,
+    ];
+    for _ in 0..2 {
+        clock.advance(4 * DAY);
+        for (app, tokens) in apps.iter().zip(&mut all) {
+            *tokens = ok(app.refresh(tokens, &[]).await);
+        }
+    }
+    assert!(!is_signed_in(&mut browser).await);
+    let hint = [("id_token_hint", text(&all[0], "id_token"))];
+    log_out(&mut browser, &hint)
+        .await
+        .says(200, "You are signed out");
+    assert!(!apps[1].has_session(&all[1]).await);
+}

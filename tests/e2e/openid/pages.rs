@@ -76,12 +76,12 @@ async fn pages_have_a_strict_policy_and_cookies_that_no_script_or_other_host_can
         "/oauth/authorize",
     ] {
         let reply = browser.get(path).await.reply;
-        let policy = "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; \
-            frame-ancestors 'none'; form-action 'self'";
+        let policy = "default-src 'none'; style-src 'self'; img-src 'self'; script-src 'self'; \
+            base-uri 'none'; frame-ancestors 'none'; form-action 'self'";
         assert_eq!(reply.header("content-security-policy"), policy);
         assert_eq!(reply.header("x-frame-options"), "DENY");
         assert_eq!(reply.header("cache-control"), "no-store");
-        assert!(!reply.body.contains("<script") && !reply.body.contains("://"));
+        assert!(!reply.body.contains("<script>") && !reply.body.contains("://"));
     }
     let form = browser
         .get("/account/sign-in")
@@ -249,6 +249,7 @@ async fn mailed_links_lead_to_our_pages_and_opening_one_spends_nothing() {
     }
     let link = format!("{RESET}{}", inbox.token(BOB, RESET, 0).await);
     let page = browser.get(&link).await;
+    let mut way_on = None;
     for (changes, status, words) in [
         (
             &[("password", "quiet-fennel-harbor-17"), ("csrf", "")][..],
@@ -267,11 +268,13 @@ async fn mailed_links_lead_to_our_pages_and_opening_one_spends_nothing() {
             "This link does not work",
         ),
     ] {
-        browser
-            .submit(&page, "/account/reset", changes)
-            .await
-            .says(status, words);
+        let done = browser.submit(&page, "/account/reset", changes).await;
+        if done.says(status, words).reply.status == 200 {
+            way_on = Some(done.link("Sign in"));
+        }
     }
+    let form = browser.get(&way_on.unwrap()).await;
+    form.says(200, "to continue to shop");
     assert!(!app.has_session(&tokens).await && !is_signed_in(&mut browser).await);
 }
 
@@ -346,4 +349,16 @@ async fn with_a_path_in_the_issuer_every_link_and_cookie_stays_below_it() {
             "{attribute}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_form_is_ours_behind_a_proxy_that_rewrites_the_host() {
+    let authority = start("").await;
+    registered(&authority, ANN).await;
+    let mut browser = Browser::new(&[authority.http()]);
+    browser.headers.push(("origin", ISSUER.into()));
+    let page = browser.get("/").await;
+    sign_in(&mut browser, &page, ANN)
+        .await
+        .says(200, "Your account");
 }

@@ -42,14 +42,13 @@ async fn revoking_a_browsers_session_takes_its_grants_and_codes_along_under_one_
     assert!(app.has_session(&spared).await);
 }
 
-#[tokio::test]
-async fn no_grant_that_races_with_a_sign_out_or_a_deletion_outlives_it() {
-    let authority = start("").await;
+async fn race(authority: &Authority, other: SocketAddr) {
     let api = authority.admin();
-    registered(&authority, ANN).await;
-    for round in 0..12 {
-        let app = App::create(&authority, &format!("shop{round}")).await;
-        let mut browser = signed_in(&authority, ANN).await;
+    registered(authority, ANN).await;
+    for round in 0..9 {
+        let app = App::create(authority, &format!("shop{round}")).await;
+        let mut browser = signed_in(authority, ANN).await;
+        let mut granted = vec![app.tokens(&mut browser, &[]).await];
         let page = browser.get("/account").await;
         let mut codes = Vec::new();
         for _ in 0..8 {
@@ -58,30 +57,115 @@ async fn no_grant_that_races_with_a_sign_out_or_a_deletion_outlives_it() {
         let redeem = async |(place, code): (u64, _)| {
             // Spread out, so that the end falls among them.
             tokio::time::sleep(Duration::from_millis(2 * place)).await;
-            app.redeem(code, &[]).await
+            app.at(other).redeem(code, &[]).await
         };
         let end = async {
-            if round % 2 == 0 {
-                browser.submit(&page, "/account/sign-out", &[]).await;
-                return;
-            }
             let request = pb::DeleteApplicationRequest {
                 name: app.name.clone(),
                 ..Default::default()
             };
-            let deleted = api.applications().delete_application(request).await;
-            deleted.unwrap();
+            let choice = [("application", &*app.name)];
+            match round % 3 {
+                0 => drop(browser.submit(&page, "/account/sign-out", &[]).await),
+                1 => drop(
+                    browser
+                        .submit(&page, "/account/applications", &choice)
+                        .await,
+                ),
+                _ => drop(
+                    api.applications()
+                        .delete_application(request)
+                        .await
+                        .unwrap(),
+                ),
+            }
         };
         let (replies, ()) = tokio::join!(join_all((0..).zip(&codes).map(redeem)), end);
         for reply in replies {
-            if reply.status == 200 {
-                let verdict = api.verdict(access(&reply.json())).await;
-                assert_eq!(verdict, Err(Reason::TokenRevoked));
-            } else {
-                assert!(matches!(reply.status, 400 | 401), "{reply:?}");
+            match reply.status {
+                200 => granted.push(reply.json()),
+                status => assert!(matches!(status, 400 | 401), "{reply:?}"),
             }
         }
+        for tokens in granted {
+            let verdict = api.verdict(access(&tokens)).await;
+            assert_eq!(verdict, Err(Reason::TokenRevoked));
+        }
     }
+}
+
+#[tokio::test]
+async fn no_grant_that_races_with_a_sign_out_a_removal_or_a_deletion_outlives_it() {
+    let authority = start("").await;
+    race(&authority, authority.http()).await;
+    let Some(stores) = Stores::with_redis().await else {
+        return;
+    };
+    let mut replicas = Replicas::start(stores.authority().config(config("")), 2).await;
+    replicas.sort_by_key(|replica| !replica.admin_key_file().exists());
+    race(&replicas[0], replicas[1].http()).await;
+}
+
+#[tokio::test]
+async fn nothing_is_confirmed_that_a_redis_which_is_down_or_emptied_would_let_live() {
+    let Some(stores) = Stores::with_redis().await else {
+        return;
+    };
+    let redis = stores.redis.as_ref().unwrap();
+    let link = Proxy::to(redis.address()).await;
+    let url = Some(format!("redis://{}", link.address()));
+    let builder = stores.authority_via(&stores.postgres.url(), url);
+    let authority = builder.config(config("")).start().await;
+    let (api, sidecar) = (authority.admin(), Sidecar::start(&authority).await);
+    let app = App::create(&authority, "shop").await;
+    let tokens = app
+        .tokens(&mut registered(&authority, ANN).await, &[])
+        .await;
+    let lost = app.tokens(&mut signed_in(&authority, ANN).await, &[]).await;
+    let sessions = api.sessions_of(text(&identity(&tokens), "sub")).await;
+    let browser = Target::SessionId(sessions.unwrap().remove(0).session_id);
+
+    link.cut();
+    assert_eq!(
+        refusal(api.revoke(browser.clone()).await),
+        Reason::Unavailable
+    );
+    link.heal();
+    eventually("a retry", async || {
+        api.revoke(browser.clone()).await.is_ok()
+    })
+    .await;
+    sidecar
+        .comes_to(Err(Reason::TokenRevoked), access(&tokens))
+        .await;
+
+    let pattern = format!("KEYS *s:{}", session_of(&lost));
+    let keys: Vec<String> = ask_redis(&redis.url(), &pattern).await.unwrap();
+    let command = format!("DEL {}", keys[0]);
+    ask_redis::<()>(&redis.url(), &command).await.unwrap();
+    assert_eq!(
+        cli(&authority, "app delete shop --wait 30s").await["confirmed"],
+        true
+    );
+    assert_eq!(
+        sidecar.verdict(access(&lost)).await,
+        Err(Reason::TokenRevoked)
+    );
+}
+
+#[tokio::test]
+async fn a_sign_in_whose_reply_is_lost_leaves_one_session_and_a_waiting_tab_goes_on() {
+    let authority = start("").await;
+    let app = App::create(&authority, "shop").await;
+    let mut browser = registered(&authority, ANN).await;
+    let tokens = app.tokens(&mut browser, &[]).await;
+    let page = app.ask(&mut browser, &[("prompt", "login")]).await;
+    sign_in(&mut browser.clone(), &page, ANN).await;
+    sign_in(&mut browser, &page, ANN).await;
+    assert!(browser.get(&page.path).await.answer().contains_key("code"));
+    let page = browser.get("/account").await;
+    browser.submit(&page, "/account/sign-out", &[]).await;
+    assert!(!app.has_session(&tokens).await);
 }
 
 #[tokio::test]
@@ -120,5 +204,7 @@ async fn an_anomaly_ends_a_browsers_session_but_an_applications_own_server_is_no
     let mut thief = browser.clone();
     thief.headers = vec![("user-agent", "curl/8.0".into())];
     assert!(!is_signed_in(&mut thief).await);
+    assert!(!app.has_session(&tokens).await);
+    assert_eq!(authority.admin().events_of("anomaly").await.len(), 1);
     assert!(!is_signed_in(&mut browser).await);
 }

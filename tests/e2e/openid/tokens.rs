@@ -229,3 +229,21 @@ async fn id_token_keys_rotate_and_are_revoked_apart_and_each_token_format_works(
         flow::verified(&authority, text(&third, "id_token")).await;
     }
 }
+
+#[tokio::test]
+async fn a_refresh_may_repeat_the_scopes_that_the_sign_in_did_not_get() {
+    let authority = start("[accounts.role_scopes]\nadmin = ['write']").await;
+    let app = App::create(&authority, "shop --scope read,write").await;
+    let asked = [("scope", "openid groups write")];
+    let tokens = app
+        .tokens(&mut registered(&authority, ANN).await, &asked)
+        .await;
+    let tokens = ok(app.refresh(&tokens, &asked).await);
+    assert_eq!(tokens["scope"], "openid");
+    for more in ["openid groups read", "openid other", "write"] {
+        refused(
+            app.refresh(&tokens, &[("scope", more)]).await,
+            "invalid_scope",
+        );
+    }
+}

@@ -4,6 +4,7 @@ use super::Revocations;
 use crate::Result;
 use crate::audit::caller::event;
 use crate::model::{Client, Event, EventKind, NewEntry};
+use crate::rules::login::is_parent_id;
 use crate::secrets::refresh_token::Presented;
 use crate::sidecars::{Notice, Revoked};
 use crate::store::Change;
@@ -153,6 +154,15 @@ impl Revocations {
             ..revocation_event(&realm, notice).detail("one session")
         };
         let stored = match self.sessions.stored(id).await {
+            Err(refusal) if is_parent_id(id) => {
+                let entry = NewEntry::unknown_session(Target::session(&realm, &id.to_string()));
+                self.store.write_once(entry.in_realm(&realm), event).await?;
+                return Err(Reason::Unavailable.because(format!(
+                    "the session is revoked, but not yet those that were begun from it, as {}; \
+                     try again, or revoke its subject",
+                    refusal.detail
+                )));
+            }
             // Sidecars go on accepting while Redis is down, so revocation must go on too. The log
             // alone is enough.
             Err(_) if self.replica.keeps_sessions_in_redis() => None,

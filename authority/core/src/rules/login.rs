@@ -64,6 +64,18 @@ pub fn new_session_id() -> SessionId {
     SessionId(uuid::Uuid::now_v7().into_bytes())
 }
 
+/// The id of a session that others may be begun from. It is a UUID of version 8 and not 7, which
+/// shows even while the session cannot be read.
+pub fn new_parent_id() -> SessionId {
+    let mut id = new_session_id();
+    id.0[6] = 0x80 | (id.0[6] & 0x0f);
+    id
+}
+
+pub fn is_parent_id(id: SessionId) -> bool {
+    id.0[6] >> 4 == 8
+}
+
 /// The session that a login asks for, with lifetimes cut to the profile's. Its id, owner and
 /// secrets are left unset.
 pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {

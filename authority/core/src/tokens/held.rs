@@ -8,7 +8,8 @@ use super::Tokens;
 use crate::Result;
 use crate::audit::caller::event;
 use crate::model::{Client, Digest, EventKind, Origin, Session};
-use crate::rules::login::Login;
+use crate::rules::anomaly;
+use crate::rules::login::{self, Login};
 use crate::rules::refresh::{self, Attempt, Plan};
 use crate::store::{Change, SessionWrite, retrying};
 use countersign_shared::ids::{self, SessionId};
@@ -30,6 +31,11 @@ pub struct Held {
 }
 
 impl Held {
+    /// The session that a secret claims to hold, rightly or not.
+    pub fn named_by(secret: &str) -> Option<SessionId> {
+        parse(secret).map(|(id, _)| id)
+    }
+
     fn new(session: Session, random: &[u8; 32]) -> Self {
         let bytes = Zeroizing::new([&session.id.0[..], random].concat());
         let secret = format!("{PREFIX}{}", jws::encode(&bytes)).into();
@@ -60,6 +66,9 @@ impl Tokens {
                 .await?;
             let mut draft = self.draft(caller, &login, profile, &state).await?;
             draft.session.held = true;
+            if draft.session.may_have_children() {
+                draft.session.id = login::new_parent_id();
+            }
             let held = Held::new(draft.session.clone(), &draft.secret);
             self.store_draft(draft, &login, profile, Change::default())
                 .await?;
@@ -83,21 +92,29 @@ impl Tokens {
                 origin: from.clone(),
                 ..Attempt::default()
             };
+            self.replica.check_stamp(session.stamp, &state.head).await?;
+            let mut change = Change::default();
+            if let Some(what) = anomaly::find(&session, from, &profile.trusted_networks)
+                && self.may_record(id, EventKind::Anomaly.as_str()).await
+            {
+                let anomaly = event(EventKind::Anomaly, &session.realm)
+                    .session(&session)
+                    .origin(from)
+                    .reason(format!("the session's {what} changed"));
+                change.events.push(anomaly);
+            }
             let step = USE_STEP.min(profile.refresh_ttl / 10);
-            let is_due = state.now.since(session.refreshed_at) >= step;
+            let is_due = state.now.since(session.refreshed_at) >= step || !change.events.is_empty();
             match refresh::decide(&session, session.generation, &attempt, profile, state.now)? {
                 Plan::Advance(mut next) if is_due => {
                     next.mac_key = state.snapshot.keys.macs.newest();
-                    self.update_held(&next, Change::default()).await?;
+                    self.update_held(&next, change).await?;
                     Ok(*next)
                 }
                 Plan::Advance(_) | Plan::Repeat => Ok(session),
                 Plan::End(refusal) => {
-                    let ended = event(EventKind::Anomaly, &session.realm)
-                        .session(&session)
-                        .origin(from)
-                        .reason(&*refusal.detail);
-                    self.sessions.end(session, ended).await?;
+                    self.sessions.end_family(session, &refusal.detail).await?;
+                    self.sessions.apply(change).await?;
                     Err(refusal)
                 }
             }

@@ -50,8 +50,8 @@ impl Tokens {
         self.limiter.take(&charges).await
     }
 
-    /// Whether to store an event of a refresh that changed nothing. No other limit counts those.
-    pub(super) async fn may_record(&self, session: SessionId, kind: &str) -> bool {
+    /// Whether to store an event of a call that changed nothing. No other limit counts those.
+    pub async fn may_record(&self, session: SessionId, kind: &str) -> bool {
         self.limiter
             .take(&[Charge::new(
                 "audit",

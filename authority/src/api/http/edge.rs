@@ -91,9 +91,10 @@ impl Edge {
             return Ok(next.run(Request::from_parts(head, body)).await);
         }
         let lane = usize::from(ENDINGS.contains(&path));
-        let trusted = match area {
-            Area::Pages => &[],
-            Area::Open | Area::Routes => &self.origins[..],
+        let trusted = match &self.site {
+            // A proxy may have rewritten `Host`.
+            Some(site) if area == Area::Pages => std::slice::from_ref(&site.origin),
+            _ => &self.origins[..],
         };
         if browser::is_foreign_write(head.method.as_str(), &head.headers, trusted) {
             if area == Area::Routes {

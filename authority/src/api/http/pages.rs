@@ -77,12 +77,13 @@ pub fn router(site: Arc<Site>) -> Router {
         router = router.route(path, route.get(to_account));
     }
     router
+        .route("/", get(to_account))
         .route("/account/", get(to_account))
         // Password managers look here.
         .route("/.well-known/change-password", get(to_account))
         .route("/account/style.css", get(brand::style))
         .route("/account/logo", get(brand::logo))
-        .route("/account/submit.js", get(brand::script))
+        .route("/account/forms.js", get(brand::script))
         .route("/account/{*other}", any(missing))
         .with_state(site)
 }

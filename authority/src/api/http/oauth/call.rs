@@ -47,17 +47,20 @@ fn basic(headers: &HeaderMap) -> Option<(String, String)> {
 
 /// The id and the secret.
 fn credentials(headers: &HeaderMap, form: &Parameters) -> Result<(String, String), Refusal> {
-    match (basic(headers), form.optional("client_secret")?) {
-        (Some(_), Some(_)) => Err(field::invalid(
-            "client_secret",
-            "is also in the Authorization header",
-        )),
-        (Some(pair), None) => Ok(pair),
-        (None, secret) => {
+    let in_form = form.optional("client_secret")?;
+    let (name, secret) = match basic(headers) {
+        Some(pair) => pair,
+        None => {
             let name = form.optional("client_id")?.unwrap_or_default();
-            Ok((name.into(), secret.unwrap_or_default().into()))
+            (name.into(), in_form.unwrap_or_default().into())
         }
+    };
+    if in_form.is_some_and(|other| other != secret) {
+        let problem = "differs from the one in the Authorization header";
+        return Err(field::invalid("client_secret", problem));
     }
+    // A client may send its secret's file whole, with the newline.
+    Ok((name, secret.trim().into()))
 }
 
 async fn authenticate(layers: &Layers, head: &Parts, form: &Parameters) -> Result<Caller, Refusal> {
@@ -96,7 +99,12 @@ impl FromRequest<Layers> for Call {
         let (head, body) = request.into_parts();
         // The edge has bounded it.
         let body = axum::body::to_bytes(body, usize::MAX).await;
-        let form = Parameters::parse(body.unwrap_or_default());
+        let body = body.unwrap_or_default();
+        if body.starts_with(b"{") || body.starts_with(b"--") {
+            let problem = "must be application/x-www-form-urlencoded";
+            return Err(field::invalid("the body", problem).into());
+        }
+        let form = Parameters::parse(body);
         Ok(Self {
             core: layers.core.clone(),
             caller: authenticate(layers, &head, &form).await?,

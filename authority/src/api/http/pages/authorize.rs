@@ -171,5 +171,5 @@ fn respond(visit: &Visit, response: &Response) -> Reply {
         frame: visit.frame(None),
         response,
     };
-    visit.page(&page, Forms::SentByScript, None)
+    visit.page(&page, Forms::LeadToApplication, None)
 }

@@ -12,6 +12,7 @@ use std::{io::Read, path::Path, sync::Arc};
 
 const LOGO_BYTES: u64 = 2 << 20;
 const STYLE: &str = include_str!("../../../../templates/style.css");
+const SCRIPT: &str = include_str!("../../../../templates/forms.js");
 const MARK: &str = include_str!("../../../../templates/mark.svg");
 const SVG: &str = "image/svg+xml";
 
@@ -51,7 +52,7 @@ impl Brand {
             css(legible(color, LIGHT_PAGE)),
             css(legible(color, DARK_CARD)),
         );
-        let hash = Digest::of(&[style.as_bytes(), &logo].concat());
+        let hash = Digest::of(&[style.as_bytes(), SCRIPT.as_bytes(), &logo].concat());
         Ok(Self {
             name: look.name.trim().into(),
             version: hex::encode(&hash.0[..6]),
@@ -71,7 +72,10 @@ fn read_logo(path: &Path) -> anyhow::Result<(Vec<u8>, &'static str)> {
     let is_svg = || {
         let text = countersign_shared::text::read_from(&bytes[..]);
         let text = text.unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into());
-        text.contains("<svg") && !text.to_ascii_lowercase().contains("<html")
+        // Browsers show nothing of one that lacks its namespace, or is not well-formed at the start.
+        let starts_late = text.trim_start().starts_with("<?xml") && !text.starts_with("<?xml");
+        let is_html = text.to_ascii_lowercase().contains("<html");
+        text.contains("<svg") && text.contains("/2000/svg") && !starts_late && !is_html
     };
     let kind = match &bytes[..] {
         [0x89, b'P', b'N', b'G', ..] => "image/png",
@@ -93,7 +97,9 @@ fn read_logo(path: &Path) -> anyhow::Result<(Vec<u8>, &'static str)> {
             ..,
         ] => "image/webp",
         _ if is_svg() => SVG,
-        _ => bail!("it is not an SVG, PNG, JPEG, GIF or WebP image"),
+        _ => bail!(
+            "it is not an SVG, PNG, JPEG, GIF or WebP image; an SVG needs its xmlns, and nothing before <?xml"
+        ),
     };
     Ok((bytes, kind))
 }
@@ -160,9 +166,8 @@ pub async fn logo(State(site): State<Arc<Site>>) -> Response {
     file(site.brand.logo_type, site.brand.logo.clone())
 }
 
-/// Spares the user a click, where an application wants its answer as a POST.
 pub async fn script() -> Response {
-    file("text/javascript", "document.forms[0].submit();\n".into())
+    file("text/javascript", SCRIPT.into())
 }
 
 #[cfg(test)]

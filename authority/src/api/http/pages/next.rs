@@ -18,7 +18,10 @@ impl Next {
     }
 
     pub fn of(visit: &Visit) -> Self {
-        let text = visit.field("next");
+        Self::parse(visit.field("next"))
+    }
+
+    pub fn parse(text: &str) -> Self {
         let (path, query) = text.split_once('?').unwrap_or((text, ""));
         match path {
             paths::AUTHORIZE => Self::new(paths::AUTHORIZE, Parameters::parse(query)),

@@ -67,7 +67,8 @@ pub async fn forgot(visit: Visit) -> Reply {
     let text = "If that address has an account, a link to choose a new password is on its way. \
         It works for an hour.";
     let back = Next::of(&visit).through(SIGN_IN);
-    visit.message("Check your mail", text, Some(("Back to sign in", &back)))
+    let page = visit.message("Check your mail", text, Some(("Back to sign in", &back)))?;
+    visit.until_mail_comes(page)
 }
 
 /// `way_on` is where to ask for another.
@@ -116,7 +117,8 @@ pub async fn reset(visit: Visit) -> Reply {
         return reset_page(&visit, Some(&refusal)).await;
     }
     let text = "You have been signed out everywhere. Sign in with your new password.";
-    visit.message("Your password is changed", text, Some(("Sign in", SIGN_IN)))
+    let way_on = Next::parse(&visit.resumed).through(SIGN_IN);
+    visit.message("Your password is changed", text, Some(("Sign in", &way_on)))
 }
 
 /// For a user who cannot sign in until they follow a link.
@@ -126,7 +128,7 @@ pub fn unverified_page(visit: &Visit, problem: Option<&Refusal>) -> Reply {
         next: Next::of(visit),
         email: visit.field("email"),
     };
-    visit.page(&page, Forms::StayHere, problem)
+    visit.until_mail_comes(visit.page(&page, Forms::StayHere, problem)?)
 }
 
 pub async fn resend(visit: Visit) -> Reply {
@@ -173,7 +175,7 @@ pub async fn verify(visit: Visit) -> Reply {
     if let Err(refusal) = verified.await {
         return verify_page(&visit, Some(&refusal)).await;
     }
-    let text = "If you were signing in to an application, you can go back to it now.";
-    let link = ("Go to your account", ACCOUNT);
-    visit.message("Your address is verified", text, Some(link))
+    let way_on = Next::parse(&visit.resumed).path();
+    let link = ("Continue", &*way_on);
+    visit.message("Your address is verified", "Thank you.", Some(link))
 }

@@ -3,6 +3,7 @@
 use super::site::Frame;
 use super::{Reply, Visit, next::Next, recovery, words};
 use askama::Template;
+use countersign_openid::has_signed_in_for;
 use countersign_shared::reason::{Reason, Refusal};
 
 #[derive(Template)]
@@ -65,7 +66,11 @@ async fn sign_in_page(visit: &Visit, problem: Option<&Refusal>) -> Reply {
 }
 
 pub async fn show(visit: Visit) -> Reply {
-    sign_in_page(&visit, None).await
+    let next = Next::of(&visit);
+    match (next.request(), &visit.me) {
+        (Some(request), Some(me)) if has_signed_in_for(request, me) => visit.redirect(&next.path()),
+        _ => sign_in_page(&visit, None).await,
+    }
 }
 
 pub async fn submit(visit: Visit) -> Reply {
@@ -75,7 +80,13 @@ pub async fn submit(visit: Visit) -> Reply {
         let password = visit.field("password");
         visit
             .accounts()
-            .sign_in_browser(email, password, &visit.origin, visit.me.as_ref())
+            .sign_in_browser(
+                email,
+                password,
+                &visit.origin,
+                visit.me.as_ref(),
+                visit.named_session,
+            )
             .await
     };
     match signed_in.await {

@@ -9,6 +9,7 @@ use axum::http::header::{
 use axum::http::{HeaderValue, StatusCode, Uri};
 use axum::response::{Html, IntoResponse, Response};
 use countersign_openid::Provider;
+use countersign_shared::browser;
 use countersign_shared::reason::{Reason, Refusal};
 use std::sync::Arc;
 
@@ -17,6 +18,8 @@ pub struct Site {
     pub brand: Brand,
     /// The issuer's path, which a proxy takes off. It has no slash at its end.
     pub base: String,
+    /// The issuer's, as a browser spells it.
+    pub origin: String,
     is_https: bool,
 }
 
@@ -37,8 +40,6 @@ pub enum Forms {
     /// Chromium holds every redirect after a form to `form-action`, the application's own too, so
     /// no list of origins would do.
     LeadToApplication,
-    /// The same, and our one script sends the form.
-    SentByScript,
 }
 
 /// A page that only says something.
@@ -58,6 +59,7 @@ impl Site {
         Ok(Arc::new(Self {
             brand: Brand::new(&provider.accounts.settings.pages)?,
             base: issuer.path().trim_end_matches('/').into(),
+            origin: browser::split_url(provider.issuer()).unwrap_or_default().0,
             is_https: issuer.scheme_str() == Some("https"),
             provider,
         }))
@@ -75,11 +77,10 @@ impl Site {
     /// `problem` is why the page is shown, if that is a refusal.
     pub fn page(&self, page: &impl Template, forms: Forms, problem: Option<&Refusal>) -> Response {
         const ALWAYS: &str = "default-src 'none'; style-src 'self'; img-src 'self'; \
-            base-uri 'none'; frame-ancestors 'none'";
+            script-src 'self'; base-uri 'none'; frame-ancestors 'none'";
         let policy = match forms {
             Forms::StayHere => format!("{ALWAYS}; form-action 'self'"),
             Forms::LeadToApplication => ALWAYS.into(),
-            Forms::SentByScript => format!("{ALWAYS}; script-src 'self'"),
         };
         let headers = [
             (CONTENT_SECURITY_POLICY, &*policy),

@@ -13,12 +13,18 @@ use countersign_core::model::{Digest, Origin};
 use countersign_core::tokens::Held;
 use countersign_openid::{Parameters, Provider};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{browser, ids, jws};
+use countersign_shared::{browser, ids, ids::SessionId, jws};
 use secrecy::ExposeSecret;
 use std::sync::Arc;
 
 const SESSION: &str = "session";
 const CSRF: &str = "csrf";
+/// The longest that browsers allow. Tabs that open at once with none would overwrite each other's.
+const CSRF_LIFE: i64 = 400 * 86_400;
+const NEXT: &str = "next";
+/// As long as a mailed link works.
+const NEXT_LIFE: i64 = 3600;
+const NEXT_BYTES: usize = 3000;
 
 pub struct Visit {
     pub site: Arc<Site>,
@@ -26,6 +32,10 @@ pub struct Visit {
     pub form: Parameters,
     pub origin: Origin,
     pub me: Option<SignedIn>,
+    /// What its cookie names, even if that is out of date.
+    pub named_session: Option<SessionId>,
+    /// Where the user was going when they asked for a mailed link.
+    pub resumed: String,
     /// The value of a cookie, which every form must repeat. No other site can read it.
     csrf: String,
     has_csrf_cookie: bool,
@@ -67,8 +77,9 @@ impl Visit {
         // The edge has bounded it.
         let body = axum::body::to_bytes(body, usize::MAX).await;
         let origin = sender::origin(&head)?;
-        let me = match cookie(site, &head.headers, SESSION)? {
-            Some(secret) => site.provider.accounts.in_browser(&secret, &origin).await?,
+        let secret = cookie(site, &head.headers, SESSION)?;
+        let me = match &secret {
+            Some(secret) => site.provider.accounts.in_browser(secret, &origin).await?,
             None => None,
         };
         let is_ours = |token: &String| jws::decode(token).is_some_and(|bytes| bytes.len() == 32);
@@ -79,6 +90,8 @@ impl Visit {
             form: Parameters::parse(body.unwrap_or_default()),
             origin,
             me,
+            named_session: secret.as_deref().and_then(Held::named_by),
+            resumed: cookie(site, &head.headers, NEXT)?.unwrap_or_default(),
             has_csrf_cookie: csrf.is_some(),
             csrf: csrf.unwrap_or_else(|| jws::encode(ids::random::<32>())),
             is_foreign_write: head.extensions.get::<sender::ForeignWrite>().is_some(),
@@ -120,7 +133,7 @@ impl Visit {
         let mut response = self.site.page(page, forms, problem);
         // Another site's POST comes without the cookie, and must not replace it.
         if !self.has_csrf_cookie && !self.is_foreign_write {
-            self.set_cookie(&mut response, CSRF, &self.csrf, None);
+            self.set_cookie(&mut response, CSRF, &self.csrf, Some(CSRF_LIFE));
         }
         Ok(response)
     }
@@ -150,6 +163,15 @@ impl Visit {
         let life = held.session.ends_at.seconds() - now.seconds();
         let secret = held.secret.expose_secret();
         self.set_cookie(&mut response, SESSION, secret, Some(life));
+        Ok(response)
+    }
+
+    /// Lets the page that a mail leads to go on where this one would have.
+    pub fn until_mail_comes(&self, mut response: Response) -> Reply {
+        let next = Next::of(self).path();
+        if next.len() <= NEXT_BYTES {
+            self.set_cookie(&mut response, NEXT, &next, Some(NEXT_LIFE));
+        }
         Ok(response)
     }
 
