@@ -44,7 +44,7 @@ async fn every_metric_that_is_named_is_exported_and_every_one_exported_is_in_the
         .unwrap()
         .map(|entry| entry.unwrap().path());
     for file in docs
-        .filter(|path| path.is_file())
+        .filter(|path| path.extension().is_some_and(|kind| kind == "md"))
         .chain([ALERTS, ALERT_CASES, DASHBOARD].map(Into::into))
     {
         let text = read(&file);
