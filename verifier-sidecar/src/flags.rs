@@ -86,6 +86,15 @@ impl Rules {
         for warning in rules.warnings().iter() {
             tracing::warn!("{}", text::printable(warning));
         }
+        if let Some(resource) = &rules.resource {
+            let is_it =
+                |name: &String| name.trim_end_matches('/') == resource.url.trim_end_matches('/');
+            if !flags.options.audience.iter().any(is_it) {
+                tracing::warn!(
+                    "resource_url is not among the audiences, though clients will ask for tokens meant for it"
+                );
+            }
+        }
         Ok(rules)
     }
 }

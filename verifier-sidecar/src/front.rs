@@ -1,6 +1,6 @@
 //! The ways in. Each converts a request, asks the gate or the verifier, and converts the answer.
 
-mod denial;
+pub mod denial;
 mod envoy;
 pub mod grpc;
 pub mod http;

@@ -1,18 +1,25 @@
 //! The rules and the verifier together: the decision on a whole request.
 
 mod credentials;
+mod pass;
 mod query;
+mod stop;
+
+pub(crate) use pass::Pass;
+pub(crate) use stop::{Stop, outcome};
 
 use crate::rules::{Access, BadPath, Rules, Ruling};
-use crate::{Identity, Verifier, identity, identity::Excerpt};
+use crate::{Identity, Verifier, identity, identity::Excerpt, sign_in};
 use arc_swap::{ArcSwap, Guard};
-use countersign_shared::claims;
+use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{bearer, claims};
+use credentials::Credential;
 use http::header::{
     ACCESS_CONTROL_REQUEST_METHOD, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, TRANSFER_ENCODING,
 };
-use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
-use std::{sync::Arc, time::Duration};
+use http::{HeaderMap, HeaderName, Response, request::Parts};
+use std::sync::Arc;
 
 /// Headers by which frameworks let a request name another method than its own, or another path.
 const OTHER_METHOD: &[&str] = &[
@@ -104,13 +111,14 @@ pub(crate) enum Carrier {
     ForwardAuth,
 }
 
-/// A request that may go on.
-pub(crate) struct Pass {
-    pub rules: Guard<Arc<Rules>>,
-    pub identity: Option<Arc<Identity>>,
-    excerpt: Option<Arc<Excerpt>>,
-    pub close_at_expiry: bool,
-    pub max_staleness: Option<Duration>,
+/// A request, as a way in tells of it.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked<'a> {
+    pub method: &'a str,
+    /// The path and query, if they are known.
+    pub target: Option<&'a [u8]>,
+    pub headers: &'a HeaderMap,
+    pub carrier: Carrier,
 }
 
 impl Gate {
@@ -135,186 +143,189 @@ impl Gate {
         self.rules.load()
     }
 
-    pub(crate) fn admit(&self, head: &Parts) -> impl Future<Output = Result<Pass, Refusal>> {
+    pub(crate) fn admit(&self, head: &Parts) -> impl Future<Output = Result<Pass, Stop>> {
         let target = head
             .uri
             .path_and_query()
             .filter(|_| head.uri.query().is_some());
         let target = target.map_or(head.uri.path(), |target| target.as_str());
-        self.admit_as(
-            head.method.as_str(),
-            Some(target.as_bytes()),
-            &head.headers,
-            Carrier::Obedient,
-        )
+        self.admit_as(Asked {
+            method: head.method.as_str(),
+            target: Some(target.as_bytes()),
+            headers: &head.headers,
+            carrier: Carrier::Obedient,
+        })
     }
 
-    /// `target` is the path and query, if the front end knows them.
-    pub(crate) async fn admit_as(
-        &self,
-        method: &str,
-        target: Option<&[u8]>,
-        headers: &HeaderMap,
-        carrier: Carrier,
-    ) -> Result<Pass, Refusal> {
-        let bad_path = match carrier {
-            Carrier::Obedient => Reason::InvalidArgument,
-            // nginx would turn a 400 into a 500.
-            Carrier::ForwardAuth => Reason::Forbidden,
-        };
+    pub(crate) async fn admit_as(&self, asked: Asked<'_>) -> Result<Pass, Stop> {
         let rules = self.rules.load();
-        let ruling = match target {
-            _ if !rules.has_routes() => Ok(Ruling::default()),
-            Some(target) => {
-                ruling(&rules, method, target, headers).map_err(|path| path.refusal(bad_path))
-            }
-            None if rules.has_demands => Err(Reason::Forbidden
-                .because("routes need the original request's path; set --forward-auth")),
-            None => Ok(Ruling::default()),
-        };
-        let max_staleness = ruling.as_ref().ok().and_then(Ruling::max_staleness);
-        self.verifier.require_fresh(max_staleness)?;
-        let in_query = || {
-            let Some((name, target)) = query::name(&rules, method, headers).zip(target) else {
-                return Ok(None);
-            };
-            match (query::find(target, name)?, carrier) {
-                (Some(_), Carrier::ForwardAuth) => Err(Reason::Unauthorized.because(
-                    "this gateway would pass a token in the query on to the service; use the sidecar's proxy, or Envoy",
-                )),
-                (token, _) => Ok(token),
-            }
-        };
-        let token = ruling.and_then(|ruling| match ruling.access {
-            _ if is_preflight(method, headers) => Ok(None),
-            Access::Public => Ok(None),
-            access => match credentials::find(method, headers, &rules, in_query)? {
-                None if access == Access::Protected => {
-                    Err(Reason::Unauthorized.because("the request has no bearer token"))
-                }
-                token => Ok(token.map(|token| (token, ruling))),
-            },
-        });
-        let Ok(Some((
-            token,
-            Ruling {
-                routes, segments, ..
-            },
-        ))) = token
-        else {
-            // A sidecar that is not current says so to everyone.
-            self.verifier.check_current().and(token.map(drop))?;
-            return Ok(Pass {
-                rules,
-                identity: None,
-                excerpt: None,
-                close_at_expiry: false,
-                max_staleness,
-            });
-        };
-
-        let identity = self.verifier.decide(&token, &[]).await?;
-        // Again, as a token's first sight can take a while.
-        self.verifier.require_fresh(max_staleness)?;
-        let excerpt =
-            (!rules.claims.is_empty()).then(|| identity.excerpt(rules.serial, &rules.claims));
-        let require_claim = |at: usize, values: &[String]| {
-            let claim = excerpt
-                .as_ref()
-                .and_then(|excerpt| excerpt.claims[at].as_ref());
-            if claim.is_some_and(|(claim, _)| {
-                values.iter().any(|value| claims::has_value(claim, value))
-            }) {
-                return Ok(());
-            }
-            Err(Reason::Forbidden.because(format!(
-                "the token's `{}` does not allow this request",
-                rules.claims[at]
-            )))
-        };
-        for route in &routes {
-            identity.require_scopes(&route.scopes)?;
-            route
-                .claims
-                .iter()
-                .try_for_each(|(at, values)| require_claim(*at, values))?;
+        if has_own_route(&rules, &asked) {
+            // Boxed, so that every other request's future stays small.
+            let answer = Box::pin(self.serve_own(&rules, &asked)).await;
+            return Err(Stop::Answered(answer.into()));
         }
-        for (at, segment) in &segments {
-            // An object's keys are often the names of its fields, such as `id`.
-            let claim = excerpt
-                .as_ref()
-                .and_then(|excerpt| excerpt.claims[*at].as_ref());
-            let is_object = claim.is_some_and(|(claim, _)| claim.is_object());
-            require_claim(*at, if is_object { &[] } else { segment.as_slice() })?;
+        let ruling = match ruling_for(&rules, &asked) {
+            Ok(ruling) => ruling,
+            Err(refusal) => return Err(self.unless_stale(refusal).into()),
+        };
+        let max_staleness = ruling.max_staleness();
+        self.verifier.require_fresh(max_staleness)?;
+        let stop = |refusal| self.stop(refusal, &rules, &ruling, &asked);
+        let identity = self.identify(&rules, ruling.access, &asked).await;
+        let identity = identity.map_err(stop)?;
+        let mut excerpt = None;
+        if let Some(identity) = &identity {
+            // Again, as a token's first sight can take a while.
+            self.verifier.require_fresh(max_staleness)?;
+            excerpt = check_demands(identity, &rules, &ruling).map_err(stop)?;
         }
+        let routes = ruling.routes;
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
+        let cut_responses = routes.iter().any(|route| route.cut_responses);
         Ok(Pass {
             rules,
-            identity: Some(identity),
+            identity,
             excerpt,
             close_at_expiry,
+            cut_responses,
             max_staleness,
         })
     }
-}
 
-impl Pass {
-    /// Every header that carries identity, with its value if it has one for this request.
-    pub fn headers(&self) -> impl Iterator<Item = (&HeaderName, Option<&HeaderValue>)> {
-        let own = identity::HEADERS.iter().enumerate().map(|(at, name)| {
-            (
-                name,
-                self.identity.as_ref().map(|identity| &identity.headers[at]),
-            )
-        });
-        let chosen = self.rules.claim_headers.iter().map(|(name, at)| {
-            (
-                name,
-                self.excerpt
-                    .as_ref()
-                    .and_then(|excerpt| excerpt.claims[*at].as_ref())
-                    .map(|(_, value)| value),
-            )
-        });
-        own.chain(chosen)
+    /// The answer, if the request is for a route of the sidecar's own.
+    pub(crate) async fn own_route(&self, asked: &Asked<'_>) -> Option<Response<Bytes>> {
+        let rules = self.rules.load_full();
+        if !has_own_route(&rules, asked) {
+            return None;
+        }
+        Some(self.serve_own(&rules, asked).await)
     }
 
-    /// The request's headers that a service could take for one of those.
-    pub fn impostors<'a>(&'a self, headers: &'a HeaderMap) -> impl Iterator<Item = &'a HeaderName> {
-        headers.keys().filter(|name| {
-            self.rules
-                .own_headers()
-                .any(|own| identity::is_alike(own, name))
-        })
+    async fn serve_own(&self, rules: &Rules, asked: &Asked<'_>) -> Response<Bytes> {
+        let target = asked.target.unwrap_or_default();
+        match (&rules.resource, &rules.sign_in) {
+            (Some(resource), _) if resource.is_described_at(target) => {
+                resource.describe(rules, &self.verifier, asked.method)
+            }
+            (_, Some(sign_in)) => {
+                let served = sign_in.serve(&self.verifier, asked.method, target, asked.headers);
+                served.await
+            }
+            _ => crate::front::denial::reply(&Reason::NotFound.because("there is no such route")),
+        }
     }
 
-    /// The query parameter that the service must not see.
-    pub fn secret_parameter(&self, method: &str, headers: &HeaderMap) -> Option<&str> {
-        query::name(&self.rules, method, headers)
+    /// A sidecar that is not current says so to everyone.
+    fn unless_stale(&self, refusal: Refusal) -> Refusal {
+        self.verifier.check_current().err().unwrap_or(refusal)
     }
 
-    /// Makes ours the only identity in a request, and takes a token out of its query.
-    pub fn stamp(
+    /// `None` for a request that may pass as nobody's.
+    async fn identify(
         &self,
-        Parts {
-            method,
-            uri,
-            headers,
-            ..
-        }: &mut Parts,
-    ) {
-        if let Some(name) = self.secret_parameter(method.as_str(), headers) {
-            query::remove(uri, name);
+        rules: &Rules,
+        access: Access,
+        asked: &Asked<'_>,
+    ) -> Result<Option<Arc<Identity>>, Refusal> {
+        if access == Access::Public || is_preflight(asked.method, asked.headers) {
+            self.verifier.check_current()?;
+            return Ok(None);
         }
-        for name in self.impostors(headers).cloned().collect::<Vec<_>>() {
-            headers.remove(name);
-        }
-        for (name, value) in self.headers() {
-            if let Some(value) = value {
-                // Fails only for a request with tens of thousands of headers, which then has no
-                // identity.
-                let _ = headers.try_insert(name, value.clone());
+        let credential = credentials::find(asked, rules);
+        match credential.map_err(|refusal| self.unless_stale(refusal))? {
+            Some(Credential::Token(token)) => self.verifier.decide(&token, &[]).await.map(Some),
+            Some(Credential::Session(sign_in, cookie)) => {
+                match self.verifier.decide_cookie(sign_in, cookie).await {
+                    // A browser keeps the cookie of a session that is over, by no fault of its own.
+                    Err(refusal) if access == Access::Optional && lacks_proof(&refusal) => Ok(None),
+                    decided => decided.map(Some),
+                }
+            }
+            None if access == Access::Optional => self.verifier.check_current().map(|()| None),
+            None => {
+                let refusal = Reason::Unauthorized.because("the request has no bearer token");
+                Err(self.unless_stale(refusal))
             }
         }
     }
+
+    fn stop(&self, refusal: Refusal, rules: &Rules, ruling: &Ruling, asked: &Asked) -> Stop {
+        if let (Some(sign_in), Some(target)) = (&rules.sign_in, asked.target)
+            && lacks_proof(&refusal)
+            && sign_in::is_navigation(asked.method, asked.headers)
+            // Signing in would change nothing, since a bearer token comes first.
+            && bearer::from_headers(asked.headers) == Ok(None)
+        {
+            let redirect = sign_in.begin(&self.verifier, target, asked.headers);
+            return Stop::ToSignIn(redirect.into());
+        }
+        // A client would ask for them again, in vain.
+        let could_help = refusal.reason != Reason::Forbidden;
+        match &rules.resource {
+            Some(_) if could_help => Stop::Refused(refusal, ruling.scope()),
+            _ => refusal.into(),
+        }
+    }
+}
+
+fn lacks_proof(refusal: &Refusal) -> bool {
+    refusal.reason.code() == tonic::Code::Unauthenticated
+}
+
+fn has_own_route(rules: &Rules, asked: &Asked) -> bool {
+    let Some(target) = asked.target else {
+        return false;
+    };
+    // A gateway that asks `/auth` would take the metadata's 200 for a pass.
+    let resource = rules.resource.as_ref();
+    let resource = resource.filter(|_| matches!(asked.carrier, Carrier::Obedient));
+    resource.is_some_and(|resource| resource.is_described_at(target))
+        || (rules.sign_in.is_some() && target.starts_with(sign_in::PREFIX.as_bytes()))
+}
+
+fn ruling_for<'a>(rules: &'a Rules, asked: &Asked) -> Result<Ruling<'a>, Refusal> {
+    let bad_path = match asked.carrier {
+        Carrier::Obedient => Reason::InvalidArgument,
+        // nginx would turn a 400 into a 500.
+        Carrier::ForwardAuth => Reason::Forbidden,
+    };
+    match asked.target {
+        None if rules.has_demands || rules.sign_in.is_some() => Err(Reason::Forbidden
+            .because("routes need the original request's path; set --forward-auth")),
+        Some(target) if rules.has_routes() => ruling(rules, asked.method, target, asked.headers)
+            .map_err(|path| path.refusal(bad_path)),
+        _ => Ok(Ruling::default()),
+    }
+}
+
+/// Checks the routes' scopes and claims. Returns the claims that the rules name.
+fn check_demands(
+    identity: &Identity,
+    rules: &Rules,
+    ruling: &Ruling,
+) -> Result<Option<Arc<Excerpt>>, Refusal> {
+    let excerpt = (!rules.claims.is_empty()).then(|| identity.excerpt(rules.serial, &rules.claims));
+    let claim_at = |at: usize| Some(&excerpt.as_ref()?.claims[at].as_ref()?.0);
+    let require_claim = |at: usize, values: &[String]| {
+        let has = |value: &String| claim_at(at).is_some_and(|it| claims::has_value(it, value));
+        if values.iter().any(has) {
+            return Ok(());
+        }
+        Err(Reason::Forbidden.because(format!(
+            "the token's `{}` does not allow this request",
+            rules.claims[at]
+        )))
+    };
+    for route in &ruling.routes {
+        identity.require_scopes(&route.scopes)?;
+        for (at, values) in &route.claims {
+            require_claim(*at, values)?;
+        }
+    }
+    for (at, segment) in &ruling.segments {
+        // An object's keys are often the names of its fields, such as `id`.
+        let is_object = claim_at(*at).is_some_and(|claim| claim.is_object());
+        require_claim(*at, if is_object { &[] } else { segment.as_slice() })?;
+    }
+    Ok(excerpt)
 }

@@ -1,5 +1,6 @@
 //! Who a token speaks for, in the forms that front ends hand on.
 
+use crate::verifier::FromCookie;
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use countersign_shared::claims::{self, Object};
@@ -28,6 +29,7 @@ pub struct Identity {
     pub(crate) cleared: AtomicU64,
     pub(crate) headers: [HeaderValue; 5],
     excerpt: ArcSwapOption<Excerpt>,
+    pub(crate) cookie: Option<Box<FromCookie>>,
     /// What `Verify` answers, once it has been asked.
     pub(crate) reply: OnceLock<Bytes>,
     /// The headers' values, the subject, the scope and the claims, end to end, to spare memory and
@@ -80,6 +82,7 @@ impl Identity {
             cleared: AtomicU64::new(0),
             headers,
             excerpt,
+            cookie: None,
             reply: OnceLock::new(),
             text,
             starts,
@@ -137,6 +140,16 @@ impl Identity {
         serde_json::from_slice(&self.text[self.starts[2]..]).unwrap_or_default()
     }
 
+    /// Whether the two differ in nothing but their times and ids.
+    pub(crate) fn says_the_same(&self, other: &Self) -> bool {
+        let lasting = |identity: &Self| {
+            let mut claims = identity.claims();
+            claims.retain(|name, _| !["iat", "nbf", "exp", "jti"].contains(&name.as_str()));
+            claims
+        };
+        lasting(self) == lasting(other)
+    }
+
     /// The `x-auth-*` headers.
     pub fn headers(&self) -> impl Iterator<Item = (&'static HeaderName, &HeaderValue)> {
         HEADERS.iter().zip(&self.headers)
@@ -144,7 +157,9 @@ impl Identity {
 
     /// Roughly the memory that this holds.
     pub(crate) fn weight(&self) -> usize {
-        size_of::<Self>() + self.text.len() + self.reply.get().map_or(0, Bytes::len)
+        const COOKIE_BYTES: usize = size_of::<FromCookie>() + 128;
+        let cookie = self.cookie.as_ref().map_or(0, |_| COOKIE_BYTES);
+        size_of::<Self>() + self.text.len() + cookie + self.reply.get().map_or(0, Bytes::len)
     }
 }
 

@@ -16,8 +16,10 @@ mod mirror;
 mod options;
 mod readiness;
 mod resolver;
+mod resource;
 mod rules;
 mod sidecar;
+mod sign_in;
 mod state_dir;
 mod verifier;
 

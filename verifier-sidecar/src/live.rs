@@ -5,6 +5,7 @@
 //! forwarded. A sweep wakes the idle ones.
 
 use crate::{Identity, Verifier, gate::Pass};
+use arc_swap::ArcSwapOption;
 use countersign_shared::limits;
 use countersign_shared::reason::{Reason, Refusal};
 use futures_util::task::AtomicWaker;
@@ -24,7 +25,10 @@ pub struct Streams {
 }
 
 struct Stream {
-    admission: Admission,
+    /// A cookie's is replaced as it is renewed.
+    identity: ArcSwapOption<Identity>,
+    close_at_expiry: bool,
+    max_staleness: Option<Duration>,
     /// It may be a call that will finish by itself, so a drain gives it time.
     may_finish: bool,
     cut: OnceLock<Refusal>,
@@ -56,6 +60,20 @@ impl From<Pass> for Admission {
     }
 }
 
+impl Admission {
+    pub fn has_identity(&self) -> bool {
+        self.identity.is_some()
+    }
+
+    /// The same, for a stream that only a revocation ends.
+    pub fn past_expiry(&self) -> Self {
+        Self {
+            close_at_expiry: false,
+            ..self.clone()
+        }
+    }
+}
+
 /// Ties one stream to its token, until it is dropped.
 pub struct StreamGuard {
     streams: Arc<Streams>,
@@ -81,7 +99,9 @@ impl Streams {
         may_finish: bool,
     ) -> Result<StreamGuard, Refusal> {
         let stream = Stream {
-            admission: admission.clone(),
+            identity: admission.identity.clone().into(),
+            close_at_expiry: admission.close_at_expiry,
+            max_staleness: admission.max_staleness,
             may_finish,
             cut: OnceLock::new(),
             wakers: Default::default(),
@@ -103,7 +123,10 @@ impl Streams {
     /// Sweeps until `stop`, and then until the streams have ended or the drain is over.
     pub async fn sweep(&self, stop: &CancellationToken) {
         while stop.run_until_cancelled(sleep(SWEEP_EVERY)).await.is_some() {
-            self.each(|stream| drop(self.check(stream)));
+            self.each(|stream| {
+                self.renew(stream);
+                drop(self.check(stream));
+            });
         }
         let started = Instant::now();
         while started.elapsed() < limits::DRAIN {
@@ -132,23 +155,33 @@ impl Streams {
         }
     }
 
+    /// A browser cannot bring new claims to an open stream, so they are fetched for it.
+    fn renew(&self, stream: &Stream) {
+        let Some(old) = stream.identity.load_full() else {
+            return;
+        };
+        match self.verifier.successor(&old) {
+            Some(new) if stream.close_at_expiry && !new.says_the_same(&old) => {
+                let why = "the user's claims have changed since the stream began";
+                stream.end(Reason::TokenExpired.because(why));
+            }
+            Some(new) => stream.identity.store(Some(new)),
+            None => {}
+        }
+    }
+
     fn check(&self, stream: &Stream) -> Result<(), Refusal> {
         if let Some(refusal) = stream.cut.get() {
             return Err(refusal.clone());
         }
-        let Admission {
-            identity,
-            close_at_expiry,
-            max_staleness,
-        } = &stream.admission;
         self.verifier
-            .require_fresh(*max_staleness)
+            .require_fresh(stream.max_staleness)
             .map_err(|refusal| stream.end(refusal))?;
-        let Some(identity) = identity else {
+        let Some(identity) = &*stream.identity.load() else {
             return Ok(());
         };
         self.verifier
-            .recheck_for(identity, *close_at_expiry)
+            .recheck_for(identity, stream.close_at_expiry)
             .map_err(|refusal| stream.end(refusal))
     }
 }

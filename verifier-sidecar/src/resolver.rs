@@ -1,4 +1,4 @@
-//! Asks the authority what an opaque token stands for: once, however many requests bring it.
+//! Asks the authority what an opaque token or a cookie stands for: once, however many requests bring it.
 
 use crate::Identity;
 use arc_swap::ArcSwapOption;
@@ -21,6 +21,7 @@ type Verdict = Result<Arc<Identity>, Refusal>;
 pub struct Resolver {
     channel: ArcSwapOption<Authorized>,
     calls: Semaphore,
+    complaint: ArcSwapOption<String>,
     answers: moka::sync::Cache<String, Arc<OnceCell<Verdict>>>,
 }
 
@@ -35,6 +36,7 @@ impl Default for Resolver {
         Self {
             channel: ArcSwapOption::empty(),
             calls: Semaphore::new(CALLS),
+            complaint: ArcSwapOption::empty(),
             answers,
         }
     }
@@ -49,49 +51,55 @@ impl Resolver {
         self.answers.invalidate_all();
     }
 
-    /// `admit` is given the token's claims as JSON. An acceptance is remembered only if `remember`
-    /// is set.
-    pub async fn resolve(
+    pub fn channel(&self) -> Option<Authorized> {
+        Some(Authorized::clone(&*self.channel.load_full()?))
+    }
+
+    /// `ask` gives `None` if it got no verdict. An acceptance is remembered only if `remember` is
+    /// set. `what` is what `key` is.
+    pub async fn resolve<F: Future<Output = Option<Verdict>>>(
         &self,
-        token: &str,
-        admit: impl FnOnce(Vec<u8>) -> Verdict,
+        key: &str,
+        what: &str,
+        ask: impl FnOnce(Authorized) -> F,
         remember: bool,
     ) -> Verdict {
-        let answer = self.answers.get_with_by_ref(token, Arc::default);
+        let answer = self.answers.get_with_by_ref(key, Arc::default);
         // A failure to ask is no verdict, and is not kept.
         let asked = answer.get_or_try_init(|| async {
-            self.ask(token)
-                .await
-                .map(|claims| claims.and_then(admit))
-                .ok_or(())
+            let _turn = self.calls.acquire().await.map_err(drop)?;
+            ask(self.channel().ok_or(())?).await.ok_or(())
         });
         let Ok(Ok(verdict)) = tokio::time::timeout(TIMEOUT, asked).await else {
-            return Err(Reason::Unavailable
-                .because("the authority cannot be asked about this opaque token"));
+            let problem = format!("the authority cannot be asked about this {what}");
+            return Err(Reason::Unavailable.because(problem));
         };
         if verdict.is_ok() && !remember {
-            self.answers.invalidate(token);
+            self.answers.invalidate(key);
         }
         verdict.clone()
     }
 
-    async fn ask(&self, token: &str) -> Option<Result<Vec<u8>, Refusal>> {
-        let _turn = self.calls.acquire().await.ok()?;
-        let mut client = TokenServiceClient::new(Authorized::clone(&*self.channel.load_full()?));
-        let reply = client
-            .introspect(pb::IntrospectRequest {
-                token: token.into(),
-            })
-            .await
-            .ok()?
-            .into_inner();
-        if !reply.active {
-            return Some(Err(Reason::named(&reply.reason)
-                .unwrap_or(Reason::InvalidToken)
-                .because(reply.detail)));
+    /// Logs why a call failed, unless the last one failed for the same cause.
+    pub fn complain(&self, status: &tonic::Status) {
+        let cause = Arc::new(status.message().to_owned());
+        if self.complaint.swap(Some(cause.clone())).as_ref() != Some(&cause) {
+            tracing::warn!(?cause, "the authority did not say whose a cookie is");
         }
-        serde_json::to_vec(&wire::to_object(reply.claims?).ok()?)
-            .ok()
-            .map(Ok)
     }
+}
+
+/// An opaque token's claims as JSON, or why it is refused. `None` if there is no verdict.
+pub async fn introspect(channel: Authorized, token: &str) -> Option<Result<Vec<u8>, Refusal>> {
+    let request = pb::IntrospectRequest {
+        token: token.into(),
+    };
+    let reply = TokenServiceClient::new(channel).introspect(request).await;
+    let reply = reply.ok()?.into_inner();
+    if !reply.active {
+        let reason = Reason::named(&reply.reason).unwrap_or(Reason::InvalidToken);
+        return Some(Err(reason.because(reply.detail)));
+    }
+    let claims = wire::to_object(reply.claims?).ok()?;
+    serde_json::to_vec(&claims).ok().map(Ok)
 }

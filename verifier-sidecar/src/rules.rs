@@ -9,12 +9,13 @@ mod pattern;
 mod tests;
 mod warnings;
 
+use crate::{resource::Resource, sign_in::SignIn};
 use countersign_shared::reason::{Reason, Refusal};
 use http::HeaderName;
 use index::Index;
 use pattern::Pattern;
 use serde::Deserialize;
-use std::{fmt, time::Duration};
+use std::{collections::BTreeSet, fmt, sync::Arc, time::Duration};
 
 /// A set of rules. The default one protects everything, and asks for nothing but a good token.
 #[derive(Debug, Default)]
@@ -29,6 +30,10 @@ pub struct Rules {
     pub(crate) has_demands: bool,
     pub(crate) token_cookie: Option<String>,
     pub(crate) token_query: Option<String>,
+    /// The service is not sent the token.
+    pub(crate) strip_token: bool,
+    pub(crate) sign_in: Option<Arc<SignIn>>,
+    pub(crate) resource: Option<Resource>,
     pub(crate) trusted_origins: Vec<String>,
     pub(crate) cors_origins: Vec<String>,
     /// The claims that routes or headers name.
@@ -63,6 +68,8 @@ pub(crate) struct Route {
     /// It says `path_claims = {}`.
     drops_path_claims: bool,
     pub close_at_expiry: bool,
+    /// Any response ends with its token, as a stream does.
+    pub cut_responses: bool,
     max_staleness: Option<Duration>,
 }
 
@@ -82,6 +89,13 @@ pub(crate) struct Ruling<'a> {
 pub(crate) struct BadPath(&'static str);
 
 impl Ruling<'_> {
+    /// Separated by spaces.
+    pub fn scope(&self) -> String {
+        let scopes = self.routes.iter().flat_map(|route| &route.scopes);
+        let scopes: BTreeSet<_> = scopes.map(String::as_str).collect();
+        Vec::from_iter(scopes).join(" ")
+    }
+
     pub fn max_staleness(&self) -> Option<Duration> {
         self.routes
             .iter()
@@ -124,6 +138,10 @@ impl Route {
 impl Rules {
     pub(crate) fn has_routes(&self) -> bool {
         !self.routes.is_empty()
+    }
+
+    pub(crate) fn all_scopes(&self) -> BTreeSet<&String> {
+        self.routes.iter().flat_map(|route| &route.scopes).collect()
     }
 
     /// The shortest `max_staleness` of any route.

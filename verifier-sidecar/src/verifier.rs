@@ -1,8 +1,13 @@
 //! The one decision function that every front end calls.
 
-use crate::{Identity, Options, metrics, mirror::Mirror};
+mod cookie;
+
+pub(crate) use cookie::FromCookie;
+
+use crate::{Identity, Options, metrics, mirror::Mirror, resolver};
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{clock::Time, dial::Authorized};
 use countersign_shared::{keyset::KeySet, opaque, pool::Pool, verify, verify::VerifiedToken};
 use std::{sync::Arc, time::Duration};
 
@@ -38,7 +43,8 @@ impl Verifier {
     ) -> Result<Arc<Identity>, Refusal> {
         let mirror = &self.0.mirror;
         let now = mirror.now_if_current()?;
-        let cached = mirror.cache.get(token);
+        // A cookie is cached beside the tokens, and is none.
+        let cached = mirror.cache.get(token).filter(|it| it.cookie.is_none());
         metrics::CACHE_LOOKUPS.add([if cached.is_some() { "hit" } else { "miss" }], 1);
         let identity = match cached {
             Some(identity) => mirror.check(&identity, now).map(|()| identity)?,
@@ -165,18 +171,52 @@ impl Verifier {
         let mirror = &self.0.mirror;
         verify::screen_opaque(token, &mirror.keys.load())?;
         let admit = |payload| self.admit(&verify::resolved(payload, &mirror.keys.load())?);
-        mirror
-            .resolver
-            .resolve(token, admit, !mirror.cache.is_off())
-            .await
+        let ask = async |channel| Some(resolver::introspect(channel, token).await?.and_then(admit));
+        let remember = !mirror.cache.is_off();
+        let resolver = &mirror.resolver;
+        resolver.resolve(token, "opaque token", ask, remember).await
     }
 
     fn admit(&self, verified: &VerifiedToken) -> Result<Arc<Identity>, Refusal> {
+        self.check_addressee(verified)?;
+        Ok(Arc::new(Identity::new(verified)))
+    }
+
+    fn check_addressee(&self, verified: &VerifiedToken) -> Result<(), Refusal> {
         let among = |names: &[String], name: &str| names.iter().any(|accepted| accepted == name);
         verified.check_addressee(
             |realm| among(&self.0.realms, realm),
             |audience| among(&self.0.audiences, audience),
-        )?;
-        Ok(Arc::new(Identity::new(verified)))
+        )
+    }
+
+    pub(crate) fn now(&self) -> Result<Time, Refusal> {
+        self.0.mirror.now_if_current()
+    }
+
+    pub(crate) fn keys(&self) -> Arc<KeySet> {
+        self.0.mirror.keys.load_full()
+    }
+
+    /// To the replica that the feed follows.
+    pub(crate) fn channel(&self) -> Option<Authorized> {
+        self.0.mirror.resolver.channel()
+    }
+
+    pub(crate) fn audiences(&self) -> &[String] {
+        &self.0.audiences
+    }
+
+    /// The URLs of those whose tokens it accepts, in the order of its realms.
+    pub(crate) fn issuers(&self) -> Vec<String> {
+        let keys = self.keys();
+        let mut issuers = Vec::new();
+        for realm in &self.0.realms {
+            let issuer = keys.issuer_of(realm).to_owned();
+            if issuer.contains("://") && !issuers.contains(&issuer) {
+                issuers.push(issuer);
+            }
+        }
+        issuers
     }
 }

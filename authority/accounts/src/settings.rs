@@ -1,6 +1,6 @@
 //! `[accounts]`.
 
-use crate::{Look, RESET_PAGE, VERIFY_PAGE, role_scopes::RoleScopes};
+use crate::{Look, OutsideApplications, RESET_PAGE, VERIFY_PAGE, role_scopes::RoleScopes};
 use countersign_core::config::{Config, DEFAULT_PROFILE, OnAnomaly, require};
 use countersign_core::model::CLIENTS_REALM;
 use countersign_shared::browser;
@@ -31,6 +31,7 @@ pub struct Settings {
     pub mail: Option<Mail>,
     pub pages: Look,
     pub role_scopes: RoleScopes,
+    pub outside_applications: OutsideApplications,
     /// The file has other keys than those that the example file has ready.
     #[serde(skip)]
     is_filled_in: bool,
@@ -82,6 +83,7 @@ impl Default for Settings {
             mail: None,
             pages: Look::default(),
             role_scopes: RoleScopes::default(),
+            outside_applications: OutsideApplications::default(),
             is_filled_in: false,
         }
     }
@@ -167,6 +169,7 @@ impl Settings {
             .check(&self.roles)
             .map_err(|problem| ("role_scopes", problem))?;
         self.pages.check()?;
+        self.outside_applications.check()?;
         require(
             self.failure_delay <= Duration::from_secs(10),
             "failure_delay",

@@ -1,4 +1,6 @@
-//! Calls a URL that an operator has named. Redirects are not followed.
+//! Calls a URL. Redirects are not followed.
+
+mod public;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
@@ -22,6 +24,17 @@ use std::{io::Read, time::Duration};
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Both as it is sent, and unpacked.
 const BYTES: usize = 1 << 20;
+
+/// For a URL that a stranger has named.
+const STRANGERS_TIMEOUT: Duration = Duration::from_secs(5);
+const STRANGERS_BYTES: usize = 32 << 10;
+
+/// Which addresses a stranger's URL may lead to.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    Public,
+    Anywhere,
+}
 
 pub struct Fetcher {
     tls: rustls::ClientConfig,
@@ -64,6 +77,48 @@ impl Fetcher {
         tokio::time::timeout(TIMEOUT, fetch)
             .await
             .context("no answer in 10 s")?
+    }
+
+    /// Over TLS, and through no proxy, which would look the name up for itself. The error may be shown
+    /// to the stranger.
+    pub async fn strangers_json(
+        &self,
+        url: &str,
+        reach: Reach,
+    ) -> anyhow::Result<serde_json::Value> {
+        let request = Request::get(url)
+            .header(ACCEPT, "application/json")
+            .header(USER_AGENT, "countersign")
+            .body(Full::default())?;
+        let secure = HttpsConnectorBuilder::new()
+            .with_tls_config(self.tls.clone())
+            .https_only()
+            .enable_http1();
+        let fetch = async {
+            let response = match reach {
+                Reach::Anywhere => send(secure.build(), request).await?,
+                Reach::Public => {
+                    let connector = public::connector(request.uri().host().unwrap_or_default())?;
+                    send(secure.wrap_connector(connector), request).await?
+                }
+            };
+            let status = response.status();
+            ensure!(
+                status == 200,
+                "it answered {status}, and no redirect is followed"
+            );
+            let body = Limited::new(response.into_body(), STRANGERS_BYTES)
+                .collect()
+                .await;
+            let body = body
+                .map_err(|_| anyhow!("it is cut short, or over 32 KiB"))?
+                .to_bytes();
+            let text = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+            serde_json::from_slice(text).map_err(|_| anyhow!("it is not JSON"))
+        };
+        tokio::time::timeout(STRANGERS_TIMEOUT, fetch)
+            .await
+            .context("no answer in 5 s")?
     }
 
     /// Returns the answer's status and body.

@@ -1,5 +1,6 @@
 //! An application as it is stored, and the checks of its fields.
 
+use crate::outside::{Outside, Source};
 use crate::{parameters::invalid, redirect_uri};
 use countersign_core::Result;
 use countersign_core::model::{Algorithm, Client, ClientKey, Role, Session};
@@ -22,10 +23,13 @@ pub struct Application {
     pub is_public: bool,
     pub secrets: Vec<ClientKey>,
     pub registration: Registration,
+    /// Set if no admin has registered it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside: Option<Outside>,
 }
 
 /// What an admin may change.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Registration {
     /// What users see. Empty stands for the name.
     pub title: String,
@@ -93,6 +97,35 @@ impl Application {
             "" => &self.name,
             title => title,
         }
+    }
+
+    /// The host of its document, which is all that is known of who is behind it.
+    pub fn publisher(&self) -> Option<String> {
+        let has_document = self.outside?.source == Source::Document;
+        has_document.then(|| redirect_uri::destination(&self.name))
+    }
+
+    /// The origin of its first redirect URI on the web, if an admin has registered it.
+    pub fn home(&self) -> Option<String> {
+        let uris = self.registration.redirect_uris.iter();
+        let mut origins = uris.filter_map(|uri| Some(url::Url::parse(uri).ok()?.origin()));
+        let first = origins.find(url::Origin::is_tuple)?;
+        self.outside.is_none().then(|| first.ascii_serialization())
+    }
+
+    pub(crate) fn has_secret(&self, secret: &str, now: Time) -> bool {
+        let mut current = self.secrets.iter().filter(|key| key.works_at(now));
+        current.any(|key| key.digest.matches(secret.as_bytes()))
+    }
+
+    pub(crate) fn has_redirect_uri(&self, given: &str) -> bool {
+        self.registration.redirect_uris.iter().any(|uri| {
+            // It registers the port that it has today, and listens on another tomorrow.
+            let portless = self
+                .outside
+                .and_then(|_| redirect_uri::without_loopback_port(uri));
+            redirect_uri::matches(portless.as_ref().unwrap_or(uri), given)
+        })
     }
 
     /// The core's client that owns its sessions.

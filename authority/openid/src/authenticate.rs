@@ -17,9 +17,7 @@ impl Provider {
         let Some(application) = self.application(name).await? else {
             return Ok(None);
         };
-        let now = self.core.clock.now();
-        let mut current = application.secrets.iter().filter(|key| key.works_at(now));
-        let is_right = current.any(|key| key.digest.matches(secret.as_bytes()));
+        let is_right = application.has_secret(secret, self.core.clock.now());
         let problem = match (application.is_public, secret.is_empty()) {
             (true, true) => return Ok(Some(application)),
             (false, _) if is_right => return Ok(Some(application)),

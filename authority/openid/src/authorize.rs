@@ -4,6 +4,7 @@ use crate::request::{EARLIER_SIGN_IN, Prompt};
 use crate::{Denial, Offer, Parameters, Provider, Request, Response, redirect_uri};
 use countersign_accounts::SignedIn;
 use countersign_core::{Result, model::Digest, model::Origin};
+use countersign_shared::reason::Reason;
 
 pub enum Step<'a> {
     /// After either, the request is made again with these parameters.
@@ -126,6 +127,9 @@ impl Provider {
         };
         if !organization.is_empty() && me.user.role_in(organization).is_err() {
             let why = "the user is not a member of that organization";
+            if request.application.outside.is_some() {
+                return Err(Reason::Forbidden.because(why));
+            }
             return Ok(request.refuse("access_denied", why));
         }
         if let Some(chosen) = &answer.organization
@@ -144,10 +148,12 @@ impl Provider {
             }
             Some(true) | None => self.limit_approvals(me).await?,
         }
+        let application = self.keep(application).await?;
         if answer.consents.is_some() {
-            self.give_consent(application, me, &offer, origin).await?;
+            self.give_consent(&application, me, &offer, origin).await?;
         }
-        let code = self.new_code(request, me, offer, origin).await?;
+        let approval = self.approve(&application, me, offer, Some(origin)).await?;
+        let code = self.new_code(request, approval).await?;
         Ok(Step::Respond(request.response.with("code", &code)))
     }
 
@@ -159,7 +165,7 @@ impl Provider {
         // Any program could be using a public application's name (RFC 8252, section 8.6).
         let could_be_another =
             application.is_public && !redirect_uri::proves_its_owner(&request.response.uri);
-        if could_be_another || request.prompts(Prompt::Consent) {
+        if could_be_another || application.outside.is_some() || request.prompts(Prompt::Consent) {
             return Ok(true);
         }
         let given = self.consent(application, &me.user).await?;

@@ -4,9 +4,9 @@
 //! a second use can revoke that session even while the first is still beginning it.
 
 use crate::grants::Approval;
-use crate::{Application, Denial, Offer, Parameters, Provider, Request, Stored, Tokens};
+use crate::{Application, Denial, Parameters, Provider, Request, Stored, Tokens};
 use crate::{new_secret, offer};
-use countersign_accounts::{SignedIn, brief_notice};
+use countersign_accounts::brief_notice;
 use countersign_core::model::{Digest, Event, EventKind, Origin};
 use countersign_core::revocation::Revocation;
 use countersign_core::rules::login::new_session_id;
@@ -30,6 +30,25 @@ struct Code {
     nonce: Option<String>,
     expires_at: Time,
     spent_on: Option<SessionId>,
+}
+
+/// A code that its own application has brought, in time.
+pub(crate) struct Unspent {
+    key: String,
+    stored: Stored<Code>,
+}
+
+impl Unspent {
+    pub fn approval_mut(&mut self) -> &mut Approval {
+        &mut self.stored.value.approval
+    }
+}
+
+pub(crate) struct Spent {
+    pub approval: Approval,
+    nonce: Option<String>,
+    /// The id that its session must have.
+    pub session: SessionId,
 }
 
 fn record_key(code: &str) -> String {
@@ -71,13 +90,10 @@ impl Provider {
     pub(crate) async fn new_code(
         &self,
         request: &Request,
-        me: &SignedIn,
-        offer: Offer,
-        origin: &Origin,
+        approval: Approval,
     ) -> Result<String, Refusal> {
-        let approval = self.approve(&request.application, me, offer, Some(origin));
         let stored = Code {
-            approval: approval.await?,
+            approval,
             redirect_uri: request.response.uri.clone(),
             names_redirect_uri: request.names_redirect_uri,
             challenge: request.challenge.clone(),
@@ -91,27 +107,58 @@ impl Provider {
         Ok(code)
     }
 
-    /// A request that is not the code's own leaves it as it is.
     pub async fn redeem_code(
         &self,
         application: &Application,
         form: &Parameters,
         caller: &Origin,
     ) -> Result<Tokens, Denial> {
+        let code = self.check_code(application, form, caller).await?;
+        let approval = &code.stored.value.approval;
+        let audience = offer::resources(form, &approval.audience)?;
+        self.prepare_id_token(application, &approval.scopes).await?;
+        let spent = self.spend_code(application, code, caller).await?;
+        let nonce = spent.nonce.as_deref();
+        self.grant(
+            application,
+            spent.approval,
+            spent.session,
+            audience,
+            nonce,
+            caller,
+        )
+        .await
+    }
+
+    /// A request that is not the code's own leaves it as it is.
+    pub(crate) async fn check_code(
+        &self,
+        application: &Application,
+        form: &Parameters,
+        caller: &Origin,
+    ) -> Result<Unspent, Denial> {
         let key = record_key(form.text("code")?);
-        let Stored { mut value, version } = self.own_code(application, &key).await?;
-        value.check(form)?;
-        if value.spent_on.is_some() {
-            return Err(self.punish_reuse(application, &value, caller).await?);
+        let stored = self.own_code(application, &key).await?;
+        let code = &stored.value;
+        code.check(form)?;
+        if code.spent_on.is_some() {
+            return Err(self.punish_reuse(application, code, caller).await?);
         }
-        if self.core.clock.now() >= value.expires_at {
+        if self.core.clock.now() >= code.expires_at {
             return Err(refused("the code is over a minute old"));
         }
-        let audience = offer::resources(form, &value.approval.audience)?;
-        self.prepare_id_token(application).await?;
+        Ok(Unspent { key, stored })
+    }
 
-        let id = new_session_id();
-        value.spent_on = Some(id);
+    pub(crate) async fn spend_code(
+        &self,
+        application: &Application,
+        Unspent { key, stored }: Unspent,
+        caller: &Origin,
+    ) -> Result<Spent, Denial> {
+        let Stored { mut value, version } = stored;
+        let session = new_session_id();
+        value.spent_on = Some(session);
         let spent = RecordWrite::put(&key, &value).until(value.expires_at + REMEMBERED);
         match self.write(vec![spent.expecting(version)]).await {
             Err(refusal) if refusal.reason == Reason::Contended => {
@@ -120,9 +167,11 @@ impl Provider {
             }
             written => written?,
         }
-        let nonce = value.nonce.as_deref();
-        self.grant(application, value.approval, id, audience, nonce, caller)
-            .await
+        Ok(Spent {
+            approval: value.approval,
+            nonce: value.nonce,
+            session,
+        })
     }
 
     async fn own_code(&self, application: &Application, key: &str) -> Result<Stored<Code>, Denial> {

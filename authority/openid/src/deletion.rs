@@ -3,6 +3,7 @@
 //! Each of its sessions has a record that lists it. The commit that deletes the application leaves
 //! a marker, which stays until that list is empty, so any replica finishes what another began.
 
+use crate::outside::{bar_key, is_document_url};
 use crate::{Application, Provider, manage};
 use countersign_core::Result;
 use countersign_core::model::{Client, EventKind, Session};
@@ -55,27 +56,46 @@ impl Provider {
         name: &str,
         notice: &Notice,
     ) -> Result<Revoked> {
-        let deleted = retrying(|| async {
-            let stored = self.managed(caller, name).await?;
-            let id = stored.value.id;
-            let event = self.application_event(EventKind::ApplicationDeleted, &stored.value);
-            let change = Change {
-                records: vec![
-                    RecordWrite::delete(manage::record_key(name)).expecting(stored.version),
-                    RecordWrite::put(format!("{MARKERS}{id}"), &id),
-                ],
-                events: vec![event.reason(&notice.reason)],
-                ..Change::default()
-            };
-            self.core.store.commit(change).await?;
-            Ok(id)
-        });
-        let revision = self.end_sessions_of(deleted.await?).await?;
+        let deleted = retrying(|| self.remove(caller, name, &notice.reason)).await?;
+        let revision = match deleted {
+            Some(id) => self.end_sessions_of(id).await?,
+            None => self.core.store.covering(0).await?,
+        };
         let done = "deleted an application";
         self.core
             .confirmations
             .announce(caller, done, self.realm(), revision, notice)
             .await
+    }
+
+    /// Returns its id. One that is known by a document is also barred, even if it has never come.
+    async fn remove(&self, caller: &Client, name: &str, reason: &str) -> Result<Option<Tag>> {
+        let key = manage::record_key(name);
+        let mut change = Change::default();
+        let stored = if is_document_url(name) {
+            self.require_may_bar(caller)?;
+            change.records.push(RecordWrite::put(bar_key(name), &name));
+            self.read::<Application>(&key).await?
+        } else {
+            Some(self.managed(caller, name).await?)
+        };
+        let kind = EventKind::ApplicationDeleted;
+        let mut event = self.accounts.event(kind, "").target(name);
+        let mut version = 0;
+        if let Some(stored) = &stored {
+            let id = stored.value.id;
+            change
+                .records
+                .push(RecordWrite::put(format!("{MARKERS}{id}"), &id));
+            event = self.application_event(kind, &stored.value);
+            version = stored.version;
+        }
+        change
+            .records
+            .push(RecordWrite::delete(key).expecting(version));
+        change.events.push(event.reason(reason));
+        self.core.store.commit(change).await?;
+        Ok(stored.map(|stored| stored.value.id))
     }
 
     /// Returns a revision that covers them all.

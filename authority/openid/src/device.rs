@@ -230,7 +230,7 @@ impl Provider {
             State::Waiting => return Err(self.still_waiting(&key).await),
         };
         let audience = offer::resources(form, &approval.audience)?;
-        self.prepare_id_token(application).await?;
+        self.prepare_id_token(application, &approval.scopes).await?;
         let spent = RecordWrite::delete(&key).expecting(version);
         match self.write(vec![spent]).await {
             Err(refusal) if refusal.reason == Reason::Contended => return Err(wrong()),

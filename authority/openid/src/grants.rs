@@ -11,7 +11,7 @@ use crate::{Application, Denial, Offer, Provider, back_channel, deletion};
 use countersign_accounts::{SignedIn, User};
 use countersign_core::charge;
 use countersign_core::model::{Origin, Session};
-use countersign_core::rules::login::{Login, Narrowing, Prechecked};
+use countersign_core::rules::login::{Login, Prechecked};
 use countersign_core::tokens::TokenPair;
 use countersign_shared::claims::Object;
 use countersign_shared::ids::{SessionId, Tag};
@@ -93,29 +93,8 @@ impl Provider {
     ) -> Result<Tokens, Denial> {
         // Before the session too, as it may take another's place under a limit.
         let user = self.require_standing(application, &approval).await?;
-        // A public application runs on the user's device, and its refreshes will come from there.
-        let origin = approval.origin.as_ref().filter(|_| !application.is_public);
-        let login = Login {
-            realm: self.realm().into(),
-            subject: approval.subject.clone(),
-            audience: approval.audience.clone(),
-            scopes: self.allowed_scopes(application, &approval.scopes, &approval.claims),
-            claims: approval.claims.clone(),
-            profile: self.accounts.settings.profile.clone(),
-            client_id: application.name.clone(),
-            origin: origin.unwrap_or(caller).clone(),
-            parent: approval.origin.as_ref().map(|_| approval.browser),
-            narrowing: Narrowing {
-                scopes: None,
-                audience,
-            },
-            prechecked: Some(Prechecked {
-                id: Some(id),
-                stamp: approval.stamp,
-                ..Prechecked::default()
-            }),
-            ..Login::default()
-        };
+        let mut login = self.login(application, &approval, id, caller);
+        login.narrowing.audience = audience;
         let client = application.as_client(self.realm());
         let issued = self.core.tokens.issue(&client, login).await;
         let pair = issued.map_err(as_invalid_grant)?;
@@ -127,18 +106,56 @@ impl Provider {
             self.id_token(application, &user, &session, &pair, nonce)
                 .await
         };
-        match finished.await {
-            Ok(id_token) => Ok(Tokens { pair, id_token }),
-            Err(refusal) => {
-                // Nobody has its tokens, so it does no harm if this fails too.
-                let reason = &refusal.detail;
-                let _ = self.core.sessions.end_all(vec![session], reason).await;
-                Err(refusal.into())
-            }
+        let id_token = self.unless_it_fails(&session, finished).await?;
+        Ok(Tokens { pair, id_token })
+    }
+
+    pub(crate) fn login(
+        &self,
+        application: &Application,
+        approval: &Approval,
+        id: SessionId,
+        caller: &Origin,
+    ) -> Login {
+        // A public application runs on the user's device, and its refreshes will come from there.
+        let origin = approval.origin.as_ref().filter(|_| !application.is_public);
+        Login {
+            realm: self.realm().into(),
+            subject: approval.subject.clone(),
+            audience: approval.audience.clone(),
+            scopes: self.allowed_scopes(application, &approval.scopes, &approval.claims),
+            claims: approval.claims.clone(),
+            profile: self.accounts.settings.profile.clone(),
+            client_id: application.name.clone(),
+            origin: origin.unwrap_or(caller).clone(),
+            parent: approval.origin.as_ref().map(|_| approval.browser),
+            prechecked: Some(Prechecked {
+                id: Some(id),
+                stamp: approval.stamp,
+                ..Prechecked::default()
+            }),
+            ..Login::default()
         }
     }
 
-    async fn keep_track(
+    /// Ends a new session again if its last steps fail.
+    pub(crate) async fn unless_it_fails<T>(
+        &self,
+        session: &Session,
+        steps: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        let outcome = steps.await;
+        if let Err(refusal) = &outcome {
+            // Nobody holds it yet, so it does no harm if this fails too.
+            let sessions = &self.core.sessions;
+            let _ = sessions
+                .end_all(vec![session.clone()], &refusal.detail)
+                .await;
+        }
+        outcome
+    }
+
+    pub(crate) async fn keep_track(
         &self,
         application: &Application,
         approval: &Approval,
@@ -155,7 +172,7 @@ impl Provider {
     }
 
     /// Returns the approval's user.
-    async fn require_standing(
+    pub(crate) async fn require_standing(
         &self,
         application: &Application,
         approval: &Approval,

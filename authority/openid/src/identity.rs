@@ -24,7 +24,7 @@ fn has(scope: &str, wanted: &str) -> bool {
 }
 
 /// The claims about the user that these scopes allow.
-fn describe(user: &User, session: &Session, scope: &str) -> Object {
+pub(crate) fn describe(user: &User, session: &Session, scope: &str) -> Object {
     let mut claims = Object::new();
     claims.insert("sub".into(), user.id.as_str().into());
     if has(scope, "profile") {
@@ -56,7 +56,14 @@ fn copy(session: &Session, names: &[&str], claims: &mut Object) {
 
 impl Provider {
     /// Call it before spending anything, so that a key that is still being made loses nothing.
-    pub(crate) async fn prepare_id_token(&self, application: &Application) -> Result<()> {
+    pub(crate) async fn prepare_id_token(
+        &self,
+        application: &Application,
+        scopes: &[String],
+    ) -> Result<()> {
+        if !scopes.iter().any(|scope| scope == "openid") {
+            return Ok(());
+        }
         let algorithm = application.registration.id_token_algorithm;
         self.core.keys.require_id_key(algorithm).await?;
         Ok(())

@@ -13,6 +13,7 @@ mod authorize;
 mod back_channel;
 mod codes;
 mod consent;
+mod cookie_sessions;
 mod deletion;
 mod denial;
 mod device;
@@ -22,6 +23,7 @@ mod logout;
 mod manage;
 mod metadata;
 mod offer;
+mod outside;
 mod overview;
 mod own_tokens;
 mod parameters;
@@ -32,6 +34,7 @@ mod response;
 
 pub use application::{Application, ID_TOKEN_ALGORITHMS, Registration};
 pub use authorize::{Answer, Step, has_signed_in_for};
+pub use cookie_sessions::Reading;
 pub use denial::Denial;
 pub use device::{DeviceCodes, DeviceStep};
 pub use grants::Tokens;
@@ -47,6 +50,7 @@ use countersign_accounts::Accounts;
 use countersign_core::store::{Change, RecordWrite};
 use countersign_core::{Core, Result, fetch::Fetcher};
 use countersign_shared::{ids, jws};
+use outside::Documents;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
 
@@ -54,6 +58,7 @@ pub struct Provider {
     pub accounts: Arc<Accounts>,
     core: Arc<Core>,
     fetcher: Fetcher,
+    documents: Option<Documents>,
 }
 
 /// A record as it was read.
@@ -68,11 +73,17 @@ fn new_secret(prefix: &str) -> String {
 }
 
 impl Provider {
+    /// Reads the files that a start would.
+    pub fn check(settings: &countersign_accounts::Settings) -> anyhow::Result<()> {
+        Documents::new(&settings.outside_applications).map(drop)
+    }
+
     pub fn start(accounts: &Arc<Accounts>) -> anyhow::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             accounts: accounts.clone(),
             core: accounts.core.clone(),
             fetcher: Fetcher::new(None, None)?,
+            documents: Documents::new(&accounts.settings.outside_applications)?,
         }))
     }
 

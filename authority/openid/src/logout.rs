@@ -36,9 +36,14 @@ fn response(
     let Some(given) = parameters.optional(NAME)? else {
         return Ok(None);
     };
-    let Some(Application { registration, .. }) = application else {
+    let Some(application) = application else {
         return Err(invalid(NAME, "needs id_token_hint or client_id"));
     };
+    // Anyone can make one, and so have us send browsers anywhere.
+    if application.outside.is_some() {
+        return Ok(None);
+    }
+    let registration = &application.registration;
     let registered = match &registration.post_logout_redirect_uris[..] {
         [] => &registration.redirect_uris,
         some => some,

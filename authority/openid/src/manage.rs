@@ -1,5 +1,6 @@
 //! Registering, listing and changing applications.
 
+use crate::outside::is_document_url;
 use crate::parameters::invalid;
 use crate::{Application, Provider, Registration, Stored, new_secret};
 use countersign_core::Result;
@@ -22,7 +23,7 @@ pub(crate) fn record_key(name: &str) -> String {
     format!("{APPLICATIONS}{name}")
 }
 
-fn make_secret() -> (SecretString, ClientKey) {
+pub(crate) fn make_secret() -> (SecretString, ClientKey) {
     let secret = new_secret(SECRET_PREFIX);
     let stored = ClientKey {
         digest: Digest::of(secret.as_bytes()),
@@ -39,11 +40,11 @@ fn may_manage(caller: &Client, application: &Application) -> bool {
 impl Provider {
     /// `name` may be any text.
     pub async fn application(&self, name: &str) -> Result<Option<Application>> {
-        if ids::check_name(name).is_err() {
+        if ids::check_name(name).is_err() && !is_document_url(name) {
             return Ok(None);
         }
         let stored = self.read(&record_key(name)).await?;
-        Ok(stored.map(|stored| stored.value))
+        Ok(stored.and_then(|stored| self.as_configured(stored.value)))
     }
 
     /// Returns its secret too, unless it is public.
@@ -66,6 +67,7 @@ impl Provider {
             is_public,
             secrets: Vec::from_iter(stored),
             registration,
+            outside: None,
         };
         let kind = EventKind::ApplicationCreated;
         match self.store_application(&application, 0, kind).await {
@@ -188,6 +190,10 @@ impl Provider {
         version: u64,
         kind: EventKind,
     ) -> Result<()> {
+        if application.outside.is_some() {
+            return Err(Reason::FailedPrecondition
+                .because("no admin has registered the application, so it can only be deleted"));
+        }
         let write = RecordWrite::put(record_key(&application.name), application);
         let change = Change {
             records: vec![write.expecting(version)],

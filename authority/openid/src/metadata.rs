@@ -11,6 +11,7 @@ pub mod paths {
     pub const DEVICE_AUTHORIZATION: &str = "/oauth/device_authorization";
     pub const JWKS: &str = "/oauth/jwks";
     pub const LOGOUT: &str = "/oauth/logout";
+    pub const REGISTER: &str = "/oauth/register";
     pub const USERINFO: &str = "/oauth/userinfo";
     /// The page on which a user types a device's code.
     pub const DEVICE: &str = "/device";
@@ -24,7 +25,12 @@ impl Provider {
         if self.accounts.settings.open_registration {
             prompts.push("create");
         }
-        json!({
+        let outside = &self.accounts.settings.outside_applications;
+        let mut scopes = STANDARD_SCOPES.to_vec();
+        if outside.are_on() {
+            scopes.extend(outside.scopes.iter().map(String::as_str));
+        }
+        let mut members = json!({
             "jwks_uri": self.url(paths::JWKS),
             "authorization_endpoint": self.url(paths::AUTHORIZE),
             "userinfo_endpoint": self.url(paths::USERINFO),
@@ -38,7 +44,7 @@ impl Provider {
             ],
             "response_types_supported": ["code"],
             "response_modes_supported": ["query", "fragment", "form_post"],
-            "scopes_supported": STANDARD_SCOPES,
+            "scopes_supported": scopes,
             "claims_supported": [
                 "iss", "sub", "aud", "exp", "iat", "auth_time", "nonce", "sid",
                 "name", "picture", "preferred_username", "email", "email_verified", "organization_id", "role",
@@ -54,6 +60,11 @@ impl Provider {
             "claims_parameter_supported": false,
             "request_parameter_supported": false,
             "request_uri_parameter_supported": false,
-        })
+            "client_id_metadata_document_supported": outside.metadata_documents,
+        });
+        if outside.dynamic_registration {
+            members["registration_endpoint"] = self.url(paths::REGISTER).into();
+        }
+        members
     }
 }

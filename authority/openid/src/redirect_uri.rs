@@ -97,6 +97,15 @@ pub fn matches(registered: &str, given: &str) -> bool {
     registered == given || LOOPBACK.iter().filter_map(on_any_port).any(|found| found)
 }
 
+/// `None` unless it is a loopback URI that has a port.
+pub fn without_loopback_port(text: &str) -> Option<String> {
+    LOOPBACK.iter().find_map(|origin| {
+        let port = text.strip_prefix(origin)?.strip_prefix(':')?;
+        let path = port.trim_start_matches(|c: char| c.is_ascii_digit());
+        Some(format!("{origin}{path}"))
+    })
+}
+
 /// Whether only its owner can receive what is sent there. Any program on a device can listen on
 /// loopback, or claim a scheme.
 pub fn proves_its_owner(text: &str) -> bool {

@@ -2,7 +2,8 @@
 
 use crate::parameters::invalid;
 use crate::{Application, Denial, Parameters, Provider, Response, ResponseMode};
-use crate::{offer::Wish, redirect_uri};
+use crate::{offer::Wish, outside::is_document_url, redirect_uri};
+use countersign_core::model::Origin;
 use countersign_shared::jws;
 use countersign_shared::reason::{Reason, Refusal};
 
@@ -60,13 +61,22 @@ impl Request {
 }
 
 impl Provider {
-    pub async fn read_request(&self, parameters: Parameters) -> Result<Request, Rejected> {
+    pub async fn read_request(
+        &self,
+        parameters: Parameters,
+        visitor: &Origin,
+    ) -> Result<Request, Rejected> {
         if parameters.clone().with(EARLIER_SIGN_IN, "").bytes() > REQUEST_BYTES {
             return Err(invalid("the request", "is over 8 KiB").into());
         }
-        let application = self.application(parameters.text("client_id")?).await?;
+        let application = match parameters.text("client_id")? {
+            url if is_document_url(url) => Some(self.documented(url, visitor).await?),
+            name => self.application(name).await?,
+        };
         let application = application
             .ok_or_else(|| invalid("client_id", "is not that of a registered application"))?;
+        // Anyone can make one, and so have us send browsers anywhere (RFC 9700, section 4.11.2).
+        let may_be_told = application.outside.is_none();
         let mut response = Response {
             uri: registered_uri(&application, &parameters)?,
             mode: ResponseMode::Query,
@@ -77,7 +87,9 @@ impl Provider {
             Err(refusal) => Err(refusal.into()),
         };
         read.map_err(|denial| match denial.refusal.reason {
-            Reason::InvalidArgument => Rejected::ToApplication(response.refusing(&denial).into()),
+            Reason::InvalidArgument if may_be_told => {
+                Rejected::ToApplication(response.refusing(&denial).into())
+            }
             _ => Rejected::Here(denial.refusal),
         })
     }
@@ -89,6 +101,10 @@ impl Provider {
         response: &Response,
     ) -> Result<Request, Denial> {
         require_code_flow(&parameters)?;
+        let prompts = prompts(&parameters)?;
+        if application.outside.is_some() && prompts.contains(&Prompt::None) {
+            return Err(invalid("prompt", "cannot be none, as the user is always asked").into());
+        }
         let owned = |name| Ok::<_, Refusal>(parameters.optional(name)?.map(String::from));
         let max_age = parameters.optional("max_age")?.map(str::parse).transpose();
         let hinted_user = match parameters.optional("id_token_hint")? {
@@ -101,7 +117,7 @@ impl Provider {
             wish: self.read_wish(&application, &parameters)?,
             names_redirect_uri: parameters.optional("redirect_uri")?.is_some(),
             nonce: parameters.bounded("nonce", NONCE_BYTES)?.map(String::from),
-            prompts: prompts(&parameters)?,
+            prompts,
             max_age: max_age.map_err(|_| invalid("max_age", "must be a number of seconds"))?,
             hinted_user,
             organization: owned("organization")?,
@@ -121,10 +137,7 @@ fn registered_uri(application: &Application, parameters: &Parameters) -> Result<
             _ => Err(invalid("redirect_uri", "is missing")),
         };
     };
-    if !registered
-        .iter()
-        .any(|uri| redirect_uri::matches(uri, given))
-    {
+    if !application.has_redirect_uri(given) {
         // It is not shown, or anyone could have our page say what they like.
         tracing::info!(
             application = application.name,
@@ -177,7 +190,7 @@ fn challenge(
 ) -> Result<Option<String>, Refusal> {
     let method = parameters.optional("code_challenge_method")?;
     let Some(challenge) = parameters.optional("code_challenge")? else {
-        if application.is_public || method.is_some() {
+        if application.is_public || application.outside.is_some() || method.is_some() {
             return Err(invalid("code_challenge", "is missing; use PKCE with S256"));
         }
         return Ok(None);

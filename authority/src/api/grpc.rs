@@ -10,6 +10,7 @@ mod gate;
 mod key;
 mod seal;
 mod session;
+mod sign_in;
 mod status;
 mod token;
 mod watch;
@@ -25,8 +26,8 @@ use countersign_proto::v1::{
     audit_service_server as audits, client_service_server as clients,
     directory_service_server as directories, key_service_server as keys,
     seal_service_server as seals, session_service_server as sessions,
-    status_service_server as statuses, token_service_server as tokens,
-    watch_service_server as watches,
+    sign_in_service_server as sign_ins, status_service_server as statuses,
+    token_service_server as tokens, watch_service_server as watches,
 };
 use countersign_shared::{introspection, limits::REQUEST_BYTES};
 use std::sync::Arc;
@@ -64,6 +65,7 @@ const SERVICES: &[&str] = &[
     users::SERVICE_NAME,
     directories::SERVICE_NAME,
     applications::SERVICE_NAME,
+    sign_ins::SERVICE_NAME,
     audits::SERVICE_NAME,
     statuses::SERVICE_NAME,
 ];
@@ -101,6 +103,9 @@ pub fn service(core: &Arc<Core>, provider: Option<Arc<Provider>>) -> anyhow::Res
     .add_service(
         applications::ApplicationServiceServer::new(api.clone())
             .max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        sign_ins::SignInServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
     )
     .add_service(
         audits::AuditServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),

@@ -45,6 +45,8 @@ pub enum Command {
         #[command(flatten)]
         notice: Notice,
     },
+    /// Let an application that is known by a metadata document come back after its deletion
+    Allow { url: String },
 }
 
 #[derive(clap::Args)]
@@ -159,6 +161,11 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             }
             out.deliver(link, shown, "client_secret", reply.client_secret)
         }
+        Command::Allow { url } => {
+            let request = pb::AllowApplicationRequest { name: url.clone() };
+            service.allow_application(request).await?;
+            output::record(link, &json!({"allowed": url}))
+        }
         Command::List => list(service, link).await,
         Command::Update { name, fields } => {
             let (application, paths) = fields.into_message(name);
@@ -228,6 +235,7 @@ fn describe(application: pb::Application) -> Value {
         "title": application.title,
         "public": application.public,
         "third_party": application.third_party,
+        "outside": application.outside,
         "redirect_uris": application.redirect_uris,
         "post_logout_redirect_uris": application.post_logout_redirect_uris,
         "backchannel_logout_uri": application.backchannel_logout_uri,

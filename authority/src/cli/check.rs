@@ -6,6 +6,7 @@ use crate::server::{FileSettings, flags::ServeFlags, open_stores};
 use clap::{CommandFactory, FromArgMatches};
 use countersign_accounts::Accounts;
 use countersign_core::{issuers::Issuers, store};
+use countersign_openid::Provider;
 use countersign_shared::{settings, text::printable};
 use std::{path::PathBuf, process::ExitCode};
 
@@ -52,6 +53,7 @@ pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
     open_stores::redis_address(&flags.redis)?;
     Issuers::check(&config.core.issuers, &flags.issuer)?;
     Accounts::check(&config.accounts)?;
+    Provider::check(&config.accounts)?;
     Brand::new(&config.accounts.pages)?;
     for warning in config.warnings().iter() {
         eprintln!("warning: {}", printable(warning));

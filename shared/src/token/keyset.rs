@@ -120,6 +120,12 @@ impl KeySet {
                 .eq(other.foreign.iter().map(|one| &one.terms))
     }
 
+    /// The `iss` of this realm's tokens. Another issuer's may be empty.
+    pub fn issuer_of(&self, realm: &str) -> &str {
+        let foreign = self.foreign.iter().find(|one| one.terms.realm == realm);
+        foreign.map_or(&self.issuer, |one| &one.terms.issuer)
+    }
+
     pub fn has_foreign_issuers(&self) -> bool {
         !self.foreign.is_empty()
     }

@@ -23,6 +23,12 @@ impl Filter {
         )
     }
 
+    /// For other values that junk must not pass for. None is that of a token, which is shorter.
+    pub fn check_value(&self, parts: &[&str]) -> Vec<u8> {
+        let message = format!("a check value of something other than a token: {parts:?}");
+        hmac::sign(&self.0, message.as_bytes()).as_ref()[..16].into()
+    }
+
     pub fn passes(&self, token: &str) -> bool {
         let bytes = token
             .strip_prefix(PREFIX)

@@ -1,6 +1,6 @@
 //! A refusal as an HTTP reply (RFC 6750, section 3).
 
-use crate::Gate;
+use crate::{Gate, gate::Stop};
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
 use http::header::{self, CACHE_CONTROL, CONTENT_TYPE, ORIGIN, RETRY_AFTER, WWW_AUTHENTICATE};
@@ -40,6 +40,29 @@ impl Asker {
             response.headers_mut().insert(CONTENT_TYPE, kind.clone());
         }
         response
+    }
+
+    /// The answer over HTTP to a request that goes no further.
+    pub fn answer(&self, stop: Stop, gate: &Gate) -> Response<Bytes> {
+        let (refusal, scope) = match stop {
+            Stop::Refused(refusal, scope) => (refusal, scope),
+            Stop::ToSignIn(response) | Stop::Answered(response) => return *response,
+        };
+        let mut response = reply(&refusal);
+        if let Some(resource) = &gate.rules().resource
+            && let Some(challenge) = response.headers_mut().get_mut(WWW_AUTHENTICATE)
+        {
+            // Before the description, since some clients take the first that looks like them.
+            let mut added = format!("Bearer resource_metadata=\"{}\",", resource.metadata_url);
+            if !scope.is_empty() {
+                added.push_str(&format!(" scope=\"{scope}\","));
+            }
+            let rest = &challenge.as_bytes()["Bearer".len()..];
+            if let Ok(longer) = HeaderValue::from_bytes(&[added.as_bytes(), rest].concat()) {
+                *challenge = longer;
+            }
+        }
+        self.share(response, gate)
     }
 
     /// Lets the asker's page read a refusal, if the rules list its origin. Otherwise it sees only a

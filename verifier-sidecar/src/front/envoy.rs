@@ -4,10 +4,10 @@
 mod generated;
 mod messages;
 
-use super::denial::{self, Asker};
+use super::denial::Asker;
 use super::unary;
 use crate::Gate;
-use crate::gate::{Carrier, Pass};
+use crate::gate::{self, Asked, Carrier, Pass, Stop};
 use bytes::Bytes;
 use countersign_shared::bearer;
 use countersign_shared::reason::{Reason, Refusal};
@@ -60,15 +60,18 @@ async fn check(gate: &Gate, metadata: &HeaderMap, request: CheckRequest) -> Chec
         if request.size > 0 || !request.body.is_empty() || !request.raw_body.is_empty() {
             headers.remove(http::header::ACCESS_CONTROL_REQUEST_METHOD);
         }
-        let target = Some(&*request.path);
-        let pass = gate
-            .admit_as(&request.method, target, &headers, Carrier::Obedient)
-            .await?;
+        let asked = Asked {
+            method: &request.method,
+            target: Some(&request.path),
+            headers: &headers,
+            carrier: Carrier::Obedient,
+        };
+        let pass = gate.admit_as(asked).await?;
         Ok(allow(&pass, &request.method, &headers))
     };
     let answer = answer.await;
-    decision.decided(&answer);
-    answer.unwrap_or_else(|refusal| deny(&refusal, &Asker::of(&headers), gate))
+    decision.finish(gate::outcome(&answer));
+    answer.unwrap_or_else(|stop| deny(stop, &Asker::of(&headers), gate))
 }
 
 fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
@@ -128,7 +131,7 @@ fn overwrite((name, value): (&HeaderName, &HeaderValue)) -> HeaderValueOption {
 }
 
 fn allow(pass: &Pass, method: &str, request: &HeaderMap) -> CheckResponse {
-    let set: Vec<_> = pass
+    let mut set: Vec<_> = pass
         .headers()
         .filter_map(|(name, value)| Some((name, value.filter(|value| !value.is_empty())?)))
         .collect();
@@ -138,7 +141,14 @@ fn allow(pass: &Pass, method: &str, request: &HeaderMap) -> CheckResponse {
         .own_headers()
         .chain(pass.impostors(request))
         .filter(|name| set.iter().all(|(own, _)| own != name));
-    let headers_to_remove = others.map(|name| name.as_str().into()).collect();
+    let mut headers_to_remove: Vec<_> = others.map(|name| name.as_str().into()).collect();
+    let withheld: Vec<_> = pass.withheld(request).collect();
+    for (name, rest) in &withheld {
+        match rest {
+            Some(rest) => set.push((name, rest)),
+            None => headers_to_remove.push(name.as_str().into()),
+        }
+    }
     let ok = messages::OkHttpResponse {
         headers_to_remove,
         query_parameters_to_remove: Vec::from_iter(
@@ -152,8 +162,12 @@ fn allow(pass: &Pass, method: &str, request: &HeaderMap) -> CheckResponse {
     }
 }
 
-fn deny(refusal: &Refusal, asker: &Asker, gate: &Gate) -> CheckResponse {
-    let (head, body) = asker.share(denial::reply(refusal), gate).into_parts();
+fn deny(stop: Stop, asker: &Asker, gate: &Gate) -> CheckResponse {
+    let message = match &stop {
+        Stop::Refused(refusal, _) => refusal.to_string(),
+        Stop::ToSignIn(_) | Stop::Answered(_) => String::new(),
+    };
+    let (head, body) = asker.answer(stop, gate).into_parts();
     let denied = messages::DeniedHttpResponse {
         status: Some(messages::HttpStatus {
             code: head.status.as_u16().into(),
@@ -169,7 +183,7 @@ fn deny(refusal: &Refusal, asker: &Asker, gate: &Gate) -> CheckResponse {
     };
     let status = RpcStatus {
         code: code.into(),
-        message: refusal.to_string(),
+        message,
     };
     CheckResponse {
         status: Some(status),

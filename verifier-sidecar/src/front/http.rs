@@ -1,18 +1,24 @@
-//! `/auth` and the probes.
+//! `/auth`, the probes, and the routes that a gateway passes straight to the sidecar.
 
-use super::denial::{self, Asker};
-use crate::gate::{Carrier, Pass};
+use super::denial::Asker;
+use crate::gate::{self, Asked, Carrier, Pass, Stop};
 use crate::{Gate, metrics, readiness::Readiness};
 use bytes::Bytes;
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::text;
-use http::header::{CONNECTION, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, request::Parts};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, COOKIE, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, request::Parts};
 use http_body_util::Full;
 use hyper::{body::Incoming, service::service_fn};
 use std::{convert::Infallible, sync::Arc};
 use tokio_util::sync::CancellationToken;
+
+/// A gateway that asks here replaces the request's `Cookie` and `Authorization` with the reply's.
+/// At `/auth` they are left out, as they could overflow the buffer of a gateway that wants neither.
+const CREDENTIALS: &str = "/auth/credentials";
+/// The query of a gateway that needs both headers in every reply, empty if need be.
+const EVEN_EMPTY: &str = "empty";
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum ForwardAuth {
@@ -51,20 +57,42 @@ async fn route(
         path if path == "/auth" || path.starts_with("/auth/") => {
             let decision = metrics::decision("auth", &head.headers);
             let outcome = auth(gate, from, &mut head).await;
-            decision.decided(&outcome);
-            outcome.unwrap_or_else(|refusal| {
-                Asker::of(&head.headers).share(denial::reply(&refusal), gate)
-            })
+            decision.finish(gate::outcome(&outcome));
+            match (outcome, from) {
+                (Ok(response), _) => response,
+                (Err(Stop::ToSignIn(redirect)), Some(ForwardAuth::XOriginal)) => {
+                    for_nginx(*redirect)
+                }
+                (Err(stop), _) => Asker::of(&head.headers).answer(stop, gate),
+            }
         }
         "/healthz" => plain(StatusCode::OK, "ok"),
         "/startupz" => probed(readiness.started()),
         // Boxed, so that the future of every other request stays small.
         "/readyz" => probed(Box::pin(readiness.ready(&head.headers)).await),
-        _ => plain(
-            StatusCode::NOT_FOUND,
-            "not found; this port serves /auth, /healthz, /startupz and /readyz",
-        ),
+        _ => Box::pin(own_route(gate, &head)).await,
     }
+}
+
+async fn own_route(gate: &Gate, head: &Parts) -> Response<Bytes> {
+    let target = head.uri.path_and_query();
+    let asked = Asked {
+        method: head.method.as_str(),
+        target: target.map(|target| target.as_str().as_bytes()),
+        headers: &head.headers,
+        carrier: Carrier::Obedient,
+    };
+    let missing = "not found; this port serves /auth, /healthz, /startupz and /readyz";
+    let answer = gate.own_route(&asked).await;
+    answer.unwrap_or_else(|| plain(StatusCode::NOT_FOUND, missing))
+}
+
+/// nginx takes no redirect from here. Its configuration makes one of a 401 that has a `Location`.
+fn for_nginx(mut redirect: Response<Bytes>) -> Response<Bytes> {
+    *redirect.status_mut() = StatusCode::UNAUTHORIZED;
+    let challenge = HeaderValue::from_static("Bearer realm=\"countersign\"");
+    redirect.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+    redirect
 }
 
 fn probed(outcome: Result<(), String>) -> Response<Bytes> {
@@ -78,15 +106,23 @@ async fn auth(
     gate: &Gate,
     from: Option<ForwardAuth>,
     head: &mut Parts,
-) -> Result<Response<Bytes>, Refusal> {
+) -> Result<Response<Bytes>, Stop> {
     let (method, target) = original(from, head)?;
-    let pass = gate
-        .admit_as(method, target, &head.headers, Carrier::ForwardAuth)
-        .await?;
+    let asked = Asked {
+        method,
+        target,
+        headers: &head.headers,
+        carrier: Carrier::ForwardAuth,
+    };
+    let pass = gate.admit_as(asked).await?;
     check_no_impostor(&pass, &head.headers)?;
+    let credentials = credentials(&pass, from, head)?;
     // The request's map becomes the reply's, which saves allocating one.
     let mut headers = std::mem::take(&mut head.headers);
     headers.clear();
+    for (name, value) in credentials {
+        headers.append(name, value);
+    }
     for (name, value) in pass.headers() {
         // Sent even when empty, as some proxies keep the client's header if the reply has none.
         headers.insert(name, value.cloned().unwrap_or(HeaderValue::from_static("")));
@@ -94,6 +130,41 @@ async fn auth(
     let mut response = Response::new(Bytes::new());
     *response.headers_mut() = headers;
     Ok(response)
+}
+
+/// The `Cookie` and `Authorization` that the service is to get, if the gateway takes them from us.
+fn credentials(
+    pass: &Pass,
+    from: Option<ForwardAuth>,
+    head: &Parts,
+) -> Result<Vec<(HeaderName, HeaderValue)>, Refusal> {
+    let is_asked = head.uri.path() == CREDENTIALS && !matches!(from, Some(ForwardAuth::Path));
+    if !is_asked && pass.rules.strip_token {
+        return Err(Reason::Forbidden.because(format!(
+            "strip_token needs a gateway that asks at {CREDENTIALS}, as the shipped files do"
+        )));
+    }
+    let mut all = Vec::new();
+    if !is_asked && !pass.hides_cookies() {
+        return Ok(all);
+    }
+    let withheld: Vec<_> = pass.withheld(&head.headers).collect();
+    for name in [COOKIE, AUTHORIZATION] {
+        let mut values = match withheld.iter().find(|(hidden, _)| **hidden == name) {
+            Some((_, rest)) => Vec::from_iter(rest.clone()),
+            None => head.headers.get_all(&name).iter().cloned().collect(),
+        };
+        // HTTP/2 may carry each cookie apart, and nginx would copy only the first.
+        if name == COOKIE && values.len() > 1 {
+            let parts: Vec<_> = values.iter().map(HeaderValue::as_bytes).collect();
+            values = Vec::from_iter(HeaderValue::from_bytes(&parts.join(&b"; "[..])));
+        }
+        if values.is_empty() && head.uri.query() == Some(EVEN_EMPTY) {
+            values.push(HeaderValue::from_static(""));
+        }
+        all.extend(values.into_iter().map(|value| (name.clone(), value)));
+    }
+    Ok(all)
 }
 
 /// The method and path of the request that the proxy is asking about. Only the configured pair of

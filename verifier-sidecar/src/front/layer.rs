@@ -1,8 +1,8 @@
 //! The gate as a tower layer, for axum and tonic.
 
-use super::denial::{self, Asker};
+use super::denial::Asker;
+use crate::gate::{self, Stop};
 use crate::{Gate, metrics};
-use countersign_shared::reason::Refusal;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use std::task::{Context, Poll};
@@ -59,29 +59,29 @@ where
             }
             let decision = metrics::decision("layer", &head.headers);
             let outcome = gate.admit(&head).await;
-            decision.decided(&outcome);
+            decision.finish(gate::outcome(&outcome));
             match outcome {
                 Ok(pass) => {
                     pass.stamp(&mut head);
                     pass.identity
                         .map(|identity| head.extensions.insert(identity));
                 }
-                Err(refusal) => {
-                    let asker = Asker::of(&head.headers);
-                    return Ok(asker.share(refuse(refusal, &asker), &gate));
-                }
+                Err(stop) => return Ok(refuse(stop, &Asker::of(&head.headers), &gate)),
             }
             inner.call(Request::from_parts(head, body)).await
         })
     }
 }
 
-fn refuse<B: Default>(refusal: Refusal, asker: &Asker) -> Response<B> {
-    if asker.is_grpc() {
-        return asker.grpc_reply(refusal);
-    }
+fn refuse<B: Default>(stop: Stop, asker: &Asker, gate: &Gate) -> Response<B> {
+    let answer = match stop {
+        Stop::Refused(refusal, _) if asker.is_grpc() => {
+            return asker.share(asker.grpc_reply(refusal), gate);
+        }
+        stop => asker.answer(stop, gate),
+    };
     // The body's type is the service's own, so it stays empty. The headers say why.
-    let mut response = denial::reply(&refusal).map(|_| B::default());
+    let mut response = answer.map(|_| B::default());
     response.headers_mut().remove(http::header::CONTENT_TYPE);
     response
 }

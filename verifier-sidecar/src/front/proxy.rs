@@ -12,16 +12,17 @@ mod websocket;
 pub use flags::ProxyFlags;
 
 use super::denial::{self, Asker};
+use crate::gate::{self, Stop};
 use crate::live::{Admission, Streams};
 use crate::{Gate, metrics};
 use asides::{Asides, WithAsides};
 use countersign_shared::listen::{self, Stream};
 use countersign_shared::reason::{Reason, Refusal};
-use http::header::{CONTENT_TYPE, EXPECT};
+use http::header::EXPECT;
 use http::{Method, Request, Response, StatusCode, Version};
 use hyper::{body::Incoming, service::service_fn};
 use ipnet::IpNet;
-use reply::Reply;
+use reply::{Ending, Reply, Streamed};
 use sent::Sent;
 use std::{future::poll_fn, net::SocketAddr, sync::Arc, task::Poll, time::Duration};
 use target::Dialer;
@@ -39,13 +40,13 @@ pub struct Proxy {
 }
 
 enum Failure {
-    Refused(Refusal),
+    Stopped(Stop),
     Upstream(upstream::Error),
 }
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
+        Self::Stopped(refusal.into())
     }
 }
 
@@ -100,7 +101,7 @@ impl Proxy {
                     });
                     tokio::time::timeout(HINT_TIMEOUT, taken).await?;
                 }
-                let refuse = |failure: Failure| asker.share(failure.reply(&asker), &proxy.gate);
+                let refuse = |failure: Failure| failure.reply(&asker, &proxy.gate);
                 Ok::<_, tokio::time::error::Elapsed>(outcome.unwrap_or_else(refuse))
             }
         });
@@ -135,11 +136,12 @@ impl Proxy {
         } else {
             Default::default()
         };
-        decision.decided(&pass);
-        let pass = pass?;
+        decision.finish(gate::outcome(&pass));
+        let pass = pass.map_err(Failure::Stopped)?;
         span.pass_on(&mut head.headers);
         pass.stamp(&mut head);
         body.judge_trailers_by(&pass.rules);
+        let is_tied = is_grpc || (pass.cut_responses && pass.identity.is_some());
         let admission = Admission::from(pass);
 
         let upload = body.upload.clone();
@@ -147,15 +149,15 @@ impl Proxy {
         if let Some(asides) = asides {
             follow_interim_responses(&mut request, asides.clone());
         }
-        let tie = |may_finish| {
-            let guard = Arc::new(self.streams.guard(&admission, may_finish)?);
+        let tie = |admission: &Admission, may_finish| {
+            let guard = Arc::new(self.streams.guard(admission, may_finish)?);
             if let Some(upload) = &upload {
                 upload.tie(&guard);
             }
             Ok::<_, Refusal>(guard)
         };
-        // A gRPC stream may send for a long time before it is answered.
-        let call = if is_grpc { Some(tie(true)?) } else { None };
+        // It may send, or wait, for a long time before it is answered.
+        let call = is_tied.then(|| tie(&admission, true)).transpose()?;
         let sending = async {
             let forwarding = metrics::UPSTREAM.start([""], span);
             let sent = self
@@ -201,22 +203,26 @@ impl Proxy {
         headers::prepare_response(&mut head.headers, false);
         // The client's version, and not the service's, says how the reply is framed.
         head.version = Default::default();
-        let kind = head
-            .headers
-            .get(CONTENT_TYPE)
-            .and_then(|kind| kind.as_bytes().get(..17));
         // Some servers take a call whose client did not say that it is one.
         let is_grpc = is_grpc || denial::is_grpc(&head.headers);
-        let guard = match call {
-            None if is_grpc => Some(tie(true)?),
-            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream")) => {
-                Some(tie(false)?)
+        let streamed = Streamed::of(&head.headers);
+        let ending = match streamed {
+            _ if is_grpc => Ending::Status,
+            Some(Streamed::Events) => Ending::Quiet,
+            Some(Streamed::JsonLines) | None => Ending::Broken,
+        };
+        let guard = match (call, streamed) {
+            (None, _) if is_grpc => Some(tie(&admission, true)?),
+            (None, Some(Streamed::Events)) => Some(tie(&admission, false)?),
+            // It may be an export, which its client could not take up again.
+            (None, Some(Streamed::JsonLines)) if admission.has_identity() => {
+                Some(tie(&admission.past_expiry(), true)?)
             }
-            call => call,
+            (call, _) => call,
         };
         Ok(Response::from_parts(
             head,
-            Reply::forwarded(body, connection, guard, is_grpc, asides.cloned()),
+            Reply::forwarded(body, connection, guard, ending, asides.cloned()),
         ))
     }
 }
@@ -241,24 +247,26 @@ fn follow_interim_responses(request: &mut Request<Sent>, asides: Arc<Asides>) {
 }
 
 impl Failure {
-    fn reply(self, asker: &Asker) -> Response<Reply> {
-        let (refusal, status) = match self {
-            Self::Refused(refusal) => (refusal, None),
+    fn reply(self, asker: &Asker, gate: &Gate) -> Response<Reply> {
+        let unavailable = |why| Stop::from(Reason::Unavailable.because(why));
+        let (stop, status) = match self {
+            Self::Stopped(stop) => (stop, None),
             Self::Upstream(upstream::Error::Failed) => (
-                Reason::Unavailable
-                    .because("the service cannot be reached, or gave no valid answer"),
+                unavailable("the service cannot be reached, or gave no valid answer"),
                 Some(StatusCode::BAD_GATEWAY),
             ),
             Self::Upstream(upstream::Error::Late) => (
-                Reason::Unavailable.because("the service did not answer in time"),
+                unavailable("the service did not answer in time"),
                 Some(StatusCode::GATEWAY_TIMEOUT),
             ),
         };
-        if asker.is_grpc() {
-            return asker.grpc_reply(refusal).map(Reply::own);
-        }
-        let mut response = denial::reply(&refusal).map(Reply::own);
+        let mut response = match stop {
+            Stop::Refused(refusal, _) if asker.is_grpc() => {
+                return asker.share(asker.grpc_reply(refusal), gate).map(Reply::own);
+            }
+            stop => asker.answer(stop, gate),
+        };
         *response.status_mut() = status.unwrap_or(response.status());
-        response
+        response.map(Reply::own)
     }
 }

@@ -1,23 +1,32 @@
-//! Finds a request's token.
+//! Finds what a request proves itself with.
 
-use crate::rules::Rules;
+use super::{Asked, Carrier, query};
+use crate::{rules::Rules, sign_in::SignIn};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{bearer, browser};
-use http::HeaderMap;
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
-/// From the `Authorization` header or, failing that, the query, or else the rules' cookie.
-pub fn find<'a>(
-    method: &str,
-    headers: &'a HeaderMap,
-    rules: &Rules,
-    in_query: impl FnOnce() -> Result<Option<Cow<'a, [u8]>>, Refusal>,
-) -> Result<Option<Cow<'a, [u8]>>, Refusal> {
+pub enum Credential<'a> {
+    Token(Cow<'a, [u8]>),
+    /// The cookie of `[sign_in]`.
+    Session(&'a Arc<SignIn>, &'a [u8]),
+}
+
+/// From the `Authorization` header or, failing that, the query, or else a cookie.
+pub fn find<'a>(asked: &Asked<'a>, rules: &'a Rules) -> Result<Option<Credential<'a>>, Refusal> {
+    let Asked {
+        method, headers, ..
+    } = *asked;
     if let Some(token) = bearer::from_headers(headers)? {
-        return Ok(Some(token.into()));
+        return Ok(Some(Credential::Token(token.into())));
     }
-    if let Some(token) = in_query()? {
-        return Ok(Some(token));
+    if let Some(token) = in_query(asked, rules)? {
+        return Ok(Some(Credential::Token(token)));
+    }
+    if let Some(sign_in) = &rules.sign_in
+        && let Some(cookie) = sign_in.cookie(method, headers, &rules.trusted_origins)?
+    {
+        return Ok(Some(Credential::Session(sign_in, cookie)));
     }
     let Some(name) = &rules.token_cookie else {
         return Ok(None);
@@ -29,5 +38,18 @@ pub fn find<'a>(
             Reason::Forbidden.because("a page of another origin may not act with this cookie")
         );
     }
-    Ok(token.map(Cow::from))
+    Ok(token.map(|token| Credential::Token(token.into())))
+}
+
+fn in_query<'a>(asked: &Asked<'a>, rules: &Rules) -> Result<Option<Cow<'a, [u8]>>, Refusal> {
+    let name = query::name(rules, asked.method, asked.headers);
+    let Some((name, target)) = name.zip(asked.target) else {
+        return Ok(None);
+    };
+    match (query::find(target, name)?, asked.carrier) {
+        (Some(_), Carrier::ForwardAuth) => Err(Reason::Unauthorized.because(
+            "this gateway would pass a token in the query on to the service; use the sidecar's proxy, or Envoy",
+        )),
+        (token, _) => Ok(token),
+    }
 }

@@ -1,7 +1,8 @@
 //! Rules as the configuration file has them.
 
 use super::{Access, Pattern, Route, Rules, method};
-use crate::{identity, options};
+use crate::sign_in::{self, SignIn};
+use crate::{identity, options, resource::Resource};
 use countersign_shared::browser;
 use countersign_shared::ids;
 use countersign_shared::settings::{Error, File, Texts};
@@ -37,6 +38,7 @@ const TRANSPORT: &[&str] = &[
 const SETTINGS: &[&str] = &[
     "token_cookie",
     "token_query",
+    "resource_url",
     "max_staleness",
     "public_path",
     "forward_auth",
@@ -50,6 +52,10 @@ static SERIALS: AtomicU64 = AtomicU64::new(1);
 struct Written {
     token_cookie: Option<String>,
     token_query: Option<String>,
+    #[serde(default)]
+    strip_token: bool,
+    resource_url: Option<String>,
+    sign_in: Option<sign_in::Written>,
     #[serde(default)]
     trusted_origins: Vec<String>,
     #[serde(default)]
@@ -74,6 +80,8 @@ struct WrittenRoute {
     claims: BTreeMap<String, Texts>,
     path_claims: Option<BTreeMap<String, String>>,
     close_at_expiry: Option<bool>,
+    #[serde(default)]
+    cut_responses: bool,
     max_staleness: Option<String>,
 }
 
@@ -103,6 +111,9 @@ impl Rules {
         let Written {
             token_cookie,
             token_query,
+            strip_token,
+            resource_url,
+            sign_in,
             trusted_origins,
             cors_origins,
             claim_headers,
@@ -120,11 +131,11 @@ impl Rules {
         if !trusted_origins
             .iter()
             .all(|origin| browser::is_origin(origin))
-            || (token_cookie.is_none() && !trusted_origins.is_empty())
+            || (token_cookie.is_none() && sign_in.is_none() && !trusted_origins.is_empty())
         {
             return Err(file.error(
                 "trusted_origins",
-                "needs `token_cookie`, and origins like \"https://app.example.com\"",
+                "needs `token_cookie` or [sign_in], and origins like \"https://app.example.com\"",
             ));
         }
         let is_word = |name: &String| {
@@ -155,11 +166,22 @@ impl Rules {
                 format!("there may be {MOST_ROUTES} routes and {MOST_HEADERS} claim_headers"),
             ));
         }
+        let sign_in = sign_in.map(SignIn::new).transpose();
+        let sign_in =
+            sign_in.map_err(|(key, problem)| file.error(&format!("sign_in.{key}"), problem))?;
+        let no_url = || {
+            let problem = "must be like \"https://mcp.example.com/mcp\", with no query";
+            file.error("resource_url", problem)
+        };
+        let resource = resource_url.map(|url| Resource::new(&url).ok_or_else(no_url));
         let serial = SERIALS.fetch_add(1, Relaxed);
         let mut rules = Self {
             serial,
             token_cookie,
             token_query,
+            strip_token,
+            sign_in: sign_in.map(Into::into),
+            resource: resource.transpose()?,
             trusted_origins,
             cors_origins,
             ..Self::default()
@@ -259,7 +281,8 @@ impl Rules {
                 self.claim_place(claim),
             ));
         }
-        if written.access == Access::Public && written.close_at_expiry.is_some() {
+        let is_about_streams = written.close_at_expiry.is_some() || written.cut_responses;
+        if written.access == Access::Public && is_about_streams {
             return Err((
                 "access",
                 "is \"public\", so there is no token to close a stream with".into(),
@@ -305,6 +328,7 @@ impl Rules {
             path_claims,
             drops_path_claims,
             close_at_expiry,
+            cut_responses: written.cut_responses,
             max_staleness,
         };
         if access != Access::Protected && route.is_choosy() {

@@ -43,6 +43,9 @@ fn lost_keys(specific: &Route, general: &Route) -> Vec<&'static str> {
     if general.max_staleness.is_some() && specific.max_staleness.is_none() {
         keys.push("max_staleness");
     }
+    if general.cut_responses && !specific.cut_responses && specific.access != Access::Public {
+        keys.push("cut_responses");
+    }
     // A route that is public, or has demands of its own, shows that its author has thought of them.
     if specific.access != Access::Protected || specific.is_choosy() {
         return keys;

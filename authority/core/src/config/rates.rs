@@ -64,6 +64,9 @@ pub struct RateLimits {
     pub device_codes_per_application: Rate,
     pub failed_device_codes_per_account: Rate,
     pub failed_device_codes_per_address: Rate,
+    pub applications_per_address: Rate,
+    pub applications_in_all: Rate,
+    pub documents_per_address: Rate,
 }
 
 impl Default for RateLimits {
@@ -87,6 +90,9 @@ impl Default for RateLimits {
             device_codes_per_application: Rate::new(10_000, 600),
             failed_device_codes_per_account: Rate::new(10, 300),
             failed_device_codes_per_address: Rate::new(100, 600),
+            applications_per_address: Rate::new(100, 3600),
+            applications_in_all: Rate::new(5_000, 86_400),
+            documents_per_address: Rate::new(60, 60),
         }
     }
 }

@@ -8,6 +8,7 @@ use super::Tokens;
 use crate::Result;
 use crate::audit::caller::event;
 use crate::model::{Client, Digest, EventKind, Origin, Session};
+use crate::replica::CallState;
 use crate::rules::anomaly;
 use crate::rules::login::{self, Login};
 use crate::rules::refresh::{self, Attempt, Plan};
@@ -87,7 +88,7 @@ impl Tokens {
             if !session.secret.matches(&random) {
                 return Err(over());
             }
-            let profile = self.config.profile(&session.profile)?;
+            let profile = self.config.profile(&session.profile).map_err(|_| over())?;
             let attempt = Attempt {
                 origin: from.clone(),
                 ..Attempt::default()
@@ -120,6 +121,21 @@ impl Tokens {
             }
         })
         .await
+    }
+
+    /// What an access token of the session would say, and for how long. `state` is from before the
+    /// session was found to be live. It conflicts when it has had to prepare the store.
+    pub async fn claims_of_held(
+        &self,
+        session: &Session,
+        state: &CallState,
+    ) -> Result<(Vec<u8>, Duration)> {
+        let profile = self.config.profile(&session.profile)?;
+        self.require_recorded_lifetimes(profile, &session.realm, state)
+            .await?;
+        let expires = refresh::access_expiry(session, profile, state.now);
+        let payload = self.payload(session, expires, state)?;
+        Ok((payload, expires.since(state.now)))
     }
 
     /// For a user who has proved themselves again. The old secret stops working, so a copy of it

@@ -59,31 +59,7 @@ impl Tokens {
         self.require_recorded_lifetimes(profile, &session.realm, state)
             .await?;
 
-        let token_id = state
-            .head
-            .ledger
-            .lowering
-            .map_or_else(TokenId::random, |lowering| lowering.era.token_id());
-        let own = Claims {
-            iss: self.replica.issuer().into(),
-            sub: session.subject.clone(),
-            aud: session.audience.clone(),
-            exp: expires.seconds(),
-            iat: state.now.seconds(),
-            nbf: state.now.seconds(),
-            jti: token_id.to_string(),
-            client_id: session.client_id.clone(),
-            scope: session.scopes.join(" "),
-            sid: session.id.to_string(),
-            rev: session.stamp,
-            realm: session.realm.clone(),
-            device_id: session.origin.device_id.clone(),
-        };
-        let payload = serde_json::to_vec(&Payload {
-            own,
-            custom: &session.claims,
-        })
-        .map_err(|error| internal(error.into()))?;
+        let payload = self.payload(session, expires, state)?;
         let mut change = Change::default();
         let access_token = self.access_token(keys, &purposes, &payload).await?;
         if profile.format == Format::Opaque {
@@ -126,6 +102,40 @@ impl Tokens {
             refresh_expires_at: session.expires_at,
         };
         Ok((pair, change))
+    }
+
+    /// An access token's claims, as JSON.
+    pub(super) fn payload(
+        &self,
+        session: &Session,
+        expires: Time,
+        state: &CallState,
+    ) -> Result<Vec<u8>> {
+        let token_id = state
+            .head
+            .ledger
+            .lowering
+            .map_or_else(TokenId::random, |lowering| lowering.era.token_id());
+        let own = Claims {
+            iss: self.replica.issuer().into(),
+            sub: session.subject.clone(),
+            aud: session.audience.clone(),
+            exp: expires.seconds(),
+            iat: state.now.seconds(),
+            nbf: state.now.seconds(),
+            jti: token_id.to_string(),
+            client_id: session.client_id.clone(),
+            scope: session.scopes.join(" "),
+            sid: session.id.to_string(),
+            rev: session.stamp,
+            realm: session.realm.clone(),
+            device_id: session.origin.device_id.clone(),
+        };
+        serde_json::to_vec(&Payload {
+            own,
+            custom: &session.claims,
+        })
+        .map_err(|error| internal(error.into()))
     }
 
     async fn require_keys(

@@ -77,7 +77,7 @@ fn setters(mask: Option<prost_types::FieldMask>) -> Result<Vec<Setter>, Refusal>
 }
 
 impl Api {
-    fn accept_for_provider<T>(
+    pub(super) fn accept_for_provider<T>(
         &self,
         request: Request<T>,
     ) -> Result<(&Provider, Caller, T), Refusal> {
@@ -99,6 +99,7 @@ impl Api {
             audiences: registration.audiences,
             scopes: registration.scopes,
             public: application.is_public,
+            outside: application.outside.is_some(),
             third_party: registration.is_third_party,
             no_device_flow: !registration.has_device_flow,
             id_token_algorithm: registration.id_token_algorithm.as_str().into(),
@@ -132,7 +133,7 @@ impl ApplicationService for Api {
     ) -> Reply<pb::ListApplicationsResponse> {
         let (provider, caller, request) = self.accept_for_provider(request)?;
         let size = field::page_size(request.page_size)?;
-        let after = field::optional("page_token", request.page_token, field::name)?;
+        let after = field::optional("page_token", request.page_token, field::id)?;
         let (page, next_page_token) = provider
             .list_applications(&caller.client, &after.unwrap_or_default(), size)
             .await?;
@@ -184,9 +185,19 @@ impl ApplicationService for Api {
         request: Request<pb::DeleteApplicationRequest>,
     ) -> Reply<pb::DeleteApplicationResponse> {
         let (provider, caller, request) = self.accept_for_provider(request)?;
-        let name = field::name("name", request.name)?;
+        let name = field::id("name", request.name)?;
         let notice = field::notice(request.reason, request.wait)?;
         let revoked = provider.delete_application(&caller.client, &name, &notice);
         Ok(Response::new(message(revoked.await?)))
+    }
+
+    async fn allow_application(
+        &self,
+        request: Request<pb::AllowApplicationRequest>,
+    ) -> Reply<pb::AllowApplicationResponse> {
+        let (provider, caller, request) = self.accept_for_provider(request)?;
+        let name = field::id("name", request.name)?;
+        provider.allow_application(&caller.client, &name).await?;
+        Ok(Response::new(pb::AllowApplicationResponse {}))
     }
 }

@@ -78,10 +78,14 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "DirectoryService/DeleteOrganization" => (&[Admin], Urgent),
         "ApplicationService/CreateApplication"
         | "ApplicationService/ListApplications"
+        | "ApplicationService/AllowApplication"
         | "ApplicationService/UpdateApplication" => (&[Admin], Ordinary),
         "ApplicationService/RotateApplicationSecret" | "ApplicationService/DeleteApplication" => {
             (&[Admin], Urgent)
         }
+        "SignInService/BeginCookieSession" => (&[Verifier], Accounts),
+        "SignInService/ReadCookieSession" => (&[Verifier], Ordinary),
+        "SignInService/EndCookieSession" => (&[Verifier], Urgent),
         "AccountService/RefreshLogin" | "AccountService/Logout" => (&[Issuer], Ordinary),
         "AuditService/ListEvents" | "AuditService/FollowEvents" => (&[Admin], Ordinary),
         "StatusService/GetStatus" | "StatusService/LowerFloor" => (&[Admin], Urgent),

@@ -24,7 +24,7 @@ impl Area {
             paths::AUTHORIZE | paths::LOGOUT | paths::DEVICE | "/account" => Self::Pages,
             _ if path.starts_with("/account/") => Self::Pages,
             paths::JWKS | paths::USERINFO | paths::DEVICE_AUTHORIZATION => Self::Open,
-            oauth::TOKEN | oauth::REVOKE => Self::Open,
+            oauth::TOKEN | oauth::REVOKE | paths::REGISTER => Self::Open,
             _ => Self::Routes,
         }
     }

@@ -15,13 +15,26 @@ pub struct Reply {
     asides: Option<Arc<Asides>>,
 }
 
+/// How a response ends when it is cut.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    /// With a gRPC status.
+    Status,
+    /// As if it were over. An event stream's client reconnects, and is then told why.
+    Quiet,
+    /// By breaking off, so that nobody takes a part for the whole.
+    Broken,
+}
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
 enum Source {
     Own(Option<Bytes>),
     Forwarded {
         body: Incoming,
         connection: PooledConnection,
         guard: Option<Arc<StreamGuard>>,
-        is_grpc: bool,
+        ending: Ending,
     },
 }
 
@@ -37,7 +50,7 @@ impl Reply {
         body: Incoming,
         mut connection: PooledConnection,
         guard: Option<Arc<StreamGuard>>,
-        is_grpc: bool,
+        ending: Ending,
         asides: Option<Arc<Asides>>,
     ) -> Self {
         if body.is_end_stream() {
@@ -50,7 +63,7 @@ impl Reply {
                 body,
                 connection,
                 guard,
-                is_grpc,
+                ending,
             },
             asides,
         }
@@ -64,8 +77,8 @@ fn status_trailers(refusal: Refusal) -> Frame<Bytes> {
 }
 
 impl Source {
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let (body, connection, guard, is_grpc) = match self {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let (body, connection, guard, ending) = match self {
             Self::Own(bytes) => {
                 return Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes))));
             }
@@ -73,17 +86,20 @@ impl Source {
                 body,
                 connection,
                 guard,
-                is_grpc,
-            } => (body, connection, guard, *is_grpc),
+                ending,
+            } => (body, connection, guard, *ending),
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
         if let Some(Poll::Ready(refusal)) = guard
             .as_ref()
             .map(|guard| guard.poll_cut(Direction::Down, cx))
         {
-            // An event stream just ends. Its client reconnects, and is then told why.
             *self = Self::Own(None);
-            return Poll::Ready(is_grpc.then(|| Ok(status_trailers(refusal))));
+            return Poll::Ready(match ending {
+                Ending::Status => Some(Ok(status_trailers(refusal))),
+                Ending::Quiet => None,
+                Ending::Broken => Some(Err(refusal.into())),
+            });
         }
         let frame = ready!(polled);
         if body.is_end_stream()
@@ -93,18 +109,47 @@ impl Source {
         {
             connection.finish();
         }
-        Poll::Ready(frame)
+        Poll::Ready(frame.map(|frame| Ok(frame?)))
+    }
+}
+
+/// A response that may go on without end, by its `Content-Type`.
+pub enum Streamed {
+    Events,
+    JsonLines,
+}
+
+impl Streamed {
+    pub fn of(headers: &http::HeaderMap) -> Option<Self> {
+        const JSON_LINES: [&str; 8] = [
+            "application/x-ndjson",
+            "application/ndjson",
+            "application/jsonl",
+            "application/x-jsonl",
+            "application/jsonlines",
+            "application/x-jsonlines",
+            "application/json-seq",
+            "application/stream+json",
+        ];
+        let kind = headers.get(http::header::CONTENT_TYPE)?.as_bytes();
+        let kind = kind.split(|&byte| byte == b';').next()?.trim_ascii();
+        let is = |name: &str| kind.eq_ignore_ascii_case(name.as_bytes());
+        let start = kind.get(..17).unwrap_or_default();
+        if start.eq_ignore_ascii_case(b"text/event-stream") {
+            return Some(Self::Events);
+        }
+        JSON_LINES.into_iter().any(is).then_some(Self::JsonLines)
     }
 }
 
 impl Body for Reply {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BoxError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let Self { source, asides } = &mut *self;
         let Some(asides) = asides else {
             return source.poll_frame(cx);

@@ -3,10 +3,10 @@
 use super::call::{Call, Caller};
 use super::{Layers, OAuthError, Reply, access_reply, unsupported_grant};
 use crate::api::field;
-use crate::api::http::{jwks_reply, oauth_error::is_fault};
+use crate::api::http::{jwks_reply, oauth_error::is_fault, sender};
 use axum::body::Bytes;
 use axum::extract::State;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
@@ -19,7 +19,16 @@ use std::sync::Arc;
 const DEVICE_CODE: &str = "urn:ietf:params:oauth:grant-type:device_code";
 
 pub fn router(provider: Arc<Provider>) -> Router<Layers> {
-    Router::new()
+    let mut router = Router::new();
+    if provider
+        .accounts
+        .settings
+        .outside_applications
+        .dynamic_registration
+    {
+        router = router.route(paths::REGISTER, post(register));
+    }
+    router
         .route(paths::JWKS, get(jwks))
         .route(paths::USERINFO, get(userinfo).post(userinfo))
         .with_state(provider)
@@ -28,6 +37,18 @@ pub fn router(provider: Arc<Provider>) -> Router<Layers> {
 
 async fn jwks(State(provider): State<Arc<Provider>>) -> Response {
     jwks_reply(provider.accounts.core.keys.jwks_with_id_keys().await)
+}
+
+async fn register(
+    State(provider): State<Arc<Provider>>,
+    head: Parts,
+    body: Bytes,
+) -> Result<Response, OAuthError> {
+    let metadata = serde_json::from_slice(&body).unwrap_or_default();
+    let reply = provider
+        .register(&metadata, &sender::origin(&head)?)
+        .await?;
+    Ok((StatusCode::CREATED, Json(reply)).into_response())
 }
 
 pub async fn token(provider: &Provider, application: &Application, call: &Call) -> Reply {

@@ -94,7 +94,11 @@ pub async fn begin(visit: Visit) -> Reply {
 
 /// Another site's POST comes without our cookie, and the GET that follows has it.
 pub async fn again_by_get(visit: Visit) -> Reply {
-    match visit.provider().read_request(visit.form.clone()).await {
+    match visit
+        .provider()
+        .read_request(visit.form.clone(), &visit.origin)
+        .await
+    {
         Ok(request) => visit.redirect(&Next::new(paths::AUTHORIZE, request.parameters).path()),
         Err(rejected) => reject(&visit, rejected),
     }
@@ -108,7 +112,7 @@ pub async fn answer(visit: Visit) -> Reply {
 
 async fn proceed(visit: &Visit, parameters: Parameters, answer: Answer) -> Reply {
     let provider = visit.provider();
-    let request = match provider.read_request(parameters).await {
+    let request = match provider.read_request(parameters, &visit.origin).await {
         Ok(request) => request,
         Err(rejected) => return reject(visit, rejected),
     };

@@ -37,6 +37,8 @@ async fn application(visit: &Visit, next: &Next) -> Result<String, Refusal> {
         return Ok(String::new());
     };
     let found = visit.provider().application(name).await?;
+    // An outside one may call itself anything, which only the consent page has room to say.
+    let found = found.filter(|it| it.outside.is_none());
     Ok(found.map(|it| it.title().into()).unwrap_or_default())
 }
 

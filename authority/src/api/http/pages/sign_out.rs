@@ -60,7 +60,11 @@ async fn finish(visit: &Visit, logout: &Logout) -> Reply {
     visit.provider().log_out(logout, visit.me.as_ref()).await?;
     visit.leave(match &logout.response {
         Some(response) => visit.site.redirect_away(&response.location()),
-        None => visit.site.redirect(SIGNED_OUT),
+        None => {
+            let name = logout.application.as_ref().map_or("", |it| &it.name);
+            let query = Parameters::default().with("client_id", name);
+            visit.site.redirect(&Next::new(SIGNED_OUT, query).path())
+        }
     })
 }
 
@@ -69,6 +73,11 @@ pub async fn done(visit: Visit) -> Reply {
     if visit.me.is_some() {
         return visit.redirect(super::ACCOUNT);
     }
-    let text = "You can close this page.";
-    visit.message("You are signed out", text, Some(("Sign in again", SIGN_IN)))
+    let application = visit
+        .provider()
+        .application(visit.field("client_id"))
+        .await?;
+    let home = application.and_then(|it| it.home());
+    let link = ("Sign in again", home.as_deref().unwrap_or(SIGN_IN));
+    visit.message("You are signed out", "You can close this page.", Some(link))
 }

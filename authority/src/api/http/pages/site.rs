@@ -49,7 +49,7 @@ pub struct Message<'a> {
     pub frame: Frame<'a>,
     pub title: &'a str,
     pub text: &'a str,
-    /// Its text and its path.
+    /// Its text, and a path of ours or a URL.
     pub link: Option<(&'a str, &'a str)>,
 }
 
