@@ -1,5 +1,5 @@
 -- Sends each credential of a file in turn, and ends by printing one line of JSON.
--- Arguments: the file, the scheme, and a form to POST if there is one.
+-- Arguments: the file, the scheme or `Cookie`, and a form to POST if there is one.
 --
 -- wrk itself parses every reply and counts those with a status of 400 or more. A `response` hook would
 -- copy each header into Lua, at a cost that leaves one core of load unable to keep a fast server busy.
@@ -10,7 +10,8 @@ function init(args)
   local file, scheme, form = args[1], args[2], args[3]
   for credential in io.lines(file) do
     local headers = {
-      Authorization = scheme .. " " .. credential,
+      Authorization = scheme ~= "Cookie" and scheme .. " " .. credential or nil,
+      Cookie = scheme == "Cookie" and credential or nil,
       ["Content-Type"] = form and "application/x-www-form-urlencoded",
     }
     table.insert(requests, wrk.format(form and "POST", nil, headers, form))
