@@ -88,6 +88,23 @@ impl Foreign {
     }
 }
 
+#[tokio::test]
+async fn a_resource_of_another_issuers_tokens_names_that_issuer_and_keeps_its_token() {
+    let foreign = Foreign::new("acme", &Clock::system());
+    let authority = Authority::builder().config(foreign.entry("")).start().await;
+    let sidecar = Sidecar::builder(&authority).flag("--realm", "acme");
+    let rules = "resource_url = 'https://tools.test'\nstrip_token = true";
+    let proxy = Fronted::start(sidecar, rules).await;
+    let metadata = proxy.get("/.well-known/oauth-protected-resource", "").await;
+    assert_eq!(
+        metadata.json()["authorization_servers"],
+        json!(["https://acme.test"])
+    );
+    let seen = proxy.get("/", &foreign.token(json!({}))).await.json();
+    assert_eq!(seen["headers"]["x-auth-subject"], "ann");
+    assert_eq!(seen["headers"].get("authorization"), None);
+}
+
 /// An authority, and a sidecar for some realms.
 struct Rig {
     sidecar: Sidecar,

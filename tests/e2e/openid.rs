@@ -3,7 +3,7 @@
 mod account_page;
 mod applications;
 mod back_channel;
-mod chromium;
+pub mod chromium;
 mod device;
 mod flow;
 mod logout;
@@ -37,7 +37,7 @@ pub async fn start(more: &str) -> Authority {
     Authority::builder().config(config(more)).start().await
 }
 
-async fn start_frozen(more: &str) -> (Authority, Clock) {
+pub async fn start_frozen(more: &str) -> (Authority, Clock) {
     let clock = frozen_clock();
     let builder = Authority::builder().config(config(more)).clock(&clock);
     (builder.start().await, clock)
@@ -78,16 +78,16 @@ pub async fn signed_in(authority: &Authority, email: &str) -> Browser {
     browser
 }
 
-async fn is_signed_in(browser: &mut Browser) -> bool {
+pub async fn is_signed_in(browser: &mut Browser) -> bool {
     browser.get("/account").await.path == "/account"
 }
 
 /// An application's side of the protocol.
 #[derive(Clone)]
 pub struct App {
-    name: String,
-    secret: String,
-    address: SocketAddr,
+    pub name: String,
+    pub secret: String,
+    pub address: SocketAddr,
 }
 
 impl App {
@@ -97,7 +97,7 @@ impl App {
         Self::create_with(authority, &format!("{line} {flags}")).await
     }
 
-    async fn create_with(authority: &Authority, line: &str) -> Self {
+    pub async fn create_with(authority: &Authority, line: &str) -> Self {
         let made = cli(authority, &format!("app create {line}")).await;
         Self {
             name: made["client_id"].as_str().unwrap().into(),
@@ -140,7 +140,7 @@ impl App {
         connection.send("POST", path, headers, &body).await
     }
 
-    async fn post(&self, path: &str, fields: Fields<'_>) -> Reply {
+    pub async fn post(&self, path: &str, fields: Fields<'_>) -> Reply {
         self.send(path, &[], fields).await
     }
 
@@ -164,7 +164,7 @@ impl App {
         ok(self.redeem(&returned, &[]).await)
     }
 
-    async fn refresh(&self, tokens: &Value, more: Fields<'_>) -> Reply {
+    pub async fn refresh(&self, tokens: &Value, more: Fields<'_>) -> Reply {
         let usual = [
             ("grant_type", "refresh_token"),
             ("refresh_token", text(tokens, "refresh_token")),
@@ -197,7 +197,7 @@ pub fn text<'a>(object: &'a Value, name: &str) -> &'a str {
 }
 
 #[track_caller]
-fn access(tokens: &Value) -> &str {
+pub fn access(tokens: &Value) -> &str {
     text(tokens, "access_token")
 }
 
@@ -218,7 +218,7 @@ pub fn ok(reply: Reply) -> Value {
 
 /// Returns the description.
 #[track_caller]
-fn refused(reply: Reply, error: &str) -> String {
+pub fn refused(reply: Reply, error: &str) -> String {
     let status = if error == "invalid_client" { 401 } else { 400 };
     let body = reply.json();
     assert_eq!(

@@ -7,7 +7,7 @@ mod headers;
 mod live;
 mod plain;
 mod scale;
-mod streams;
+pub mod streams;
 
 use crate::prelude::*;
 use ::http::Version;

@@ -2,6 +2,7 @@
 //! run them.
 
 mod examples;
+mod guides;
 mod terminal;
 mod tutorial;
 

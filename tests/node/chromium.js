@@ -29,6 +29,15 @@ export async function signIn(tab, email) {
   await tab.keyboard.press("Enter");
 }
 
+// From the sign-in page.
+export async function register(tab, email) {
+  await tab.getByRole("link", { name: "Create an account" }).click();
+  await heading(tab, "Create");
+  await tab.getByLabel("Email address").fill(email);
+  await tab.getByLabel("Password").fill(PASSWORD);
+  await tab.getByRole("button", { name: "Create account" }).click();
+}
+
 export function heading(tab, name) {
   return tab.getByRole("heading", { name, level: 1 }).waitFor();
 }

@@ -1,5 +1,5 @@
 // Uses the example application of `countersign dev`. Usage: newcomer.js CHROMIUM URL
-import { PASSWORD, heading, launch, openTab, signIn } from "./chromium.js";
+import { heading, launch, openTab, register, signIn } from "./chromium.js";
 
 const [executablePath, url] = process.argv.slice(2);
 const browser = await launch(executablePath);
@@ -15,10 +15,7 @@ async function signOut() {
 
 await tab.goto(url);
 await tab.getByRole("link", { name: "Sign in" }).click();
-await tab.getByRole("link", { name: "Create an account" }).click();
-await tab.getByLabel("Email address").fill("ann@example.com");
-await tab.getByLabel("Password").fill(PASSWORD);
-await tab.getByRole("button", { name: "Create account" }).click();
+await register(tab, "ann@example.com");
 await signOut();
 
 await tab.getByRole("link", { name: "Sign in" }).click();

@@ -174,6 +174,11 @@ impl Backend {
         }
     }
 
+    /// It must be on TCP.
+    pub fn address(&self) -> std::net::SocketAddr {
+        self._port.as_ref().unwrap().address()
+    }
+
     /// How many it has accepted.
     pub fn connections(&self) -> usize {
         self.state.accepted.load(SeqCst)

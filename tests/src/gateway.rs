@@ -34,8 +34,17 @@ pub struct Gateway {
 impl Gateway {
     /// `None` if its program is missing.
     pub async fn start(kind: GatewayKind, sidecar: &Sidecar, service: SocketAddr) -> Option<Self> {
+        Self::start_on(Port::claim(), kind, sidecar, service).await
+    }
+
+    pub async fn start_on(
+        port: Port,
+        kind: GatewayKind,
+        sidecar: &Sidecar,
+        service: SocketAddr,
+    ) -> Option<Self> {
         let mut command = tools::gateway(&format!("{kind:?}").to_lowercase())?;
-        let (port, dir) = (Port::claim(), TempDir::new().unwrap());
+        let dir = TempDir::new().unwrap();
         let ports = [
             ("8080", port.address()),
             ("8000", service),

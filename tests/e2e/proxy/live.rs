@@ -245,6 +245,45 @@ async fn an_ordinary_download_is_not_cut() {
 }
 
 #[tokio::test]
+async fn json_lines_are_cut_at_revocation_and_so_is_any_response_of_a_route_that_asks() {
+    let (authority, proxy, token) =
+        start("routes = [{ path = '/cut', cut_responses = true }]").await;
+    let mut streams = Vec::new();
+    for (path, kind) in [
+        ("/held", "application/x-ndjson"),
+        ("/held", "application/jsonl; charset=utf-8"),
+        ("/cut/held", "application/octet-stream"),
+    ] {
+        let (pipe, body) = pipe();
+        let asked = proxy.send(
+            Fronted::request(::http::Version::HTTP_11, "GET", path, &token),
+            full(""),
+        );
+        let answered = async {
+            proxy
+                .backend
+                .next_call()
+                .await
+                .answer(200, &[("content-type", kind)], body)
+        };
+        let mut body = tokio::join!(asked, answered).0.into_body();
+        pipe.send("{}\n").await;
+        assert_eq!(next_piece(&mut body).await, Piece::Data("{}\n".into()));
+        streams.push((pipe, body));
+    }
+
+    authority
+        .admin()
+        .revoke_confirmed(Target::Subject("ann".into()))
+        .await;
+    for (pipe, mut body) in streams {
+        pipe.send("{}\n").await;
+        assert_eq!(next_piece(&mut body).await, Piece::Broken);
+        pipe.closed().await;
+    }
+}
+
+#[tokio::test]
 async fn a_websocket_carries_large_messages_and_its_peers_own_close() {
     let (_authority, proxy, token) = start("upstream_protocol = 'http2'").await;
     let (mut client, mut service) = proxy.websocket("/held", &token).await;

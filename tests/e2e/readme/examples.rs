@@ -45,6 +45,19 @@ async fn follow(folder: &str, file: &str, install: &str, (link, installed): (&st
     );
 }
 
+/// The tests' own Node packages must include the example's.
+pub fn assert_installed(example: &str) {
+    let [wanted, installed] = [example, "tests/node"].map(|folder| {
+        serde_json::from_str::<Value>(&read(&format!("{folder}/package.json"))).unwrap()
+    });
+    for (name, version) in wanted["dependencies"].as_object().unwrap() {
+        assert_eq!(
+            &installed["devDependencies"][name], version,
+            "the tests do not install this {name}"
+        );
+    }
+}
+
 #[tokio::test]
 async fn the_python_example_runs_the_life_cycle_over_tls() {
     let (Some(python), Some(_)) = (tools::python(), tools::find("openssl")) else {
@@ -67,14 +80,7 @@ async fn the_node_example_runs_the_life_cycle_over_tls() {
     let (Some(_), Some(_)) = (tools::node_with_packages(), tools::find("openssl")) else {
         return;
     };
-    let [wanted, installed] = ["examples/node/package.json", "tests/node/package.json"]
-        .map(|file| serde_json::from_str::<Value>(&read(file)).unwrap());
-    for (name, version) in wanted["dependencies"].as_object().unwrap() {
-        assert_eq!(
-            &installed["devDependencies"][name], version,
-            "the tests do not install this {name}"
-        );
-    }
+    assert_installed("examples/node");
     follow(
         "node",
         "life-cycle.js",

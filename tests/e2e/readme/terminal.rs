@@ -133,7 +133,7 @@ impl Terminal {
                     .await;
                 self.exports += &format!("{name}='{value}'\n");
             }
-            Some("python3") => self.start_service(line).await,
+            Some("python3" | "node") => self.start_service(line).await,
             Some("countersign" | "curl" | "echo" | "mkdir" | "openssl") => {
                 return self.run(".", line).await;
             }
@@ -218,7 +218,7 @@ impl Terminal {
     }
 
     /// Fails on any other port, which may be some other program's.
-    fn on_free_ports(&self, script: &str) -> String {
+    pub fn on_free_ports(&self, script: &str) -> String {
         let mut parts = script.split(':');
         let mut moved = parts.next().unwrap().to_owned();
         for part in parts {
