@@ -10,9 +10,14 @@ http:
     # The sidecar answers this itself, if it has resource_url.
     metadata:
       rule: PathPrefix(`/.well-known/oauth-protected-resource`)
+      middlewares: [metadata]
       service: countersign
 
   middlewares:
+    # So that no spelling of that path reaches another route of the sidecar's.
+    metadata:
+      replacePath:
+        path: /.well-known/oauth-protected-resource
     countersign:
       forwardAuth:
         address: http://127.0.0.1:7411/auth/credentials

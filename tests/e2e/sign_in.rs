@@ -111,8 +111,12 @@ impl Tab {
     }
 
     pub async fn open(&mut self, path: &str) -> Reply {
-        self.send("GET", path, &[("sec-fetch-mode", "navigate")])
-            .await
+        self.send(
+            "GET",
+            path,
+            &[("sec-fetch-mode", "navigate"), ("sec-fetch-site", "none")],
+        )
+        .await
     }
 
     pub async fn fetch(&mut self, path: &str) -> Reply {

@@ -251,13 +251,17 @@ impl Gate {
 
     fn stop(&self, refusal: Refusal, rules: &Rules, ruling: &Ruling, asked: &Asked) -> Stop {
         if let (Some(sign_in), Some(target)) = (&rules.sign_in, asked.target)
-            && lacks_proof(&refusal)
             && sign_in::is_navigation(asked.method, asked.headers)
             // Signing in would change nothing, since a bearer token comes first.
-            && bearer::from_headers(asked.headers) == Ok(None)
+            && (sign_in.ignores_bearer || bearer::from_headers(asked.headers) == Ok(None))
         {
-            let redirect = sign_in.begin(&self.verifier, target, asked.headers);
-            return Stop::ToSignIn(redirect.into());
+            if lacks_proof(&refusal) {
+                let redirect = sign_in.begin(&self.verifier, target, asked.headers);
+                return Stop::ForBrowser(refusal.reason, redirect.into());
+            }
+            if refusal.reason.code() == tonic::Code::PermissionDenied {
+                return Stop::ForBrowser(refusal.reason, sign_in::no_access(&refusal).into());
+            }
         }
         // A client would ask for them again, in vain.
         let could_help = refusal.reason != Reason::Forbidden;

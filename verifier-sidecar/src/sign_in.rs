@@ -8,6 +8,7 @@ mod flow;
 mod pages;
 mod routes;
 
+pub(crate) use pages::no_access;
 pub(crate) use routes::PREFIX;
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -27,6 +28,8 @@ pub struct Written {
     client_id: String,
     client_secret_file: PathBuf,
     public_url: String,
+    #[serde(default)]
+    ignore_bearer: bool,
 }
 
 pub struct SignIn {
@@ -36,6 +39,8 @@ pub struct SignIn {
     origin: String,
     /// Its application and origin. A cookie is good only where this is the same.
     pub binding: String,
+    /// `Authorization` is the service's own business.
+    pub ignores_bearer: bool,
     session_cookie: String,
     flow_cookie: String,
     guards: routes::Guards,
@@ -78,6 +83,7 @@ impl SignIn {
             client_secret,
             origin,
             binding,
+            ignores_bearer: written.ignore_bearer,
             session_cookie: format!("{prefix}{OUR_COOKIES}{mark}"),
             flow_cookie: format!("{prefix}{OUR_COOKIES}{mark}_flow"),
             guards: routes::Guards::default(),

@@ -75,6 +75,14 @@ impl Accounts {
         }))
     }
 
+    /// Keeps a browser's session from idling out. `None` if it is over.
+    pub async fn keep_browser(&self, id: SessionId) -> Result<Option<Session>> {
+        match self.core.tokens.use_as_parent(&self.pages(), id).await {
+            Err(refusal) if refusal.reason == Reason::SessionExpired => Ok(None),
+            used => used.map(Some),
+        }
+    }
+
     /// `present` is whoever is signed in there already, and `named` the session that its cookie names.
     pub async fn sign_in_browser(
         &self,

@@ -101,6 +101,15 @@ impl Provider {
         let Some(mut session) = self.cookie_session(application, secret).await? else {
             return over("the session is over");
         };
+        // Signing out reaches it through the browser's session, so it must not outlast that.
+        let browser = self
+            .accounts
+            .keep_browser(session.parent.unwrap_or_default());
+        let Some(browser) = browser.await? else {
+            return over("the browser's session at the authority is over");
+        };
+        session.ends_at = session.ends_at.min(browser.ends_at);
+        session.expires_at = session.expires_at.min(browser.expires_at);
         let registered = &application.registration;
         let is_shared =
             |name: &String| registered.audiences.contains(name) && caller.has_audience(name);
@@ -149,11 +158,11 @@ impl Provider {
         session.scopes = self.allowed_scopes(application, &session.scopes, &session.claims);
         let mut about = identity::describe(&user, session, &session.scopes.join(" "));
         about.remove("sub");
+        session.claims.extend(about);
         // A service that knows its users by a header takes the address on trust.
         if !user.email_verified {
-            about.remove("email");
+            session.claims.remove("email");
         }
-        session.claims.extend(about);
         Ok(true)
     }
 

@@ -3,7 +3,7 @@
 //! Each of its sessions has a record that lists it. The commit that deletes the application leaves
 //! a marker, which stays until that list is empty, so any replica finishes what another began.
 
-use crate::outside::{bar_key, is_document_url};
+use crate::outside::{bar_key, is_document_url, plain_url};
 use crate::{Application, Provider, manage};
 use countersign_core::Result;
 use countersign_core::model::{Client, EventKind, Session};
@@ -74,6 +74,7 @@ impl Provider {
         let mut change = Change::default();
         let stored = if is_document_url(name) {
             self.require_may_bar(caller)?;
+            plain_url(name)?;
             change.records.push(RecordWrite::put(bar_key(name), &name));
             self.read::<Application>(&key).await?
         } else {

@@ -34,9 +34,14 @@ fn is_standard(scope: &str) -> bool {
     STANDARD_SCOPES.contains(&scope)
 }
 
-/// URL libraries add a slash to a bare origin, and lower its case.
+/// URL libraries add a slash and lower the host's case, and MCP clients send the URL as their user
+/// typed it, query and all.
 fn is_same_resource(registered: &str, given: &str) -> bool {
-    let normal = |text| url::Url::parse(text).ok().filter(url::Url::has_host);
+    let normal = |text| {
+        let url = url::Url::parse(text).ok().filter(url::Url::has_host)?;
+        Some(url.as_str().trim_end_matches('/').to_owned())
+    };
+    let given = given.split('?').next().unwrap_or_default();
     registered == given || normal(registered).is_some_and(|url| Some(url) == normal(given))
 }
 
@@ -62,6 +67,20 @@ pub(crate) fn resources(
     Ok(Some(named).filter(|named| !named.is_empty()))
 }
 
+impl Application {
+    /// Many MCP clients name none of a server's scopes, and would get a token that it refuses.
+    pub(crate) fn asks_by_default(&self, asked: &[String]) -> bool {
+        let mut own = self
+            .registration
+            .scopes
+            .iter()
+            .filter(|scope| !is_standard(scope));
+        self.outside.is_some()
+            && own.clone().next().is_some()
+            && !own.any(|scope| asked.contains(scope))
+    }
+}
+
 impl Provider {
     /// Scopes that the application lacks are left out, as OpenID asks.
     pub(crate) fn read_wish(
@@ -72,7 +91,10 @@ impl Provider {
         let registered = &application.registration;
         let is_known = |scope: &String| is_standard(scope) || registered.scopes.contains(scope);
         let asked = parameters.words("scope")?.into_iter();
-        let (scopes, mut withheld): (Vec<_>, Vec<_>) = asked.partition(is_known);
+        let (mut scopes, mut withheld): (Vec<_>, Vec<_>) = asked.partition(is_known);
+        if application.asks_by_default(&scopes) {
+            scopes.extend(registered.scopes.iter().cloned());
+        }
         withheld.retain(|scope| ids::check_scope(scope).is_ok());
         withheld.truncate(MOST_WITHHELD);
         let audience = resources(parameters, &registered.audiences)?;

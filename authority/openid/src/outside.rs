@@ -6,7 +6,7 @@
 mod document;
 mod registration;
 
-pub(crate) use document::{Documents, bar_key, is_document_url};
+pub(crate) use document::{Documents, bar_key, is_document_url, plain_url};
 
 use crate::{Application, Provider, Registration, Stored, manage, redirect_uri};
 use countersign_core::Result;

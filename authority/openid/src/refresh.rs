@@ -61,6 +61,9 @@ impl Provider {
         form: &Parameters,
     ) -> Result<Vec<String>, Denial> {
         let mut asked = form.words("scope")?;
+        if application.asks_by_default(&asked) {
+            return Ok(Vec::new());
+        }
         if asked.iter().all(|scope| session.scopes.contains(scope)) {
             return Ok(asked);
         }

@@ -14,7 +14,9 @@ from ..tokens import Tokens
 from . import sizes
 
 SITE = "https://wiki.example.com"
-ACCOUNTS = ours.CONFIG + '[accounts]\nenabled = true\n[rate_limits]\nauthorizations_per_account = "off"\n'
+# One user begins every session.
+LIMITS = '[rate_limits]\nauthorizations_per_account = "off"\nissues_per_subject = "off"\n'
+ACCOUNTS = ours.CONFIG + "[accounts]\nenabled = true\n" + LIMITS
 
 
 class Browser:

@@ -109,7 +109,7 @@ async fn a_barred_client_does_not_come_back_through_its_document() {
     };
     let authority = openid::start(&outside(RESOURCE, &publisher.settings())).await;
     let mut browser = registered(&authority, ANN).await;
-    let url = publisher.publish("client.json", "200 OK", json!({}));
+    let url = publisher.publish("client.json?method=none", "200 OK", json!({}));
     let app = public(&authority, &url);
     let page = app.ask(&mut browser, &[]).await;
     page.says(200, "published by 127.0.0.1");
@@ -129,6 +129,10 @@ async fn a_barred_client_does_not_come_back_through_its_document() {
         .submit(&page, CONSENT, &[("decision", "allow")])
         .await
         .says(400, "barred");
+    let other_query = public(&authority, &url.replace("none", "other"));
+    other_query.ask(&mut browser, &[]).await.says(400, "barred");
+    let no_client = ["app", "delete", "https://Client.test/client.json"];
+    assert_says(&authority.cli(&no_client).await.failure(), "lower case");
     for spelling in ["/./client", "//client", "/%63lient"] {
         let respelt = public(&authority, &url.replace("/client", spelling));
         respelt

@@ -32,7 +32,11 @@ async fn a_client_is_asked_about_every_time_and_gets_only_what_the_configuration
     let said =
         json!({"client_name": "<b>Bank</b>", "scope": "admin", "token_endpoint_auth_method": null});
     let app = create(&authority, said).await;
-    for resource in [RESOURCE, "https://tools.test/"] {
+    for resource in [
+        RESOURCE,
+        "https://tools.test/",
+        "https://tools.test/?from=plugin",
+    ] {
         let asked = [("scope", "tools admin"), ("resource", resource)];
         let page = app.ask(&mut browser, &asked).await;
         page.says(200, "Allow <b>Bank</b>")
@@ -53,6 +57,23 @@ async fn a_client_is_asked_about_every_time_and_gets_only_what_the_configuration
         app.ask(&mut browser, &[fault])
             .await
             .says(400, "cannot sign in from this link");
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_names_none_of_the_scopes_is_offered_them_all() {
+    let authority = openid::start(&outside(RESOURCE, ON)).await;
+    let mut browser = registered(&authority, ANN).await;
+    let app = create(&authority, json!({})).await;
+    for scope in ["", "its-own"] {
+        let asked = [("scope", scope)];
+        app.ask(&mut browser, &asked)
+            .await
+            .says(200, "permission tools");
+        let tokens = ok(app
+            .redeem(&consent(&app, &mut browser, &asked).await, &[])
+            .await);
+        assert_eq!(ok(app.refresh(&tokens, &asked).await)["scope"], "tools");
     }
 }
 

@@ -78,6 +78,77 @@ async fn a_copied_cookie_and_its_websocket_end_with_a_revocation_or_a_sign_out()
 }
 
 #[tokio::test]
+async fn signing_out_reaches_a_cookie_that_was_used_while_the_authority_was_not_visited() {
+    let authority = openid::config("[profiles.default]\naccess_ttl = '1m'\nrefresh_ttl = '2m'");
+    let clock = frozen_clock();
+    let authority = Authority::builder()
+        .config(authority)
+        .clock(&clock)
+        .start()
+        .await;
+    let sidecar = Sidecar::builder(&authority).clock(&clock);
+    let mut site = Site::on(authority, sidecar, "").await;
+    let mut tab = site.signed_in().await;
+    for _ in 0..3 {
+        clock.advance(ACCESS_TTL);
+        assert_eq!(tab.fetch("/").await.status, 200);
+    }
+    let page = site.ann.get("/account").await;
+    site.ann.submit(&page, "/account/sign-out", &[]).await;
+    assert_eq!(tab.fetch("/").await.status, 401);
+}
+
+#[tokio::test]
+async fn the_service_gets_no_unverified_address_and_a_refused_person_gets_a_page() {
+    let rules = "claim_headers = { x-auth-email = 'email' }\nroutes = [{ path = '/admin', scopes = ['admin'] }]";
+    let mut site = Site::start("email_in_token = true", rules).await;
+    let mut tab = site.signed_in().await;
+    assert_eq!(tab.seen("x-auth-email").await, "");
+    cli(
+        &site.authority,
+        &format!("user update {ANN} --email-verified true"),
+    )
+    .await;
+    assert_eq!(site.signed_in().await.seen("x-auth-email").await, ANN);
+    let page = tab.open("/admin").await;
+    assert_eq!(page.status, 403);
+    assert_says(&page.body, "Use another account");
+}
+
+#[tokio::test]
+async fn a_services_own_bearer_token_passes_only_if_the_settings_say_so() {
+    let mut site = Site::start("", "").await;
+    let mut tab = site.signed_in().await;
+    let own = [("authorization", "Bearer its own")];
+    assert_ne!(tab.send("GET", "/", &own).await.status, 200);
+    site.config += "ignore_bearer = true";
+    let lenient = site.another_sidecar().await;
+    let seen = openid::ok(tab.moved(&[lenient.address()]).send("GET", "/", &own).await);
+    assert_eq!(seen["headers"]["authorization"], own[0].1);
+    assert_eq!(
+        Tab::at(&[lenient.address()])
+            .send("GET", "/", &own)
+            .await
+            .status,
+        401
+    );
+}
+
+#[tokio::test]
+async fn a_gateway_that_would_pass_the_cookie_on_is_refused() {
+    let mut site = Site::start("", "").await;
+    let tab = site.signed_in().await;
+    let config = site.authority.write("sidecar.toml", &site.config);
+    let sidecar = site.sidecar.clone().flag("--config", config);
+    let sidecar = sidecar.flag("--forward-auth", "x-forwarded").start().await;
+    let mut gateway = tab.moved(&[sidecar.http()]);
+    let asked = [("x-forwarded-method", "GET"), ("x-forwarded-uri", "/")];
+    for (path, status) in [("/auth", 403), ("/auth/credentials", 200)] {
+        assert_eq!(gateway.send("GET", path, &asked).await.status, status);
+    }
+}
+
+#[tokio::test]
 async fn fifty_requests_at_expiry_over_two_sidecars_sign_nobody_out() {
     let (clock, mut site) = on_a_clock("", "").await;
     let second = site.another_sidecar().await;
@@ -177,8 +248,10 @@ async fn a_cookie_is_no_use_at_another_service_as_a_token_or_from_another_origin
 
     let foreign = [("sec-fetch-site", "same-site")];
     assert_eq!(tab.send("POST", "/", &foreign).await.status, 403);
-    let asked = tab.send("GET", "/_countersign/sign-out", &foreign).await;
-    assert!(asked.header("location").starts_with(ISSUER));
+    for headers in [foreign, [("referer", "https://wiki.test.other.test/")]] {
+        let asked = tab.send("GET", "/_countersign/sign-out", &headers).await;
+        assert!(asked.header("location").starts_with(ISSUER));
+    }
     assert_eq!(tab.send("POST", "/", &[("origin", SITE)]).await.status, 200);
 
     tab.0.cookies.insert(name, format!("x{value}"));

@@ -142,6 +142,19 @@ async fn a_resource_is_described_and_its_service_gets_no_token(kind: Option<Gate
         assert_eq!(seen["headers"].get(name), None, "{seen}");
     }
 
+    let disguised = format!("/auth/credentials/..%2f..%2f{}", &metadata[1..]);
+    let headers = [
+        ("authorization", &*strong),
+        ("x-forwarded-method", "GET"),
+        ("x-forwarded-uri", "/"),
+    ];
+    let reply = tab.send("GET", &disguised, &headers).await;
+    assert!(
+        !reply.body.contains("/auth/credentials, as")
+            && !reply.headers.contains_key("x-auth-subject"),
+        "{reply:?}"
+    );
+
     // The longest way back fits every gateway's buffers.
     let sent = tab.open(&format!("/{}", "a".repeat(2990))).await;
     assert_eq!(sent.status, 302, "{sent:?}");

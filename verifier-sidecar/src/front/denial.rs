@@ -46,7 +46,7 @@ impl Asker {
     pub fn answer(&self, stop: Stop, gate: &Gate) -> Response<Bytes> {
         let (refusal, scope) = match stop {
             Stop::Refused(refusal, scope) => (refusal, scope),
-            Stop::ToSignIn(response) | Stop::Answered(response) => return *response,
+            Stop::ForBrowser(_, response) | Stop::Answered(response) => return *response,
         };
         let mut response = reply(&refusal);
         if let Some(resource) = &gate.rules().resource

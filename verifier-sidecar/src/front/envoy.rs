@@ -165,7 +165,7 @@ fn allow(pass: &Pass, method: &str, request: &HeaderMap) -> CheckResponse {
 fn deny(stop: Stop, asker: &Asker, gate: &Gate) -> CheckResponse {
     let message = match &stop {
         Stop::Refused(refusal, _) => refusal.to_string(),
-        Stop::ToSignIn(_) | Stop::Answered(_) => String::new(),
+        Stop::ForBrowser(..) | Stop::Answered(_) => String::new(),
     };
     let (head, body) = asker.answer(stop, gate).into_parts();
     let denied = messages::DeniedHttpResponse {

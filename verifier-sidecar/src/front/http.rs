@@ -60,7 +60,9 @@ async fn route(
             decision.finish(gate::outcome(&outcome));
             match (outcome, from) {
                 (Ok(response), _) => response,
-                (Err(Stop::ToSignIn(redirect)), Some(ForwardAuth::XOriginal)) => {
+                (Err(Stop::ForBrowser(_, redirect)), Some(ForwardAuth::XOriginal))
+                    if redirect.status().is_redirection() =>
+                {
                     for_nginx(*redirect)
                 }
                 (Err(stop), _) => Asker::of(&head.headers).answer(stop, gate),
@@ -139,13 +141,13 @@ fn credentials(
     head: &Parts,
 ) -> Result<Vec<(HeaderName, HeaderValue)>, Refusal> {
     let is_asked = head.uri.path() == CREDENTIALS && !matches!(from, Some(ForwardAuth::Path));
-    if !is_asked && pass.rules.strip_token {
+    if !is_asked && (pass.rules.strip_token || pass.rules.sign_in.is_some()) {
         return Err(Reason::Forbidden.because(format!(
-            "strip_token needs a gateway that asks at {CREDENTIALS}, as the shipped files do"
+            "[sign_in] and strip_token need a gateway that asks at {CREDENTIALS}, as the shipped files do"
         )));
     }
     let mut all = Vec::new();
-    if !is_asked && !pass.hides_cookies() {
+    if !is_asked {
         return Ok(all);
     }
     let withheld: Vec<_> = pass.withheld(&head.headers).collect();

@@ -17,7 +17,8 @@ pub fn find<'a>(asked: &Asked<'a>, rules: &'a Rules) -> Result<Option<Credential
     let Asked {
         method, headers, ..
     } = *asked;
-    if let Some(token) = bearer::from_headers(headers)? {
+    let ignores_bearer = rules.sign_in.as_ref().is_some_and(|it| it.ignores_bearer);
+    if !ignores_bearer && let Some(token) = bearer::from_headers(headers)? {
         return Ok(Some(Credential::Token(token.into())));
     }
     if let Some(token) = in_query(asked, rules)? {

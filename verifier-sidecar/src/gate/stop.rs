@@ -8,8 +8,8 @@ use http::Response;
 pub(crate) enum Stop {
     /// With the scopes that its routes need, separated by spaces, if the rules want them named.
     Refused(Refusal, String),
-    /// A browser has no session, and this sends it to get one.
-    ToSignIn(Box<Response<Bytes>>),
+    /// A refusal for a person: a page, or the way to sign in.
+    ForBrowser(Reason, Box<Response<Bytes>>),
     /// It is for a route of the sidecar's own.
     Answered(Box<Response<Bytes>>),
 }
@@ -24,7 +24,7 @@ impl From<Refusal> for Stop {
 pub(crate) fn outcome<T>(decision: &Result<T, Stop>) -> &'static str {
     match decision {
         Ok(_) | Err(Stop::Answered(_)) => metrics::OK,
-        Err(Stop::ToSignIn(_)) => Reason::Unauthorized.as_str(),
+        Err(Stop::ForBrowser(reason, _)) => reason.as_str(),
         Err(Stop::Refused(refusal, _)) => refusal.reason.as_str(),
     }
 }

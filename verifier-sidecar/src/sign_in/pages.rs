@@ -1,6 +1,7 @@
 //! What the sign-in routes answer. It is never 2xx, which a gateway would take for a pass.
 
 use bytes::Bytes;
+use countersign_shared::reason::Refusal;
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LOCATION, REFERRER_POLICY, SET_COOKIE,
 };
@@ -24,6 +25,16 @@ pub fn redirect(location: &str, cookie: Option<String>) -> Response<Bytes> {
 }
 
 pub fn failure(status: StatusCode, problem: &str) -> Response<Bytes> {
+    page(status, problem, "<a href=\"/\">Start again</a>")
+}
+
+pub fn no_access(refusal: &Refusal) -> Response<Bytes> {
+    let problem = format!("Your account may not open this page: {}.", refusal.detail);
+    let link = "<a href=\"/_countersign/sign-out\">Use another account</a>";
+    page(StatusCode::FORBIDDEN, &problem, link)
+}
+
+fn page(status: StatusCode, problem: &str, link: &'static str) -> Response<Bytes> {
     let problem = problem.replace('&', "&amp;").replace('<', "&lt;");
     let page = format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
@@ -31,7 +42,7 @@ pub fn failure(status: StatusCode, problem: &str) -> Response<Bytes> {
          <meta name=\"color-scheme\" content=\"light dark\">\n\
          <title>That did not work</title>\n\
          <main style=\"max-width: 28rem; margin: 15vh auto; padding: 1rem; font: 1rem/1.5 system-ui\">\n\
-         <h1>That did not work</h1>\n<p>{problem}</p>\n<p><a href=\"/\">Start again</a></p>\n</main>\n"
+         <h1>That did not work</h1>\n<p>{problem}</p>\n<p>{link}</p>\n</main>\n"
     );
     let mut response = Response::new(Bytes::from(page));
     *response.status_mut() = status;
@@ -41,7 +52,7 @@ pub fn failure(status: StatusCode, problem: &str) -> Response<Bytes> {
         (CONTENT_SECURITY_POLICY, policy),
         (CACHE_CONTROL, "no-store"),
         // The URL may hold a code.
-        (REFERRER_POLICY, "no-referrer"),
+        (REFERRER_POLICY, "same-origin"),
     ] {
         let value = HeaderValue::from_static(value);
         response.headers_mut().insert(name, value);

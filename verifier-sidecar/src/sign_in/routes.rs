@@ -6,6 +6,7 @@ use crate::Verifier;
 use bytes::Bytes;
 use countersign_proto::v1::{self as pb, sign_in_service_client::SignInServiceClient};
 use countersign_shared::{browser, clock::Time, dial::Authorized};
+use http::header::{ORIGIN, REFERER};
 use http::{HeaderMap, Response, StatusCode};
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::{sync::Arc, time::Duration};
@@ -266,13 +267,23 @@ impl Visit<'_> {
         }
     }
 
+    fn is_from_own_page(&self) -> bool {
+        let origin = &self.sign_in.origin;
+        if self.headers.contains_key("sec-fetch-site") || self.headers.contains_key(ORIGIN) {
+            return !browser::is_foreign_write_at(origin, "POST", self.headers, &[]);
+        }
+        // Over plain HTTP, a GET has neither.
+        let referrer = self.headers.get(REFERER).map(|url| url.as_bytes());
+        referrer.is_some_and(|url| url.starts_with(format!("{origin}/").as_bytes()))
+    }
+
     /// The authority's page follows, and asks a user who is still signed in there.
     async fn sign_out(&self) -> Reply {
         let sign_in = self.sign_in;
         let query = [("client_id", &*sign_in.client_id)];
         let location = at_authority(self.verifier, "/oauth/logout", &query);
         // Whatever its method, another site's request must not sign the user out unasked.
-        if browser::is_foreign_write_at(&sign_in.origin, "POST", self.headers, &[]) {
+        if !self.is_from_own_page() {
             return pages::redirect(&location, None);
         }
         // Nor must a browser that loads a link ahead of the click.

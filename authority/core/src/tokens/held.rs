@@ -82,10 +82,26 @@ impl Tokens {
     /// rule on anomalies applies.
     pub async fn use_held(&self, caller: &Client, secret: &str, from: &Origin) -> Result<Session> {
         let (id, random) = parse(secret).ok_or_else(over)?;
+        self.use_if(caller, id, from, |stored| stored.matches(&random))
+            .await
+    }
+
+    /// Counts the use of a session that was begun from this one as a use of this one.
+    pub async fn use_as_parent(&self, caller: &Client, id: SessionId) -> Result<Session> {
+        self.use_if(caller, id, &Origin::default(), |_| true).await
+    }
+
+    async fn use_if(
+        &self,
+        caller: &Client,
+        id: SessionId,
+        from: &Origin,
+        holds: impl Fn(&Digest) -> bool,
+    ) -> Result<Session> {
         retrying(|| async {
             let state = self.replica.timely_state().await?;
             let session = self.own_held(caller, id).await?;
-            if !session.secret.matches(&random) {
+            if !holds(&session.secret) {
                 return Err(over());
             }
             let profile = self.config.profile(&session.profile).map_err(|_| over())?;

@@ -48,8 +48,28 @@ pub(crate) fn is_document_url(client_id: &str) -> bool {
     client_id.starts_with("https://") && client_id.len() <= limits::ID_BYTES
 }
 
-/// The key of the record that keeps a deleted application from coming back.
+fn without_query(url: &str) -> &str {
+    url.split('?').next().unwrap_or_default()
+}
+
+/// A URL has one spelling, so that a bar has no way round.
+pub(crate) fn plain_url(text: &str) -> Result<Url> {
+    let is_plain = |url: &Url| {
+        url.as_str() == text
+            && url.path() != "/"
+            && !url.path().contains("//")
+            && url.fragment().is_none()
+            && !without_query(text).contains(['%', '@'])
+            && !url.host_str().unwrap_or_default().ends_with('.')
+    };
+    let problem = "must be a plain https URL, with a path and its host in lower case";
+    let url = Url::parse(text).ok().filter(is_plain);
+    url.ok_or_else(|| invalid("client_id", problem))
+}
+
+/// The key of the record that keeps a deleted application from coming back, with any query.
 pub(crate) fn bar_key(url: &str) -> String {
+    let url = without_query(url);
     format!(
         "application-bar/{}",
         hex::encode(Digest::of(url.as_bytes()).0)
@@ -79,7 +99,7 @@ fn describe(url: &str, document: &Value) -> Result<Described> {
 }
 
 impl Provider {
-    /// Returns where its host may be. A URL has one spelling, so that a bar has no way round.
+    /// Returns where its host may be.
     pub(crate) fn check_document_url(&self, text: &str) -> Result<Reach> {
         let settings = &self.accounts.settings.outside_applications;
         if !settings.metadata_documents {
@@ -88,19 +108,7 @@ impl Provider {
                 "is a URL, and metadata documents are off",
             ));
         }
-        let is_plain = |url: &Url| {
-            url.as_str() == text
-                && url.path() != "/"
-                && !url.path().contains("//")
-                && !text.contains(['?', '#', '%', '@'])
-                && !url.host_str().unwrap_or_default().ends_with('.')
-        };
-        let url = Url::parse(text).ok().filter(is_plain).ok_or_else(|| {
-            invalid(
-                "client_id",
-                "must be a plain https URL, with a path and no query",
-            )
-        })?;
+        let url = plain_url(text)?;
         let is_among = |hosts: &[String]| hosts.iter().any(|host| Some(&**host) == url.host_str());
         if is_among(&settings.private_document_hosts) {
             return Ok(Reach::Anywhere);
