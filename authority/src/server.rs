@@ -108,7 +108,7 @@ impl Authority {
         if let Err(error) = dir.set_uses_postgres(flags.database.database_url.is_some()) {
             tracing::warn!(cause = ?format!("{error:#}"), "a start on another store will not be noticed");
         }
-        let accounts = Accounts::start(&core, settings.file.accounts.clone())?;
+        let accounts = Accounts::start(&core, settings.file.accounts.clone()).await?;
         let provider = accounts.as_ref().map(Provider::start).transpose()?;
         let site = provider.clone().map(Site::new).transpose()?;
         let gate = grpc::service(&core, provider.clone())?;

@@ -178,6 +178,7 @@ impl Gate {
             // Again, as a token's first sight can take a while.
             self.verifier.require_fresh(max_staleness)?;
             excerpt = check_demands(identity, &rules, &ruling).map_err(stop)?;
+            self.verifier.check_proof(identity, &ruling).map_err(stop)?;
         }
         let routes = ruling.routes;
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
@@ -208,7 +209,8 @@ impl Gate {
                 resource.describe(rules, &self.verifier, asked.method)
             }
             (_, Some(sign_in)) => {
-                let served = sign_in.serve(&self.verifier, asked.method, target, asked.headers);
+                let served =
+                    sign_in.serve(&self.verifier, rules, asked.method, target, asked.headers);
                 served.await
             }
             _ => crate::front::denial::reply(&Reason::NotFound.because("there is no such route")),
@@ -256,7 +258,7 @@ impl Gate {
             && (sign_in.ignores_bearer || bearer::from_headers(asked.headers) == Ok(None))
         {
             if lacks_proof(&refusal) {
-                let redirect = sign_in.begin(&self.verifier, target, asked.headers);
+                let redirect = sign_in.begin(&self.verifier, rules, target, asked.headers);
                 return Stop::ForBrowser(refusal.reason, redirect.into());
             }
             if refusal.reason.code() == tonic::Code::PermissionDenied {

@@ -1,6 +1,6 @@
 //! Who a token speaks for, in the forms that front ends hand on.
 
-use crate::verifier::FromCookie;
+use crate::{rules::Shown, verifier::FromCookie};
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use countersign_shared::claims::{self, Object};
@@ -30,6 +30,7 @@ pub struct Identity {
     pub(crate) headers: [HeaderValue; 5],
     excerpt: ArcSwapOption<Excerpt>,
     pub(crate) cookie: Option<Box<FromCookie>>,
+    shown: OnceLock<Box<Shown>>,
     /// What `Verify` answers, once it has been asked.
     pub(crate) reply: OnceLock<Bytes>,
     /// The headers' values, the subject, the scope and the claims, end to end, to spare memory and
@@ -83,6 +84,7 @@ impl Identity {
             headers,
             excerpt,
             cookie: None,
+            shown: OnceLock::new(),
             reply: OnceLock::new(),
             text,
             starts,
@@ -133,6 +135,10 @@ impl Identity {
         });
         self.excerpt.store(Some(excerpt.clone()));
         excerpt
+    }
+
+    pub(crate) fn shown(&self) -> &Shown {
+        self.shown.get_or_init(|| Shown::of(&self.claims()).into())
     }
 
     /// Every claim. Parsed at each call.

@@ -1,5 +1,6 @@
 //! Which requests need a token, and what it must say. Every way in goes by these.
 
+mod demand;
 mod file;
 mod index;
 mod method;
@@ -8,6 +9,8 @@ mod pattern;
 #[cfg(test)]
 mod tests;
 mod warnings;
+
+pub(crate) use demand::{Demand, Shown};
 
 use crate::{resource::Resource, sign_in::SignIn};
 use countersign_shared::reason::{Reason, Refusal};
@@ -67,6 +70,7 @@ pub(crate) struct Route {
     path_claims: Vec<(usize, usize)>,
     /// It says `path_claims = {}`.
     drops_path_claims: bool,
+    pub demand: Demand,
     pub close_at_expiry: bool,
     /// Any response ends with its token, as a stream does.
     pub cut_responses: bool,
@@ -94,6 +98,12 @@ impl Ruling<'_> {
         let scopes = self.routes.iter().flat_map(|route| &route.scopes);
         let scopes: BTreeSet<_> = scopes.map(String::as_str).collect();
         Vec::from_iter(scopes).join(" ")
+    }
+
+    /// Those of its routes that have one.
+    pub fn demands(&self) -> impl Iterator<Item = &Demand> {
+        let all = self.routes.iter().map(|route| &route.demand);
+        all.filter(|demand| !demand.is_none())
     }
 
     pub fn max_staleness(&self) -> Option<Duration> {
@@ -240,6 +250,11 @@ impl Rules {
                     values.join(" or ")
                 )
             });
+            let Demand { acr, max_age } = &route.demand;
+            let acr =
+                (!acr.is_empty()).then(|| format!(", needs `acr` to be {}", acr.join(" or ")));
+            let age = max_age.map(|most| format!(", needs a sign-in within {most:?}"));
+            let claims = claims.chain(acr).chain(age);
             let staleness = route
                 .max_staleness
                 .map(|most| format!(", is refused {most:?} after the authority is lost"));

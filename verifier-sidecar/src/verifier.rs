@@ -203,6 +203,17 @@ impl Verifier {
         self.0.mirror.resolver.channel()
     }
 
+    pub(crate) fn check_proof(
+        &self,
+        identity: &Identity,
+        ruling: &crate::rules::Ruling,
+    ) -> Result<(), Refusal> {
+        for demand in ruling.demands() {
+            demand.check(identity.shown(), self.now()?, self.keys().leeway())?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn audiences(&self) -> &[String] {
         &self.0.audiences
     }

@@ -1,11 +1,11 @@
 //! Signing in on our own pages. The session is one that a cookie holds, and it has no tokens.
 
-use super::{Accounts, Settings, SignedIn, User};
+use super::{Accounts, Proven, Settings, SignedIn, User};
 use countersign_core::config::{Config, OnLimit, Profile};
-use countersign_core::model::{Client, Origin, Session};
+use countersign_core::model::{Client, Origin, Proof, Session};
 use countersign_core::rules::login::{Login, Prechecked};
 use countersign_core::{Result, revocation::Revocation, tokens::Held};
-use countersign_shared::{claims::Object, ids::SessionId, reason::Reason};
+use countersign_shared::{ids::SessionId, reason::Reason};
 use std::sync::Arc;
 
 /// Where mailed links lead, below the issuer.
@@ -36,8 +36,7 @@ impl Settings {
 impl SignedIn {
     /// When the user last proved themselves in this browser, in Unix seconds.
     pub fn auth_time(&self) -> i64 {
-        let time = self.session.claims.get("auth_time");
-        time.and_then(|time| time.as_i64()).unwrap_or_default()
+        self.session.proof.auth_time.unwrap_or_default()
     }
 
     /// The organization that was last chosen in this browser, if the user is still in it.
@@ -68,6 +67,7 @@ impl Accounts {
             },
         };
         let user = self.user(&session.subject).await?;
+        let user = user.filter(|user| self.require_enough(user, &session.proof).is_ok());
         Ok(user.map(|user| SignedIn {
             user,
             session,
@@ -85,38 +85,26 @@ impl Accounts {
 
     /// `present` is whoever is signed in there already, and `named` the session that its cookie names.
     pub async fn sign_in_browser(
-        &self,
-        email: &str,
-        password: &str,
-        origin: &Origin,
+        self: &Arc<Self>,
+        proven: &Proven,
         present: Option<&SignedIn>,
         named: Option<SessionId>,
     ) -> Result<Held> {
-        let proven = self.prove(email, password, origin).await?;
-        let begun = match self.renew(&proven.user, origin, named).await? {
+        let Proven {
+            user,
+            stamp,
+            proof,
+            visitor,
+            ..
+        } = proven;
+        let begun = match self.renew(proven, named).await? {
             Some(held) => Ok(held),
             None => {
-                self.enter(&proven.user, proven.stamp, origin, present)
+                self.enter(user, *stamp, proof, &visitor.origin, present)
                     .await
             }
         };
-        self.finish_login(&proven, begun).await
-    }
-
-    /// There is no session if the address must be verified first.
-    pub async fn register_in_browser(
-        self: &Arc<Self>,
-        email: &str,
-        password: &str,
-        name: &str,
-        origin: &Origin,
-        present: Option<&SignedIn>,
-    ) -> Result<Option<Held>> {
-        let (user, stamp) = self.enrol(email, password, name, origin).await?;
-        if self.settings.require_verified_email {
-            return Ok(None);
-        }
-        self.enter(&user, stamp, origin, present).await.map(Some)
+        self.finish_login(proven, begun).await
     }
 
     pub async fn change_password_in_browser(
@@ -127,7 +115,8 @@ impl Accounts {
         origin: &Origin,
     ) -> Result<Held> {
         let (user, revision) = self.replace_password(me, current, new, origin).await?;
-        self.enter(&user, revision, origin, None).await
+        self.enter(&user, revision, &me.session.proof, origin, None)
+            .await
     }
 
     pub async fn choose_organization(&self, me: &SignedIn, id: &str) -> Result<()> {
@@ -145,24 +134,24 @@ impl Accounts {
 
     /// The same session goes on, so that signing out still reaches its applications. The cookie need
     /// not be the latest, since the reply that replaced it may have been lost to a second click.
-    async fn renew(
-        &self,
-        user: &User,
-        origin: &Origin,
-        id: Option<SessionId>,
-    ) -> Result<Option<Held>> {
+    async fn renew(&self, proven: &Proven, id: Option<SessionId>) -> Result<Option<Held>> {
         let Some(id) = id else {
             return Ok(None);
         };
-        let is_own = |session: &Session| session.subject_target() == self.target(&user.id);
-        let Some(mut session) = self.core.sessions.live(id).await?.filter(is_own) else {
+        let is_own = |session: &Session| session.subject_target() == self.target(&proven.user.id);
+        if !self
+            .core
+            .sessions
+            .live(id)
+            .await?
+            .as_ref()
+            .is_some_and(is_own)
+        {
             return Ok(None);
-        };
-        let now = self.core.clock.now().seconds();
-        session.claims.insert("auth_time".into(), now.into());
+        }
         let tokens = &self.core.tokens;
         match tokens
-            .renew_held(&self.pages(), id, &session.claims, origin)
+            .renew_held(&self.pages(), id, &proven.proof, &proven.visitor.origin)
             .await
         {
             Err(refusal) if refusal.reason == Reason::SessionExpired => Ok(None),
@@ -174,16 +163,16 @@ impl Accounts {
         &self,
         user: &User,
         stamp: u64,
+        proof: &Proof,
         origin: &Origin,
         present: Option<&SignedIn>,
     ) -> Result<Held> {
         let tokens = &self.core.tokens;
-        let now = self.core.clock.now().seconds();
         let login = Login {
             realm: self.settings.realm.clone(),
             subject: user.id.clone(),
             audience: self.settings.audience.clone(),
-            claims: Object::from_iter([("auth_time".into(), now.into())]),
+            proof: proof.clone(),
             profile: PAGES.into(),
             client_id: PAGES.into(),
             origin: origin.clone(),

@@ -1,6 +1,6 @@
 //! What an admin does to users.
 
-use super::{Accounts, Stored, User, address, no_such_user, tables, user};
+use super::{Accounts, Factor, Identity, Stored, User, address, no_such_user, tables, user};
 use countersign_core::model::{Client, EventKind, Origin};
 use countersign_core::store::Change;
 use countersign_core::{Result, sidecars::Notice, sidecars::Revoked, store::retrying};
@@ -17,6 +17,8 @@ pub struct Record {
     pub disabled: bool,
     /// Only in an import: its password may not be used.
     pub must_reset: bool,
+    /// Only in an import.
+    pub totp_secrets: Vec<String>,
 }
 
 /// `None` leaves a field as it is.
@@ -50,6 +52,7 @@ impl Accounts {
             user,
             disabled,
             must_reset: false,
+            totp_secrets: Vec::new(),
         })
     }
 
@@ -60,6 +63,7 @@ impl Accounts {
             user,
             disabled,
             must_reset: false,
+            totp_secrets: Vec::new(),
         };
         Ok(users.into_iter().zip(disabled).map(record).collect())
     }
@@ -126,7 +130,7 @@ impl Accounts {
     }
 
     /// Must succeed before these accounts' hashes are given out.
-    pub async fn record_export(&self, records: &[Record]) -> Result<()> {
+    pub async fn record_export(&self, records: &[Record], with_apps: bool) -> Result<()> {
         let detail = match records {
             [] => "no accounts".into(),
             [only] => format!("the hash of {}", only.user.id),
@@ -139,7 +143,12 @@ impl Accounts {
                 )
             }
         };
-        let events = vec![self.event(EventKind::UsersExported, "").detail(detail)];
+        let apps = if with_apps { "with TOTP secrets" } else { "" };
+        let events = vec![
+            self.event(EventKind::UsersExported, "")
+                .detail(detail)
+                .reason(apps),
+        ];
         Ok(self
             .core
             .store
@@ -223,6 +232,12 @@ impl Accounts {
                 records: self.core.sealing.vault_removal(self.target(id)).await?,
                 ..Change::default()
             };
+            change
+                .records
+                .extend(user.factors().all.iter().filter_map(Factor::removal));
+            change
+                .records
+                .extend(user.sign_in.identities.iter().map(Identity::removal));
             for organization in user.roles.keys() {
                 change
                     .rows

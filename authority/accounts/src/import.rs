@@ -1,5 +1,6 @@
 //! Accounts that come from elsewhere, with their password hashes.
 
+use super::factors::{MOST_FACTORS, Seed};
 use super::{Accounts, Record, Stored, User, address, foreign_hash, hashing, tables, user};
 use countersign_core::model::{Client, EventKind, Origin};
 use countersign_core::store::{self, Change};
@@ -25,7 +26,14 @@ pub enum Imported {
 }
 
 /// What is not given is left empty.
-fn checked(given: &User) -> Result<User> {
+fn checked(record: &Record) -> Result<User> {
+    let given = &record.user;
+    if record.totp_secrets.len() > MOST_FACTORS {
+        return Err(Reason::InvalidArgument.because("it has over 32 TOTP secrets"));
+    }
+    for secret in &record.totp_secrets {
+        Seed::parse(secret)?;
+    }
     if !given.id.is_empty() {
         ids::check_id(&given.id)
             .map_err(|problem| Reason::InvalidArgument.because(format!("id {problem}")))?;
@@ -99,7 +107,7 @@ impl Accounts {
         record: Record,
         mode: ImportMode,
     ) -> Result<Imported> {
-        let given = match checked(&record.user) {
+        let given = match checked(&record) {
             Ok(user) if record.must_reset => Record {
                 user: User {
                     password_hash: String::new(),
@@ -141,6 +149,7 @@ impl Accounts {
         if user.created_at == Time(0) {
             user.created_at = self.core.clock.now();
         }
+        self.import_apps(&mut user, &given.totp_secrets)?;
         if mode.dry_run {
             return Ok(Imported::Created(user.id));
         }
@@ -181,6 +190,11 @@ impl Accounts {
             if lacks_ban {
                 notes.push("it is barred in the file and not here; an update would disable it");
             }
+            if !given.totp_secrets.is_empty() && user.factors().is_untouched() {
+                notes.push(
+                    "it has a second factor in the file and none here; an update would add it",
+                );
+            }
             return Ok(Imported::Existing {
                 id,
                 is_updated: false,
@@ -193,6 +207,10 @@ impl Accounts {
         let mut changed = Vec::new();
         if address::normal(&user.email)? == given.user.email {
             changed = repair(&mut user, given);
+            // Whoever's account it is now, a factor lets nobody in.
+            if self.import_apps(&mut user, &given.totp_secrets)? {
+                changed.push("totp_secret");
+            }
         } else {
             // Two systems may both count their users from 1.
             notes.push("the account of its id has another address, and so takes nothing from the file but a ban");

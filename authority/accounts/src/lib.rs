@@ -9,15 +9,20 @@ mod address;
 mod browser;
 mod deny_list;
 mod directory;
+mod factors;
+mod familiar;
 mod foreign_hash;
 mod hashing;
 mod import;
 mod look;
 mod mail;
 mod moving;
+mod notices;
 mod organizations;
 mod outside;
 mod policy;
+mod proven;
+mod providers;
 mod recovery;
 mod role_scopes;
 mod settings;
@@ -30,16 +35,22 @@ mod user;
 pub use address::normal as normal_email;
 pub use browser::{RESET_PAGE, VERIFY_PAGE};
 pub use directory::{Edit, Record};
+pub use factors::{
+    Added, Ask, Ceremony, Enrolment, Factor, HalfSignedIn, Holder, Permit, Seed, Signed,
+};
 pub use foreign_hash::check as check_hash;
 pub use import::{ImportMode, Imported};
 pub use look::Look;
 pub use outside::OutsideApplications;
+pub use proven::{Need, Proven, Visitor};
+pub use providers::{Arrival, CALLBACK_PAGE, Identity, Outcome, Purpose, Upstream};
 pub use settings::{Passwords, Settings};
 pub use signed_in::{SignedIn, brief_notice};
 pub use tables::TABLES;
 pub use user::{Organization, User, image as check_image, name as check_name};
 
 use countersign_core::model::{Client, Event, EventKind, NewEntry, Origin, Role};
+use countersign_core::secrets::data_key::DataKey;
 use countersign_core::store::{self, Change, RecordWrite, SubjectLocks};
 use countersign_core::{Core, Result, store::retrying};
 use countersign_shared::pool::Pool;
@@ -62,6 +73,9 @@ pub struct Accounts {
     locks: SubjectLocks,
     policy: Arc<policy::Policy>,
     mailer: Option<mail::Mailer>,
+    key: DataKey,
+    webauthn: Option<webauthn_rs::Webauthn>,
+    providers: Vec<Upstream>,
 }
 
 fn address_taken() -> Refusal {
@@ -76,6 +90,7 @@ impl Accounts {
     /// Reads the files and URLs that a start would.
     pub fn check(settings: &Settings) -> anyhow::Result<()> {
         policy::Policy::new(&settings.passwords)?;
+        providers::open_all(&settings.providers)?;
         settings
             .mail
             .as_ref()
@@ -85,7 +100,10 @@ impl Accounts {
     }
 
     /// `None` unless accounts are turned on.
-    pub fn start(core: &Arc<Core>, mut settings: Settings) -> anyhow::Result<Option<Arc<Self>>> {
+    pub async fn start(
+        core: &Arc<Core>,
+        mut settings: Settings,
+    ) -> anyhow::Result<Option<Arc<Self>>> {
         if !settings.enabled {
             return Ok(None);
         }
@@ -105,6 +123,9 @@ impl Accounts {
         let locks = SubjectLocks::default();
         Ok(Some(Arc::new(Self {
             core: core.clone(),
+            key: core.keys.data_key().await?,
+            webauthn: factors::relying_party(core.replica.issuer(), &settings.pages.name),
+            providers: providers::open_all(&settings.providers)?,
             settings,
             owner,
             tables,
@@ -207,12 +228,22 @@ impl Accounts {
         id: &str,
         edit: impl Fn(&mut User, &mut Change) -> Result<()>,
     ) -> Result<(User, u64)> {
+        let (user, revision, ()) = self.edit_with(id, edit).await?;
+        Ok((user, revision))
+    }
+
+    /// The same, and returns what `edit` did too.
+    async fn edit_with<T>(
+        &self,
+        id: &str,
+        edit: impl Fn(&mut User, &mut Change) -> Result<T>,
+    ) -> Result<(User, u64, T)> {
         retrying(|| async {
             let Stored { mut user, version } = self.by_id(id).await?.ok_or_else(no_such_user)?;
             let mut change = Change::default();
-            edit(&mut user, &mut change)?;
+            let outcome = edit(&mut user, &mut change)?;
             change.rows.push(tables::put_user(&user).expecting(version));
-            Ok((user, self.core.store.commit(change).await?))
+            Ok((user, self.core.store.commit(change).await?, outcome))
         })
         .await
     }
@@ -242,6 +273,8 @@ impl Accounts {
         user.sign_in.has_lookalike_hash = false;
         user.sign_in.resets = Vec::new();
         user.sign_in.moving_to = None;
+        user.sign_in.factors.drop_unfinished();
+        user.sign_in.familiar.distrust();
         self.sign_out(user, change);
     }
 

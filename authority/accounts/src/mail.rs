@@ -93,6 +93,10 @@ impl Mailer {
     /// `token` is for the kinds that have a link.
     pub async fn send(&self, kind: Kind, to: &str, token: &str) -> anyhow::Result<()> {
         let (subject, body) = self.compose(kind, token);
+        self.send_text(to, subject, body).await
+    }
+
+    pub async fn send_text(&self, to: &str, subject: &str, body: String) -> anyhow::Result<()> {
         let Some((server, from)) = &self.server else {
             return Ok(writeln!(
                 std::io::stdout(),

@@ -151,8 +151,14 @@ impl Accounts {
     fn tell(self: &Arc<Self>, kind: Kind, to: &str) {
         let accounts = self.clone();
         let to = to.to_owned();
-        let queued =
-            self.in_background(async move { accounts.require_mail()?.send(kind, &to, "").await });
+        self.tell_by(async move { accounts.require_mail()?.send(kind, &to, "").await });
+    }
+
+    pub(crate) fn tell_by(
+        &self,
+        sending: impl Future<Output = anyhow::Result<()>> + Send + 'static,
+    ) {
+        let queued = self.in_background(sending);
         if queued.is_err() && self.mailer.is_some() {
             tracing::error!("a mail was not sent, as too many are waiting");
         }

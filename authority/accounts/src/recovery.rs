@@ -4,7 +4,7 @@
 //! keeps its hash.
 
 use super::mail::{Kind, Mailer};
-use super::{Accounts, User, address, user::Link};
+use super::{Accounts, User, Visitor, address, user::Link};
 use countersign_core::Result;
 use countersign_core::charge;
 use countersign_core::model::{Digest, EventKind, Origin};
@@ -100,13 +100,18 @@ impl Accounts {
 
     /// A link's token, and what is stored of it.
     pub(crate) fn new_link(&self, user: &User) -> (String, Link) {
+        self.new_token(user, PREFIX, LIFE)
+    }
+
+    /// The same, for a token of any kind.
+    pub(crate) fn new_token(&self, user: &User, prefix: &str, life: Duration) -> (String, Link) {
         let token = format!(
-            "{PREFIX}{}",
+            "{prefix}{}",
             jws::encode([&ids::random::<32>(), user.id.as_bytes()].concat())
         );
         let link = Link {
             digest: Digest::of(token.as_bytes()),
-            expires_at: self.core.clock.now() + LIFE,
+            expires_at: self.core.clock.now() + life,
         };
         (token, link)
     }
@@ -144,9 +149,7 @@ impl Accounts {
     }
 
     pub(crate) fn check_link(&self, links: &[Link], token: &str) -> Result<()> {
-        let works = |link: &Link| {
-            link.digest.matches(token.as_bytes()) && self.core.clock.now() < link.expires_at
-        };
+        let works = |link: &Link| link.works(token, self.core.clock.now());
         if links.iter().any(works) {
             Ok(())
         } else {
@@ -155,17 +158,17 @@ impl Accounts {
     }
 
     /// The user that a token claims to be for.
+    pub(crate) async fn named_in(&self, token: &str, prefix: &str) -> Result<Option<User>> {
+        let text = token.strip_prefix(prefix).filter(|text| text.len() <= 512);
+        let bytes = text.and_then(jws::decode).unwrap_or_default();
+        match bytes.get(32..).and_then(|id| str::from_utf8(id).ok()) {
+            Some(id) => self.user(id).await,
+            None => Ok(None),
+        }
+    }
+
     async fn addressee(&self, token: &str) -> Result<User> {
-        let bytes = token
-            .strip_prefix(PREFIX)
-            .filter(|text| text.len() <= 512)
-            .and_then(jws::decode)
-            .unwrap_or_default();
-        let id = bytes
-            .get(32..)
-            .and_then(|id| str::from_utf8(id).ok())
-            .ok_or_else(bad_link)?;
-        Ok(self.by_id(id).await?.ok_or_else(bad_link)?.user)
+        self.named_in(token, PREFIX).await?.ok_or_else(bad_link)
     }
 
     /// Whose password a link would reset. It does not use the link up.
@@ -185,6 +188,17 @@ impl Accounts {
             // Whoever registered an address that was never verified may not be its owner.
             if !std::mem::replace(&mut user.email_verified, true) {
                 user.sign_in.known_addresses.clear();
+                // Factors stay, or a mailbox would be a way round them. None lets anyone in alone.
+                user.sign_in.factors.doubt_passkeys();
+                for gone in std::mem::take(&mut user.sign_in.identities) {
+                    self.detach(
+                        user,
+                        &gone,
+                        "by a reset that verified the address",
+                        origin,
+                        change,
+                    );
+                }
             }
             // So that a stranger's failed logins do not keep the owner out after a reset.
             user.remember(origin.ip.map(rate_limit::ip_key));
@@ -221,8 +235,9 @@ impl Accounts {
         self: &Arc<Self>,
         token: &str,
         password: &str,
-        origin: &Origin,
+        visitor: &Visitor,
     ) -> Result<()> {
+        let origin = &visitor.origin;
         let Verification {
             user,
             moving_to,
@@ -232,6 +247,16 @@ impl Accounts {
         if needs_password {
             self.check_password(&user.email, Some(user.clone()), password, origin)
                 .await?;
+        }
+        // For the same reason, where a provider has made the account and there is no password.
+        let awaited = user
+            .sign_in
+            .last_browser
+            .filter(|_| user.password_hash.is_empty());
+        if awaited.is_some() && awaited != visitor.browser {
+            return Err(Reason::Forbidden.because(
+                "open this link in the browser in which you last signed in. If you never have, reset the password instead",
+            ));
         }
         if let Some(to) = moving_to {
             return self.finish_move(&user, &to, token, origin).await;

@@ -1,13 +1,14 @@
 //! `[accounts]`.
 
 use crate::{Look, OutsideApplications, RESET_PAGE, VERIFY_PAGE, role_scopes::RoleScopes};
+use crate::{factors::SecondFactor, providers, providers::ProviderSettings};
 use countersign_core::config::{Config, DEFAULT_PROFILE, OnAnomaly, require};
 use countersign_core::model::CLIENTS_REALM;
 use countersign_shared::browser;
 use countersign_shared::settings::{self, File};
 use countersign_shared::{ids, settings::duration};
 use serde::Deserialize;
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -32,6 +33,9 @@ pub struct Settings {
     pub pages: Look,
     pub role_scopes: RoleScopes,
     pub outside_applications: OutsideApplications,
+    pub second_factor: SecondFactor,
+    pub mail_when_unfamiliar: bool,
+    pub providers: BTreeMap<String, ProviderSettings>,
     /// The file has other keys than those that the example file has ready.
     #[serde(skip)]
     is_filled_in: bool,
@@ -84,6 +88,9 @@ impl Default for Settings {
             pages: Look::default(),
             role_scopes: RoleScopes::default(),
             outside_applications: OutsideApplications::default(),
+            second_factor: SecondFactor::default(),
+            mail_when_unfamiliar: false,
+            providers: BTreeMap::new(),
             is_filled_in: false,
         }
     }
@@ -112,6 +119,8 @@ impl Settings {
         let Whole { mut accounts } = file.deserialize()?;
         accounts
             .check(config)
+            .map_err(|(key, problem)| file.error(&format!("accounts.{key}"), problem))?;
+        providers::check(&accounts.providers)
             .map_err(|(key, problem)| file.error(&format!("accounts.{key}"), problem))?;
         let is_idle = |key: &str| ["enabled", "switch_needs_refresh_token"].contains(&key);
         accounts.is_filled_in = !file.keys_of("accounts").all(is_idle);
@@ -169,6 +178,7 @@ impl Settings {
             .check(&self.roles)
             .map_err(|problem| ("role_scopes", problem))?;
         self.pages.check()?;
+        self.second_factor.check(&self.roles)?;
         self.outside_applications.check()?;
         require(
             self.failure_delay <= Duration::from_secs(10),
@@ -235,6 +245,11 @@ impl Settings {
         require(
             !self.require_verified_email || self.mail.is_some(),
             "require_verified_email",
+            "needs `[accounts.mail]`",
+        )?;
+        require(
+            !self.mail_when_unfamiliar || self.mail.is_some(),
+            "mail_when_unfamiliar",
             "needs `[accounts.mail]`",
         )?;
         require(

@@ -1,15 +1,16 @@
 //! Registering, signing in and refreshing.
 
 use super::hashing::{Check, Password};
+use super::proven::{Method, Proven, Visitor};
 use super::{Accounts, User, address, mail::Kind, user};
 use countersign_core::charge;
 use countersign_core::config::Rate;
-use countersign_core::model::{EventKind, Origin};
+use countersign_core::model::{EventKind, Origin, Proof};
 use countersign_core::rate_limit::{self, Charge};
 use countersign_core::rules::login::{Login, Narrowing, Prechecked};
 use countersign_core::rules::refresh::Attempt;
 use countersign_core::{Result, tokens::TokenPair};
-use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::reason::Reason;
 use countersign_shared::{claims::Object, ids::SessionId};
 use ipnet::IpNet;
 use std::sync::Arc;
@@ -17,15 +18,6 @@ use tokio::time::{Instant, sleep_until};
 
 /// What a browser is sure to keep of a cookie's name and value.
 const COOKIE_BYTES: usize = 4096 - "access_token=".len();
-
-/// A user whose password was right, and what is to be stored if their session begins.
-pub(crate) struct Proven {
-    pub user: User,
-    /// The log's revision from before the password was checked.
-    pub stamp: u64,
-    new_hash: Option<String>,
-    origin: Origin,
-}
 
 impl Accounts {
     /// The log's revision.
@@ -41,22 +33,22 @@ impl Accounts {
         name: &str,
         origin: Origin,
     ) -> Result<(User, Option<TokenPair>)> {
-        let (user, stamp) = self.enrol(email, password, name, &origin).await?;
-        if self.settings.require_verified_email {
-            return Ok((user, None));
+        let (user, proven) = self.enrol(email, password, name, origin.into()).await?;
+        match proven {
+            Some(proven) => Ok((user, Some(self.log_in(&proven).await?))),
+            None => Ok((user, None)),
         }
-        let pair = self.begin(&user, stamp, origin, None).await?;
-        Ok((user, Some(pair)))
     }
 
-    /// Stores a user who has registered. Returns a stamp for their first session too.
-    pub(crate) async fn enrol(
+    /// Stores a user who has registered. They cannot sign in if the address must be verified first.
+    pub async fn enrol(
         self: &Arc<Self>,
         email: &str,
         password: &str,
         name: &str,
-        origin: &Origin,
-    ) -> Result<(User, u64)> {
+        visitor: Visitor,
+    ) -> Result<(User, Option<Proven>)> {
+        let origin = &visitor.origin;
         if !self.settings.open_registration {
             return Err(Reason::Forbidden.because("registration is closed"));
         }
@@ -75,7 +67,12 @@ impl Accounts {
                 .mail_link(Kind::Verification, &user.email, origin)
                 .await;
         }
-        Ok((user, stamp))
+        if self.settings.require_verified_email {
+            return Ok((user, None));
+        }
+        let proof = Method::Password.alone(user.created_at);
+        let proven = Proven::new(user.clone(), stamp, proof, visitor);
+        Ok((user, Some(self.unless_it_needs_more(proven).await?)))
     }
 
     pub(crate) async fn new_user(
@@ -100,84 +97,35 @@ impl Accounts {
         })
     }
 
-    pub async fn login(
+    pub async fn prove_by_password(
         &self,
         email: &str,
         password: &str,
-        origin: Origin,
-    ) -> Result<(User, TokenPair)> {
-        let proven = self.prove(email, password, &origin).await?;
-        let begun = self.begin(&proven.user, proven.stamp, origin, None).await;
-        let pair = self.finish_login(&proven, begun).await?;
-        Ok((proven.user, pair))
-    }
-
-    /// The first half of a login, by whichever way in.
-    pub(crate) async fn prove(
-        &self,
-        email: &str,
-        password: &str,
-        origin: &Origin,
+        visitor: Visitor,
     ) -> Result<Proven> {
         // Before the hash is read, so that a change of password that races with this login is
         // logged above it.
         let stamp = self.stamp().await?;
         let found = self.by_email(email).await?.map(|stored| stored.user);
-        let (user, new_hash) = self.check_password(email, found, password, origin).await?;
+        let (user, new_hash) = self
+            .check_password(email, found, password, &visitor.origin)
+            .await?;
+        let proof = Method::Password.alone(self.core.clock.now());
         let proven = Proven {
-            user,
-            stamp,
             new_hash,
-            origin: origin.clone(),
+            ..Proven::new(user, stamp, proof, visitor)
         };
-        if self.settings.require_verified_email && !proven.user.email_verified {
-            let refusal = Reason::EmailNotVerified
-                .because("the address must be verified first; follow the link in the mail");
-            self.note_barred(&proven, &refusal);
-            return Err(refusal);
-        }
-        Ok(proven)
+        self.require_verified(&proven)?;
+        self.unless_it_needs_more(proven).await
     }
 
-    /// Someone knows the password of an account that may not be used.
-    fn note_barred(&self, proven: &Proven, refusal: &Refusal) {
-        let failed = self
-            .event(EventKind::LoginFailed, &proven.user.id)
-            .origin(&proven.origin)
-            .reason(refusal.to_string());
-        self.core.store.note(vec![failed]);
-    }
-
-    /// The second half. `begun` is what came of beginning the session, and is passed on.
-    pub(crate) async fn finish_login<T>(&self, proven: &Proven, begun: Result<T>) -> Result<T> {
-        if let Err(refusal) = &begun {
-            if refusal.reason == Reason::SubjectDisabled {
-                self.note_barred(proven, refusal);
-            }
-            return begun;
-        }
-        let Proven { user, new_hash, .. } = proven;
-        let new_address = proven
-            .origin
-            .ip
-            .map(rate_limit::ip_key)
-            .filter(|address| !user.sign_in.known_addresses.contains(address));
-        if new_hash.is_some() || new_address.is_some() || user.sign_in.has_lookalike_hash {
-            let noted = self.edit(&user.id, |stored, _| {
-                if let Some(hash) = new_hash
-                    .as_ref()
-                    .filter(|_| stored.password_hash == user.password_hash)
-                {
-                    stored.password_hash.clone_from(hash);
-                }
-                stored.sign_in.has_lookalike_hash = false;
-                stored.remember(new_address.clone());
-                Ok(())
-            });
-            // The next login tries again.
-            let _ = noted.await;
-        }
-        begun
+    /// Begins a session that has tokens.
+    pub async fn log_in(self: &Arc<Self>, proven: &Proven) -> Result<TokenPair> {
+        let origin = proven.visitor.origin.clone();
+        let begun = self
+            .begin(&proven.user, proven.stamp, &proven.proof, origin, None)
+            .await;
+        self.finish_login(proven, begun).await
     }
 
     /// Returns the user, and a new hash if the stored one is outdated. A failure looks the same
@@ -289,6 +237,7 @@ impl Accounts {
         &self,
         user: &User,
         stamp: u64,
+        proof: &Proof,
         origin: Origin,
         switch: Option<(SessionId, &str)>,
     ) -> Result<TokenPair> {
@@ -300,6 +249,7 @@ impl Accounts {
             audience: self.settings.audience.clone(),
             scopes: self.settings.role_scopes.granted_by(&claims),
             claims,
+            proof: proof.clone(),
             profile: self.settings.profile.clone(),
             client_id: "accounts".into(),
             origin,
@@ -317,6 +267,12 @@ impl Accounts {
     pub async fn refresh(&self, token: &str, origin: Origin) -> Result<TokenPair> {
         // Its role may have lost a scope since the login.
         let session = self.core.tokens.session_named_by(token).await?;
+        if let Some(session) = session.as_ref().filter(|it| it.owner == self.owner.name)
+            && !self.settings.second_factor.required_of.is_empty()
+            && let Some(user) = self.user(&session.subject).await?
+        {
+            self.require_enough(&user, &session.proof)?;
+        }
         let claims = session.map(|session| session.claims).unwrap_or_default();
         let attempt = Attempt {
             origin,

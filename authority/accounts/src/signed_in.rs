@@ -25,7 +25,9 @@ impl Accounts {
                 Reason::InvalidToken.because("this is a refresh token; send the access token")
             );
         }
-        self.holder(access_token).await
+        let me = self.holder(access_token).await?;
+        self.require_enough(&me.user, &me.session.proof)?;
+        Ok(me)
     }
 
     /// Takes either of a session's tokens.
@@ -161,6 +163,7 @@ impl Accounts {
         self.begin(
             &me.user,
             me.stamp,
+            &me.session.proof,
             me.session.origin.clone(),
             Some((me.session.id, organization)),
         )
@@ -179,7 +182,8 @@ impl Accounts {
             device_id: me.session.origin.device_id.clone(),
             ..origin
         };
-        self.begin(&user, revision, origin, None).await
+        self.begin(&user, revision, &me.session.proof, origin, None)
+            .await
     }
 
     /// Ends all of the user's sessions. Returns a stamp for the next one too.

@@ -1,5 +1,6 @@
 //! An account as it is stored, and the checks of its fields.
 
+use crate::{Identity, factors::Factors, familiar::Familiar};
 use countersign_core::Result;
 use countersign_core::model::Digest;
 use countersign_shared::{clock::Time, reason::Reason};
@@ -38,6 +39,15 @@ pub struct SignInState {
     /// Its hash is imported and has not been used, though it looks like one of ours.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_lookalike_hash: bool,
+    #[serde(default, skip_serializing_if = "Factors::is_untouched")]
+    pub factors: Factors,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub identities: Vec<Identity>,
+    #[serde(default, skip_serializing_if = "Familiar::is_empty")]
+    pub familiar: Familiar,
+    /// Until its address is verified, where a provider last signed it in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_browser: Option<Digest>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -46,7 +56,17 @@ pub struct Link {
     pub expires_at: Time,
 }
 
+impl Link {
+    pub fn works(&self, token: &str, now: Time) -> bool {
+        self.digest.matches(token.as_bytes()) && now < self.expires_at
+    }
+}
+
 impl User {
+    pub fn factors(&self) -> &Factors {
+        &self.sign_in.factors
+    }
+
     /// Whether its password has been used or set here. Either leaves a hash of our own.
     pub fn has_own_password(&self) -> bool {
         super::hashing::is_current(&self.password_hash) && !self.sign_in.has_lookalike_hash

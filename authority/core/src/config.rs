@@ -3,7 +3,7 @@
 mod issuer;
 mod rates;
 
-pub use issuer::{Issuer, KeySource};
+pub use issuer::{Issuer, KeySource, PUBLIC_ALGORITHMS};
 pub use rates::{Rate, RateLimits};
 
 use crate::model::{Algorithm, Purpose};
@@ -14,7 +14,7 @@ use ipnet::IpNet;
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 pub const DEFAULT_PROFILE: &str = "default";
 /// The highest `max_sessions`: each login reads that many.
@@ -41,6 +41,7 @@ pub struct Config {
     #[serde(deserialize_with = "networks")]
     pub trusted_proxies: Vec<IpNet>,
     pub rate_limits: RateLimits,
+    pub country_database: Option<PathBuf>,
     /// Read by the layer of that name.
     #[serde(rename = "accounts")]
     _accounts: IgnoredAny,
@@ -188,6 +189,7 @@ impl Default for Config {
             issuers: Vec::new(),
             trusted_proxies: Vec::new(),
             rate_limits: RateLimits::default(),
+            country_database: None,
             _accounts: IgnoredAny,
         }
     }

@@ -135,6 +135,42 @@ impl Fetcher {
             .context("no answer in 10 s")?
     }
 
+    /// Calls an API that answers in JSON, with a POST if there is a form.
+    pub async fn ask(
+        &self,
+        url: &str,
+        authorization: Option<&str>,
+        form: Option<String>,
+    ) -> anyhow::Result<serde_json::Value> {
+        let mut request = match form {
+            Some(_) => Request::post(url).header(CONTENT_TYPE, "application/x-www-form-urlencoded"),
+            None => Request::get(url),
+        };
+        if let Some(value) = authorization {
+            request = request.header(AUTHORIZATION, value);
+        }
+        let request = request
+            .header(ACCEPT, "application/json")
+            .body(form.unwrap_or_default().into())?;
+        let ask = async {
+            let (head, body) = self.call(request).await?.into_parts();
+            let json = serde_json::from_slice::<serde_json::Value>(&read(body).await?).ok();
+            let error = json
+                .as_ref()
+                .and_then(|json| json["error"].as_str())
+                .unwrap_or_default();
+            ensure!(
+                head.status == 200,
+                "it answered {} {error:.64}",
+                head.status
+            );
+            json.context("its answer is not JSON")
+        };
+        tokio::time::timeout(TIMEOUT, ask)
+            .await
+            .context("no answer in 10 s")?
+    }
+
     fn get(&self, url: &str) -> anyhow::Result<Request<Full<Bytes>>> {
         let mut request = Request::get(url)
             .header(ACCEPT, "application/jwk-set+json, application/json")

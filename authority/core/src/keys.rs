@@ -14,10 +14,12 @@ pub use admin::{KeyReport, KeyState};
 use crate::audit::caller::event;
 use crate::model::{ANY, EventKind, Purpose, Succession};
 use crate::rules::key_sets;
+use crate::secrets::data_key::DataKey;
 use crate::secrets::{keyring, master::MasterKey, private_key::PrivateKey};
 use crate::{
     Result, config::Config, internal, replica::Replica, sidecars::Confirmations, store::Store,
 };
+use anyhow::Context;
 use countersign_shared::clock::{Clock, Time};
 use countersign_shared::pool::Pool;
 use std::{collections::HashMap, sync::Arc};
@@ -64,6 +66,9 @@ impl Keys {
                 change.events.push(event(EventKind::MasterKeyChanged, ANY));
                 keyring::rewrap(ring, self.replica.master(ring)?, master).map_err(internal)?;
             }
+            if ring.data_key.is_none() {
+                ring.data_key = Some(DataKey::generate(master).map_err(internal)?);
+            }
             key_sets::mark_generated(ring);
             for purpose in self.config.public_purposes() {
                 if key_sets::ensure(ring, &purpose, "")?.active.is_none() {
@@ -77,6 +82,17 @@ impl Keys {
         })
         .await?;
         Ok(())
+    }
+
+    /// It never changes.
+    pub async fn data_key(&self) -> anyhow::Result<DataKey> {
+        let snapshot = self.replica.call_state().await?.snapshot;
+        let ring = &snapshot.keys.ring;
+        let wrapped = ring
+            .data_key
+            .as_ref()
+            .context("the store has no data key")?;
+        DataKey::open(wrapped, self.replica.master(ring)?)
     }
 
     /// Brings back the dates that a clock which was ahead has left. They would hold rotations back.

@@ -11,6 +11,7 @@ pub mod audit;
 pub mod bans;
 pub mod clients;
 pub mod config;
+pub mod countries;
 pub mod fetch;
 pub mod health;
 pub mod issuers;
@@ -54,6 +55,7 @@ pub struct Core {
     pub health: health::Health,
 
     pub config: Arc<config::Config>,
+    pub countries: Arc<countries::Countries>,
     pub clock: Clock,
     pub store: Arc<dyn store::Store>,
     pub replica: Arc<replica::Replica>,

@@ -5,6 +5,7 @@ mod event;
 mod imposer;
 mod keyring;
 mod log;
+mod proof;
 mod session;
 
 pub use client::{ANY, CLIENTS_REALM, Client, ClientKey, Credential, Role};
@@ -14,7 +15,8 @@ pub use keyring::{
     Algorithm, Demand, Keyring, MacKey, Publication, Purpose, StoredKey, Succession,
 };
 pub use log::{Cursor, Entry, Lease, LeaseId, NewEntry, TokensEnd, Watcher};
-pub use session::{Group, Origin, RedisHome, Session};
+pub use proof::Proof;
+pub use session::{Country, Group, Origin, RedisHome, Session};
 
 use serde::{Deserialize, Serialize};
 

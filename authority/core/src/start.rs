@@ -3,6 +3,7 @@
 use crate::audit::{Audit, caller::event};
 use crate::clients::{Clients, client_event};
 use crate::config::Config;
+use crate::countries::Countries;
 use crate::model::{ANY, Client, Digest, EventKind};
 use crate::replica::{CLIENTS, KEYRING, Loader, Replica};
 use crate::secrets::master::{MasterKey, MasterKeys};
@@ -113,6 +114,7 @@ impl Core {
             sealing: Sealing::new(&clock, &store),
             audit: Audit::new(&store),
             health: Health::new(&store, &session_store, &replica),
+            countries: Countries::read(config.country_database.as_deref())?.into(),
             tokens,
             sessions,
             bans,

@@ -4,6 +4,7 @@ use crate::request::{EARLIER_SIGN_IN, Prompt};
 use crate::{Denial, Offer, Parameters, Provider, Request, Response, redirect_uri};
 use countersign_accounts::SignedIn;
 use countersign_core::{Result, model::Digest, model::Origin};
+use countersign_shared::claims::{ONE_FACTOR, TWO_FACTORS};
 use countersign_shared::reason::Reason;
 
 pub enum Step<'a> {
@@ -45,6 +46,17 @@ fn sign_in_mark(me: Option<&SignedIn>) -> String {
 pub fn has_signed_in_for(parameters: &Parameters, me: &SignedIn) -> bool {
     let earlier = parameters.all(EARLIER_SIGN_IN).next();
     earlier.is_some_and(|earlier| earlier != sign_in_mark(Some(me)))
+        && is_strong_enough(parameters, me)
+}
+
+/// Whether the first of `acr_values` that we know is that of two factors.
+pub fn wants_second_factor(parameters: &Parameters) -> bool {
+    let mut asked = parameters.all("acr_values").flat_map(str::split_whitespace);
+    asked.find(|level| [ONE_FACTOR, TWO_FACTORS].contains(level)) == Some(TWO_FACTORS)
+}
+
+fn is_strong_enough(parameters: &Parameters, me: &SignedIn) -> bool {
+    me.session.proof.acr == TWO_FACTORS || !wants_second_factor(parameters)
 }
 
 impl Request {
@@ -79,6 +91,7 @@ impl Request {
         self.prompts(Prompt::Login)
             || self.prompts(Prompt::Create)
             || selects_user
+            || !is_strong_enough(&self.parameters, me)
             || self.max_age.is_some_and(|most| age >= most)
             || self.is_for_another_than(me)
     }

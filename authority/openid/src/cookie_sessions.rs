@@ -118,7 +118,9 @@ impl Provider {
             return over("the session is for none of the sidecar's audiences");
         }
         if !self.bring_up_to_date(application, &mut session).await? {
-            return over("the user has been deleted, or has left the organization");
+            return over(
+                "the user has been deleted, has left the organization, or now needs a second factor",
+            );
         }
         let (claims, life) = self.core.tokens.claims_of_held(&session, &state).await?;
         Ok(Reading::Live(claims, life))
@@ -134,6 +136,9 @@ impl Provider {
         let Some(user) = self.accounts.user(&session.subject).await? else {
             return Ok(false);
         };
+        if self.accounts.require_enough(&user, &session.proof).is_err() {
+            return Ok(false);
+        }
         let is_ours = !application.registration.is_third_party;
         let chosen = session
             .claims

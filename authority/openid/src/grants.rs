@@ -10,7 +10,7 @@
 use crate::{Application, Denial, Offer, Provider, back_channel, deletion};
 use countersign_accounts::{SignedIn, User};
 use countersign_core::charge;
-use countersign_core::model::{Origin, Session};
+use countersign_core::model::{Origin, Proof, Session};
 use countersign_core::rules::login::{Login, Prechecked};
 use countersign_core::tokens::TokenPair;
 use countersign_shared::claims::Object;
@@ -26,6 +26,8 @@ pub(crate) struct Approval {
     pub scopes: Vec<String>,
     pub audience: Vec<String>,
     pub claims: Object,
+    #[serde(default)]
+    pub proof: Proof,
     pub withheld: Vec<String>,
     /// The session of the browser in which it was given.
     pub browser: SessionId,
@@ -74,6 +76,7 @@ impl Provider {
             scopes: offer.scopes,
             audience: offer.audience,
             claims: offer.claims,
+            proof: me.session.proof.clone(),
             withheld: offer.withheld,
             browser: me.session.id,
             origin: origin.cloned(),
@@ -125,6 +128,7 @@ impl Provider {
             audience: approval.audience.clone(),
             scopes: self.allowed_scopes(application, &approval.scopes, &approval.claims),
             claims: approval.claims.clone(),
+            proof: approval.proof.clone(),
             profile: self.accounts.settings.profile.clone(),
             client_id: application.name.clone(),
             origin: origin.unwrap_or(caller).clone(),
@@ -185,6 +189,7 @@ impl Provider {
             return Err(void("the application has been deleted"));
         }
         let user = user.ok_or_else(|| void("the user has been deleted"))?;
+        self.accounts.require_enough(&user, &approval.proof)?;
         if self.core.sessions.live(approval.browser).await?.is_none() {
             return Err(void("the user was signed out meanwhile; sign in again"));
         }

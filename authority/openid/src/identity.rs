@@ -82,7 +82,7 @@ impl Provider {
             return Ok(None);
         }
         let mut claims = describe(user, session, &pair.scope);
-        copy(session, &["auth_time"], &mut claims);
+        claims.extend(session.proof.claims());
         let mut claims = serde_json::Value::from(claims);
         claims["iss"] = self.issuer().into();
         claims["aud"] = application.name.as_str().into();

@@ -33,7 +33,7 @@ mod request;
 mod response;
 
 pub use application::{Application, ID_TOKEN_ALGORITHMS, Registration};
-pub use authorize::{Answer, Step, has_signed_in_for};
+pub use authorize::{Answer, Step, has_signed_in_for, wants_second_factor};
 pub use cookie_sessions::Reading;
 pub use denial::Denial;
 pub use device::{DeviceCodes, DeviceStep};

@@ -3,6 +3,7 @@
 use crate::offer::STANDARD_SCOPES;
 use crate::{ID_TOKEN_ALGORITHMS, Provider};
 use countersign_core::model::Algorithm;
+use countersign_shared::claims::{ONE_FACTOR, TWO_FACTORS};
 use serde_json::{Value, json};
 
 /// Below the issuer.
@@ -46,9 +47,10 @@ impl Provider {
             "response_modes_supported": ["query", "fragment", "form_post"],
             "scopes_supported": scopes,
             "claims_supported": [
-                "iss", "sub", "aud", "exp", "iat", "auth_time", "nonce", "sid",
+                "iss", "sub", "aud", "exp", "iat", "auth_time", "amr", "acr", "nonce", "sid",
                 "name", "picture", "preferred_username", "email", "email_verified", "organization_id", "role",
             ],
+            "acr_values_supported": [ONE_FACTOR, TWO_FACTORS],
             "prompt_values_supported": prompts,
             "code_challenge_methods_supported": ["S256"],
             "id_token_signing_alg_values_supported": ID_TOKEN_ALGORITHMS.map(Algorithm::as_str),

@@ -134,7 +134,6 @@ impl Provider {
         organization: &str,
     ) -> Result<Offer> {
         let mut claims = self.accounts.claims(&me.user, organization)?;
-        claims.insert("auth_time".into(), me.auth_time().into());
         let scopes = self.allowed_scopes(application, &wish.scopes, &claims);
         if application.registration.is_third_party && !scopes.iter().any(|scope| scope == "email") {
             claims.remove("email");

@@ -23,6 +23,7 @@ impl Provider {
         };
         let user = self.accounts.user(&session.subject).await?;
         let user = user.ok_or_else(|| Denial::new("invalid_grant", "the user has been deleted"))?;
+        self.accounts.require_enough(&user, &session.proof)?;
         self.prepare_id_token(application, &session.scopes).await?;
 
         let asked = self.asked_scopes(application, &session, form).await?;

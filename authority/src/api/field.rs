@@ -1,9 +1,9 @@
 //! Checks of single fields. Each error names the field.
 
-use countersign_core::{config::DAY, model::Origin, sidecars::Notice};
+use countersign_core::{config::DAY, model::Origin, model::Proof, sidecars::Notice};
 use countersign_shared::claims::{self, Object};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{ids, seal, wire};
+use countersign_shared::{clock::Time, ids, seal, wire};
 use std::{fmt::Display, net::IpAddr, str::FromStr, time::Duration};
 
 type Result<T> = std::result::Result<T, Refusal>;
@@ -12,6 +12,7 @@ type Result<T> = std::result::Result<T, Refusal>;
 pub const AUDIENCES: usize = 32;
 pub const SCOPES: usize = 128;
 pub const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const METHODS: usize = 16;
 const USER_AGENT_BYTES: usize = 1024;
 const REASON_BYTES: usize = 1024;
 
@@ -150,5 +151,24 @@ pub fn origin(device_id: String, ip: String, mut user_agent: String) -> Result<O
         device_id: optional("device_id", device_id, id)?.unwrap_or_default(),
         ip: optional("ip", ip, address)?,
         user_agent,
+        country: None,
+    })
+}
+
+/// `latest` is the last time that `auth_time` may be.
+pub fn proof(
+    auth_time: Option<prost_types::Timestamp>,
+    amr: Vec<String>,
+    acr: String,
+    latest: Time,
+) -> Result<Proof> {
+    let auth_time = auth_time.map(|time| time.seconds);
+    if auth_time.is_some_and(|time| !(0..=latest.seconds()).contains(&time)) {
+        return Err(invalid("auth_time", "must be a past time"));
+    }
+    Ok(Proof {
+        auth_time,
+        amr: list("amr", amr, METHODS, scope)?,
+        acr: optional("acr", acr, scope)?.unwrap_or_default(),
     })
 }

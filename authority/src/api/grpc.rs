@@ -6,6 +6,7 @@ mod audit;
 mod client;
 mod confirmation;
 mod directory;
+mod factor;
 mod gate;
 mod key;
 mod seal;
@@ -24,8 +25,8 @@ use countersign_openid::Provider;
 use countersign_proto::v1::{
     account_service_server as users, application_service_server as applications,
     audit_service_server as audits, client_service_server as clients,
-    directory_service_server as directories, key_service_server as keys,
-    seal_service_server as seals, session_service_server as sessions,
+    directory_service_server as directories, factor_service_server as factors,
+    key_service_server as keys, seal_service_server as seals, session_service_server as sessions,
     sign_in_service_server as sign_ins, status_service_server as statuses,
     token_service_server as tokens, watch_service_server as watches,
 };
@@ -66,6 +67,7 @@ const SERVICES: &[&str] = &[
     directories::SERVICE_NAME,
     applications::SERVICE_NAME,
     sign_ins::SERVICE_NAME,
+    factors::SERVICE_NAME,
     audits::SERVICE_NAME,
     statuses::SERVICE_NAME,
 ];
@@ -106,6 +108,9 @@ pub fn service(core: &Arc<Core>, provider: Option<Arc<Provider>>) -> anyhow::Res
     )
     .add_service(
         sign_ins::SignInServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
+    )
+    .add_service(
+        factors::FactorServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),
     )
     .add_service(
         audits::AuditServiceServer::new(api.clone()).max_decoding_message_size(REQUEST_BYTES),

@@ -29,7 +29,7 @@ use std::{sync::Arc, time::Duration};
 pub fn router(core: Arc<Core>, site: Option<Arc<Site>>, origins: &[String]) -> Router {
     let provider = site.as_ref().map(|site| site.provider.clone());
     let accounts = provider.as_ref().map(|provider| provider.accounts.clone());
-    let edge = Arc::new(edge::Edge::new(&core.config, origins, site.clone()));
+    let edge = Arc::new(edge::Edge::new(&core, origins, site.clone()));
     Router::new()
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(async || "ok\n"))

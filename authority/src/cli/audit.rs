@@ -161,6 +161,7 @@ fn describe(event: pb::AuditEvent) -> Value {
         "reason": event.reason,
         "detail": event.detail,
         "ip": event.ip,
+        "country": event.country,
         "device_id": event.device_id,
         "user_agent": event.user_agent,
     })

@@ -5,7 +5,7 @@ use crate::api::http::pages::Brand;
 use crate::server::{FileSettings, flags::ServeFlags, open_stores};
 use clap::{CommandFactory, FromArgMatches};
 use countersign_accounts::Accounts;
-use countersign_core::{issuers::Issuers, store};
+use countersign_core::{countries::Countries, issuers::Issuers, store};
 use countersign_openid::Provider;
 use countersign_shared::{settings, text::printable};
 use std::{path::PathBuf, process::ExitCode};
@@ -52,6 +52,7 @@ pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
         .transpose()?;
     open_stores::redis_address(&flags.redis)?;
     Issuers::check(&config.core.issuers, &flags.issuer)?;
+    Countries::read(config.core.country_database.as_deref())?;
     Accounts::check(&config.accounts)?;
     Provider::check(&config.accounts)?;
     Brand::new(&config.accounts.pages)?;

@@ -76,6 +76,7 @@ replies! {
     DisableSubjectResponse,
     SetUserDisabledResponse,
     DeleteUserResponse,
+    ResetFactorsResponse,
     DeleteOrganizationResponse,
     SetMemberResponse,
     RemoveMemberResponse,

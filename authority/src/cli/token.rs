@@ -68,6 +68,12 @@ pub struct Issue {
     /// Further claims, as a JSON object
     #[arg(long, value_name = "JSON", value_parser = parse_claims)]
     claims: Option<Object>,
+    /// How the user has just proved themselves, such as pwd; may be repeated. It sets auth_time to now
+    #[arg(long, value_name = "METHOD", value_delimiter = ',')]
+    amr: Vec<String>,
+    /// How well they have, such as aal2. It sets auth_time to now
+    #[arg(long, value_name = "LEVEL")]
+    acr: Option<String>,
     /// A profile of the authority's configuration [default: default]
     #[arg(long, value_name = "NAME", help_heading = "The session")]
     profile: Option<String>,
@@ -133,7 +139,11 @@ pub fn parse_claims(text: &str) -> Result<Object, String> {
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     match command {
         Command::Issue(flags) => {
+            let is_proven = flags.acr.is_some() || !flags.amr.is_empty();
             let request = pb::IssueRequest {
+                auth_time: is_proven.then(|| std::time::SystemTime::now().into()),
+                amr: flags.amr,
+                acr: flags.acr.unwrap_or_default(),
                 subject: flags.subject,
                 audience: flags.audience,
                 scopes: flags.scope,

@@ -96,6 +96,16 @@ pub enum Command {
         #[command(flatten)]
         wait: Wait,
     },
+    /// Remove an account's second factors and recovery codes, and end its sessions
+    ResetFactors {
+        #[command(flatten)]
+        named: Named,
+        /// For the audit trail
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+        #[command(flatten)]
+        wait: Wait,
+    },
     Import(import::Flags),
     Export(export::Flags),
 }
@@ -132,7 +142,9 @@ pub async fn connect(link: &Link, wait: Wait) -> anyhow::Result<Directory> {
 
 pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
     let wait = match &command {
-        Command::Disable { wait, .. } | Command::Delete { wait, .. } => *wait,
+        Command::Disable { wait, .. }
+        | Command::Delete { wait, .. }
+        | Command::ResetFactors { wait, .. } => *wait,
         _ => Wait::default(),
     };
     let mut service = connect(link, wait).await?;
@@ -244,6 +256,14 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 .into_inner();
             wait.report(link, reply)
         }
+        Command::ResetFactors { named, reason, .. } => {
+            let request = pb::ResetFactorsRequest {
+                user: named.user,
+                reason: reason.unwrap_or_default(),
+                wait: wait.field(),
+            };
+            wait.report(link, service.reset_factors(request).await?.into_inner())
+        }
         Command::Import(flags) => import::run(flags, service, link).await,
         Command::Export(flags) => export::run(flags, service, link).await,
     }
@@ -303,5 +323,7 @@ fn describe(user: Option<pb::User>) -> Value {
 fn describe_record(record: pb::UserRecord) -> Value {
     let mut shown = describe(record.user);
     shown["disabled"] = record.disabled.into();
+    shown["factors"] = record.factors.iter().map(|factor| &*factor.kind).collect();
+    shown["providers"] = record.providers.into();
     shown
 }

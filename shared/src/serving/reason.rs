@@ -59,6 +59,8 @@ reasons! {
     Unavailable "UNAVAILABLE" Unavailable,
     Unimplemented "UNIMPLEMENTED" Unimplemented,
     Internal "INTERNAL" Internal,
+    MfaRequired "MFA_REQUIRED" Unauthenticated,
+    InsufficientUserAuthentication "INSUFFICIENT_USER_AUTHENTICATION" Unauthenticated,
 }
 
 impl Reason {
@@ -67,6 +69,7 @@ impl Reason {
             reason: self,
             detail: detail.into(),
             retry_after: None,
+            facts: Facts::default(),
         }
     }
 
@@ -100,12 +103,50 @@ pub struct Refusal {
     pub detail: Cow<'static, str>,
     /// Seconds until the same call could succeed, if that is known.
     pub retry_after: Option<u32>,
+    facts: Facts,
+}
+
+/// Named values that the caller needs in order to go on. One may be a secret, so none is printed.
+#[derive(Clone, Default, PartialEq, Eq)]
+struct Facts(Box<[(&'static str, String)]>);
+
+impl fmt::Debug for Facts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list()
+            .entries(self.0.iter().map(|(name, _)| name))
+            .finish()
+    }
+}
+
+impl Refusal {
+    /// Adds a value for programs to read. In gRPC it is in the `ErrorInfo`'s metadata.
+    #[must_use]
+    pub fn with(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.facts.0 = [&self.facts.0[..], &[(name, value.into())]].concat().into();
+        self
+    }
+
+    pub fn facts(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        self.facts
+            .0
+            .iter()
+            .map(|(name, value)| (*name, value.as_str()))
+    }
+
+    pub fn fact(&self, name: &str) -> Option<&str> {
+        self.facts()
+            .find_map(|(own, value)| (own == name).then_some(value))
+    }
 }
 
 impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
+        let facts = refusal
+            .facts()
+            .map(|(name, value)| (name.into(), value.into()));
+        let metadata: HashMap<String, String> = facts.collect();
         let mut details =
-            ErrorDetails::with_error_info(refusal.reason.as_str(), "countersign", HashMap::new());
+            ErrorDetails::with_error_info(refusal.reason.as_str(), "countersign", metadata);
         if let Some(seconds) = refusal.retry_after {
             details.set_retry_info(Some(std::time::Duration::from_secs(seconds.into())));
         }

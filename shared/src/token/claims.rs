@@ -8,6 +8,10 @@ use std::borrow::Cow;
 /// A JSON object.
 pub type Object = Map<String, Value>;
 
+/// The values of `acr` in an account's tokens.
+pub const ONE_FACTOR: &str = "aal1";
+pub const TWO_FACTORS: &str = "aal2";
+
 /// Claims that a caller may not set: ours, and those that would change how others read a token.
 pub const RESERVED: &[&str] = &[
     "iss",

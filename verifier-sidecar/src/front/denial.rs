@@ -116,6 +116,10 @@ pub fn reply(refusal: &Refusal) -> Response<Bytes> {
             (StatusCode::FORBIDDEN, Some("insufficient_scope"))
         }
         Reason::Unauthorized => (StatusCode::UNAUTHORIZED, None),
+        Reason::InsufficientUserAuthentication => (
+            StatusCode::UNAUTHORIZED,
+            Some("insufficient_user_authentication"),
+        ),
         _ => (StatusCode::UNAUTHORIZED, Some("invalid_token")),
     };
     let body =
@@ -144,7 +148,11 @@ fn challenge(error: &str, refusal: &Refusal) -> Option<HeaderValue> {
         _ => '?',
     };
     let description: String = refusal.to_string().chars().map(quotable).collect();
-    format!("Bearer realm=\"countersign\", error=\"{error}\", error_description=\"{description}\"")
-        .try_into()
-        .ok()
+    let mut challenge = format!(
+        "Bearer realm=\"countersign\", error=\"{error}\", error_description=\"{description}\""
+    );
+    for (name, value) in refusal.facts() {
+        challenge.push_str(&format!(", {name}=\"{value}\""));
+    }
+    challenge.try_into().ok()
 }

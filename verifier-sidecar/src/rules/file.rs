@@ -1,6 +1,6 @@
 //! Rules as the configuration file has them.
 
-use super::{Access, Pattern, Route, Rules, method};
+use super::{Access, Demand, Pattern, Route, Rules, method};
 use crate::sign_in::{self, SignIn};
 use crate::{identity, options, resource::Resource};
 use countersign_shared::browser;
@@ -14,6 +14,8 @@ use std::time::Duration;
 
 const MOST_ROUTES: usize = 10_000;
 const MOST_HEADERS: usize = 64;
+const MOST_LEVELS: usize = 8;
+const LONGEST_AGE: Duration = Duration::from_secs(366 * 86_400);
 /// Headers that say how a request is carried, or that the proxy sets.
 const TRANSPORT: &[&str] = &[
     "host",
@@ -79,10 +81,35 @@ struct WrittenRoute {
     #[serde(default)]
     claims: BTreeMap<String, Texts>,
     path_claims: Option<BTreeMap<String, String>>,
+    acr: Option<Texts>,
+    max_auth_age: Option<String>,
     close_at_expiry: Option<bool>,
     #[serde(default)]
     cut_responses: bool,
     max_staleness: Option<String>,
+}
+
+impl WrittenRoute {
+    fn demand(&self) -> Result<Demand, (&'static str, String)> {
+        let acr = self.acr.as_ref().map(|all| all.0.clone());
+        if acr
+            .as_ref()
+            .is_some_and(|all| !(1..=MOST_LEVELS).contains(&all.len()))
+        {
+            return Err(("acr", "must name 1 to 8 levels, like \"aal2\"".into()));
+        }
+        let acr = acr.unwrap_or_default();
+        let checked = acr.iter().try_for_each(|level| ids::check_scope(level));
+        checked.map_err(|problem| ("acr", problem))?;
+        let max_age = self.max_auth_age.as_deref().map(options::at_least_a_second);
+        let max_age = max_age
+            .transpose()
+            .map_err(|problem| ("max_auth_age", problem))?;
+        if max_age > Some(LONGEST_AGE) {
+            return Err(("max_auth_age", "must be at most 366d".into()));
+        }
+        Ok(Demand { acr, max_age })
+    }
 }
 
 impl Rules {
@@ -253,6 +280,7 @@ impl Rules {
     }
 
     fn add(&mut self, written: WrittenRoute) -> Result<(), (&'static str, String)> {
+        let demand = written.demand()?;
         let pattern = Pattern::parse(&written.path).map_err(|problem| ("path", problem))?;
         let methods = written
             .methods
@@ -327,16 +355,17 @@ impl Rules {
             claims,
             path_claims,
             drops_path_claims,
+            demand,
             close_at_expiry,
             cut_responses: written.cut_responses,
             max_staleness,
         };
-        if access != Access::Protected && route.is_choosy() {
-            let problem =
-                "must be \"protected\" for `scopes`, `claims` or `path_claims` to keep anyone out";
+        let keeps_some_out = route.is_choosy() || !route.demand.is_none();
+        if access != Access::Protected && keeps_some_out {
+            let problem = "must be \"protected\" for `scopes`, `claims`, `path_claims`, `acr` or `max_auth_age` to keep anyone out";
             return Err(("access", problem.into()));
         }
-        self.has_demands |= route.is_choosy() || route.max_staleness.is_some();
+        self.has_demands |= keeps_some_out || route.max_staleness.is_some();
         self.index.add(&route.pattern, self.routes.len());
         self.routes.push(route);
         Ok(())

@@ -46,6 +46,14 @@ fn lost_keys(specific: &Route, general: &Route) -> Vec<&'static str> {
     if general.cut_responses && !specific.cut_responses && specific.access != Access::Public {
         keys.push("cut_responses");
     }
+    if specific.access == Access::Protected {
+        if !general.demand.acr.is_empty() && specific.demand.acr.is_empty() {
+            keys.push("acr");
+        }
+        if general.demand.max_age.is_some() && specific.demand.max_age.is_none() {
+            keys.push("max_auth_age");
+        }
+    }
     // A route that is public, or has demands of its own, shows that its author has thought of them.
     if specific.access != Access::Protected || specific.is_choosy() {
         return keys;

@@ -2,7 +2,7 @@
 
 use super::flow::{self, Flow};
 use super::{SignIn, pages};
-use crate::Verifier;
+use crate::{Rules, Verifier, rules::Ruling};
 use bytes::Bytes;
 use countersign_proto::v1::{self as pb, sign_in_service_client::SignInServiceClient};
 use countersign_shared::{browser, clock::Time, dial::Authorized};
@@ -52,6 +52,7 @@ impl Default for Guards {
 struct Visit<'a> {
     sign_in: &'a Arc<SignIn>,
     verifier: &'a Verifier,
+    rules: &'a Rules,
     headers: &'a HeaderMap,
     query: &'a [u8],
 }
@@ -71,6 +72,22 @@ fn at_authority(verifier: &Verifier, path: &str, query: &[(&str, &str)]) -> Stri
     format!("{base}{path}?{}", encode(query))
 }
 
+/// That of the page to which the sign-in leads back. A bad path is refused there.
+fn ruling<'a>(rules: &'a Rules, flow: &Flow) -> Ruling<'a> {
+    let ruling = rules.ruling(["GET"].into_iter(), flow.path.as_bytes());
+    ruling.unwrap_or_default()
+}
+
+/// The parameters that ask for a sign-in which will do for these routes.
+fn demanded(ruling: &Ruling) -> impl Iterator<Item = String> + use<> {
+    let acr = ruling.demands().find(|demand| !demand.acr.is_empty());
+    let acr = acr.map(|demand| encode(&[("acr_values", &demand.acr.join(" "))]));
+    // Half, so that the user has time to do something.
+    let age = ruling.demands().filter_map(|demand| demand.max_age).min();
+    let age = age.map(|most| format!("max_age={}", most.as_secs() / 2));
+    acr.into_iter().chain(age)
+}
+
 fn unavailable() -> Reply {
     let problem = "The sign-in service cannot be reached. Try again shortly.";
     pages::failure(StatusCode::SERVICE_UNAVAILABLE, problem)
@@ -78,11 +95,23 @@ fn unavailable() -> Reply {
 
 impl SignIn {
     /// Sends a browser to sign in, and then back to `target`.
-    pub fn begin(&self, verifier: &Verifier, target: &[u8], headers: &HeaderMap) -> Reply {
-        self.redirect(verifier, &Flow::begin(target, false), headers)
+    pub fn begin(
+        &self,
+        verifier: &Verifier,
+        rules: &Rules,
+        target: &[u8],
+        headers: &HeaderMap,
+    ) -> Reply {
+        self.redirect(verifier, rules, &Flow::begin(target, false), headers)
     }
 
-    fn redirect(&self, verifier: &Verifier, flow: &Flow, headers: &HeaderMap) -> Reply {
+    fn redirect(
+        &self,
+        verifier: &Verifier,
+        rules: &Rules,
+        flow: &Flow,
+        headers: &HeaderMap,
+    ) -> Reply {
         let known = self.flow_key(headers);
         let key = known.map_or_else(flow::new_key, String::from);
         let query = [
@@ -94,7 +123,10 @@ impl SignIn {
             ("code_challenge", &flow.challenge(&key)),
             ("code_challenge_method", "S256"),
         ];
-        let location = at_authority(verifier, "/oauth/authorize", &query);
+        let mut location = at_authority(verifier, "/oauth/authorize", &query);
+        for demanded in demanded(&ruling(rules, flow)) {
+            location.push_str(&format!("&{demanded}"));
+        }
         let cookie = || self.set_cookie(&self.flow_cookie, &key, None);
         pages::redirect(&location, known.is_none().then(cookie))
     }
@@ -111,6 +143,7 @@ impl SignIn {
     pub async fn serve(
         self: &Arc<Self>,
         verifier: &Verifier,
+        rules: &Rules,
         method: &str,
         target: &[u8],
         headers: &HeaderMap,
@@ -123,6 +156,7 @@ impl SignIn {
         let visit = Visit {
             sign_in: self,
             verifier,
+            rules,
             headers,
             query: parts.next().unwrap_or_default(),
         };
@@ -130,7 +164,7 @@ impl SignIn {
             ("GET", CALLBACK) => visit.callback().await,
             ("GET", SIGN_IN) => {
                 let target = visit.parameter("return_to").unwrap_or_default();
-                self.begin(verifier, target.as_bytes(), headers)
+                self.begin(verifier, rules, target.as_bytes(), headers)
             }
             ("GET" | "POST", SIGN_OUT) => visit.sign_out().await,
             _ => pages::failure(StatusCode::NOT_FOUND, "There is no such page."),
@@ -179,7 +213,8 @@ impl Visit<'_> {
             return pages::failure(StatusCode::BAD_REQUEST, problem);
         }
         let again = Flow::begin(flow.path.as_bytes(), true);
-        self.sign_in.redirect(self.verifier, &again, self.headers)
+        self.sign_in
+            .redirect(self.verifier, self.rules, &again, self.headers)
     }
 
     async fn callback(&self) -> Reply {
@@ -191,7 +226,12 @@ impl Visit<'_> {
         // Another tab has finished first, or this one has come back by the Back button.
         if let Some(cookie) = self.session_cookie() {
             let known = self.verifier.decide_cookie(self.sign_in, cookie.as_bytes());
-            if known.await.is_ok() {
+            let will_do = |known| {
+                self.verifier
+                    .check_proof(known, &ruling(self.rules, &flow))
+                    .is_ok()
+            };
+            if known.await.as_deref().is_ok_and(will_do) {
                 return self.back_to(&flow, None);
             }
         }
@@ -213,7 +253,7 @@ impl Visit<'_> {
             let problem = "You have signed in, but your browser does not get or keep our cookie.";
             return pages::failure(StatusCode::BAD_REQUEST, problem);
         }
-        match self.redeem(code, flow.verifier(key)).await {
+        match self.redeem(code, key, &flow).await {
             Ok(cookie) => {
                 laps.fetch_add(1, Relaxed);
                 self.back_to(&flow, Some(cookie))
@@ -231,13 +271,13 @@ impl Visit<'_> {
     }
 
     /// Returns the `Set-Cookie` of a session that this sidecar accepts.
-    async fn redeem(&self, code: String, code_verifier: String) -> Result<String, Status> {
+    async fn redeem(&self, code: String, key: &str, flow: &Flow) -> Result<String, Status> {
         let sign_in = self.sign_in;
         let request = pb::BeginCookieSessionRequest {
             application: sign_in.credentials(),
             code,
             redirect_uri: sign_in.redirect_uri(),
-            code_verifier,
+            code_verifier: flow.verifier(key),
             audiences: self.verifier.audiences().into(),
         };
         let ask =
@@ -247,7 +287,9 @@ impl Visit<'_> {
         let cookie = cookie.ok_or_else(|| Status::internal("the authority sent no filter"))?;
         // Otherwise the page would send the browser straight back to sign in.
         let accepted = self.verifier.decide_cookie(sign_in, cookie.as_bytes());
-        accepted.await?;
+        let identity = accepted.await?;
+        self.verifier
+            .check_proof(&identity, &ruling(self.rules, flow))?;
         let ends_at = Time::from(begun.ends_at.unwrap_or_default());
         let life = ends_at.seconds() - self.verifier.now()?.seconds();
         Ok(sign_in.set_cookie(&sign_in.session_cookie, &cookie, Some(life)))

@@ -11,7 +11,7 @@ use std::{collections::BTreeMap, path::Path, path::PathBuf, time::Duration};
 
 const MOST_ISSUERS: usize = 256;
 const MOST_SPELLINGS: usize = 16;
-const PUBLIC: &[&str] = &[
+pub const PUBLIC_ALGORITHMS: &[&str] = &[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA",
 ];
 const SECRET: &[&str] = &["HS256", "HS384", "HS512"];
@@ -233,7 +233,7 @@ impl Issuer {
             if self.secret_file.is_some() {
                 SECRET
             } else {
-                PUBLIC
+                PUBLIC_ALGORITHMS
             },
         )?;
         require(

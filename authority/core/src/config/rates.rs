@@ -67,6 +67,9 @@ pub struct RateLimits {
     pub applications_per_address: Rate,
     pub applications_in_all: Rate,
     pub documents_per_address: Rate,
+    pub failed_codes_per_account: Rate,
+    pub provider_sign_ins_per_address: Rate,
+    pub provider_sign_ins_in_all: Rate,
 }
 
 impl Default for RateLimits {
@@ -93,6 +96,9 @@ impl Default for RateLimits {
             applications_per_address: Rate::new(100, 3600),
             applications_in_all: Rate::new(5_000, 86_400),
             documents_per_address: Rate::new(60, 60),
+            failed_codes_per_account: Rate::new(10, 7200),
+            provider_sign_ins_per_address: Rate::new(300, 600),
+            provider_sign_ins_in_all: Rate::new(10_000, 600),
         }
     }
 }

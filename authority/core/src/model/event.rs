@@ -69,6 +69,10 @@ kinds! {
     ConsentGiven "consent_given",
     ConsentWithdrawn "consent_withdrawn",
     LogoutUndelivered "logout_undelivered",
+    FactorChanged "factor_changed",
+    FactorsReset "factors_reset",
+    IdentityLinked "identity_linked",
+    IdentityUnlinked "identity_unlinked",
 }
 
 /// `AuditEvent` in `audit.proto` describes the fields.

@@ -134,6 +134,9 @@ pub struct Keyring {
     /// The last one protects new refresh tokens.
     pub macs: Vec<MacKey>,
     pub opaque_filter: Wrapped,
+    /// An older store has none until a replica has started on it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub data_key: Option<Wrapped>,
     /// The latest keys to have been revoked, which may not be imported again.
     pub revoked: Vec<String>,
 }

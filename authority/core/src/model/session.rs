@@ -1,10 +1,10 @@
 //! One login, across its refreshes.
 
-use super::Digest;
+use super::{Digest, Proof};
 use countersign_shared::revocation::{Mark, Target};
 use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
 use serde::{Deserialize, Serialize};
-use std::{collections::HashMap, net::IpAddr};
+use std::{collections::HashMap, fmt, net::IpAddr};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Session {
@@ -23,6 +23,8 @@ pub struct Session {
     pub scopes: Vec<String>,
     #[serde(default, skip_serializing_if = "Object::is_empty")]
     pub claims: Object,
+    #[serde(default, skip_serializing_if = "Proof::is_unknown")]
+    pub proof: Proof,
     pub origin: Origin,
     /// While it is on a trusted network, the address that it came there from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -70,6 +72,36 @@ pub struct Origin {
     pub ip: Option<IpAddr>,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub user_agent: String,
+    /// That of `ip`, when it was used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub country: Option<Country>,
+}
+
+/// Its two letters in ISO 3166.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "&str", into = "String")]
+pub struct Country([u8; 2]);
+
+impl TryFrom<&str> for Country {
+    type Error = &'static str;
+
+    fn try_from(text: &str) -> Result<Self, Self::Error> {
+        let letters = <[u8; 2]>::try_from(text.as_bytes()).ok();
+        let letters = letters.filter(|letters| letters.iter().all(u8::is_ascii_uppercase));
+        letters.map(Self).ok_or("a country is two capital letters")
+    }
+}
+
+impl fmt::Display for Country {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&String::from_utf8_lossy(&self.0))
+    }
+}
+
+impl From<Country> for String {
+    fn from(country: Country) -> Self {
+        country.to_string()
+    }
 }
 
 impl Origin {

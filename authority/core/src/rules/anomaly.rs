@@ -7,6 +7,9 @@ use std::net::IpAddr;
 /// What changed, if it is more than a browser's version or an address within its network. Unknown
 /// is no change.
 pub fn find(session: &Session, origin: &Origin, trusted: &[IpNet]) -> Option<&'static str> {
+    if has_left_its_country(session, origin, trusted) {
+        return Some("country");
+    }
     let known = &session.origin.user_agent;
     let named = &origin.user_agent;
     if !known.is_empty() && !named.is_empty() && !product_words(known).eq(product_words(named)) {
@@ -21,6 +24,17 @@ pub fn find(session: &Session, origin: &Origin, trusted: &[IpNet]) -> Option<&'s
     (!is_familiar && !is_trusted(new, trusted)).then_some("network")
 }
 
+fn has_left_its_country(session: &Session, origin: &Origin, trusted: &[IpNet]) -> bool {
+    let (Some(last), Some(new), Some(ip)) = (session.origin.country, origin.country, origin.ip)
+    else {
+        return false;
+    };
+    let is_back_home = session
+        .home
+        .is_some_and(|home| network(home) == network(ip));
+    last != new && !is_back_home && !is_trusted(ip, trusted)
+}
+
 /// Records where an accepted refresh came from.
 pub fn follow(session: &mut Session, origin: &Origin, trusted: &[IpNet]) {
     if let Some(new) = origin.ip {
@@ -30,6 +44,7 @@ pub fn follow(session: &mut Session, origin: &Origin, trusted: &[IpNet]) {
             .or(session.origin.ip)
             .filter(|_| is_trusted(new, trusted));
         session.origin.ip = Some(new);
+        session.origin.country = origin.country;
     }
     if !origin.user_agent.is_empty() {
         session.origin.user_agent.clone_from(&origin.user_agent);

@@ -1,7 +1,7 @@
 //! How a session begins.
 
 use crate::config::Profile;
-use crate::model::{Origin, Session};
+use crate::model::{Origin, Proof, Session};
 use countersign_shared::{claims::Object, clock::Time, ids::SessionId};
 use std::{borrow::Cow, time::Duration};
 
@@ -13,6 +13,7 @@ pub struct Login {
     pub audience: Vec<String>,
     pub scopes: Vec<String>,
     pub claims: Object,
+    pub proof: Proof,
     pub profile: String,
     pub client_id: String,
     pub origin: Origin,
@@ -94,6 +95,7 @@ pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {
         audience: login.audience,
         scopes: login.scopes,
         claims: login.claims,
+        proof: login.proof,
         exclusive: profile.exclusive_device && !login.origin.device_id.is_empty(),
         stateless: profile.stateless,
         origin: login.origin,

@@ -1,7 +1,7 @@
 //! Other issuers' keys, from a JWKS or a file, each bound to an algorithm that its issuer is
 //! allowed.
 
-use crate::config::{Issuer, KeySource};
+use crate::config::{Issuer, KeySource, PUBLIC_ALGORITHMS};
 use anyhow::{Context, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use countersign_proto::v1 as pb;
@@ -143,7 +143,23 @@ fn from_file(issuer: &Issuer) -> anyhow::Result<Vec<Key>> {
 
 /// The signing keys of a JWKS, or of one JWK. An error if there is none.
 pub fn usable(document: &Value, issuer: &Issuer) -> anyhow::Result<Vec<Key>> {
-    let algorithms = &issuer.algorithms;
+    let keys = signing_keys(document, &issuer.algorithms)?;
+    ensure!(
+        with_keys(issuer, &keys)
+            .iter()
+            .any(|terms| !terms.keys.is_empty()),
+        "each of its keys has an `issuer` member that names another `iss`"
+    );
+    Ok(keys)
+}
+
+/// The same, for any algorithm that has public keys.
+pub fn public_keys(document: &Value) -> anyhow::Result<Vec<Key>> {
+    let algorithms: Vec<_> = PUBLIC_ALGORITHMS.iter().map(ToString::to_string).collect();
+    signing_keys(document, &algorithms)
+}
+
+fn signing_keys(document: &Value, algorithms: &[String]) -> anyhow::Result<Vec<Key>> {
     let listed = document["keys"]
         .as_array()
         .map_or(std::slice::from_ref(document), Vec::as_slice);
@@ -196,12 +212,6 @@ pub fn usable(document: &Value, issuer: &Issuer) -> anyhow::Result<Vec<Key>> {
         !keys.is_empty(),
         "it has no signing key for {}; an RSA key needs 2048 bits",
         algorithms.join(" or ")
-    );
-    ensure!(
-        with_keys(issuer, &keys)
-            .iter()
-            .any(|terms| !terms.keys.is_empty()),
-        "each of its keys has an `issuer` member that names another `iss`"
     );
     // So that a server that shuffles its keys does not seem to change them.
     keys.sort_by(|a, b| {

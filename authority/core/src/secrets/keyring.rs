@@ -1,5 +1,6 @@
 //! Puts secrets into a keyring, wrapped under the master key.
 
+use super::data_key::{self, DataKey};
 use super::{master::MasterKey, private_key::PrivateKey};
 use crate::model::{Demand, Keyring, MacKey, Purpose, StoredKey, Succession};
 use crate::rules::schedule;
@@ -72,6 +73,7 @@ pub fn first(
         sets,
         macs: vec![new_mac(1, master)?],
         opaque_filter: master.wrap(FILTER_LABEL, Zeroizing::new(ids::random::<32>()).as_ref())?,
+        data_key: Some(DataKey::generate(master)?),
         revoked: Vec::new(),
     })
 }
@@ -86,8 +88,13 @@ pub fn rewrap(ring: &mut Keyring, from: &MasterKey, to: &MasterKey) -> anyhow::R
         .macs
         .iter_mut()
         .map(|key| (mac_label(key.id), &mut key.secret));
+    let data_key = ring
+        .data_key
+        .as_mut()
+        .map(|key| (data_key::LABEL.into(), key));
     for (label, wrapped) in keys
         .chain(macs)
+        .chain(data_key)
         .chain([(FILTER_LABEL.into(), &mut ring.opaque_filter)])
     {
         *wrapped = to.wrap(&label, &from.unwrap(&label, wrapped)?)?;

@@ -56,10 +56,14 @@ impl MasterKey {
             .ok()
             .or_else(|| STANDARD.decode(text).ok());
         let bytes = Zeroizing::new(bytes.or_else(|| jws::decode(text.trim_end_matches('=')))?);
+        Self::from_bytes(&bytes)
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
         if bytes.len() != 32 {
             return None;
         }
-        let derivation = hkdf::Hkdf::<sha2::Sha256>::new(None, &bytes);
+        let derivation = hkdf::Hkdf::<sha2::Sha256>::new(None, bytes);
         let mut key = Zeroizing::new([0; 32]);
         let mut fingerprint = [0; 8];
         derivation.expand(b"countersign wrap", key.as_mut()).ok()?;

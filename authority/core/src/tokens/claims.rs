@@ -21,6 +21,7 @@ impl Tokens {
                 return Err(Reason::Forbidden.because("the session was started by another client"));
             }
             caller.require_audiences(&old.audience)?;
+            old.proof.require_apart_from(claims)?;
             let new = Session {
                 version: old.version + 1,
                 claims: claims.clone(),

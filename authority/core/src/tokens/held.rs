@@ -7,7 +7,7 @@
 use super::Tokens;
 use crate::Result;
 use crate::audit::caller::event;
-use crate::model::{Client, Digest, EventKind, Origin, Session};
+use crate::model::{Client, Digest, EventKind, Origin, Proof, Session};
 use crate::replica::CallState;
 use crate::rules::anomaly;
 use crate::rules::login::{self, Login};
@@ -15,7 +15,7 @@ use crate::rules::refresh::{self, Attempt, Plan};
 use crate::store::{Change, SessionWrite, retrying};
 use countersign_shared::ids::{self, SessionId};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{claims::Object, jws, revocation::Target};
+use countersign_shared::{jws, revocation::Target};
 use secrecy::SecretString;
 use std::time::Duration;
 use zeroize::Zeroizing;
@@ -160,7 +160,7 @@ impl Tokens {
         &self,
         caller: &Client,
         id: SessionId,
-        claims: &Object,
+        proof: &Proof,
         from: &Origin,
     ) -> Result<Held> {
         retrying(|| async {
@@ -168,7 +168,7 @@ impl Tokens {
             let mut session = self.own_held(caller, id).await?;
             session.version += 1;
             session.secret = Digest::of(&*random);
-            session.claims = claims.clone();
+            session.proof = proof.clone();
             let again = event(EventKind::Login, &session.realm)
                 .session(&session)
                 .origin(from)

@@ -80,6 +80,7 @@ impl Tokens {
                 .because("the refresh token has been used, and a newer one has replaced it"));
         }
         let mut claims = session.claims;
+        claims.extend(session.proof.claims());
         let own = [
             ("token_type", json!("refresh_token")),
             ("iss", json!(self.replica.issuer())),

@@ -61,6 +61,7 @@ impl Tokens {
             login.audience.push(only.ok_or_else(missing)?.clone());
         }
         caller.require_audiences(&login.audience)?;
+        login.proof.require_apart_from(&login.claims)?;
         let profile = self.config.profile(&login.profile)?;
         let subject = Target::subject(&login.realm, &login.subject);
         self.limit_issue(caller, Some(subject), login.origin.ip)

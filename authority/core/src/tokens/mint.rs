@@ -2,7 +2,7 @@
 
 use super::Tokens;
 use crate::config::{Format, Profile};
-use crate::model::{Algorithm, Digest, Purpose, Session};
+use crate::model::{Algorithm, Digest, Proof, Purpose, Session};
 use crate::replica::CallState;
 use crate::rules::{horizon::Lifetimes, refresh};
 use crate::secrets::{keys::OpenKeys, refresh_token::RefreshToken};
@@ -29,6 +29,8 @@ pub struct TokenPair {
 struct Payload<'a> {
     #[serde(flatten)]
     own: Claims,
+    #[serde(flatten)]
+    proof: &'a Proof,
     #[serde(flatten)]
     custom: &'a Object,
 }
@@ -133,6 +135,7 @@ impl Tokens {
         };
         serde_json::to_vec(&Payload {
             own,
+            proof: &session.proof,
             custom: &session.claims,
         })
         .map_err(|error| internal(error.into()))

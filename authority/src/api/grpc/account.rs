@@ -25,15 +25,12 @@ impl Api {
         accounts.admit(&caller.client)?;
         Ok((accounts, caller, request))
     }
-}
 
-fn origin(origin: Option<pb::Origin>) -> Result<Origin, Refusal> {
-    let pb::Origin {
-        device_id,
-        ip,
-        user_agent,
-    } = origin.unwrap_or_default();
-    field::origin(device_id, ip, user_agent)
+    pub(super) fn origin(&self, origin: Option<pb::Origin>) -> Result<Origin, Refusal> {
+        let given = origin.unwrap_or_default();
+        let origin = field::origin(given.device_id, given.ip, given.user_agent)?;
+        Ok(self.core.countries.locate(origin))
+    }
 }
 
 impl Describes<User> for pb::User {
@@ -71,7 +68,7 @@ impl AccountService for Api {
                 &request.email,
                 &request.password,
                 &request.name,
-                origin(request.origin)?,
+                self.origin(request.origin)?,
             )
             .await?;
         Ok(Response::new(pb::RegisterResponse {
@@ -82,12 +79,13 @@ impl AccountService for Api {
 
     async fn login(&self, request: Request<pb::LoginRequest>) -> Reply<pb::LoginResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
-        let (user, tokens) = accounts
-            .login(&request.email, &request.password, origin(request.origin)?)
+        let visitor = self.origin(request.origin)?.into();
+        let proven = accounts
+            .prove_by_password(&request.email, &request.password, visitor)
             .await?;
         Ok(Response::new(pb::LoginResponse {
-            user: Some(message(user)),
-            tokens: Some(message(tokens)),
+            tokens: Some(message(accounts.log_in(&proven).await?)),
+            user: Some(message(proven.user)),
         }))
     }
 
@@ -97,7 +95,7 @@ impl AccountService for Api {
     ) -> Reply<pb::RefreshLoginResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         let tokens = accounts
-            .refresh(&request.refresh_token, origin(request.origin)?)
+            .refresh(&request.refresh_token, self.origin(request.origin)?)
             .await?;
         Ok(Response::new(pb::RefreshLoginResponse {
             tokens: Some(message(tokens)),
@@ -197,7 +195,7 @@ impl AccountService for Api {
                 &me,
                 &request.current_password,
                 &request.new_password,
-                origin(request.origin)?,
+                self.origin(request.origin)?,
             )
             .await?;
         Ok(Response::new(pb::ChangePasswordResponse {
@@ -212,7 +210,7 @@ impl AccountService for Api {
     ) -> Reply<pb::RequestPasswordResetResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         accounts
-            .request_reset(&request.email, &origin(request.origin)?)
+            .request_reset(&request.email, &self.origin(request.origin)?)
             .await?;
         Ok(Response::new(pb::RequestPasswordResetResponse {}))
     }
@@ -226,7 +224,7 @@ impl AccountService for Api {
             .reset_password(
                 &request.token,
                 &request.new_password,
-                &origin(request.origin)?,
+                &self.origin(request.origin)?,
             )
             .await?;
         Ok(Response::new(pb::ResetPasswordResponse {}))
@@ -238,7 +236,7 @@ impl AccountService for Api {
     ) -> Reply<pb::RequestEmailVerificationResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         accounts
-            .request_verification(&request.email, &origin(request.origin)?)
+            .request_verification(&request.email, &self.origin(request.origin)?)
             .await?;
         Ok(Response::new(pb::RequestEmailVerificationResponse {}))
     }
@@ -254,7 +252,7 @@ impl AccountService for Api {
                 &me,
                 &request.new_email,
                 &request.password,
-                &origin(request.origin)?,
+                &self.origin(request.origin)?,
             )
             .await?;
         Ok(Response::new(pb::ChangeEmailResponse {}))
@@ -266,7 +264,11 @@ impl AccountService for Api {
     ) -> Reply<pb::VerifyEmailResponse> {
         let (accounts, _, request) = self.accept_for_accounts(request)?;
         accounts
-            .verify_email(&request.token, &request.password, &origin(request.origin)?)
+            .verify_email(
+                &request.token,
+                &request.password,
+                &self.origin(request.origin)?.into(),
+            )
             .await?;
         Ok(Response::new(pb::VerifyEmailResponse {}))
     }

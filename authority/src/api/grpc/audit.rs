@@ -191,5 +191,6 @@ fn describe(
         ip: address(event.origin.ip),
         device_id: event.origin.device_id,
         user_agent: event.origin.user_agent,
+        country: event.origin.country.map(Into::into).unwrap_or_default(),
     }
 }

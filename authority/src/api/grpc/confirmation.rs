@@ -23,6 +23,7 @@ replies! {
     DisableSubjectResponse,
     SetUserDisabledResponse,
     DeleteUserResponse,
+    ResetFactorsResponse,
     DeleteOrganizationResponse,
     SetMemberResponse,
     RemoveMemberResponse,

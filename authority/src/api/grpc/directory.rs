@@ -15,10 +15,17 @@ fn describe(Record { user, disabled, .. }: Record, with_hash: bool) -> pb::UserR
         String::new()
     };
     pb::UserRecord {
+        factors: user.factors().all.iter().map(message).collect(),
+        providers: user
+            .sign_in
+            .identities
+            .iter()
+            .map(|it| it.provider.clone())
+            .collect(),
         user: Some(message(user)),
         disabled,
         password_hash,
-        must_reset: false,
+        ..Default::default()
     }
 }
 
@@ -28,6 +35,8 @@ fn imported_record(
         disabled,
         password_hash,
         must_reset,
+        totp_secrets,
+        ..
     }: pb::UserRecord,
 ) -> Record {
     let pb::User {
@@ -54,6 +63,7 @@ fn imported_record(
         user,
         disabled,
         must_reset,
+        totp_secrets,
     }
 }
 
@@ -141,13 +151,27 @@ impl DirectoryService for Api {
         } else {
             0
         };
-        if request.with_password_hashes {
-            accounts.record_export(&records).await?;
+        if request.with_totp_secrets && !request.with_password_hashes {
+            return Err(field::invalid("with_totp_secrets", "needs with_password_hashes").into());
         }
+        if request.with_password_hashes {
+            accounts
+                .record_export(&records, request.with_totp_secrets)
+                .await?;
+        }
+        let export = |record: Record| {
+            let apps = request
+                .with_totp_secrets
+                .then(|| accounts.export_apps(&record.user));
+            Ok(pb::UserRecord {
+                totp_secrets: apps.transpose()?.unwrap_or_default(),
+                ..describe(record, request.with_password_hashes)
+            })
+        };
         let records = records
             .into_iter()
-            .map(|record| describe(record, request.with_password_hashes))
-            .collect();
+            .map(export)
+            .collect::<countersign_core::Result<_>>()?;
         Ok(Response::new(pb::ListUsersResponse {
             records,
             next_page_token,
@@ -221,6 +245,19 @@ impl DirectoryService for Api {
         let notice = field::notice(String::new(), request.wait)?;
         let revoked = accounts
             .delete_user(&caller.client, &user.id, &notice)
+            .await?;
+        Ok(Response::new(message(revoked)))
+    }
+
+    async fn reset_factors(
+        &self,
+        request: Request<pb::ResetFactorsRequest>,
+    ) -> Reply<pb::ResetFactorsResponse> {
+        let (accounts, caller, request) = self.accept_for_accounts(request)?;
+        let user = accounts.find(&field::id("user", request.user)?).await?;
+        let notice = field::notice(request.reason, request.wait)?;
+        let revoked = accounts
+            .reset_factors(&caller.client, &user.id, &notice)
             .await?;
         Ok(Response::new(message(revoked)))
     }

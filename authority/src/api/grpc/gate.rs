@@ -114,6 +114,14 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
         "AccountService/SetMyPublicKey" | "AccountService/ListMySealedValues" => {
             (&[Issuer], Accounts)
         }
+        "DirectoryService/ResetFactors" => (&[Admin], Urgent),
+        "FactorService/LoginWithCode"
+        | "FactorService/BeginTotp"
+        | "FactorService/ConfirmTotp"
+        | "FactorService/ListMyFactors"
+        | "FactorService/RenameMyFactor"
+        | "FactorService/RemoveMyFactor"
+        | "FactorService/RenewRecoveryCodes" => (&[Issuer], Accounts),
         "AccountService/GetMySealedValue" | "AccountService/ChangeEmail" => (&[Issuer], Accounts),
         _ => return None,
     })

@@ -126,6 +126,7 @@ impl Describes<Session> for pb::Session {
                 .map(|ip| ip.to_string())
                 .unwrap_or_default(),
             user_agent: session.origin.user_agent,
+            country: session.origin.country.map(Into::into).unwrap_or_default(),
             created_at: Some(session.created_at.into()),
             refreshed_at: Some(session.refreshed_at.into()),
             expires_at: Some(session.expires_at.into()),

@@ -12,6 +12,8 @@ use tonic::{Request, Response};
 impl TokenService for Api {
     async fn issue(&self, request: Request<pb::IssueRequest>) -> Reply<pb::IssueResponse> {
         let (caller, request) = self.accept(request)?;
+        let latest = self.core.clock.now() + self.core.config.clock_leeway;
+        let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
         let login = Login {
             realm: caller.realm(request.realm)?,
             subject: field::id("subject", request.subject)?,
@@ -22,7 +24,8 @@ impl TokenService for Api {
                 .unwrap_or_else(|| DEFAULT_PROFILE.into()),
             client_id: field::optional("client_id", request.client_id, field::id)?
                 .unwrap_or_else(|| caller.client.name.clone()),
-            origin: field::origin(request.device_id, request.ip, request.user_agent)?,
+            proof: field::proof(request.auth_time, request.amr, request.acr, latest)?,
+            origin: self.core.countries.locate(origin),
             access_ttl: field::lifetime("access_ttl", request.access_ttl)?,
             refresh_ttl: field::lifetime("refresh_ttl", request.refresh_ttl)?,
             replace_existing: request.replace_existing,
@@ -38,7 +41,7 @@ impl TokenService for Api {
         let (caller, request) = self.accept(request)?;
         let origin = field::origin(request.device_id, request.ip, request.user_agent)?;
         let attempt = Attempt {
-            origin,
+            origin: self.core.countries.locate(origin),
             step_up_done: request.step_up_done,
             ..Attempt::default()
         };

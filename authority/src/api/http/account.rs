@@ -1,6 +1,7 @@
 //! The account routes. `openapi.json` describes them.
 
 mod call;
+mod factors;
 
 use super::{cookies, failure::Failure};
 use crate::api::field;
@@ -22,6 +23,13 @@ pub fn router(accounts: Arc<Accounts>) -> Router {
     let routes = Router::new()
         .route("/register", post(register))
         .route("/login", post(login))
+        .route("/login/mfa", post(factors::login))
+        .route("/mfa", get(factors::list))
+        .route("/mfa/totp", post(factors::begin_totp))
+        .route("/mfa/totp/confirm", post(factors::confirm_totp))
+        .route("/mfa/rename", post(factors::rename))
+        .route("/mfa/remove", post(factors::remove))
+        .route("/mfa/recovery-codes", post(factors::renew_recovery_codes))
         .route("/refresh", post(refresh))
         .route("/me", get(me))
         .route("/profile", put(profile))
@@ -105,11 +113,15 @@ async fn register(call: Call) -> Reply {
 }
 
 async fn login(call: Call) -> Reply {
-    let (user, pair) = call
+    let (email, password) = (call.text("email")?, call.text("password")?);
+    let proven = call
         .accounts
-        .login(call.text("email")?, call.text("password")?, call.origin()?)
+        .prove_by_password(email, password, call.origin()?.into())
         .await?;
-    call.grant(with_user(&user), &pair)
+    call.grant(
+        with_user(&proven.user),
+        &call.accounts.log_in(&proven).await?,
+    )
 }
 
 async fn refresh(call: Call) -> Reply {
@@ -243,7 +255,8 @@ async fn sessions(call: Call) -> Reply {
     let describe = |session: &Session| {
         json!({
             "id": session.id, "current": session.id == me.session.id,
-            "deviceId": session.origin.device_id, "ip": session.origin.ip, "userAgent": session.origin.user_agent,
+            "deviceId": session.origin.device_id, "ip": session.origin.ip, "country": session.origin.country,
+            "userAgent": session.origin.user_agent,
             "createdAt": session.created_at.to_string(), "refreshedAt": session.refreshed_at.to_string(),
             "expiresAt": session.expires_at.to_string(),
         })
@@ -317,7 +330,7 @@ async fn verify_email(call: Call) -> Reply {
         .verify_email(
             call.text("token")?,
             call.optional("password")?.unwrap_or_default(),
-            &call.origin()?,
+            &call.origin()?.into(),
         )
         .await?;
     ok(json!({}))

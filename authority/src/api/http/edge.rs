@@ -10,7 +10,7 @@ use axum::http::Method;
 use axum::http::header::{self, HeaderMap, HeaderValue};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use countersign_core::{audit::caller, config::Config, store};
+use countersign_core::{Core, audit::caller, countries::Countries, store};
 use countersign_openid::paths;
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{browser, limits};
@@ -40,6 +40,7 @@ pub struct Peer {
 
 pub struct Edge {
     proxies: Vec<IpNet>,
+    countries: Arc<Countries>,
     origins: Vec<String>,
     site: Option<Arc<Site>>,
     /// For refreshes and logouts, and for the rest: a flood of logins keeps nobody from either.
@@ -47,9 +48,10 @@ pub struct Edge {
 }
 
 impl Edge {
-    pub fn new(config: &Config, origins: &[String], site: Option<Arc<Site>>) -> Self {
+    pub fn new(core: &Core, origins: &[String], site: Option<Arc<Site>>) -> Self {
         Self {
-            proxies: config.trusted_proxies.clone(),
+            proxies: core.config.trusted_proxies.clone(),
+            countries: core.countries.clone(),
             origins: origins.into(),
             site,
             places: [IN_FLIGHT; 2].map(Semaphore::new),
@@ -78,7 +80,7 @@ impl Edge {
                 _ => break,
             }
         }
-        Sender(address)
+        Sender(address, self.countries.of(address))
     }
 
     /// Reads the body, and lets the request through to its route.

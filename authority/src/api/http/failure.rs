@@ -31,18 +31,18 @@ pub fn status(reason: Reason) -> StatusCode {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
+        let Self(refusal) = self;
         let Refusal {
             reason,
-            detail,
             retry_after,
             ..
-        } = self.0;
+        } = refusal;
         let status = status(reason);
-        let mut response = (
-            status,
-            axum::Json(json!({"error": {"code": reason.as_str(), "message": detail}})),
-        )
-            .into_response();
+        let mut error = json!({"code": reason.as_str(), "message": refusal.detail});
+        for (name, value) in refusal.facts() {
+            error[name] = value.into();
+        }
+        let mut response = (status, axum::Json(json!({"error": error}))).into_response();
         response.extensions_mut().insert(reason);
         response
             .headers_mut()

@@ -1,12 +1,15 @@
-//! The pages on which users sign in and look after their accounts. They need no script, and load
-//! nothing from another host. Their templates are in `authority/templates`.
+//! The pages on which users sign in and look after their accounts. They need no script but for
+//! passkeys, and load nothing from another host. Their templates are in `authority/templates`.
 
 mod account;
 mod authorize;
 mod brand;
 mod device;
+mod factors;
 mod next;
+mod providers;
 mod recovery;
+mod second_factor;
 mod sign_in;
 mod sign_out;
 mod site;
@@ -20,7 +23,7 @@ use axum::Router;
 use axum::extract::State;
 use axum::response::Response;
 use axum::routing::{any, get};
-use countersign_accounts::{RESET_PAGE, VERIFY_PAGE};
+use countersign_accounts::{CALLBACK_PAGE, RESET_PAGE, VERIFY_PAGE};
 use countersign_openid::paths;
 use countersign_shared::reason::{Reason, Refusal};
 use std::sync::Arc;
@@ -29,6 +32,8 @@ use visit::{Visit, on_get, on_post};
 const ACCOUNT: &str = "/account";
 const SIGN_IN: &str = "/account/sign-in";
 const REGISTER: &str = "/account/register";
+const SECOND_FACTOR: &str = "/account/second-factor";
+const TOTP: &str = "/account/factors/app";
 const SIGNED_OUT: &str = "/account/signed-out";
 
 /// An error is shown on a page of its own.
@@ -45,6 +50,14 @@ pub fn router(site: Arc<Site>) -> Router {
         (paths::DEVICE, on_post(device::submit)),
         (SIGN_IN, on_get(sign_in::show)),
         (SIGN_IN, on_post(sign_in::submit)),
+        (SECOND_FACTOR, on_get(second_factor::show)),
+        (SECOND_FACTOR, on_post(second_factor::submit)),
+        (TOTP, on_get(factors::show_app)),
+        (TOTP, on_post(factors::begin_app)),
+        (
+            &format!("{CALLBACK_PAGE}{{provider}}"),
+            on_get(providers::callback),
+        ),
         (REGISTER, on_get(sign_in::show_registration)),
         (REGISTER, on_post(sign_in::register)),
         ("/account/forgot", on_get(recovery::show_forgot)),
@@ -66,6 +79,16 @@ pub fn router(site: Arc<Site>) -> Router {
         ("/account/profile", on_post(account::set_profile)),
         ("/account/email", on_post(account::change_email)),
         ("/account/password", on_post(account::change_password)),
+        ("/account/factors", on_post(factors::change)),
+        ("/account/factors/confirm", on_post(factors::confirm_app)),
+        ("/account/factors/passkey", on_post(factors::add_passkey)),
+        (
+            "/account/factors/recovery",
+            on_post(factors::renew_recovery_codes),
+        ),
+        ("/account/provider", on_post(providers::sign_in)),
+        ("/account/link", on_post(providers::link)),
+        ("/account/unlink", on_post(providers::unlink)),
         ("/account/devices", on_post(account::end_session)),
         (
             "/account/applications",

@@ -133,6 +133,28 @@ fn name(row: &Sorted) -> Option<String> {
     accounts::check_name(&name).ok()
 }
 
+/// One that cannot be read is an error, since the account would lack its factor.
+fn totp_secrets(row: &Sorted) -> Result<Vec<String>, String> {
+    let mut secrets = Vec::new();
+    for cell in row.all(Field::TotpSecret) {
+        let text = cell
+            .text()
+            .ok_or_else(|| format!("{} must be text", cell.name))?;
+        match text.trim() {
+            "" => {}
+            uris if uris.starts_with("otpauth:") => {
+                let each = uris.split("otpauth:").skip(1);
+                secrets.extend(each.map(|rest| format!("otpauth:{}", rest.trim())));
+            }
+            base32 => secrets.push(base32.to_owned()),
+        }
+    }
+    for secret in &secrets {
+        accounts::Seed::parse(secret).map_err(|refusal| refusal.detail.into_owned())?;
+    }
+    Ok(secrets)
+}
+
 pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
     let needed = |field: Field| {
         text(row, field).ok_or_else(|| format!("{} must be text or a whole number", field.name()))
@@ -193,6 +215,8 @@ pub fn read(row: &Sorted, context: Context) -> Result<Account, String> {
             disabled,
             password_hash: hash,
             must_reset,
+            totp_secrets: totp_secrets(row)?,
+            ..Default::default()
         },
         notes,
     })

@@ -20,6 +20,7 @@ pub enum Field {
     EmailVerified,
     CreatedAt,
     PasswordHash,
+    TotpSecret,
     Disabled,
     DisabledUntil,
     DisabledIfSet,
@@ -30,7 +31,7 @@ pub enum Field {
 }
 
 /// Each field's usual names, the best first, as [`plain`] spells them.
-const NAMES: [(Field, &str); 14] = [
+const NAMES: [(Field, &str); 15] = [
     (Field::Id, "id userid uid uuid sub localid"),
     (
         Field::Email,
@@ -60,6 +61,10 @@ const NAMES: [(Field, &str); 14] = [
     (
         Field::PasswordHash,
         "passwordhash hashedpassword encryptedpassword passworddigest hash password userpass",
+    ),
+    (
+        Field::TotpSecret,
+        "totpsecret mfafactorstotpsecret credentialsotp",
     ),
     (
         Field::Disabled,
@@ -112,6 +117,7 @@ impl Field {
                 | Self::Active
                 | Self::Status
                 | Self::MustReset
+                | Self::TotpSecret
         )
     }
 

@@ -9,7 +9,9 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-pub const COLUMNS: [&str; 8] = [
+/// Every export starts with this many of them.
+pub const FIRST_COLUMNS: usize = 8;
+pub const COLUMNS: [&str; 10] = [
     "id",
     "email",
     "name",
@@ -18,9 +20,12 @@ pub const COLUMNS: [&str; 8] = [
     "disabled",
     "created_at",
     "password_hash",
+    "totp_secret",
+    // So that an import does not take its user for one who has no factor.
+    "has_only_passkeys",
 ];
 
-/// Write every account, with its password hash, in a form that `import` reads
+/// Write every account, with its password hash and TOTP secrets, in a form that `import` reads
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Flags {
@@ -69,6 +74,8 @@ impl<W: Write> Writer<W> {
             "disabled": record.disabled,
             "created_at": date::write(user.created_at.unwrap_or_default().into()),
             "password_hash": record.password_hash,
+            "totp_secret": record.totp_secrets.join(" "),
+            "has_only_passkeys": record.totp_secrets.is_empty() && !record.factors.is_empty(),
         });
         let text = |column| match &account[column] {
             Value::String(text) => cell::write(text, column == "id"),
@@ -153,6 +160,7 @@ async fn copy(
     };
     let request = pb::ListUsersRequest {
         with_password_hashes: true,
+        with_totp_secrets: true,
         ..Default::default()
     };
     super::each(service, request, None, |record| {

@@ -17,7 +17,14 @@ pub fn rewrite(row: &mut Draft) {
                 }
                 ("password", Some(hash)) => row.set("password_hash", hash),
                 ("password-history", _) => {}
-                // Such as `otp`. It is then a column that is not read.
+                ("otp" | "totp", _) => {
+                    let earlier = row.text("credentials.otp");
+                    row.set(
+                        "credentials.otp",
+                        format!("{earlier} {}", otp_uri(credential)),
+                    );
+                }
+                // Such as `webauthn`. It is then a column that is not read.
                 (kind, _) => row.set(&format!("credentials.{kind}"), "not read"),
             }
         }
@@ -36,8 +43,8 @@ pub fn rewrite(row: &mut Draft) {
     row.take("disableableCredentialTypes");
 }
 
-/// In the PHC form.
-fn hash(credential: &Value) -> Option<String> {
+/// Its secret, and what describes that.
+fn parts(credential: &Value) -> (Value, Value) {
     // Before version 8 the members were the credential's own, and since they are JSON within a
     // string.
     let inner = |name: &str| {
@@ -45,9 +52,37 @@ fn hash(credential: &Value) -> Option<String> {
             .as_str()
             .and_then(|text| serde_json::from_str::<Value>(text).ok())
     };
-    let (secret, about) = inner("secretData")
+    inner("secretData")
         .zip(inner("credentialData"))
-        .unwrap_or((credential.clone(), credential.clone()));
+        .unwrap_or((credential.clone(), credential.clone()))
+}
+
+fn otp_uri(credential: &Value) -> String {
+    let (secret, about) = parts(credential);
+    let value = secret["value"]
+        .as_str()
+        .or(secret["hashedSaltedValue"].as_str());
+    let value = value.unwrap_or_default();
+    // Unless it says otherwise, the characters themselves are the key.
+    let secret = match about["secretEncoding"].as_str() {
+        Some("BASE32") => value.into(),
+        _ => countersign_accounts::Seed::encode(value.as_bytes()),
+    };
+    let kind = about["subType"].as_str().unwrap_or("totp");
+    let algorithm = about["algorithm"]
+        .as_str()
+        .unwrap_or("SHA1")
+        .trim_start_matches("Hmac");
+    let digits = about["digits"].as_u64().unwrap_or(6);
+    let period = about["period"].as_u64().unwrap_or(30);
+    format!(
+        "otpauth://{kind}/?secret={secret}&algorithm={algorithm}&digits={digits}&period={period}"
+    )
+}
+
+/// In the PHC form.
+fn hash(credential: &Value) -> Option<String> {
+    let (secret, about) = parts(credential);
     let bytes = |value: &Value| Some(STANDARD_NO_PAD.encode(jws::decode_any(value.as_str()?)?));
     let algorithm = about["algorithm"].as_str()?;
     let rounds = &about["hashIterations"];

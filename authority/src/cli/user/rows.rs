@@ -106,8 +106,12 @@ impl Header {
             ));
         }
         // Auth0 puts an apostrophe before all text. Our own export does so only where it is needed.
-        let is_guarded =
-            self.email.is_some_and(|at| row[at].starts_with('\'')) && self.names != export::COLUMNS;
+        let is_guarded = self.email.is_some_and(|at| row[at].starts_with('\''))
+            && !self
+                .names
+                .iter()
+                .take(export::FIRST_COLUMNS)
+                .eq(&export::COLUMNS[..export::FIRST_COLUMNS]);
         let read = |at, text| {
             cell::read(
                 if is_guarded {

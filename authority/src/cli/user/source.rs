@@ -59,11 +59,18 @@ impl Doubts {
             Field::Status,
         ];
         let has_ban_column = row.read.iter().any(|(field, _)| ban_fields.contains(field));
+        let has_secret = row
+            .all(Field::TotpSecret)
+            .any(|cell| cell.text().is_some_and(|it| !it.trim().is_empty()));
         for cell in &row.unread {
             let look = *self
                 .looks
                 .entry(cell.name.clone())
                 .or_insert_with(|| Look::of(&cell.name));
+            // Its user keeps a second factor, whatever others are left out.
+            if look == Look::Factor && has_secret {
+                continue;
+            }
             fears.extend(look.fear(cell, has_ban_column).map(|fear| (cell, fear)));
         }
         let statuses = row.all(Field::Status).filter(|cell| !cell.is_mapped);

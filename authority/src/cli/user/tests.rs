@@ -296,7 +296,7 @@ fn an_unread_column_that_looks_as_if_it_matters_stops_the_import() {
         "app_metadata={\"blocked\":true}",
         "pwd=abc",
         "password_salt=abc",
-        "totp_secret=MFXG4",
+        "otp_secret=MFXG4",
         "TwoFactorEnabled=1",
         "cognito:mfa_enabled=TRUE",
         "backup_codes=[\"a\"]",

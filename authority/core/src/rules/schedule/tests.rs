@@ -44,6 +44,7 @@ fn ring(purpose: &Purpose) -> Keyring {
         sets: vec![set],
         macs: vec![],
         opaque_filter: Wrapped::default(),
+        data_key: None,
         revoked: vec![],
     }
 }

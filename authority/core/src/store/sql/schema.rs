@@ -38,6 +38,10 @@ const MIGRATIONS: &[[&str; 2]] = &[
         include_str!("../../../migrations/sqlite/0007.sql"),
         include_str!("../../../migrations/postgres/0007.sql"),
     ],
+    [
+        include_str!("../../../migrations/sqlite/0008.sql"),
+        include_str!("../../../migrations/postgres/0008.sql"),
+    ],
 ];
 
 /// The version that this program writes. A migration that older programs must not run beside raises

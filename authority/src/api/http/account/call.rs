@@ -84,6 +84,7 @@ impl Call {
         )?;
         Ok(Origin {
             ip: self.sender.and_then(|sender| sender.0),
+            country: self.sender.and_then(|sender| sender.1),
             ..origin
         })
     }

@@ -4,13 +4,16 @@ use super::site::{Forms, Frame};
 use super::{ACCOUNT, Reply, SIGNED_OUT, Visit, next::Next, words};
 use crate::api::field;
 use askama::Template;
-use countersign_accounts::{Edit, SignedIn};
+use countersign_accounts::{Accounts, Edit, Identity, SignedIn};
 use countersign_openid::Overview;
 use countersign_shared::clock::Time;
 use countersign_shared::reason::{Reason, Refusal};
 
 /// What the page says after each form. A link can choose among them, and add none.
-const NOTICES: [(&str, &str); 6] = [
+const NOTICES: [(&str, &str); 9] = [
+    ("factor", "Your second factors are saved."),
+    ("linked", "That account can now sign in here."),
+    ("unlinked", "That account can no longer sign in here."),
     ("profile", "Your profile is saved."),
     (
         "email",
@@ -34,6 +37,7 @@ struct Account<'a> {
     frame: Frame<'a>,
     notice: &'a str,
     me: &'a SignedIn,
+    accounts: &'a Accounts,
     overview: Overview,
     has_mail: bool,
     rules: String,
@@ -43,6 +47,11 @@ struct Account<'a> {
 impl Account<'_> {
     fn ago(&self, time: &Time) -> String {
         words::ago(*time, self.now)
+    }
+
+    fn title_of(&self, identity: &Identity) -> String {
+        let provider = self.accounts.provider(&identity.provider);
+        provider.map_or(&identity.provider, |it| &it.title).clone()
     }
 }
 
@@ -55,11 +64,19 @@ async fn page(visit: &Visit, me: &SignedIn, problem: Option<&Refusal>) -> Reply 
         frame: visit.frame(problem),
         notice: notice.map_or("", |(_, text)| text),
         me,
+        accounts,
         has_mail: accounts.settings.mail.is_some(),
         rules: words::password_rules(&accounts.settings.passwords),
         now: accounts.core.clock.now(),
     };
-    visit.page(&page, Forms::StayHere, problem)
+    visit.page(&page, visit.site.or_to_providers(Forms::StayHere), problem)
+}
+
+pub async fn refused(visit: &Visit, me: &SignedIn, refusal: &Refusal) -> Reply {
+    match refusal.reason {
+        Reason::InsufficientUserAuthentication => visit.to_sign_in(&Next::account()),
+        _ => page(visit, me, Some(refusal)).await,
+    }
 }
 
 pub async fn show(visit: Visit) -> Reply {
@@ -70,7 +87,7 @@ pub async fn show(visit: Visit) -> Reply {
 }
 
 /// Acts on a form of a user who is signed in. A refusal is shown on the page.
-async fn act<'a, F>(visit: &'a Visit, action: impl FnOnce(&'a SignedIn) -> F) -> Reply
+pub async fn act<'a, F>(visit: &'a Visit, action: impl FnOnce(&'a SignedIn) -> F) -> Reply
 where
     F: Future<Output = Reply>,
 {
@@ -87,12 +104,12 @@ where
         action(me).await
     };
     match acted.await {
-        Err(refusal) => page(visit, me, Some(&refusal)).await,
+        Err(refusal) => refused(visit, me, &refusal).await,
         done => done,
     }
 }
 
-fn with_notice(name: &str) -> String {
+pub fn with_notice(name: &str) -> String {
     format!("{ACCOUNT}?done={name}")
 }
 

@@ -142,7 +142,7 @@ fn asking<'a>(request: &'a Request, me: &'a SignedIn) -> Asking<'a> {
         action: "/account/answer",
         carried: ("request", request.parameters.encode()),
         other_account: next.through(SIGN_IN),
-        forms: Forms::LeadToApplication,
+        forms: Forms::LeadAway,
     }
 }
 
@@ -175,5 +175,5 @@ fn respond(visit: &Visit, response: &Response) -> Reply {
         frame: visit.frame(None),
         response,
     };
-    visit.page(&page, Forms::LeadToApplication, None)
+    visit.page(&page, Forms::LeadAway, None)
 }

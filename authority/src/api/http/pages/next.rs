@@ -51,9 +51,14 @@ impl Next {
         (self.path == paths::AUTHORIZE).then_some(&self.query)
     }
 
+    pub fn wants_a_recent_sign_in(&self) -> bool {
+        let prompts = self.query.all("prompt").flat_map(str::split_whitespace);
+        self.query.all("max_age").next().is_some() || Vec::from_iter(prompts).contains(&"login")
+    }
+
     pub fn forms(&self) -> Forms {
         match self.request() {
-            Some(_) => Forms::LeadToApplication,
+            Some(_) => Forms::LeadAway,
             None => Forms::StayHere,
         }
     }

@@ -27,7 +27,7 @@ struct Reset<'a> {
 #[template(path = "unverified.html")]
 struct Unverified<'a> {
     frame: Frame<'a>,
-    next: Next,
+    next: &'a Next,
     email: &'a str,
 }
 
@@ -68,7 +68,7 @@ pub async fn forgot(visit: Visit) -> Reply {
         It works for an hour.";
     let back = Next::of(&visit).through(SIGN_IN);
     let page = visit.message("Check your mail", text, Some(("Back to sign in", &back)))?;
-    visit.until_mail_comes(page)
+    visit.until_mail_comes(&Next::of(&visit), page)
 }
 
 /// `way_on` is where to ask for another.
@@ -122,13 +122,14 @@ pub async fn reset(visit: Visit) -> Reply {
 }
 
 /// For a user who cannot sign in until they follow a link.
-pub fn unverified_page(visit: &Visit, problem: Option<&Refusal>) -> Reply {
+pub fn unverified_page(visit: &Visit, next: &Next, problem: Option<&Refusal>) -> Reply {
+    let named = problem.and_then(|refusal| refusal.fact("email"));
     let page = Unverified {
         frame: visit.frame(problem),
-        next: Next::of(visit),
-        email: visit.field("email"),
+        next,
+        email: named.unwrap_or(visit.field("email")),
     };
-    visit.until_mail_comes(visit.page(&page, Forms::StayHere, problem)?)
+    visit.until_mail_comes(next, visit.page(&page, Forms::StayHere, problem)?)
 }
 
 pub async fn resend(visit: Visit) -> Reply {
@@ -170,7 +171,9 @@ pub async fn verify(visit: Visit) -> Reply {
         visit.require_own_form()?;
         let [token, password] = ["token", "password"].map(|name| visit.field(name));
         let accounts = visit.accounts();
-        accounts.verify_email(token, password, &visit.origin).await
+        accounts
+            .verify_email(token, password, &visit.visitor(&Next::account()))
+            .await
     };
     if let Err(refusal) = verified.await {
         return verify_page(&visit, Some(&refusal)).await;

@@ -3,6 +3,7 @@
 use super::site::Frame;
 use super::{Reply, Visit, next::Next, recovery, words};
 use askama::Template;
+use countersign_accounts::{Ceremony, Proven, Upstream};
 use countersign_openid::has_signed_in_for;
 use countersign_shared::reason::{Reason, Refusal};
 
@@ -15,6 +16,9 @@ struct SignIn<'a> {
     email: &'a str,
     can_register: bool,
     can_reset: bool,
+    is_again: bool,
+    passkey: Option<Ceremony>,
+    providers: &'a [Upstream],
 }
 
 #[derive(Template)]
@@ -26,6 +30,7 @@ struct Register<'a> {
     name: &'a str,
     email: &'a str,
     rules: String,
+    providers: &'a [Upstream],
 }
 
 /// The title of the application that is waiting, if one is.
@@ -49,54 +54,63 @@ fn email<'a>(visit: &'a Visit, next: &'a Next) -> &'a str {
     typed.or_else(hinted).unwrap_or_default()
 }
 
-async fn sign_in_page(visit: &Visit, problem: Option<&Refusal>) -> Reply {
-    let next = Next::of(visit);
-    let settings = &visit.accounts().settings;
-    let email = match (email(visit, &next), &visit.me) {
+pub async fn page(visit: &Visit, next: &Next, problem: Option<&Refusal>) -> Reply {
+    let accounts = visit.accounts();
+    let email = match (email(visit, next), &visit.me) {
         ("", Some(me)) => &me.user.email,
         (email, _) => email,
     };
     let page = SignIn {
-        application: application(visit, &next).await?,
+        application: application(visit, next).await?,
         frame: visit.frame(problem),
-        next: &next,
+        next,
         email,
-        can_register: settings.open_registration,
-        can_reset: settings.mail.is_some(),
+        can_register: accounts.settings.open_registration,
+        can_reset: accounts.settings.mail.is_some(),
+        is_again: visit.me.is_some() && next.request().is_none(),
+        passkey: accounts.ask_for_passkey(None, &visit.visitor(next))?,
+        providers: accounts.providers(),
     };
-    visit.page(&page, next.forms(), problem)
+    visit.page(&page, visit.site.or_to_providers(next.forms()), problem)
 }
 
 pub async fn show(visit: Visit) -> Reply {
     let next = Next::of(&visit);
     match (next.request(), &visit.me) {
         (Some(request), Some(me)) if has_signed_in_for(request, me) => visit.redirect(&next.path()),
-        _ => sign_in_page(&visit, None).await,
+        _ => page(&visit, &next, None).await,
+    }
+}
+
+/// Signs the browser in, or leads to the step that is missing.
+pub async fn conclude(visit: &Visit, next: &Next, proven: Result<Proven, Refusal>) -> Reply {
+    let refusal = match proven {
+        Ok(proven) => return visit.enter(&visit.begin_session(&proven).await?, &next.path()),
+        Err(refusal) => refusal,
+    };
+    match refusal.fact("ticket") {
+        Some(ticket) => visit.to_second_factor(ticket, next),
+        None if refusal.reason == Reason::EmailNotVerified => {
+            recovery::unverified_page(visit, next, Some(&refusal))
+        }
+        None => Err(refusal),
     }
 }
 
 pub async fn submit(visit: Visit) -> Reply {
-    let signed_in = async {
+    let next = Next::of(&visit);
+    let proven = async {
         visit.require_own_form()?;
-        let email = visit.field("email");
-        let password = visit.field("password");
-        visit
-            .accounts()
-            .sign_in_browser(
-                email,
-                password,
-                &visit.origin,
-                visit.me.as_ref(),
-                visit.named_session,
-            )
-            .await
-    };
-    match signed_in.await {
-        Ok(held) => visit.enter(&held, &Next::of(&visit).path()),
-        Err(refusal) if refusal.reason == Reason::EmailNotVerified => {
-            recovery::unverified_page(&visit, Some(&refusal))
+        let (accounts, visitor) = (visit.accounts(), visit.visitor(&next));
+        let [email, password] = ["email", "password"].map(|name| visit.field(name));
+        match visit.signed() {
+            Some(signed) => accounts.prove_by_passkey(signed, None, visitor).await,
+            None => accounts.prove_by_password(email, password, visitor).await,
         }
-        Err(refusal) => sign_in_page(&visit, Some(&refusal)).await,
+    };
+    match conclude(&visit, &next, proven.await).await {
+        Err(refusal) => page(&visit, &next, Some(&refusal)).await,
+        done => done,
     }
 }
 
@@ -113,8 +127,9 @@ async fn registration_page(visit: &Visit, problem: Option<&Refusal>) -> Reply {
         name: visit.field("name"),
         email: email(visit, &next),
         rules: words::password_rules(&settings.passwords),
+        providers: visit.accounts().providers(),
     };
-    visit.page(&page, next.forms(), problem)
+    visit.page(&page, visit.site.or_to_providers(next.forms()), problem)
 }
 
 pub async fn show_registration(visit: Visit) -> Reply {
@@ -122,17 +137,20 @@ pub async fn show_registration(visit: Visit) -> Reply {
 }
 
 pub async fn register(visit: Visit) -> Reply {
-    let registered = async {
+    let next = Next::of(&visit);
+    let enrolled = async {
         visit.require_own_form()?;
         let [email, password, name] = ["email", "password", "name"].map(|name| visit.field(name));
-        visit
+        let enrolled = visit
             .accounts()
-            .register_in_browser(email, password, name, &visit.origin, visit.me.as_ref())
-            .await
+            .enrol(email, password, name, visit.visitor(&next));
+        Ok(enrolled.await?.1)
     };
-    match registered.await {
-        Ok(Some(held)) => visit.enter(&held, &Next::of(&visit).path()),
-        Ok(None) => recovery::unverified_page(&visit, None),
+    let Some(proven) = enrolled.await.transpose() else {
+        return recovery::unverified_page(&visit, &next, None);
+    };
+    match conclude(&visit, &next, proven).await {
         Err(refusal) => registration_page(&visit, Some(&refusal)).await,
+        done => done,
     }
 }

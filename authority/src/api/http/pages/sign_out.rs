@@ -46,7 +46,7 @@ fn ask(visit: &Visit, me: &SignedIn, request: &Parameters, problem: Option<&Refu
         email: &me.user.email,
         request: request.encode(),
     };
-    visit.page(&page, Forms::LeadToApplication, problem)
+    visit.page(&page, Forms::LeadAway, problem)
 }
 
 pub async fn submit(visit: Visit) -> Reply {

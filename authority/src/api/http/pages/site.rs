@@ -37,9 +37,9 @@ pub struct Frame<'a> {
 #[derive(Clone, Copy)]
 pub enum Forms {
     StayHere,
-    /// Chromium holds every redirect after a form to `form-action`, the application's own too, so
-    /// no list of origins would do.
-    LeadToApplication,
+    /// To an application or a provider. Chromium holds every redirect after a form to `form-action`,
+    /// theirs too, so no list of origins would do.
+    LeadAway,
 }
 
 /// A page that only says something.
@@ -74,13 +74,21 @@ impl Site {
         }
     }
 
+    /// For a page that has a button for each provider.
+    pub fn or_to_providers(&self, forms: Forms) -> Forms {
+        match self.provider.accounts.providers() {
+            [] => forms,
+            _ => Forms::LeadAway,
+        }
+    }
+
     /// `problem` is why the page is shown, if that is a refusal.
     pub fn page(&self, page: &impl Template, forms: Forms, problem: Option<&Refusal>) -> Response {
         const ALWAYS: &str = "default-src 'none'; style-src 'self'; img-src 'self'; \
             script-src 'self'; base-uri 'none'; frame-ancestors 'none'";
         let policy = match forms {
             Forms::StayHere => format!("{ALWAYS}; form-action 'self'"),
-            Forms::LeadToApplication => ALWAYS.into(),
+            Forms::LeadAway => ALWAYS.into(),
         };
         let headers = [
             (CONTENT_SECURITY_POLICY, &*policy),

@@ -1,17 +1,17 @@
 //! One request to the pages: who is signed in, and whether its form came from us.
 
 use super::site::{Forms, Frame, Message};
-use super::{Reply, SIGN_IN, Site, next::Next};
+use super::{Reply, SECOND_FACTOR, SIGN_IN, Site, next::Next};
 use crate::api::http::sender;
 use askama::Template;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, header::SET_COOKIE};
 use axum::response::Response;
 use axum::routing::{MethodRouter, get, post};
-use countersign_accounts::{Accounts, SignedIn};
+use countersign_accounts::{Accounts, Need, Proven, Signed, SignedIn, Visitor};
 use countersign_core::model::{Digest, Origin};
 use countersign_core::tokens::Held;
-use countersign_openid::{Parameters, Provider};
+use countersign_openid::{Parameters, Provider, wants_second_factor};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{browser, ids, ids::SessionId, jws};
 use secrecy::ExposeSecret;
@@ -21,6 +21,8 @@ const SESSION: &str = "session";
 const CSRF: &str = "csrf";
 /// The longest that browsers allow. Tabs that open at once with none would overwrite each other's.
 const CSRF_LIFE: i64 = 400 * 86_400;
+const TICKET: &str = "ticket";
+const TICKET_LIFE: i64 = 900;
 const NEXT: &str = "next";
 /// As long as a mailed link works.
 const NEXT_LIFE: i64 = 3600;
@@ -28,6 +30,7 @@ const NEXT_BYTES: usize = 3000;
 
 pub struct Visit {
     pub site: Arc<Site>,
+    pub path: String,
     pub query: Parameters,
     pub form: Parameters,
     pub origin: Origin,
@@ -36,7 +39,10 @@ pub struct Visit {
     pub named_session: Option<SessionId>,
     /// Where the user was going when they asked for a mailed link.
     pub resumed: String,
-    /// The value of a cookie, which every form must repeat. No other site can read it.
+    /// Of a sign-in that waits for its second factor.
+    pub ticket: String,
+    /// The value of a cookie, which every form must repeat. No other site can read it, so it also
+    /// tells this browser from others.
     csrf: String,
     has_csrf_cookie: bool,
     is_foreign_write: bool,
@@ -86,6 +92,8 @@ impl Visit {
         let csrf = cookie(site, &head.headers, CSRF)?.filter(is_ours);
         Ok(Self {
             site: site.clone(),
+            path: head.uri.path().into(),
+            ticket: cookie(site, &head.headers, TICKET)?.unwrap_or_default(),
             query: Parameters::parse(head.uri.query().unwrap_or_default()),
             form: Parameters::parse(body.unwrap_or_default()),
             origin,
@@ -110,6 +118,28 @@ impl Visit {
     pub fn field(&self, name: &str) -> &str {
         let mut values = self.form.all(name).chain(self.query.all(name));
         values.next().unwrap_or_default()
+    }
+
+    /// The browser's answer, if the form is a passkey's.
+    pub fn signed(&self) -> Option<Signed<'_>> {
+        Some(Signed {
+            state: self.form.all("challenge").next()?,
+            credential: self.field("credential"),
+        })
+    }
+
+    /// As they sign in on their way to `next`.
+    pub fn visitor(&self, next: &Next) -> Visitor {
+        let need = match &self.me {
+            _ if next.request().is_some_and(wants_second_factor) => Need::SecondFactor,
+            Some(_) => Need::AllThereIs,
+            None => Need::Usual,
+        };
+        Visitor {
+            origin: self.origin.clone(),
+            browser: Some(Digest::of(self.csrf.as_bytes())),
+            need,
+        }
     }
 
     /// Call it before acting on a form.
@@ -156,19 +186,34 @@ impl Visit {
         self.redirect(&next.through(SIGN_IN))
     }
 
+    pub fn to_second_factor(&self, ticket: &str, next: &Next) -> Reply {
+        let mut response = self.site.redirect(&next.through(SECOND_FACTOR));
+        self.set_cookie(&mut response, TICKET, ticket, Some(TICKET_LIFE));
+        Ok(response)
+    }
+
+    pub async fn begin_session(&self, proven: &Proven) -> Result<Held, Refusal> {
+        self.accounts()
+            .sign_in_browser(proven, self.me.as_ref(), self.named_session)
+            .await
+    }
+
     /// Gives the browser a session's cookie, and sends it to a path of ours.
     pub fn enter(&self, held: &Held, path: &str) -> Reply {
-        let mut response = self.site.redirect(path);
+        Ok(self.with_session(held, self.site.redirect(path)))
+    }
+
+    pub fn with_session(&self, held: &Held, mut response: Response) -> Response {
         let now = self.accounts().core.clock.now();
         let life = held.session.ends_at.seconds() - now.seconds();
         let secret = held.secret.expose_secret();
         self.set_cookie(&mut response, SESSION, secret, Some(life));
-        Ok(response)
+        response
     }
 
     /// Lets the page that a mail leads to go on where this one would have.
-    pub fn until_mail_comes(&self, mut response: Response) -> Reply {
-        let next = Next::of(self).path();
+    pub fn until_mail_comes(&self, next: &Next, mut response: Response) -> Reply {
+        let next = next.path();
         if next.len() <= NEXT_BYTES {
             self.set_cookie(&mut response, NEXT, &next, Some(NEXT_LIFE));
         }
