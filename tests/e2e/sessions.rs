@@ -81,6 +81,7 @@ async fn a_listed_session_shows_its_login_and_its_latest_refresh() {
 
     let after = |minutes: u32| Some((start + minutes * MINUTE).into());
     let expected = pb::Session {
+        country: String::new(),
         claims: Some(Default::default()),
         session_id,
         realm: "default".into(),

@@ -35,31 +35,31 @@ async fn launch(builder: AuthorityBuilder) -> (Authority, Visitor) {
 
 /// Calls the routes, with the same headers each time.
 #[derive(Clone)]
-struct Visitor {
+pub struct Visitor {
     address: SocketAddr,
     headers: Vec<(&'static str, String)>,
 }
 
 impl Visitor {
-    fn of(address: SocketAddr) -> Self {
+    pub fn of(address: SocketAddr) -> Self {
         Self {
             address,
             headers: Vec::new(),
         }
     }
 
-    fn with(&self, name: &'static str, value: &str) -> Self {
+    pub fn with(&self, name: &'static str, value: &str) -> Self {
         let mut visitor = self.clone();
         visitor.headers.push((name, value.into()));
         visitor
     }
 
     /// With the access token of a reply.
-    fn holding(&self, grant: &Value) -> Self {
+    pub fn holding(&self, grant: &Value) -> Self {
         self.with("authorization", &format!("Bearer {}", access(grant)))
     }
 
-    async fn raw(&self, method: &str, route: &str, body: &str) -> Reply {
+    pub async fn raw(&self, method: &str, route: &str, body: &str) -> Reply {
         let headers: Vec<_> = self
             .headers
             .iter()
@@ -88,15 +88,15 @@ impl Visitor {
         reply
     }
 
-    async fn get(&self, route: &str) -> Reply {
+    pub async fn get(&self, route: &str) -> Reply {
         self.send("GET", route, Value::Null).await
     }
 
-    async fn post(&self, route: &str, body: Value) -> Reply {
+    pub async fn post(&self, route: &str, body: Value) -> Reply {
         self.send("POST", route, body).await
     }
 
-    async fn register(&self, email: &str, password: &str) -> Reply {
+    pub async fn register(&self, email: &str, password: &str) -> Reply {
         self.post(
             "/register",
             json!({"email": email, "password": password, "name": "Ann"}),
@@ -104,12 +104,12 @@ impl Visitor {
         .await
     }
 
-    async fn login(&self, email: &str, password: &str) -> Reply {
+    pub async fn login(&self, email: &str, password: &str) -> Reply {
         self.post("/login", json!({"email": email, "password": password}))
             .await
     }
 
-    async fn refresh(&self, grant: &Value) -> Reply {
+    pub async fn refresh(&self, grant: &Value) -> Reply {
         self.post(
             "/refresh",
             json!({"refreshToken": grant["tokens"]["refreshToken"]}),
@@ -123,19 +123,19 @@ impl Visitor {
     }
 }
 
-fn access(grant: &Value) -> &str {
+pub fn access(grant: &Value) -> &str {
     grant["tokens"]["accessToken"].as_str().unwrap()
 }
 
 #[track_caller]
-fn ok(reply: Reply) -> Value {
+pub fn ok(reply: Reply) -> Value {
     assert!(matches!(reply.status, 200 | 202), "{reply:?}");
     reply.json()
 }
 
 /// Returns the message.
 #[track_caller]
-fn refused(reply: Reply, status: u16, code: &str) -> String {
+pub fn refused(reply: Reply, status: u16, code: &str) -> String {
     let error = &reply.json()["error"];
     assert_eq!(
         (reply.status, error["code"].as_str()),

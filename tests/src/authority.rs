@@ -194,6 +194,7 @@ impl Authority {
 
     pub fn issuer(&self) -> String {
         let url = self.issuer.as_deref().unwrap_or(ISSUER);
+        let url = url.replace("{port}", &self.http().port().to_string());
         url.replace("{http}", &self.http().to_string())
     }
 

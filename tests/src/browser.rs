@@ -110,6 +110,14 @@ fn attribute(tag: &str, name: &str) -> String {
     unescape(rest.split('"').next().unwrap())
 }
 
+/// Those of the form that this starts within.
+pub fn hidden_fields_in(html: &str) -> Vec<(String, String)> {
+    let form = html.split("</form>").next().unwrap();
+    let tags = form.split("<input type=\"hidden\"").skip(1);
+    tags.map(|tag| (attribute(tag, "name"), attribute(tag, "value")))
+        .collect()
+}
+
 fn unescape(html: &str) -> String {
     let entities = [
         ("&#34;", "\""),
@@ -127,10 +135,7 @@ impl Page {
         let Some((_, form)) = self.reply.body.split_once(&format!("action=\"{action}\"")) else {
             panic!("no form goes to {action}: {}", self.text())
         };
-        let form = form.split("</form>").next().unwrap();
-        let tags = form.split("<input type=\"hidden\"").skip(1);
-        tags.map(|tag| (attribute(tag, "name"), attribute(tag, "value")))
-            .collect()
+        hidden_fields_in(form)
     }
 
     /// The target of the link that has this text.

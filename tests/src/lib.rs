@@ -18,6 +18,7 @@ mod binaries;
 pub mod browser;
 mod certificates;
 mod collector;
+pub mod countries;
 pub mod faults;
 mod fronted;
 mod gateway;

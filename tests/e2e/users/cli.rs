@@ -68,7 +68,10 @@ async fn user_commands_take_an_account_from_creation_to_deletion() {
     let shown = script(&authority, 0, "user get ann@example.com").await;
     assert_eq!(
         shown,
-        jwt::patched(ann, json!({"email_verified": true, "disabled": true}))
+        jwt::patched(
+            ann,
+            json!({"email_verified": true, "disabled": true, "factors": [], "providers": []})
+        )
     );
     assert_eq!(
         script(&authority, 0, "user list").await,

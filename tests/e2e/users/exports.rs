@@ -186,10 +186,9 @@ async fn a_doubt_gets_one_message_and_stores_nothing() {
         (named("firebase.json"), "--firebase-hash-config"),
         (named("cp1251-users.csv"), "--encoding windows-1251"),
         (
-            named("exports/clerk.csv"),
-            "`totp_secret` looks as if it holds a second factor (line 4)",
+            named("exports/laravel.csv"),
+            "`two_factor_secret` looks as if it holds a second factor",
         ),
-        (named("exports/keycloak-realm.json"), "credentials.otp"),
         (late, "`is_frozen` looks as if it bars a user (line 601)"),
     ] {
         let error = command_line(&authority, &line).await.failure();
