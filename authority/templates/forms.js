@@ -28,10 +28,12 @@ function readOptions(json) {
   });
 }
 
-function describe({ id, rawId, type, response }) {
+function describe(credential) {
+  const { id, rawId, type, response } = credential;
+  const extensions = { credProps: credential.getClientExtensionResults?.().credProps };
   const parts = ["clientDataJSON", "attestationObject", "authenticatorData", "signature", "userHandle"];
   const given = parts.filter((name) => response[name]).map((name) => [name, toText(response[name])]);
-  return JSON.stringify({ id, rawId: toText(rawId), type, response: Object.fromEntries(given) });
+  return JSON.stringify({ id, rawId: toText(rawId), type, extensions, response: Object.fromEntries(given) });
 }
 
 async function usePasskey(form) {
@@ -43,7 +45,9 @@ async function usePasskey(form) {
     form.submit();
   } catch (error) {
     const isKnown = error.name === "InvalidStateError";
-    problem.textContent = isKnown ? "That device has a passkey for this account already." : "No passkey was used. Try again.";
+    problem.textContent = isKnown
+      ? "That device has a passkey for this account already."
+      : "No passkey was used. A security key needs a PIN or fingerprint, and some work only after your password.";
     problem.hidden = false;
   }
 }

@@ -7,5 +7,5 @@ const pages = ["examples/browser/page.js", "authority/templates/forms.js"];
 export default [
   js.configs.recommended,
   { ignores: pages, languageOptions: { globals: globals.nodeBuiltin } },
-  { files: [...pages, "tests/node/browser.js", "tests/node/origins.js", "tests/node/pages.js"], languageOptions: { globals: globals.browser } },
+  { files: [...pages, "tests/node/browser.js", "tests/node/origins.js", "tests/node/inspect.js", "tests/node/pages.js"], languageOptions: { globals: globals.browser } },
 ];

@@ -1,7 +1,7 @@
 // Opens and inspects every page but those of factors.js.
 // Usage: pages.js CHROMIUM ISSUER CALLBACK RESET_LINK VERIFY_LINK
 import assert from "node:assert/strict";
-import { PASSWORD, heading, launch, openTab, signIn } from "./chromium.js";
+import { PASSWORD, launch, openTab, signIn } from "./chromium.js";
 import { inspect } from "./inspect.js";
 
 const [executablePath, issuer, callback, resetLink, verifyLink] = process.argv.slice(2);

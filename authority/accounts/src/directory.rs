@@ -199,6 +199,7 @@ impl Accounts {
             }
             user.email_verified = edit.email_verified.unwrap_or(user.email_verified);
             if let Some(hash) = &hash {
+                self.take_back(user, &Origin::default(), change);
                 self.set_password(user, hash, "by an admin", &Origin::default(), change);
             }
             let fields = [

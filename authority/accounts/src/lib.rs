@@ -43,7 +43,7 @@ pub use import::{ImportMode, Imported};
 pub use look::Look;
 pub use outside::OutsideApplications;
 pub use proven::{Need, Proven, Visitor};
-pub use providers::{Arrival, CALLBACK_PAGE, Identity, Outcome, Purpose, Upstream};
+pub use providers::{Answer, Arrival, CALLBACK_PAGE, Identity, Outcome, Purpose, Upstream};
 pub use settings::{Passwords, Settings};
 pub use signed_in::{SignedIn, brief_notice};
 pub use tables::TABLES;

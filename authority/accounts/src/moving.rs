@@ -22,6 +22,7 @@ impl Accounts {
             return Err(Reason::InvalidArgument.because("the account has this address already"));
         }
         self.require_mail()?;
+        me.require_all_factors()?;
         // Any service that the user calls has seen the access token.
         self.check_password(&me.user.email, Some(me.user.clone()), password, origin)
             .await?;

@@ -1,7 +1,7 @@
 //! Mails that tell a user of something that guards their account.
 
 use crate::{Accounts, User};
-use countersign_core::model::Country;
+use countersign_core::{charge, model::Country};
 use std::sync::Arc;
 
 /// A subject, which is also the first sentence.
@@ -32,6 +32,12 @@ impl Accounts {
         );
         let (accounts, to, subject) = (self.clone(), user.email.clone(), subject.to_owned());
         self.tell_by(async move {
+            let limiter = &accounts.core.limiter;
+            // Anyone can register an address, and must not be able to flood it.
+            let charge = charge!(limiter, mails_per_account, to, subject);
+            if limiter.take(&[charge]).await.is_err() {
+                return Ok(());
+            }
             accounts
                 .require_mail()?
                 .send_text(&to, &subject, body)

@@ -6,17 +6,18 @@ mod identities;
 mod openid;
 mod settings;
 
-pub use flow::{Arrival, Outcome, Purpose};
+pub use flow::{Answer, Arrival, Outcome, Purpose};
 pub use identities::Identity;
 pub use settings::ProviderSettings;
 
 pub(crate) use settings::check;
 
 use crate::address;
+use base64::{Engine, engine::general_purpose::STANDARD};
 use countersign_core::{Result, fetch::Fetcher, model::Digest};
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{clock::Time, text};
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 use settings::Preset;
 use std::collections::BTreeMap;
@@ -57,10 +58,17 @@ struct Person {
 pub(crate) fn open_all(all: &BTreeMap<String, ProviderSettings>) -> anyhow::Result<Vec<Upstream>> {
     let open = |(name, settings): (&String, &ProviderSettings)| {
         text::warn_if_exposed([&settings.client_secret_file]);
+        let file = &settings.client_secret_file;
+        let secret = text::read_secret(file)?;
+        anyhow::ensure!(
+            !secret.expose_secret().starts_with('{'),
+            "{} is JSON; it must hold only the value of `client_secret`",
+            file.display()
+        );
         Ok(Upstream {
             name: name.clone(),
             title: settings.title(name),
-            secret: text::read_secret(&settings.client_secret_file)?,
+            secret,
             fetcher: Fetcher::new(settings.ca_file.as_deref(), None)?,
             metadata: openid::Cache::default(),
             settings: settings.clone(),
@@ -95,21 +103,36 @@ impl Upstream {
         ))
     }
 
-    fn not_allowed(&self) -> Refusal {
+    fn not_allowed(&self, why: &str) -> Refusal {
+        tracing::info!(
+            provider = self.name,
+            why,
+            "a provider's user may not sign in"
+        );
         Reason::Forbidden.because(format!("that {} account may not sign in here", self.title))
     }
 
     /// `domain` is one that the provider vouches for.
     fn require_domain(&self, domain: Option<&str>) -> Result<()> {
+        match domain {
+            _ if self.allows_domain(domain) => Ok(()),
+            Some(_) => Err(self.not_allowed("their domain is not in `domains`")),
+            None => {
+                Err(self.not_allowed("`domains` is set, and it vouches for no domain of theirs"))
+            }
+        }
+    }
+
+    fn allows_domain(&self, domain: Option<&str>) -> bool {
         let domains = &self.settings.domains;
         let ascii = |name: &str| idna::domain_to_ascii(name).ok();
-        let domain = domain.and_then(ascii);
-        if domains.is_empty()
-            || (domain.is_some() && domains.iter().any(|name| ascii(name) == domain))
-        {
-            return Ok(());
-        }
-        Err(self.not_allowed())
+        let is_listed = |domain: String| {
+            domains
+                .iter()
+                .filter_map(|name| ascii(name))
+                .any(|name| name == domain)
+        };
+        domains.is_empty() || domain.and_then(ascii).is_some_and(is_listed)
     }
 
     async fn location(&self, trip: &Trip) -> Result<String> {
@@ -151,8 +174,6 @@ impl Upstream {
         code: &str,
         by_basic: bool,
     ) -> anyhow::Result<Value> {
-        use base64::{Engine, engine::general_purpose::STANDARD};
-        use secrecy::ExposeSecret;
         let (id, secret) = (&*self.settings.client_id, self.secret.expose_secret());
         let mut form = vec![
             ("grant_type", "authorization_code"),
@@ -160,8 +181,11 @@ impl Upstream {
             ("redirect_uri", &trip.redirect_uri),
             ("code_verifier", &trip.verifier),
         ];
-        let escaped =
-            |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        // Some providers do not undo it, so nothing is escaped that need not be.
+        let escaped = |text: &str| {
+            let escaped: String = form_urlencoded::byte_serialize(text.as_bytes()).collect();
+            escaped.replace("%7E", "~")
+        };
         let basic = format!(
             "Basic {}",
             STANDARD.encode(format!("{}:{}", escaped(id), escaped(secret)))

@@ -118,7 +118,12 @@ impl Accounts {
 
     async fn send_link(&self, kind: Kind, email: &str) -> anyhow::Result<()> {
         let is_due = |user: &User| match kind {
-            Kind::Reset => user.email_verified || !self.settings.require_verified_email,
+            // An account that a provider has made may be a stranger's, and this is its owner's way in.
+            Kind::Reset => {
+                let is_providers =
+                    user.password_hash.is_empty() && !user.sign_in.identities.is_empty();
+                user.email_verified || !self.settings.require_verified_email || is_providers
+            }
             _ => !user.email_verified,
         };
         let user = self
@@ -188,18 +193,8 @@ impl Accounts {
             // Whoever registered an address that was never verified may not be its owner.
             if !std::mem::replace(&mut user.email_verified, true) {
                 user.sign_in.known_addresses.clear();
-                // Factors stay, or a mailbox would be a way round them. None lets anyone in alone.
-                user.sign_in.factors.doubt_passkeys();
-                for gone in std::mem::take(&mut user.sign_in.identities) {
-                    self.detach(
-                        user,
-                        &gone,
-                        "by a reset that verified the address",
-                        origin,
-                        change,
-                    );
-                }
             }
+            self.take_back(user, origin, change);
             // So that a stranger's failed logins do not keep the owner out after a reset.
             user.remember(origin.ip.map(rate_limit::ip_key));
             self.set_password(user, &hash, "with a reset link", origin, change);

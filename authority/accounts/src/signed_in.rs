@@ -194,6 +194,7 @@ impl Accounts {
         new: &str,
         origin: &Origin,
     ) -> Result<(User, u64)> {
+        me.require_all_factors()?;
         self.check_password(&me.user.email, Some(me.user.clone()), current, origin)
             .await?;
         let hash = self.new_password(new, &me.user.email).await?;

@@ -155,15 +155,13 @@ impl Fetcher {
         let ask = async {
             let (head, body) = self.call(request).await?.into_parts();
             let json = serde_json::from_slice::<serde_json::Value>(&read(body).await?).ok();
-            let error = json
-                .as_ref()
-                .and_then(|json| json["error"].as_str())
-                .unwrap_or_default();
-            ensure!(
-                head.status == 200,
-                "it answered {} {error:.64}",
-                head.status
-            );
+            let said = |name| {
+                json.as_ref()
+                    .and_then(|json| json[name].as_str())
+                    .unwrap_or_default()
+            };
+            let (status, error, why) = (head.status, said("error"), said("error_description"));
+            ensure!(status == 200, "it answered {status} {error:.64} {why:.256}");
             json.context("its answer is not JSON")
         };
         tokio::time::timeout(TIMEOUT, ask)

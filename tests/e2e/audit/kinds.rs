@@ -569,9 +569,17 @@ async fn every_kind_is_stored(stores: &[&str]) {
     trail.api = trail.authority.admin();
     trail.has("master_key_changed", by_itself).await;
 
-    // These need a store that is stopped or damaged, or a day to pass, and are checked by the tests
-    // of their features.
-    let elsewhere = ["admin_recovered", "floor_lowered", "logout_undelivered"];
+    // These need a store that is stopped or damaged, a day to pass, an app or a provider, and are
+    // checked by the tests of their features.
+    let elsewhere = [
+        "admin_recovered",
+        "floor_lowered",
+        "logout_undelivered",
+        "factor_changed",
+        "factors_reset",
+        "identity_linked",
+        "identity_unlinked",
+    ];
     trail.kinds.extend(elsewhere.map(String::from));
     // The refusal of an unknown kind lists them all.
     let refused = trail

@@ -205,6 +205,12 @@ async fn an_app_that_was_begun_before_a_factor_existed_cannot_be_confirmed_after
         409,
         "FAILED_PRECONDITION",
     );
+    let change = json!({"currentPassword": PASSWORD, "newPassword": "quiet-fennel-harbor-17"});
+    refused(
+        thief.post("/change-password", change).await,
+        401,
+        "INSUFFICIENT_USER_AUTHENTICATION",
+    );
 }
 
 #[tokio::test]

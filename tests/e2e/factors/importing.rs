@@ -79,12 +79,21 @@ async fn each_exports_secret_gives_the_codes_that_oathtool_makes_and_survives_ou
 
 #[tokio::test]
 async fn an_update_adds_a_missing_secret_and_brings_back_none_that_was_reset() {
-    let (authority, web, _) = start("").await;
+    let (authority, web, clock) = start("").await;
     let file = format!("email,totp_secret\n{ANN},{SECRET}\n");
     import(&authority, "users.csv", &file, "--ignore totp_secret").await;
     set_password(&authority).await;
-    ok(web.login(ANN, PASSWORD).await);
+    let never_on = format!("email,totp_secret,totp_enabled\n{ANN},{SECRET},f\n");
+    import(&authority, "users.csv", &never_on, "--update").await;
+    let early = web.holding(&ok(web.login(ANN, PASSWORD).await));
+    let begun = ok(early.post("/mfa/totp", json!({"password": PASSWORD})).await);
     import(&authority, "users.csv", &file, "--update").await;
+    let code = json!({"code": code_at(text(&begun, "secret"), clock.now())});
+    refused(
+        early.post("/mfa/totp/confirm", code).await,
+        409,
+        "FAILED_PRECONDITION",
+    );
     ticket(&web, ANN).await;
     cli(&authority, &format!("user reset-factors {ANN}")).await;
     import(&authority, "users.csv", &file, "--update").await;

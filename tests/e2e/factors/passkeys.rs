@@ -9,6 +9,7 @@ const ADD: &str = "/account/factors/passkey";
 const SIGN_IN: &str = "/account/sign-in";
 const PRESENT: u8 = 1;
 const VERIFIED: u8 = 4;
+const SYNCED: u8 = 8 | 16;
 
 struct Authenticator {
     key: EcdsaKeyPair,
@@ -182,6 +183,8 @@ async fn the_server_enforces_the_algorithm_user_verification_and_origin_and_refu
     .sign_in(&authority)
     .await
     .says(400, "not accepted");
+    key.flags |= SYNCED;
+    key.sign_in(&authority).await.says(200, ANN);
     key.flags = PRESENT;
     key.sign_in(&authority).await.says(400, "not accepted");
 }

@@ -28,6 +28,13 @@ async fn a_stranger_who_registered_the_address_gains_nothing_when_its_owner_come
     );
 
     let web = Visitor::of(authority.http());
+    // The owner may well follow the mail of the stranger's registration first.
+    ok(web
+        .post(
+            "/verify-email",
+            json!({"token": inbox.token(ANN, inbox::VERIFY, 0).await}),
+        )
+        .await);
     ok(web.post("/forgot-password", json!({"email": ANN})).await);
     let token = inbox.token(ANN, inbox::RESET, 0).await;
     ok(web
@@ -44,6 +51,8 @@ async fn a_stranger_who_registered_the_address_gains_nothing_when_its_owner_come
         .await;
     upstream.visit(&authority, owners).await.says(200, ANN);
     assert!(!openid::is_signed_in(&mut stranger).await);
+    let unlinked = authority.admin().events_of("identity_unlinked").await;
+    assert_eq!(unlinked[0].reason, "by a password reset");
     assert!(
         !upstream
             .visit(&authority, strangers)
@@ -70,6 +79,10 @@ async fn the_owner_of_an_address_cannot_be_led_to_verify_it_for_a_strangers_iden
         .sign_in(&mut maker, json!({"email": ANN}))
         .await
         .says(403, ANN);
+    ok(Visitor::of(authority.http())
+        .post("/forgot-password", json!({"email": ANN}))
+        .await);
+    inbox.token(ANN, inbox::RESET, 0).await;
     let link = format!(
         "/account/verify?token={}",
         inbox.token(ANN, inbox::VERIFY, 0).await

@@ -308,6 +308,7 @@ impl Accounts {
             return Ok(false);
         }
         for secret in secrets {
+            user.sign_in.factors.drop_unfinished();
             user.factors().require_room()?;
             let app = Seed::parse(secret)?.store(&self.key, &user.id)?;
             user.sign_in

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use std::{sync::Arc, time::Duration};
 use webauthn_rs::prelude::{
-    DiscoverableAuthentication, Passkey, PasskeyRegistration, PublicKeyCredential,
+    Credential, DiscoverableAuthentication, Passkey, PasskeyRegistration, PublicKeyCredential,
     RegisterPublicKeyCredential, Url, Uuid, Webauthn, WebauthnBuilder,
 };
 
@@ -30,6 +30,8 @@ pub(super) struct Stored {
     /// In the library's form. It is read only when it is used, so a fault in it costs only itself.
     key: Value,
     works_alone: bool,
+    /// A browser can find it with no account named. Some security keys store nothing.
+    is_discoverable: bool,
 }
 
 /// What a page gives the browser.
@@ -88,6 +90,20 @@ fn as_json(value: impl Serialize) -> Result<Value> {
     serde_json::to_value(value).map_err(|error| internal(error.into()))
 }
 
+/// Password managers begin to sync a key that did not, and its copies then count apart. The library
+/// would refuse both. The flag is in what the key signs.
+fn as_it_syncs_now(key: Passkey, answer: &PublicKeyCredential) -> Passkey {
+    const FLAGS_AT: usize = 32;
+    const BACKUP_ELIGIBLE: u8 = 8;
+    let flags = answer.response.authenticator_data.get(FLAGS_AT);
+    let mut key = Credential::from(key);
+    key.backup_eligible = flags.is_some_and(|flags| flags & BACKUP_ELIGIBLE != 0);
+    if key.backup_eligible {
+        key.counter = 0;
+    }
+    key.into()
+}
+
 impl Stored {
     fn key(&self) -> Result<Passkey> {
         Passkey::deserialize(&self.key).map_err(|error| internal(error.into()))
@@ -114,7 +130,8 @@ impl Factors {
     }
 
     pub(crate) fn has_passkey_that_works_alone(&self) -> bool {
-        self.passkeys().any(|stored| stored.works_alone)
+        self.passkeys()
+            .any(|stored| stored.works_alone && stored.is_discoverable)
     }
 
     /// Each needs the password with it once more.
@@ -235,6 +252,8 @@ impl Accounts {
             digest: Digest::of(key.cred_id()),
             key: as_json(&key)?,
             works_alone: true,
+            is_discoverable: parse::<Value>(signed.credential)?["extensions"]["credProps"]["rk"]
+                == true,
         };
         if stored.key.to_string().len() > KEY_BYTES {
             return Err(refused("it is over 8 KiB"));
@@ -346,7 +365,7 @@ impl Accounts {
             if let Kind::Passkey(stored) = &mut factor.kind
                 && stored.digest == digest
             {
-                let mut key = stored.key()?;
+                let mut key = as_it_syncs_now(stored.key()?, answer);
                 let checked = self
                     .webauthn()?
                     .finish_discoverable_authentication_v2(answer, state, &key);
@@ -358,6 +377,7 @@ impl Accounts {
                 }
                 stored.key = as_json(&key)?;
                 stored.works_alone = true;
+                stored.is_discoverable |= is_alone;
                 factor.used_at = Some(self.core.clock.now());
                 return Ok(());
             }

@@ -25,7 +25,8 @@ pub struct Permit<'a> {
 }
 
 fn prove_again() -> Refusal {
-    Reason::InsufficientUserAuthentication.because("sign in again to change this")
+    Reason::InsufficientUserAuthentication
+        .because("to change this, sign in again, with your second factor if you have one")
 }
 
 impl<'a> Holder<'a> {
@@ -50,6 +51,16 @@ impl Permit<'_> {
     pub(crate) fn check(&self, user: &User) -> Result<()> {
         let lacks_factor = user.factors().exist() && !self.has_shown_factor;
         if lacks_factor || user.password_hash != self.holder.user().password_hash {
+            return Err(prove_again());
+        }
+        Ok(())
+    }
+}
+
+impl SignedIn {
+    /// For a change that could take the account from its owner. The session may be older than the factor.
+    pub(crate) fn require_all_factors(&self) -> Result<()> {
+        if self.user.factors().exist() && self.session.proof.acr != TWO_FACTORS {
             return Err(prove_again());
         }
         Ok(())

@@ -108,6 +108,16 @@ impl Seed {
     }
 
     fn from_base32(text: &str, terms: Terms) -> Result<Self> {
+        if text
+            .split_whitespace()
+            .filter(|word| word.len() >= 16)
+            .count()
+            > 1
+        {
+            return Err(unreadable(
+                "must be one secret; write several as otpauth:// URIs",
+            ));
+        }
         let bare = text.replace(|c: char| c.is_whitespace() || c == '-' || c == '=', "");
         let secret = Secret::try_from_base32(bare.to_ascii_uppercase()).ok();
         let secret = secret.filter(|secret| SECRET_BYTES.contains(&secret.as_bytes().len()));

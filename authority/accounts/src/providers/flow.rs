@@ -38,6 +38,14 @@ pub struct Arrival {
     state: String,
 }
 
+/// What a callback says.
+pub struct Answer<'a> {
+    pub code: &'a str,
+    pub iss: Option<&'a str>,
+    /// With its description.
+    pub error: String,
+}
+
 pub enum Outcome {
     SignedIn(Box<Proven>),
     Linked,
@@ -150,16 +158,21 @@ impl Accounts {
         Ok(arrival)
     }
 
-    /// `code` and `iss` are the callback's.
     pub async fn finish_trip(
         self: &Arc<Self>,
         arrival: &Arrival,
-        (code, iss): (&str, Option<&str>),
+        Answer { code, iss, error }: Answer<'_>,
         me: Option<&SignedIn>,
         visitor: Visitor,
     ) -> Result<Outcome> {
         let provider = self.provider(&arrival.provider)?;
         if code.is_empty() {
+            let error: String = error.chars().take(512).collect();
+            tracing::info!(
+                provider = provider.name,
+                ?error,
+                "a provider sent a user back with no code"
+            );
             let problem = format!(
                 "signing in with {} was cancelled or refused there",
                 provider.title

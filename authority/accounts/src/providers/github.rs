@@ -8,7 +8,7 @@ use serde_json::Value;
 impl Upstream {
     /// Returns the endpoint.
     pub(super) fn github_request(&self, query: &mut Vec<(&str, &str)>) -> String {
-        query.push(("scope", "user:email"));
+        query.extend([("scope", "user:email"), ("prompt", "select_account")]);
         format!("{}/login/oauth/authorize", self.settings.issuer())
     }
 
@@ -67,7 +67,7 @@ impl Upstream {
         let ranked = verified.filter_map(|one| {
             let email = email_in(&one["email"])?;
             let domain = email.split_once('@')?.1;
-            let is_allowed = self.require_domain(Some(domain)).is_ok();
+            let is_allowed = self.allows_domain(Some(domain));
             let takes_mail = !domain.starts_with("users.noreply.");
             Some(((is_allowed, takes_mail, one["primary"] == true), email))
         });

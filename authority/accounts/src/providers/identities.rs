@@ -16,8 +16,9 @@ const MOST_IDENTITIES: usize = 16;
 pub struct Identity {
     /// Its name in the configuration when it was linked.
     pub provider: String,
-    /// The address that it had there. It is only shown.
+    /// The address that it had there.
     pub email: String,
+    is_verified: bool,
     pub linked_at: Time,
     key: Digest,
 }
@@ -42,6 +43,7 @@ impl Accounts {
         user.sign_in.identities.push(Identity {
             provider: provider.name.clone(),
             email: person.email.clone().unwrap_or_default(),
+            is_verified: person.is_verified,
             linked_at: self.core.clock.now(),
             key: person.key,
         });
@@ -193,8 +195,21 @@ impl Accounts {
         Ok(())
     }
 
+    /// For a reset of the password: whoever had the account before must not get in without the new
+    /// one. Factors stay, or a mailbox would be a way round them.
+    pub(crate) fn take_back(&self, user: &mut User, origin: &Origin, change: &mut Change) {
+        user.sign_in.factors.doubt_passkeys();
+        for identity in std::mem::take(&mut user.sign_in.identities) {
+            if identity.is_verified && identity.email == user.email {
+                user.sign_in.identities.push(identity);
+            } else {
+                self.detach(user, &identity, "by a password reset", origin, change);
+            }
+        }
+    }
+
     /// For an identity that has been taken off the user's list.
-    pub(crate) fn detach(
+    fn detach(
         &self,
         user: &mut User,
         gone: &Identity,

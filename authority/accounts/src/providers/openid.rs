@@ -6,7 +6,7 @@ use anyhow::{Context, anyhow, ensure};
 use countersign_core::Result;
 use countersign_core::secrets::foreign::{self, Key};
 use countersign_shared::jws::{Jws, VerifyingKey};
-use countersign_shared::{browser, claims, clock::Time, ids};
+use countersign_shared::{browser, claims, clock::Time, ids, reason::Reason};
 use serde_json::Value;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -121,12 +121,14 @@ impl Upstream {
         query.push(("response_type", "code"));
         query.push(("scope", "openid email profile"));
         query.push(("nonce", &trip.nonce));
-        let is_google = self.settings.preset == Some(Preset::Google);
-        if is_google {
+        match (self.settings.preset, trip.fresh_since) {
+            (None | Some(Preset::Microsoft), Some(_)) => {
+                query.extend([("prompt", "login"), ("max_age", "0")])
+            }
+            // Only with this must it say when the user proved themselves. It is a year.
+            (None, None) => query.push(("max_age", "31536000")),
             // Otherwise a user who is refused could not pick another account.
-            query.push(("prompt", "select_account"));
-        } else if trip.fresh_since.is_some() {
-            query.extend([("prompt", "login"), ("max_age", "0")]);
+            (Some(_), _) => query.push(("prompt", "select_account")),
         }
         Ok(metadata.text("authorization_endpoint").into())
     }
@@ -154,7 +156,8 @@ impl Upstream {
             Some(Preset::Google) => {
                 // Anyone can have a Google account with an address that they once had elsewhere.
                 let domain = claims["hd"].as_str();
-                person.is_verified &= domain.is_some() || person.domain() == Some("gmail.com");
+                person.is_verified &= domain.is_some()
+                    || matches!(person.domain(), Some("gmail.com" | "googlemail.com"));
                 person.auth_time = None;
                 self.require_domain(domain)?;
             }
@@ -164,19 +167,29 @@ impl Upstream {
                 let is_listed =
                     tenants.is_empty() || tenants.iter().any(|id| id.parse().ok() == tenant);
                 if tenant.is_none() || text("oid").is_empty() || !is_listed {
-                    return Err(self.not_allowed());
+                    return Err(
+                        self.not_allowed("their tenant is not in `tenants`, or they have no `oid`")
+                    );
                 }
                 person.key = self.key_of(
                     &origin(&issuer),
                     &format!("{} {}", text("tid"), text("oid")),
                 );
-                person.email = person
-                    .email
-                    .or_else(|| email_in(&claims["preferred_username"]));
+                // A guest's name there takes no mail.
+                let name =
+                    email_in(&claims["preferred_username"]).filter(|name| !name.contains("#ext#"));
+                person.email = person.email.or(name);
                 // A tenant's admin can write any address there.
                 person.is_verified = false;
             }
             _ => self.require_domain(person.domain())?,
+        }
+        let asked = trip.fresh_since.zip(person.auth_time);
+        if asked.is_some_and(|(since, proved)| proved + LEEWAY < since) {
+            let title = &self.title;
+            let problem =
+                format!("{title} did not have you sign in again; sign out there, and try again");
+            return Err(Reason::FailedPrecondition.because(problem));
         }
         Ok(person)
     }
@@ -197,7 +210,8 @@ impl Upstream {
         );
         let methods = metadata.document["token_endpoint_auth_methods_supported"].as_array();
         let takes_basic = methods.is_none_or(|all| all.contains(&"client_secret_basic".into()));
-        let by_basic = takes_basic && self.settings.preset.is_none();
+        let by_basic =
+            takes_basic && self.settings.preset.is_none() && !self.settings.client_secret_post;
         let tokens = self
             .redeem(metadata.text("token_endpoint"), trip, code, by_basic)
             .await?;
@@ -215,10 +229,11 @@ impl Upstream {
         let userinfo = metadata.text("userinfo_endpoint");
         let lacks_address = claims["email"].is_null() || claims["email_verified"].is_null();
         if lacks_address && !userinfo.is_empty() && self.settings.preset.is_none() {
-            let more = self
-                .read_as_user(userinfo, &tokens)
-                .await
-                .context("its userinfo")?;
+            let more = match self.read_as_user(userinfo, &tokens).await {
+                // The address then counts as not verified.
+                Err(_) if !claims["email"].is_null() => return Ok((issuer, claims)),
+                more => more.context("its userinfo")?,
+            };
             ensure!(
                 more["sub"] == claims["sub"],
                 "its userinfo is about someone else"
@@ -259,20 +274,13 @@ impl Upstream {
         ensure!(is_ours, "the ID token is for another client");
         ensure!(
             text("nonce") == trip.nonce,
-            "the ID token is of another sign-in"
+            "the ID token has no `nonce`, or is of another sign-in"
         );
         ensure!(
             time(&claims["exp"]).is_some_and(|end| now < end + LEEWAY),
             "the ID token has expired"
         );
         ids::check_id(text("sub")).map_err(|problem| anyhow!("the ID token's `sub` {problem}"))?;
-        if let (Some(since), Some(proved)) = (trip.fresh_since, time(&claims["auth_time"])) {
-            let is_fresh = since <= proved + LEEWAY || self.settings.preset == Some(Preset::Google);
-            ensure!(
-                is_fresh,
-                "it did not have the user sign in again, as it was asked to"
-            );
-        }
         Ok(issuer)
     }
 }

@@ -23,6 +23,8 @@ pub struct ProviderSettings {
     title: Option<String>,
     pub(super) client_id: String,
     pub(super) client_secret_file: PathBuf,
+    #[serde(default)]
+    pub(super) client_secret_post: bool,
     pub(super) ca_file: Option<PathBuf>,
     #[serde(default)]
     pub(super) domains: Vec<String>,

@@ -1,7 +1,7 @@
 //! The account that a row makes.
 
 use super::cell;
-use super::columns::{Cell, Field, Sorted};
+use super::columns::{Cell, Field, Sorted, plain};
 use super::date::{self, Date, Order};
 use super::status::{self, Status};
 use countersign_accounts as accounts;
@@ -135,7 +135,17 @@ fn name(row: &Sorted) -> Option<String> {
 
 /// One that cannot be read is an error, since the account would lack its factor.
 fn totp_secrets(row: &Sorted) -> Result<Vec<String>, String> {
+    // Many systems store a secret as soon as they show it.
+    const SWITCHES: &str = "totpenabled istotpenabled totpconfirmed otpenabled otprequiredforlogin \
+        twofactorenabled istwofactorenabled mfaenabled 2faenabled";
+    let is_off = |cell: &Cell| {
+        cell.text().as_deref().and_then(flag) == Some(Some(false))
+            && SWITCHES.split(' ').any(|name| name == plain(&cell.name))
+    };
     let mut secrets = Vec::new();
+    if row.all(Field::TotpSecret).next().is_none() || row.unread.iter().any(is_off) {
+        return Ok(secrets);
+    }
     for cell in row.all(Field::TotpSecret) {
         let text = cell
             .text()

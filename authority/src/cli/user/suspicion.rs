@@ -144,7 +144,7 @@ impl Fear {
             Self::State => ("bars a user", "status"),
             Self::VoidPassword => ("bars a password", "must_reset"),
             Self::Password => ("holds a password", "password_hash"),
-            Self::Factor => ("holds a second factor", "disabled_if_set"),
+            Self::Factor => ("holds a second factor", "totp_secret"),
         }
     }
 }

@@ -467,7 +467,7 @@ prop_compose! {
         let name = name.trim().into();
         let created_at = Some(Time(millis).into());
         let user = pb::User { id, email, name, image, email_verified, created_at, ..Default::default() };
-        pb::UserRecord { user: Some(user), disabled, password_hash, must_reset: false }
+        pb::UserRecord { user: Some(user), disabled, password_hash, must_reset: false, ..Default::default() }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::account::{self, act, with_notice};
 use super::{Reply, Visit, next::Next, sign_in};
-use countersign_accounts::{CALLBACK_PAGE, Holder, Outcome, Purpose, SignedIn};
+use countersign_accounts::{Answer, CALLBACK_PAGE, Holder, Outcome, Purpose, SignedIn};
 
 pub async fn sign_in(visit: Visit) -> Reply {
     let next = Next::of(&visit);
@@ -55,7 +55,13 @@ pub async fn callback(visit: Visit) -> Reply {
         .arrive_from(name, visit.field("state"), &visitor)
         .await?;
     let next = Next::parse(&arrival.next);
-    let answer = (visit.field("code"), visit.query.all("iss").next());
+    let answer = Answer {
+        code: visit.field("code"),
+        iss: visit.query.all("iss").next(),
+        error: ["error", "error_description"]
+            .map(|name| visit.field(name))
+            .join(" "),
+    };
     let me = visit.me.as_ref();
     let proven = match accounts
         .finish_trip(&arrival, answer, me, visit.visitor(&next))
