@@ -2,6 +2,7 @@
 
 pub mod data_dir;
 pub mod flags;
+pub mod key_command;
 mod key_files;
 mod metrics;
 pub mod open_stores;
@@ -90,14 +91,16 @@ impl Authority {
         }
         warn_of_readable_secrets(settings, &dir);
 
-        // Boxed, like the two below, to keep a caller's stack small.
-        let stores = Box::pin(open_stores::open(flags, &dir, &clock)).await?;
+        // Boxed, like those below, to keep a caller's stack small.
+        let printed = Box::pin(key_command::Printed::get(flags)).await?;
+        let masters = key_files::fingerprints(flags, &dir, &printed);
+        let stores = Box::pin(open_stores::open(flags, &dir, &clock, &masters)).await?;
         let mut config = settings.file.core.clone();
         settings.file.accounts.add_profile_of_pages(&mut config);
         let setup = Setup {
             config,
             issuer: flags.issuer.clone(),
-            masters: key_files::prepare(settings, &dir, &*stores.store, &clock).await?,
+            masters: key_files::prepare(settings, printed, &dir, &*stores.store, &clock).await?,
             clock,
             store: stores.store,
             session_store: stores.sessions,
@@ -198,7 +201,7 @@ impl Authority {
 
 fn warn_of_readable_secrets(Settings { flags, file }: &Settings, dir: &DataDir) {
     let named = [
-        &flags.master_key_file,
+        &flags.master.master_key_file,
         &flags.fallback_master_key_file,
         &flags.tls.tls_key_file,
         &flags.database.database_password_file,

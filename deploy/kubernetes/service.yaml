@@ -1,4 +1,9 @@
 # A service behind a native sidecar container, which starts before it and stops after it. Kubernetes 1.30 or later.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: api
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -11,6 +16,7 @@ spec:
       labels: {app: api}
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "7412"}
     spec:
+      serviceAccountName: api
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
       initContainers:
@@ -21,7 +27,7 @@ spec:
           args:
             - --authority=https://countersign:7400
             - --ca-file=/run/countersign/ca.crt
-            - --api-key-file=/run/countersign/api.key
+            - --identity-token-file=/run/countersign/token
             - --audience=api
             - --state-dir=/var/lib/countersign-sidecar
             # Off loopback, so that the kubelet can probe it.
@@ -60,7 +66,12 @@ spec:
             preStop:
               sleep: {seconds: 5}
       volumes:
-        - {name: countersign, secret: {secretName: api-countersign, defaultMode: 0440}}
+        - name: countersign
+          projected:
+            sources:
+              # The audience is the authority's --issuer. The kubelet renews the token before it expires.
+              - serviceAccountToken: {path: token, audience: "https://auth.example.com", expirationSeconds: 3600}
+              - configMap: {name: countersign-ca}
         # It outlasts a restart of the container, as after a crash or an OOM kill.
         - {name: countersign-state, emptyDir: {}}
 ---

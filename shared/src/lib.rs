@@ -14,5 +14,6 @@ pub use serving::{
 };
 pub use telemetry::{logging, metrics, traces};
 pub use token::{
-    bearer, claims, era, ids, jwe, jws, keyset, opaque, revocation, seal, verify, wire,
+    bearer, claims, dpop, era, foreign_uses, ids, jwe, jws, keyset, opaque, revocation, seal, ties,
+    verify, wire,
 };

@@ -2,9 +2,11 @@
 
 pub mod bearer;
 pub mod claims;
+pub mod dpop;
 pub mod era;
 mod foreign;
 mod foreign_keys;
+pub mod foreign_uses;
 pub mod ids;
 pub mod jwe;
 pub mod jws;
@@ -12,6 +14,7 @@ pub mod keyset;
 pub mod opaque;
 pub mod revocation;
 pub mod seal;
+pub mod ties;
 mod verified;
 pub mod verify;
 pub mod wire;

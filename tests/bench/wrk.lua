@@ -1,5 +1,5 @@
 -- Sends each credential of a file in turn, and ends by printing one line of JSON.
--- Arguments: the file, the scheme or `Cookie`, and a form to POST if there is one.
+-- Arguments: the file, the scheme or `Cookie`, and a form to POST if there is one. With `DPoP`, a line is a token and a proof.
 --
 -- wrk itself parses every reply and counts those with a status of 400 or more. A `response` hook would
 -- copy each header into Lua, at a cost that leaves one core of load unable to keep a fast server busy.
@@ -8,9 +8,12 @@ local requests, sent = {}, 0
 
 function init(args)
   local file, scheme, form = args[1], args[2], args[3]
-  for credential in io.lines(file) do
+  for line in io.lines(file) do
+    local credential, proof = line, nil
+    if scheme == "DPoP" then credential, proof = line:match("(%S+) (%S+)") end
     local headers = {
       Authorization = scheme ~= "Cookie" and scheme .. " " .. credential or nil,
+      DPoP = proof,
       Cookie = scheme == "Cookie" and credential or nil,
       ["Content-Type"] = form and "application/x-www-form-urlencoded",
     }

@@ -257,6 +257,7 @@ async fn a_limited_admin_cannot_reach_beyond_its_own_realm_and_audiences() {
     let rotate = pb::RotateClientKeyRequest {
         name: "admin".into(),
         overlap: None,
+        ..Default::default()
     };
     assert_eq!(
         refusal(api.clients().rotate_client_key(rotate).await),

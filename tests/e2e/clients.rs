@@ -11,6 +11,7 @@ async fn rotate(
     let request = pb::RotateClientKeyRequest {
         name: name.into(),
         overlap: seconds(overlap),
+        ..Default::default()
     };
     Ok(api.clients().rotate_client_key(request).await?.into_inner())
 }

@@ -16,7 +16,7 @@ const INVALID: Verdict = Err(Reason::InvalidToken);
 const REVOKED: Verdict = Err(Reason::TokenRevoked);
 
 /// An issuer with one ES256 key, whose `iss` and `kid` come from its realm.
-struct Foreign {
+pub struct Foreign {
     realm: &'static str,
     signer: jwt::Signer,
     clock: Clock,
@@ -24,7 +24,7 @@ struct Foreign {
 }
 
 impl Foreign {
-    fn new(realm: &'static str, clock: &Clock) -> Self {
+    pub fn new(realm: &'static str, clock: &Clock) -> Self {
         Self {
             realm,
             signer: jwt::Signer::generate(),
@@ -33,12 +33,12 @@ impl Foreign {
         }
     }
 
-    fn jwk(&self) -> Value {
+    pub fn jwk(&self) -> Value {
         jwt::patched(self.signer.jwk(), json!({"kid": self.realm}))
     }
 
     /// Its `[[issuers]]` table, but for where the keys are.
-    fn table(&self, more: &str) -> String {
+    pub fn table(&self, more: &str) -> String {
         let terms = "algorithms = ['ES256']\nmax_token_lifetime = '1h'";
         format!(
             "[[issuers]]\nrealm = '{0}'\niss = 'https://{0}.test'\n{terms}\n{more}\n",
@@ -47,7 +47,7 @@ impl Foreign {
     }
 
     /// Its `[[issuers]]` table, with its key in a file.
-    fn entry(&self, more: &str) -> String {
+    pub fn entry(&self, more: &str) -> String {
         self.table(&format!(
             "public_key_file = {}\n{more}",
             self.file(self.jwk().to_string())
@@ -61,7 +61,7 @@ impl Foreign {
         format!("'{}'", path.display())
     }
 
-    fn now(&self) -> i64 {
+    pub fn now(&self) -> i64 {
         self.clock.now().seconds()
     }
 
@@ -76,11 +76,11 @@ impl Foreign {
         jwt::patched(claims, changes)
     }
 
-    fn token(&self, changes: Value) -> String {
+    pub fn token(&self, changes: Value) -> String {
         self.token_with(json!({}), changes)
     }
 
-    fn token_with(&self, header: Value, changes: Value) -> String {
+    pub fn token_with(&self, header: Value, changes: Value) -> String {
         self.signer.sign(
             &jwt::patched(json!({"alg": "ES256", "kid": self.realm}), header),
             &self.claims(changes),
@@ -106,13 +106,13 @@ async fn a_resource_of_another_issuers_tokens_names_that_issuer_and_keeps_its_to
 }
 
 /// An authority, and a sidecar for some realms.
-struct Rig {
-    sidecar: Sidecar,
-    authority: Authority,
+pub struct Rig {
+    pub sidecar: Sidecar,
+    pub authority: Authority,
 }
 
 impl Rig {
-    async fn start(config: &str, realms: &str, clock: &Clock) -> Self {
+    pub async fn start(config: &str, realms: &str, clock: &Clock) -> Self {
         let authority = Authority::builder()
             .config(config)
             .clock(clock)
@@ -129,7 +129,7 @@ impl Rig {
     }
 
     /// The real programs.
-    async fn launch(config: &str, realms: &str) -> Self {
+    pub async fn launch(config: &str, realms: &str) -> Self {
         let authority = Authority::builder().config(config).start().await;
         Self {
             sidecar: Sidecar::builder(&authority)
@@ -141,7 +141,7 @@ impl Rig {
     }
 
     /// What the sidecar and `Introspect` both say.
-    async fn verdict(&self, token: &str) -> Verdict {
+    pub async fn verdict(&self, token: &str) -> Verdict {
         let verdict = self.sidecar.verdict(token).await;
         assert_eq!(
             self.authority.admin().verdict(token).await,
@@ -152,7 +152,7 @@ impl Rig {
     }
 
     /// Returns once it is confirmed.
-    async fn revoke(&self, realm: &str, target: Target) {
+    pub async fn revoke(&self, realm: &str, target: Target) {
         let request = pb::RevokeRequest {
             target: Some(target),
             realm: realm.into(),

@@ -4,6 +4,7 @@ mod cli;
 mod cookbook;
 mod import;
 mod master;
+mod master_command;
 mod revoke;
 mod schedule;
 

@@ -40,6 +40,7 @@ async fn whoever_may_not_create_a_client_may_not_rotate_or_delete_it() {
         let rotate = pb::RotateClientKeyRequest {
             name: name.clone(),
             overlap: None,
+            ..Default::default()
         };
         assert_eq!(
             refusal(local.clients().rotate_client_key(rotate.clone()).await),

@@ -47,6 +47,7 @@ mod regressions;
 mod replicas;
 mod revoke;
 mod sealing;
+mod services;
 mod sessions;
 mod sidecar;
 mod sign_in;

@@ -21,6 +21,7 @@ fn public(authority: &Authority, client_id: &str) -> App {
         name: client_id.into(),
         secret: String::new(),
         address: authority.http(),
+        proof: None,
     }
 }
 

@@ -88,6 +88,8 @@ pub struct App {
     pub name: String,
     pub secret: String,
     pub address: SocketAddr,
+    /// A DPoP proof, for its next request.
+    pub proof: Option<String>,
 }
 
 impl App {
@@ -103,6 +105,7 @@ impl App {
             name: made["client_id"].as_str().unwrap().into(),
             secret: made["client_secret"].as_str().unwrap_or_default().into(),
             address: authority.http(),
+            proof: None,
         }
     }
 
@@ -141,7 +144,8 @@ impl App {
     }
 
     pub async fn post(&self, path: &str, fields: Fields<'_>) -> Reply {
-        self.send(path, &[], fields).await
+        let proof = self.proof.as_deref().map(|proof| ("dpop", proof));
+        self.send(path, proof.as_slice(), fields).await
     }
 
     /// Redeems the code with which a browser is sent back.

@@ -164,6 +164,7 @@ async fn both_front_ends_serve_on_unix_sockets_even_those_left_by_kill_9() {
         let request = pb::VerifyRequest {
             token: token.clone(),
             required_scopes: vec![],
+            ..Default::default()
         };
         assert!(
             VerifierServiceClient::new(channel(&grpc_url))

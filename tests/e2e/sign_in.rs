@@ -6,7 +6,6 @@ mod ways_in;
 
 use crate::openid::{self, ANN, App, cli, registered};
 use crate::prelude::*;
-use countersign_tests::backend::Backend;
 use countersign_tests::browser::Browser;
 use countersign_tests::http::Reply;
 use std::net::SocketAddr;

@@ -19,6 +19,7 @@ pub mod browser;
 mod certificates;
 mod collector;
 pub mod countries;
+pub mod dpop;
 pub mod faults;
 mod fronted;
 mod gateway;
@@ -38,6 +39,7 @@ mod stand_in;
 pub mod tools;
 mod wait;
 mod watcher;
+mod way_in;
 
 pub use api::{Api, Verdict, channel, claims, login, refusal, seconds};
 pub use authority::{Authority, AuthorityBuilder, ISSUER};
@@ -58,6 +60,7 @@ pub use sidecar::{Sidecar, SidecarBuilder};
 pub use stand_in::{Peer, StandIn};
 pub use wait::{PATIENCE, eventually, in_time, until};
 pub use watcher::{Progress, Watcher};
+pub use way_in::WayIn;
 
 /// The audience of logins and sidecars that name none.
 pub const AUDIENCE: &str = "api";

@@ -13,7 +13,7 @@ use tonic::Status;
 #[derive(Clone)]
 pub struct SidecarBuilder {
     authorities: Vec<String>,
-    key: String,
+    key: Option<String>,
     audience: String,
     args: Vec<OsString>,
     env: Vec<(String, String)>,
@@ -26,7 +26,7 @@ impl SidecarBuilder {
         let authorities = vec![authority_url.into()];
         Self {
             authorities,
-            key: key.into(),
+            key: Some(key.into()),
             audience: AUDIENCE.into(),
             args: Vec::new(),
             env: Vec::new(),
@@ -42,7 +42,13 @@ impl SidecarBuilder {
     }
 
     pub fn key(mut self, key: &str) -> Self {
-        self.key = key.into();
+        self.key = Some(key.into());
+        self
+    }
+
+    /// For one whose flags name something else in the key's place.
+    pub fn keyless(mut self) -> Self {
+        self.key = None;
         self
     }
 
@@ -88,10 +94,9 @@ impl SidecarBuilder {
     pub fn build(self) -> Sidecar {
         let server = Server::new();
         let mut args = server.listen_args();
-        args.extend([
-            "--api-key-file".into(),
-            server.write("api.key", self.key).into(),
-        ]);
+        if let Some(key) = self.key {
+            args.extend(["--api-key-file".into(), server.write("api.key", key).into()]);
+        }
         args.extend(
             [
                 "--authority",
@@ -203,6 +208,7 @@ impl Sidecar {
         let request = pb::VerifyRequest {
             token: token.into(),
             required_scopes,
+            ..Default::default()
         };
         Ok(VerifierServiceClient::new(channel(&self.url()))
             .verify(request)

@@ -45,6 +45,13 @@ pub fn apache() -> Option<(Command, PathBuf)> {
     Some((find("apache2")?, modules.into()))
 }
 
+/// SoftHSM's tool, and the path of its PKCS #11 library.
+pub fn softhsm() -> Option<(Command, String)> {
+    let module = env::var("COUNTERSIGN_TEST_SOFTHSM").ok();
+    let module = module.or_else(|| skip("SoftHSM"))?;
+    Some((find("softhsm2-util")?, module))
+}
+
 /// The directory that has the programs of the latest release.
 pub fn release() -> Option<PathBuf> {
     env::var_os("COUNTERSIGN_TEST_RELEASE")

@@ -54,7 +54,8 @@ impl Feed {
             options
                 .api_key_file
                 .iter()
-                .chain(&options.link.client_key_file),
+                .chain(&options.link.client_key_file)
+                .chain(&options.link.assertion_key_file),
         );
         let mirror = Arc::new(Mirror::new(clock, Cache::new(options.cache_size)));
         let verifier = Verifier::new(mirror.clone(), options);

@@ -13,7 +13,7 @@ use crate::{Identity, Verifier, identity, identity::Excerpt, sign_in};
 use arc_swap::{ArcSwap, Guard};
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{bearer, claims};
+use countersign_shared::{bearer, claims, dpop};
 use credentials::Credential;
 use http::header::{
     ACCESS_CONTROL_REQUEST_METHOD, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, TRANSFER_ENCODING,
@@ -41,11 +41,13 @@ fn values<'a>(headers: &'a HeaderMap, names: &'a [&str]) -> impl Iterator<Item =
 
 /// Whether the decision on a request goes by this header, or a service could take it for our word.
 pub(crate) fn is_judged(rules: &Rules, name: &HeaderName) -> bool {
-    let mut named =
-        OTHER_METHOD
-            .iter()
-            .chain(OTHER_PATH)
-            .chain(&["authorization", "cookie", "host", "origin"]);
+    let mut named = OTHER_METHOD.iter().chain(OTHER_PATH).chain(&[
+        "authorization",
+        "cookie",
+        "dpop",
+        "host",
+        "origin",
+    ]);
     named.any(|judged| identity::is_spelling_of(judged, name.as_str()))
         || rules.own_headers().any(|own| identity::is_alike(own, name))
 }
@@ -178,7 +180,9 @@ impl Gate {
             // Again, as a token's first sight can take a while.
             self.verifier.require_fresh(max_staleness)?;
             excerpt = check_demands(identity, &rules, &ruling).map_err(stop)?;
-            self.verifier.check_proof(identity, &ruling).map_err(stop)?;
+            self.verifier
+                .check_sign_in(identity, &ruling)
+                .map_err(stop)?;
         }
         let routes = ruling.routes;
         let close_at_expiry = routes.is_empty() || routes.iter().any(|route| route.close_at_expiry);
@@ -236,6 +240,11 @@ impl Gate {
         let credential = credentials::find(asked, rules);
         match credential.map_err(|refusal| self.unless_stale(refusal))? {
             Some(Credential::Token(token)) => self.verifier.decide(&token, &[]).await.map(Some),
+            Some(Credential::Bound(token)) => {
+                // Boxed, so that every other request's future stays small.
+                let decided = Box::pin(self.decide_bound(token, rules, asked));
+                decided.await.map(Some)
+            }
             Some(Credential::Session(sign_in, cookie)) => {
                 match self.verifier.decide_cookie(sign_in, cookie).await {
                     // A browser keeps the cookie of a session that is over, by no fault of its own.
@@ -251,11 +260,26 @@ impl Gate {
         }
     }
 
+    async fn decide_bound(
+        &self,
+        token: &[u8],
+        rules: &Rules,
+        asked: &Asked<'_>,
+    ) -> Result<Arc<Identity>, Refusal> {
+        let proof = dpop::from_headers(asked.headers);
+        let proof = proof.map_err(|refusal| self.unless_stale(refusal))?;
+        let check_url = |url: &dpop::Url| rules.public_urls.check(url, asked.target, asked.headers);
+        let verifier = &self.verifier;
+        verifier
+            .decide_bound(token, proof, asked.method, &check_url)
+            .await
+    }
+
     fn stop(&self, refusal: Refusal, rules: &Rules, ruling: &Ruling, asked: &Asked) -> Stop {
         if let (Some(sign_in), Some(target)) = (&rules.sign_in, asked.target)
             && sign_in::is_navigation(asked.method, asked.headers)
             // Signing in would change nothing, since a bearer token comes first.
-            && (sign_in.ignores_bearer || bearer::from_headers(asked.headers) == Ok(None))
+            && (sign_in.ignores_bearer || bearer::either_from_headers(asked.headers) == Ok(None))
         {
             if lacks_proof(&refusal) {
                 let redirect = sign_in.begin(&self.verifier, rules, target, asked.headers);

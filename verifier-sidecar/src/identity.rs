@@ -165,7 +165,8 @@ impl Identity {
     pub(crate) fn weight(&self) -> usize {
         const COOKIE_BYTES: usize = size_of::<FromCookie>() + 128;
         let cookie = self.cookie.as_ref().map_or(0, |_| COOKIE_BYTES);
-        size_of::<Self>() + self.text.len() + cookie + self.reply.get().map_or(0, Bytes::len)
+        let reply = self.reply.get().map_or(0, Bytes::len);
+        size_of::<Self>() + self.text.len() + self.standing.extra_bytes() + cookie + reply
     }
 }
 

@@ -6,6 +6,7 @@ mod index;
 mod method;
 mod path;
 mod pattern;
+mod public_urls;
 #[cfg(test)]
 mod tests;
 mod warnings;
@@ -17,6 +18,7 @@ use countersign_shared::reason::{Reason, Refusal};
 use http::HeaderName;
 use index::Index;
 use pattern::Pattern;
+use public_urls::PublicUrls;
 use serde::Deserialize;
 use std::{collections::BTreeSet, fmt, sync::Arc, time::Duration};
 
@@ -37,6 +39,7 @@ pub struct Rules {
     pub(crate) strip_token: bool,
     pub(crate) sign_in: Option<Arc<SignIn>>,
     pub(crate) resource: Option<Resource>,
+    pub(crate) public_urls: PublicUrls,
     pub(crate) trusted_origins: Vec<String>,
     pub(crate) cors_origins: Vec<String>,
     /// The claims that routes or headers name.

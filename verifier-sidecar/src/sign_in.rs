@@ -36,7 +36,7 @@ pub struct SignIn {
     client_id: String,
     client_secret: SecretString,
     /// Where browsers reach the service. No header of a request has a say in it.
-    origin: String,
+    pub origin: String,
     /// Its application and origin. A cookie is good only where this is the same.
     pub binding: String,
     /// `Authorization` is the service's own business.

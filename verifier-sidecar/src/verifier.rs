@@ -1,5 +1,6 @@
 //! The one decision function that every front end calls.
 
+mod bound;
 mod cookie;
 
 pub(crate) use cookie::FromCookie;
@@ -7,7 +8,7 @@ pub(crate) use cookie::FromCookie;
 use crate::{Identity, Options, metrics, mirror::Mirror, resolver};
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{clock::Time, dial::Authorized};
+use countersign_shared::{clock::Time, dial::Authorized, dpop};
 use countersign_shared::{keyset::KeySet, opaque, pool::Pool, verify, verify::VerifiedToken};
 use std::{sync::Arc, time::Duration};
 
@@ -20,6 +21,7 @@ struct Inner {
     audiences: Vec<String>,
     realms: Vec<String>,
     rsa: Pool,
+    proofs: dpop::Proofs,
 }
 
 impl Verifier {
@@ -31,27 +33,38 @@ impl Verifier {
             audiences,
             realms,
             rsa: Pool::for_rsa(),
+            proofs: Default::default(),
         }))
     }
 
     /// Accepts or refuses a token. [`Reason::Unavailable`] means that the verifier cannot prove
-    /// that it is current.
+    /// that it is current. A token that is bound to a key needs [`Self::decide_with_proof`].
     pub async fn decide(
         &self,
         token: &[u8],
         required_scopes: &[String],
     ) -> Result<Arc<Identity>, Refusal> {
+        let identity = self.recognise(token).await?;
+        if identity.standing.bound_to().is_some() {
+            return Err(Reason::InvalidToken.because(
+                "the token is bound to a key; send it with the scheme DPoP, and a proof",
+            ));
+        }
+        identity.require_scopes(required_scopes).map(|()| identity)
+    }
+
+    /// Whose the token is, if it is good. Whoever sent it may have stolen it.
+    async fn recognise(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
         let mirror = &self.0.mirror;
         let now = mirror.now_if_current()?;
         // A cookie is cached beside the tokens, and is none.
         let cached = mirror.cache.get(token).filter(|it| it.cookie.is_none());
         metrics::CACHE_LOOKUPS.add([if cached.is_some() { "hit" } else { "miss" }], 1);
-        let identity = match cached {
-            Some(identity) => mirror.check(&identity, now).map(|()| identity)?,
+        match cached {
+            Some(identity) => mirror.check(&identity, now).map(|()| identity),
             // Boxed, so that every other request's future stays small.
-            None => Box::pin(self.first_sight(token)).await?,
-        };
-        identity.require_scopes(required_scopes).map(|()| identity)
+            None => Box::pin(self.first_sight(token)).await,
+        }
     }
 
     async fn first_sight(&self, token: &[u8]) -> Result<Arc<Identity>, Refusal> {
@@ -203,7 +216,7 @@ impl Verifier {
         self.0.mirror.resolver.channel()
     }
 
-    pub(crate) fn check_proof(
+    pub(crate) fn check_sign_in(
         &self,
         identity: &Identity,
         ruling: &crate::rules::Ruling,

@@ -266,6 +266,11 @@ impl Settings {
             "must name a profile that is not stateless",
         )?;
         require(
+            !profile.require_dpop,
+            "profile",
+            "has `require_dpop`, which no page or account route can meet; set it on applications",
+        )?;
+        require(
             profile.on_anomaly != OnAnomaly::StepUp,
             "profile",
             "has `on_anomaly = \"step_up\"`, which no account route can answer; use \"revoke\"",

@@ -3,7 +3,7 @@
 use super::{Accounts, OWNER, User};
 use countersign_core::model::{Group, Origin, Session};
 use countersign_core::{Result, revocation::Revocation, sidecars::Notice, tokens::TokenPair};
-use countersign_shared::{ids::SessionId, reason::Reason, verify};
+use countersign_shared::{ids::SessionId, reason::Reason, ties::Ties, verify};
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -37,6 +37,10 @@ impl Accounts {
         let other = || {
             Reason::InvalidToken.because("the token does not come from a live login to an account")
         };
+        // Whichever service holds it could otherwise act on the account.
+        if Ties::among(&claims).is_some() {
+            return Err(Reason::InvalidToken.because("an exchanged token has no say in an account"));
+        }
         let id = claims
             .get("sid")
             .and_then(|sid| sid.as_str()?.parse().ok())

@@ -61,7 +61,7 @@ pub struct KeySettings {
 pub struct AuditSettings {
     #[serde(deserialize_with = "duration")]
     pub retention: Duration,
-    /// Of `issue` and `refresh` events. With zero, none is stored.
+    /// Of `issue`, `refresh` and `exchange` events. With zero, none is stored.
     #[serde(deserialize_with = "duration")]
     pub routine_retention: Duration,
 }
@@ -89,6 +89,7 @@ pub struct Profile {
     #[serde(deserialize_with = "networks")]
     pub trusted_networks: Vec<IpNet>,
     pub stateless: bool,
+    pub require_dpop: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -229,6 +230,7 @@ impl Default for Profile {
             on_anomaly: OnAnomaly::Log,
             trusted_networks: Vec::new(),
             stateless: false,
+            require_dpop: false,
         }
     }
 }
@@ -331,6 +333,12 @@ impl Config {
     /// The foreign issuer whose realm this is.
     pub fn issuer(&self, realm: &str) -> Option<&Issuer> {
         self.issuers.iter().find(|issuer| issuer.realm == realm)
+    }
+
+    /// The foreign issuer that has this `iss`.
+    pub fn issuer_named(&self, iss: &str) -> Option<&Issuer> {
+        let has_it = |issuer: &&Issuer| issuer.iss.iter().any(|known| known == iss);
+        self.issuers.iter().find(has_it)
     }
 
     /// The sets of keys that belong in the JWKS. The others are made when an audience first needs

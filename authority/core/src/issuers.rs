@@ -10,13 +10,18 @@ use crate::replica::Replica;
 use crate::replica::fetched_keys::{Fetched, record};
 use crate::secrets::foreign;
 use crate::store::{Change, LedgerStep, RecordWrite, Store, retrying};
+use countersign_shared::foreign_uses;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::time::{Instant, sleep};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout};
 
 /// The least time between two fetches from one issuer, by one replica.
 const COOL_DOWN: Duration = Duration::from_secs(5);
+/// How long a call waits for a key that its token names, and how many calls may.
+const KEY_WAIT: Duration = Duration::from_secs(2);
+const KEY_WAITERS: usize = 64;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// An issuer whose keys are at a URL.
@@ -31,6 +36,7 @@ pub struct Issuers {
     feeds: Vec<Feed>,
     store: Arc<dyn Store>,
     replica: Arc<Replica>,
+    key_waiters: Semaphore,
 }
 
 fn feeds(issuers: &[Issuer]) -> anyhow::Result<Vec<Feed>> {
@@ -65,6 +71,7 @@ impl Issuers {
             feeds: feeds(issuers)?,
             store: store.clone(),
             replica: replica.clone(),
+            key_waiters: Semaphore::new(KEY_WAITERS),
         })
     }
 
@@ -78,6 +85,22 @@ impl Issuers {
         for feed in self.feeds.iter().filter(|feed| feed.issuer.realm == realm) {
             feed.wanted.store(true, Relaxed);
         }
+    }
+
+    /// Gives a token that names an unknown key of its issuer's the time for a fetch. A CI job or a
+    /// provider may not try again.
+    pub(crate) async fn await_key(&self, token: &str) {
+        let is_lacking = || {
+            let keys = &self.replica.snapshot().keys;
+            let realm = foreign_uses::realm_lacking_key(token, &keys.verifying);
+            realm.is_some_and(|realm| self.feeds.iter().any(|feed| feed.issuer.realm == realm))
+        };
+        let Ok(_place) = self.key_waiters.try_acquire() else {
+            return;
+        };
+        let mut changes = self.replica.changes();
+        let fetched = async { while is_lacking() && changes.changed().await.is_ok() {} };
+        let _ = timeout(KEY_WAIT, fetched).await;
     }
 
     async fn follow_issuer(
@@ -144,6 +167,7 @@ impl Issuers {
                     ..Change::default()
                 })
                 .await?;
+            self.replica.sync().await?;
             tracing::info!(realm, keys = fetched.keys.len(), "an issuer's keys changed");
             Ok(())
         })

@@ -8,7 +8,9 @@ mod log;
 mod proof;
 mod session;
 
-pub use client::{ANY, CLIENTS_REALM, Client, ClientKey, Credential, Role};
+pub use client::{
+    ANY, CLIENTS_REALM, Client, ClientKey, ClientPublicKey, Credential, Role, Workload,
+};
 pub use event::{Event, EventKind, StoredEvent, is_routine};
 pub use imposer::Imposer;
 pub use keyring::{

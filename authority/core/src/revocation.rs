@@ -4,6 +4,7 @@
 //! So a revocation stands whatever the wait answers.
 
 mod floor;
+mod logout;
 mod one_token;
 mod revoke;
 mod subjects;
@@ -13,7 +14,7 @@ pub use revoke::Revocation;
 use crate::model::{NewEntry, TokensEnd};
 use crate::rules::horizon::MARGIN;
 use crate::store::{Store, SubjectLocks};
-use crate::{Result, bans::Bans, config::Config, keys::Keys, replica::Replica};
+use crate::{Result, bans::Bans, config::Config, issuers::Issuers, keys::Keys, replica::Replica};
 use crate::{sessions::Sessions, sidecars::Confirmations, tokens::Tokens};
 use countersign_shared::clock::Clock;
 use std::{sync::Arc, time::Duration};
@@ -31,6 +32,7 @@ pub struct Revocations {
     keys: Arc<Keys>,
     bans: Arc<Bans>,
     confirmations: Arc<Confirmations>,
+    issuers: Arc<Issuers>,
     locks: SubjectLocks,
 }
 
@@ -46,6 +48,7 @@ impl Revocations {
         keys: &Arc<Keys>,
         bans: &Arc<Bans>,
         confirmations: &Arc<Confirmations>,
+        issuers: &Arc<Issuers>,
     ) -> Self {
         Self {
             config: config.clone(),
@@ -57,6 +60,7 @@ impl Revocations {
             keys: keys.clone(),
             bans: bans.clone(),
             confirmations: confirmations.clone(),
+            issuers: issuers.clone(),
             locks: SubjectLocks::default(),
         }
     }

@@ -2,7 +2,9 @@
 
 pub mod admission;
 pub mod anomaly;
+pub mod assertion;
 pub mod clocks;
+pub mod exchange;
 pub mod horizon;
 pub mod key_sets;
 pub mod ledger;

@@ -1,6 +1,7 @@
 //! Keys and tokens as bytes: how they are made, wrapped, written and read.
 
 pub mod api_key;
+pub mod client_keys;
 pub mod data_key;
 pub mod foreign;
 pub mod id_keys;

@@ -95,7 +95,7 @@ impl Core {
         ));
         let keys = Arc::new(Keys::new(&config, &clock, &store, &replica, &confirmations));
         let tokens = Arc::new(Tokens::new(
-            &config, &store, &replica, &sessions, &keys, &bans, &limiter,
+            &config, &store, &replica, &sessions, &keys, &bans, &limiter, &issuers,
         ));
         Ok(Self {
             revocations: Revocations::new(
@@ -108,8 +108,9 @@ impl Core {
                 &keys,
                 &bans,
                 &confirmations,
+                &issuers,
             ),
-            clients: Clients::new(&clock, &store, &replica, &limiter),
+            clients: Clients::new(&config, &issuers, &clock, &store, &replica, &limiter),
             sidecars: Sidecars::new(&config, &clock, &store, &replica, &issuers, &stopping),
             sealing: Sealing::new(&clock, &store),
             audit: Audit::new(&store),

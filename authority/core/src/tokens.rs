@@ -1,6 +1,7 @@
-//! Issuing, refreshing and reading tokens.
+//! Issuing, refreshing, exchanging and reading tokens.
 
 mod claims;
+mod exchange;
 mod held;
 mod introspect;
 mod issue;
@@ -10,13 +11,14 @@ mod mint;
 mod own_tokens;
 mod refresh;
 
+pub use exchange::Exchanged;
 pub use held::Held;
 pub use mint::TokenPair;
 
 use crate::store::{Store, SubjectLocks};
 use crate::{
-    bans::Bans, config::Config, keys::Keys, rate_limit::Limiter, replica::Replica,
-    sessions::Sessions,
+    bans::Bans, config::Config, issuers::Issuers, keys::Keys, rate_limit::Limiter,
+    replica::Replica, sessions::Sessions,
 };
 use countersign_shared::pool::Pool;
 use std::sync::Arc;
@@ -29,6 +31,7 @@ pub struct Tokens {
     keys: Arc<Keys>,
     bans: Arc<Bans>,
     limiter: Arc<Limiter>,
+    issuers: Arc<Issuers>,
     locks: SubjectLocks,
     /// Apart from signing, so that a flood of logins does not hold up the revocation of an
     /// encrypted token.
@@ -36,6 +39,7 @@ pub struct Tokens {
 }
 
 impl Tokens {
+    #[allow(clippy::too_many_arguments, reason = "they say what it may touch")]
     pub(crate) fn new(
         config: &Arc<Config>,
         store: &Arc<dyn Store>,
@@ -44,6 +48,7 @@ impl Tokens {
         keys: &Arc<Keys>,
         bans: &Arc<Bans>,
         limiter: &Arc<Limiter>,
+        issuers: &Arc<Issuers>,
     ) -> Self {
         Self {
             config: config.clone(),
@@ -53,6 +58,7 @@ impl Tokens {
             keys: keys.clone(),
             bans: bans.clone(),
             limiter: limiter.clone(),
+            issuers: issuers.clone(),
             locks: SubjectLocks::default(),
             rsa_decrypting: Pool::for_rsa(),
         }

@@ -4,7 +4,7 @@ use crate::outside::{Outside, Source};
 use crate::{parameters::invalid, redirect_uri};
 use countersign_core::Result;
 use countersign_core::model::{Algorithm, Client, ClientKey, Role, Session};
-use countersign_shared::{clock::Time, ids::Tag};
+use countersign_shared::{clock::Time, ids::Tag, reason::Reason};
 use serde::{Deserialize, Serialize};
 
 pub const ID_TOKEN_ALGORITHMS: [Algorithm; 3] =
@@ -43,6 +43,8 @@ pub struct Registration {
     pub is_third_party: bool,
     pub has_device_flow: bool,
     pub id_token_algorithm: Algorithm,
+    #[serde(default)]
+    pub requires_dpop: bool,
 }
 
 impl Default for Registration {
@@ -57,6 +59,7 @@ impl Default for Registration {
             is_third_party: false,
             has_device_flow: true,
             id_token_algorithm: Algorithm::Rs256,
+            requires_dpop: false,
         }
     }
 }
@@ -111,6 +114,14 @@ impl Application {
         let mut origins = uris.filter_map(|uri| Some(url::Url::parse(uri).ok()?.origin()));
         let first = origins.find(url::Origin::is_tuple)?;
         self.outside.is_none().then(|| first.ascii_serialization())
+    }
+
+    /// Fails if it must bring a DPoP proof, and `key` shows none.
+    pub(crate) fn require_key(&self, key: Option<&str>) -> Result<()> {
+        if key.is_some() || !self.registration.requires_dpop {
+            return Ok(());
+        }
+        Err(Reason::InvalidDpopProof.because("the application gets no token without a DPoP proof"))
     }
 
     pub(crate) fn has_secret(&self, secret: &str, now: Time) -> bool {

@@ -3,7 +3,7 @@
 //! A code's record is found by its hash. Spending it stores the id that its session is to have, so
 //! a second use can revoke that session even while the first is still beginning it.
 
-use crate::grants::Approval;
+use crate::grants::{Approval, Requester};
 use crate::{Application, Denial, Parameters, Provider, Request, Stored, Tokens};
 use crate::{new_secret, offer};
 use countersign_accounts::brief_notice;
@@ -27,6 +27,8 @@ struct Code {
     redirect_uri: String,
     names_redirect_uri: bool,
     challenge: Option<String>,
+    /// The thumbprint of the DPoP key that alone may redeem it.
+    key: Option<String>,
     nonce: Option<String>,
     expires_at: Time,
     spent_on: Option<SessionId>,
@@ -97,6 +99,7 @@ impl Provider {
             redirect_uri: request.response.uri.clone(),
             names_redirect_uri: request.names_redirect_uri,
             challenge: request.challenge.clone(),
+            key: request.key.clone(),
             nonce: request.nonce.clone(),
             expires_at: self.core.clock.now() + LIFE,
             spent_on: None,
@@ -111,13 +114,13 @@ impl Provider {
         &self,
         application: &Application,
         form: &Parameters,
-        caller: &Origin,
+        caller: &Requester<'_>,
     ) -> Result<Tokens, Denial> {
         let code = self.check_code(application, form, caller).await?;
         let approval = &code.stored.value.approval;
         let audience = offer::resources(form, &approval.audience)?;
         self.prepare_id_token(application, &approval.scopes).await?;
-        let spent = self.spend_code(application, code, caller).await?;
+        let spent = self.spend_code(application, code, caller.origin).await?;
         let nonce = spent.nonce.as_deref();
         self.grant(
             application,
@@ -135,14 +138,20 @@ impl Provider {
         &self,
         application: &Application,
         form: &Parameters,
-        caller: &Origin,
+        caller: &Requester<'_>,
     ) -> Result<Unspent, Denial> {
+        application.require_key(caller.key)?;
         let key = record_key(form.text("code")?);
         let stored = self.own_code(application, &key).await?;
         let code = &stored.value;
         code.check(form)?;
+        if code.key.is_some() && code.key.as_deref() != caller.key {
+            return Err(refused(
+                "the code needs a DPoP proof by the key of its dpop_jkt",
+            ));
+        }
         if code.spent_on.is_some() {
-            return Err(self.punish_reuse(application, code, caller).await?);
+            return Err(self.punish_reuse(application, code, caller.origin).await?);
         }
         if self.core.clock.now() >= code.expires_at {
             return Err(refused("the code is over a minute old"));

@@ -1,5 +1,6 @@
 //! The sessions of a sidecar that signs browsers in. A cookie holds each, and it has no tokens.
 
+use crate::Requester;
 use crate::{Application, Denial, Parameters, Provider, identity};
 use countersign_core::Result;
 use countersign_core::model::{Client, Origin, Session};
@@ -43,7 +44,11 @@ impl Provider {
         caller.require_audiences(audiences)?;
         let unknown = Origin::default();
         let refusal = |denial: Denial| denial.refusal;
-        let code = self.check_code(application, form, &unknown).await;
+        let sidecar = Requester {
+            origin: &unknown,
+            key: None,
+        };
+        let code = self.check_code(application, form, &sidecar).await;
         let mut code = code.map_err(refusal)?;
         code.approval_mut()
             .audience

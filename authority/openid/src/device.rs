@@ -3,6 +3,7 @@
 //! It is the one thing that a stranger can make us store. Each record is small and lasts twenty
 //! minutes, and rate limits bound how many there are.
 
+use crate::Requester;
 use crate::grants::Approval;
 use crate::{Answer, Application, Denial, Offer, Parameters, Provider, Stored, Tokens};
 use crate::{new_secret, offer, offer::Wish};
@@ -206,9 +207,10 @@ impl Provider {
         &self,
         application: &Application,
         form: &Parameters,
-        caller: &Origin,
+        caller: &Requester<'_>,
     ) -> Result<Tokens, Denial> {
         require_device_flow(application)?;
+        application.require_key(caller.key)?;
         let device_code = form.text("device_code")?;
         let key = record_key(&user_code_of(device_code));
         let wrong = || {

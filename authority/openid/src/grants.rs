@@ -37,6 +37,13 @@ pub(crate) struct Approval {
     pub removal: u64,
 }
 
+/// Who is at the token endpoint.
+pub struct Requester<'a> {
+    pub origin: &'a Origin,
+    /// The thumbprint of the key of its DPoP proof.
+    pub key: Option<&'a str>,
+}
+
 pub struct Tokens {
     pub pair: TokenPair,
     pub id_token: Option<String>,
@@ -84,7 +91,7 @@ impl Provider {
         })
     }
 
-    /// `audience` narrows the first access token. `caller` is where the token request came from.
+    /// `audience` narrows the first access token.
     pub(crate) async fn grant(
         &self,
         application: &Application,
@@ -92,11 +99,12 @@ impl Provider {
         id: SessionId,
         audience: Option<Vec<String>>,
         nonce: Option<&str>,
-        caller: &Origin,
+        caller: &Requester<'_>,
     ) -> Result<Tokens, Denial> {
         // Before the session too, as it may take another's place under a limit.
         let user = self.require_standing(application, &approval).await?;
-        let mut login = self.login(application, &approval, id, caller);
+        let mut login = self.login(application, &approval, id, caller.origin);
+        login.bound_to = caller.key.map(String::from);
         login.narrowing.audience = audience;
         let client = application.as_client(self.realm());
         let issued = self.core.tokens.issue(&client, login).await;

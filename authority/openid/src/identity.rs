@@ -4,7 +4,7 @@ use crate::parameters::invalid;
 use crate::{Application, Provider, application};
 use countersign_accounts::User;
 use countersign_core::{Result, model::Session, tokens::TokenPair};
-use countersign_shared::{claims::Object, ids::SessionId, reason::Reason, verify};
+use countersign_shared::{claims, claims::Object, ids::SessionId, reason::Reason, verify};
 use serde::Deserialize;
 
 const ID_TOKEN_TYPE: &str = "JWT";
@@ -114,12 +114,18 @@ impl Provider {
             .ok_or_else(foreign)
     }
 
-    pub async fn userinfo(&self, access_token: &str) -> Result<Object> {
+    /// `check_key` is given the thumbprint that the token is bound to, if any.
+    pub async fn userinfo(
+        &self,
+        access_token: &str,
+        check_key: impl FnOnce(Option<&str>) -> Result<()>,
+    ) -> Result<Object> {
         let wrong = |why| Reason::InvalidToken.because(why);
         if verify::is_refresh_token(access_token) {
             return Err(wrong("this is a refresh token; send the access token"));
         }
         let (claims, session) = self.examine("", access_token).await?;
+        check_key(claims::bound_key(&claims).map_err(wrong)?)?;
         if !application::is_grant(&session) {
             return Err(wrong("the token is not an application's"));
         }

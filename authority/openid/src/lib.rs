@@ -37,7 +37,7 @@ pub use authorize::{Answer, Step, has_signed_in_for, wants_second_factor};
 pub use cookie_sessions::Reading;
 pub use denial::Denial;
 pub use device::{DeviceCodes, DeviceStep};
-pub use grants::Tokens;
+pub use grants::{Requester, Tokens};
 pub use logout::Logout;
 pub use metadata::paths;
 pub use offer::Offer;

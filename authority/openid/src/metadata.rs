@@ -21,7 +21,12 @@ pub mod paths {
 impl Provider {
     /// These members replace any of the same name.
     pub fn metadata(&self) -> Value {
-        let methods = ["client_secret_basic", "client_secret_post", "none"];
+        let methods = [
+            "client_secret_basic",
+            "client_secret_post",
+            "private_key_jwt",
+            "none",
+        ];
         let mut prompts = vec!["none", "login", "consent", "select_account"];
         if self.accounts.settings.open_registration {
             prompts.push("create");
@@ -42,6 +47,7 @@ impl Provider {
                 "client_credentials",
                 "refresh_token",
                 "urn:ietf:params:oauth:grant-type:device_code",
+                "urn:ietf:params:oauth:grant-type:token-exchange",
             ],
             "response_types_supported": ["code"],
             "response_modes_supported": ["query", "fragment", "form_post"],

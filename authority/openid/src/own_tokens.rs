@@ -4,7 +4,7 @@ use crate::{Application, Provider};
 use countersign_accounts::brief_notice;
 use countersign_core::model::{ANY, Client, Session};
 use countersign_core::{Result, revocation::Revocation};
-use countersign_shared::{claims::Object, reason::Reason, verify};
+use countersign_shared::{claims::Object, reason::Reason, ties::Ties, verify};
 
 fn not_its_own() -> countersign_shared::reason::Refusal {
     Reason::Forbidden.because("the token is not this application's")
@@ -21,6 +21,9 @@ impl Provider {
             ..Client::default()
         };
         let claims = self.core.tokens.introspect(&reader, token).await?;
+        if Ties::among(&claims).is_some_and(|ties| ties.is_exchanged()) {
+            return Err(Reason::InvalidToken.because("an exchanged token is no application's"));
+        }
         let text = |name| claims.get(name).and_then(|value| value.as_str());
         let session = match text("sid").and_then(|id| id.parse().ok()) {
             Some(id) => self.core.sessions.live(id).await?,

@@ -2,9 +2,10 @@
 
 use crate::deletion::{self, Listed};
 use crate::grants::as_invalid_grant;
-use crate::{Application, Denial, Parameters, Provider, Tokens, offer};
-use countersign_core::model::{Origin, Session};
+use crate::{Application, Denial, Parameters, Provider, Requester, Tokens, offer};
+use countersign_core::model::Session;
 use countersign_core::rules::{login::Narrowing, refresh::Attempt};
+use countersign_shared::reason::Reason;
 
 impl Provider {
     /// Naming fewer scopes or resources narrows this access token, and not the session.
@@ -12,7 +13,7 @@ impl Provider {
         &self,
         application: &Application,
         form: &Parameters,
-        caller: &Origin,
+        caller: &Requester<'_>,
     ) -> Result<Tokens, Denial> {
         let token = form.text("refresh_token")?;
         let session = self.core.tokens.session_named_by(token).await?;
@@ -21,6 +22,11 @@ impl Provider {
             let problem = "the session is over, or is not this application's";
             return Err(Denial::new("invalid_grant", problem));
         };
+        application.require_key(caller.key)?;
+        if session.bound_to.is_some() && caller.key.is_none() {
+            let problem = "the session is bound to a key, and the request has no DPoP proof";
+            return Err(Reason::InvalidDpopProof.because(problem).into());
+        }
         let user = self.accounts.user(&session.subject).await?;
         let user = user.ok_or_else(|| Denial::new("invalid_grant", "the user has been deleted"))?;
         self.accounts.require_enough(&user, &session.proof)?;
@@ -40,11 +46,13 @@ impl Provider {
         let mut attempt = Attempt {
             scopes: asked,
             narrowing,
+            key: caller.key.map(String::from),
+            may_change_key: !application.is_public,
             ..Attempt::default()
         };
         // Any other refreshes from its server, which says nothing of where the user is.
         if application.is_public {
-            attempt.origin = caller.clone();
+            attempt.origin = caller.origin.clone();
         }
         let client = application.as_client(self.realm());
         let refreshed = self.core.tokens.refresh(&client, token, &attempt).await;

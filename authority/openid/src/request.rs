@@ -4,8 +4,8 @@ use crate::parameters::invalid;
 use crate::{Application, Denial, Parameters, Provider, Response, ResponseMode};
 use crate::{offer::Wish, outside::is_document_url, redirect_uri};
 use countersign_core::model::Origin;
-use countersign_shared::jws;
 use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{dpop, jws};
 
 /// Of all names and values. It must fit in the URLs of our pages.
 const REQUEST_BYTES: usize = 8192;
@@ -34,6 +34,7 @@ pub struct Request {
     pub(crate) names_redirect_uri: bool,
     pub(crate) nonce: Option<String>,
     pub(crate) challenge: Option<String>,
+    pub(crate) key: Option<String>,
     pub(crate) prompts: Vec<Prompt>,
     pub(crate) max_age: Option<u64>,
     /// The subject of `id_token_hint`.
@@ -114,6 +115,7 @@ impl Provider {
         Ok(Request {
             response: response.clone(),
             challenge: challenge(&application, &parameters)?,
+            key: key(&parameters)?,
             wish: self.read_wish(&application, &parameters)?,
             names_redirect_uri: parameters.optional("redirect_uri")?.is_some(),
             nonce: parameters.bounded("nonce", NONCE_BYTES)?.map(String::from),
@@ -203,6 +205,13 @@ fn challenge(
         return Err(invalid("code_challenge", problem));
     }
     Ok(Some(challenge.into()))
+}
+
+fn key(parameters: &Parameters) -> Result<Option<String>, Refusal> {
+    let thumbprint = parameters.optional("dpop_jkt")?;
+    let checked = thumbprint.map_or(Ok(()), dpop::check_thumbprint);
+    checked.map_err(|problem| invalid("dpop_jkt", problem))?;
+    Ok(thumbprint.map(String::from))
 }
 
 fn prompts(parameters: &Parameters) -> Result<Vec<Prompt>, Refusal> {

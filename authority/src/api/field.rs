@@ -3,7 +3,7 @@
 use countersign_core::{config::DAY, model::Origin, model::Proof, sidecars::Notice};
 use countersign_shared::claims::{self, Object};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{clock::Time, ids, seal, wire};
+use countersign_shared::{clock::Time, dpop, ids, seal, wire};
 use std::{fmt::Display, net::IpAddr, str::FromStr, time::Duration};
 
 type Result<T> = std::result::Result<T, Refusal>;
@@ -36,6 +36,14 @@ pub fn scope(field: &str, text: String) -> Result<String> {
     ids::check_scope(&text)
         .map(|()| text)
         .map_err(|problem| invalid(field, problem))
+}
+
+pub fn thumbprint(text: String) -> Result<Option<String>> {
+    optional("dpop_key_thumbprint", text, |field, text| {
+        dpop::check_thumbprint(&text)
+            .map(|()| text)
+            .map_err(|problem| invalid(field, problem))
+    })
 }
 
 pub fn parsed<T: FromStr<Err: Display>>(field: &str, text: String) -> Result<T> {

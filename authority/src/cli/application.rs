@@ -75,6 +75,9 @@ pub struct Fields {
     /// Refuse it the device flow
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     no_device_flow: Option<bool>,
+    /// Give it no token without a DPoP proof
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    require_dpop: Option<bool>,
     /// RS256, ES256 or EdDSA [default: RS256]
     #[arg(long, value_name = "NAME")]
     id_token_algorithm: Option<String>,
@@ -121,6 +124,7 @@ impl Fields {
             scopes: given.list("scopes", scopes),
             third_party: given.value("third_party", self.third_party),
             no_device_flow: given.value("no_device_flow", self.no_device_flow),
+            require_dpop: given.value("require_dpop", self.require_dpop),
             id_token_algorithm: given.value("id_token_algorithm", self.id_token_algorithm),
             ..Default::default()
         };
@@ -242,6 +246,7 @@ fn describe(application: pb::Application) -> Value {
         "audiences": application.audiences,
         "scopes": application.scopes,
         "no_device_flow": application.no_device_flow,
+        "require_dpop": application.require_dpop,
         "id_token_algorithm": application.id_token_algorithm,
         "created_at": output::time(application.created_at),
         "overlap_ends_at": output::time(application.overlap_ends_at),

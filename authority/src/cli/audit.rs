@@ -26,7 +26,7 @@ pub struct Flags {
     /// Events of these kinds, like reuse,revocation
     #[arg(long, value_delimiter = ',', value_name = "KIND")]
     kind: Vec<String>,
-    /// Leave out issue and refresh, which makes a search much quicker
+    /// Leave out issue, refresh and exchange, which makes a search much quicker
     #[arg(long)]
     security_only: bool,
     /// Events about this subject

@@ -2,7 +2,7 @@
 
 use super::output;
 use crate::api::http::pages::Brand;
-use crate::server::{FileSettings, flags::ServeFlags, open_stores};
+use crate::server::{FileSettings, flags::ServeFlags, key_command, open_stores};
 use clap::{CommandFactory, FromArgMatches};
 use countersign_accounts::Accounts;
 use countersign_core::{countries::Countries, issuers::Issuers, store};
@@ -50,6 +50,7 @@ pub fn run(Flags { config: path }: Flags) -> anyhow::Result<ExitCode> {
         .as_deref()
         .map(|url| store::parse_database_url(url, None))
         .transpose()?;
+    key_command::check(&flags)?;
     open_stores::redis_address(&flags.redis)?;
     Issuers::check(&config.core.issuers, &flags.issuer)?;
     Countries::read(config.core.country_database.as_deref())?;

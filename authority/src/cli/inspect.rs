@@ -40,7 +40,7 @@ pub async fn run(flags: Flags, link: &Link) -> anyhow::Result<ExitCode> {
     let is_secret =
         header["alg"] == "HS256" || jwe::has_shape(&token) || token.starts_with(opaque::PREFIX);
     let (flaw, unchecked) = if link.api_key_file.is_some()
-        || link.security.client_cert_file.is_some()
+        || link.security.has_identity()
         || is_secret
         || verify::is_refresh_token(&token)
     {

@@ -2,15 +2,15 @@
 
 use super::output;
 use crate::server::data_dir::{DataDir, create_secret};
-use crate::server::flags::DatabaseFlags;
-use crate::server::open_stores;
+use crate::server::flags::{DatabaseFlags, MasterKeyFlags};
+use crate::server::{key_command, open_stores};
 use anyhow::{Context, ensure};
 use countersign_core::model::Digest;
 use countersign_core::secrets::{api_key, master::MasterKey};
 use countersign_core::store::Store;
 use countersign_shared::{clock::Clock, ids};
 use secrecy::ExposeSecret;
-use std::{path::PathBuf, process::ExitCode};
+use std::{path::Path, path::PathBuf, process::ExitCode};
 
 /// Replace a lost admin key. It needs the store and the master key; on SQLite, stop the authority
 /// first
@@ -21,9 +21,8 @@ pub struct Flags {
     data_dir: Option<PathBuf>,
     #[command(flatten)]
     database: DatabaseFlags,
-    /// [default: master.key in the data directory]
-    #[arg(long, value_name = "FILE")]
-    master_key_file: Option<PathBuf>,
+    #[command(flatten)]
+    master: MasterKeyFlags,
     /// The client that may do everything. Its earlier keys stop working; it is made if there is
     /// none
     #[arg(long, default_value = "admin", value_parser = |name: &str| ids::check_name(name).map(|()| name.to_owned()))]
@@ -36,20 +35,30 @@ pub struct Flags {
     config: Option<PathBuf>,
 }
 
+async fn master_key(flags: MasterKeyFlags, data_dir: Option<&Path>) -> anyhow::Result<MasterKey> {
+    flags.check()?;
+    if let Some(command) = &flags.master_key_command {
+        let printed = key_command::run(command, flags.timeout()).await;
+        return printed.context("--master-key-command");
+    }
+    let in_dir = data_dir.map(|dir| DataDir::at(dir).master_key());
+    let path = flags.master_key_file.or(in_dir);
+    let path = path
+        .context("name the master key with --master-key-file, or its directory with --data-dir")?;
+    MasterKey::read(&path).context("cannot load the master key")
+}
+
 pub async fn run(
     Flags {
         data_dir,
         database,
-        master_key_file,
+        master,
         name,
         out,
         ..
     }: Flags,
 ) -> anyhow::Result<ExitCode> {
-    let master = master_key_file.or_else(|| Some(DataDir::at(data_dir.as_ref()?).master_key()));
-    let master = master
-        .context("name the master key with --master-key-file, or its directory with --data-dir")?;
-    let master = MasterKey::read(&master).context("cannot load the master key")?;
+    let master = master_key(master, data_dir.as_deref()).await?;
     let masters = [master.fingerprint().to_owned()];
     let (store, _lock) =
         match open_stores::postgres(&database, Clock::system(), Some(&masters)).await? {

@@ -137,7 +137,7 @@ pub fn token(argument: &str) -> anyhow::Result<String> {
             .context("cannot read the token from standard input")?,
         given => given.into(),
     };
-    let pasted = countersign_shared::bearer::parse(text.as_bytes())
-        .and_then(|token| str::from_utf8(token).ok());
+    let pasted = countersign_shared::bearer::parse_either(text.as_bytes())
+        .and_then(|(_, token)| str::from_utf8(token).ok());
     Ok(pasted.unwrap_or(text.trim()).into())
 }

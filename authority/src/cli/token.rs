@@ -29,6 +29,17 @@ pub enum Command {
     /// Revoke a token, a session or all that a subject holds. Exits with 1 if --wait runs out
     /// unconfirmed
     Revoke(Revoke),
+    /// Trade an access token for one to another service
+    Exchange {
+        /// The access token, or - to read it from standard input
+        token: String,
+        /// A service that may accept the new token; may be repeated
+        #[arg(long, value_name = "NAME", value_delimiter = ',')]
+        audience: Vec<String>,
+        /// A scope to keep; may be repeated [default: all]
+        #[arg(long)]
+        scope: Vec<String>,
+    },
     /// Undo the revocation of one access token
     Reinstate {
         /// Its `jti`
@@ -74,6 +85,9 @@ pub struct Issue {
     /// How well they have, such as aal2. It sets auth_time to now
     #[arg(long, value_name = "LEVEL")]
     acr: Option<String>,
+    /// Bind the tokens to the DPoP key that has this thumbprint
+    #[arg(long, value_name = "HASH", allow_hyphen_values = true)]
+    dpop_key_thumbprint: Option<String>,
     /// A profile of the authority's configuration [default: default]
     #[arg(long, value_name = "NAME", help_heading = "The session")]
     profile: Option<String>,
@@ -144,6 +158,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 auth_time: is_proven.then(|| std::time::SystemTime::now().into()),
                 amr: flags.amr,
                 acr: flags.acr.unwrap_or_default(),
+                dpop_key_thumbprint: flags.dpop_key_thumbprint.unwrap_or_default(),
                 subject: flags.subject,
                 audience: flags.audience,
                 scopes: flags.scope,
@@ -174,11 +189,31 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
                 ip: origin.ip.unwrap_or_default(),
                 user_agent: origin.user_agent.unwrap_or_default(),
                 step_up_done,
+                ..Default::default()
             };
             let reply = TokenServiceClient::new(link.connect().await?)
                 .refresh(request)
                 .await?;
             output::record(link, &pair(reply.into_inner().tokens)?)
+        }
+        Command::Exchange {
+            token,
+            audience,
+            scope,
+        } => {
+            let request = pb::ExchangeRequest {
+                subject_token: remote::token(&token)?,
+                audience,
+                scopes: scope,
+                ..Default::default()
+            };
+            let mut service = TokenServiceClient::new(link.connect().await?);
+            let reply = service.exchange(request).await?.into_inner();
+            let expires_at = output::time(reply.expires_at);
+            output::record(
+                link,
+                &json!({"access_token": reply.access_token, "expires_at": expires_at}),
+            )
         }
         Command::Revoke(flags) => revoke(flags, link).await,
         Command::Reinstate {
@@ -207,6 +242,7 @@ pub async fn run(command: Command, link: &Link) -> anyhow::Result<ExitCode> {
             let request = pb::VerifyRequest {
                 token: remote::token(&token)?,
                 required_scopes: scope,
+                ..Default::default()
             };
             let mut sidecar =
                 VerifierServiceClient::new(link.channel(&sidecar, "the sidecar", None).await?);

@@ -1,7 +1,8 @@
 //! The flags of `countersign serve`.
 
-use countersign_shared::{ids, listen::Address, logging::LogFlags, process::ShutdownFlags, tls};
-use std::path::PathBuf;
+use countersign_shared::{ids, listen::Address, logging::LogFlags, process::ShutdownFlags};
+use countersign_shared::{settings, tls};
+use std::{path::PathBuf, time::Duration};
 
 /// Runs the authority.
 ///
@@ -34,14 +35,15 @@ pub struct ServeFlags {
     /// Where to serve Prometheus's /metrics: IP:PORT or unix:PATH
     #[arg(long, value_name = "ADDR", help_heading = "Listeners")]
     pub metrics_listen: Option<Address>,
-    /// The key that encrypts private keys: 32 bytes in base64 or hex [default: master.key in the
-    /// data directory]
-    #[arg(long, value_name = "FILE", help_heading = "Master key")]
-    pub master_key_file: Option<PathBuf>,
+    #[command(flatten, next_help_heading = "Master key")]
+    pub master: MasterKeyFlags,
     /// A second master key, while changing it. Keys found under this one are encrypted again under
     /// the first
     #[arg(long, value_name = "FILE", help_heading = "Master key")]
     pub fallback_master_key_file: Option<PathBuf>,
+    /// A program that prints that second key
+    #[arg(long, value_name = "COMMAND", help_heading = "Master key")]
+    pub fallback_master_key_command: Option<String>,
     #[command(flatten, next_help_heading = "TLS")]
     pub tls: tls::ServerFlags,
     /// PEM certificates that sign clients' certificates, which then identify them on the gRPC port
@@ -64,6 +66,38 @@ pub struct ServeFlags {
     pub config: Option<PathBuf>,
     #[command(flatten, next_help_heading = "Running")]
     pub log: LogFlags,
+}
+
+#[derive(Clone, clap::Args)]
+pub struct MasterKeyFlags {
+    /// The key that encrypts private keys: 32 bytes in base64 or hex [default: master.key in the
+    /// data directory]
+    #[arg(long, value_name = "FILE")]
+    pub master_key_file: Option<PathBuf>,
+    /// A program and its arguments, which print that key, as from a KMS. No shell runs it
+    #[arg(long, value_name = "COMMAND")]
+    pub master_key_command: Option<String>,
+    /// How long such a program may take [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = settings::parse_duration)]
+    master_key_timeout: Option<Duration>,
+}
+
+impl MasterKeyFlags {
+    pub fn timeout(&self) -> Duration {
+        self.master_key_timeout.unwrap_or(Duration::from_secs(30))
+    }
+
+    pub fn check(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.master_key_file.is_none() || self.master_key_command.is_none(),
+            "set only one of --master-key-file and --master-key-command"
+        );
+        anyhow::ensure!(
+            (1..=600).contains(&self.timeout().as_secs()),
+            "--master-key-timeout must be from 1s to 10m"
+        );
+        Ok(())
+    }
 }
 
 /// URLs are checked where they are used, since the flag parser would quote a bad one, password and

@@ -5,7 +5,6 @@ use crate::server::data_dir::DataDir;
 use crate::server::flags::{DatabaseFlags, RedisFlags, ServeFlags};
 use anyhow::{Context, bail, ensure};
 use countersign_core::model::RedisHome;
-use countersign_core::secrets::master::MasterKey;
 use countersign_core::store::{
     self, Change, LedgerStep, Masters, RedisAddress, RedisLink, RedisSessions, SessionStore,
     SqlStore, Store,
@@ -64,7 +63,12 @@ pub fn lock(flags: &ServeFlags, dir: &DataDir) -> anyhow::Result<Option<File>> {
         .transpose()
 }
 
-pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::Result<Stores> {
+pub async fn open(
+    flags: &ServeFlags,
+    dir: &DataDir,
+    clock: &Clock,
+    masters: &[String],
+) -> anyhow::Result<Stores> {
     // Redis and the master keys come first, so that a start that must fail migrates nothing.
     let redis = match redis_address(&flags.redis)? {
         Some(address) => {
@@ -76,16 +80,15 @@ pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::R
         }
         None => None,
     };
-    let masters = master_fingerprints(flags, dir);
     let was_postgres = dir.uses_postgres();
     let had_sqlite = dir.database().exists();
-    let sql = match postgres(&flags.database, clock.clone(), Some(&masters)).await? {
+    let sql = match postgres(&flags.database, clock.clone(), Some(masters)).await? {
         Some(postgres) => postgres,
         None if was_postgres && !flags.switch_store => bail!(
             "this data directory was last used with PostgreSQL. Starting on SQLite would sign everyone out, and forget \
              the keys, clients and revocations that are there. Set --database-url, {GO_AHEAD}"
         ),
-        None => sqlite(dir, clock.clone(), Some(&masters)).await?,
+        None => sqlite(dir, clock.clone(), Some(masters)).await?,
     };
     let is_empty = sql.records("", "", 1).await?.is_empty();
     if flags.database.database_url.is_some() && !flags.switch_store {
@@ -132,21 +135,6 @@ pub async fn open(flags: &ServeFlags, dir: &DataDir, clock: &Clock) -> anyhow::R
         namespace: Some(home.namespace()),
         is_switched,
     })
-}
-
-/// Of those that can be read. A first start has none yet.
-fn master_fingerprints(flags: &ServeFlags, dir: &DataDir) -> Vec<String> {
-    let primary = flags
-        .master_key_file
-        .clone()
-        .unwrap_or_else(|| dir.master_key());
-    let files = [&primary]
-        .into_iter()
-        .chain(&flags.fallback_master_key_file);
-    files
-        .filter_map(|file| MasterKey::read(file).ok())
-        .map(|key| key.fingerprint().into())
-        .collect()
 }
 
 pub fn redis_address(redis: &RedisFlags) -> anyhow::Result<Option<RedisAddress>> {

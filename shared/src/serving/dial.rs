@@ -1,17 +1,18 @@
 //! How our programs call a gRPC server of ours.
 
+mod assertion;
+mod credential;
 mod mistakes;
 
+pub use credential::ApiKey;
 pub use mistakes::explain;
 
 use crate::tls::Pem;
-use secrecy::{ExposeSecret, SecretString};
+use assertion::Signer;
 use std::path::{Path, PathBuf};
 use std::{net::IpAddr, time::Duration};
-use tonic::metadata::{Ascii, MetadataValue};
-use tonic::service::{Interceptor, interceptor::InterceptedService};
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
-use tonic::{Request, Status};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -57,6 +58,19 @@ pub struct LinkFlags {
     /// That certificate's PEM private key
     #[arg(long, global = true, value_name = "FILE")]
     pub client_key_file: Option<PathBuf>,
+    /// A file with a workload's JWT, such as a service-account token, in place of an API key; read
+    /// again for each call
+    #[arg(long, global = true, value_name = "FILE")]
+    pub identity_token_file: Option<PathBuf>,
+    /// A PEM private key that signs an assertion for each call, in place of an API key
+    #[arg(long, global = true, value_name = "FILE")]
+    pub assertion_key_file: Option<PathBuf>,
+    /// The name of the client that has that key
+    #[arg(long, global = true, value_name = "NAME")]
+    pub assertion_client: Option<String>,
+    /// Whom the assertions are for: the authority's --issuer
+    #[arg(long, global = true, value_name = "URL")]
+    pub assertion_audience: Option<String>,
     /// Allow http:// off loopback, because a mesh provides TLS
     #[arg(long, global = true)]
     pub allow_plaintext: bool,
@@ -106,12 +120,42 @@ impl LinkFlags {
             .map_err(|error| crate::logging::chain(&error))
     }
 
-    /// The key in `file`. With no file, a client certificate must stand in for it.
+    /// Whether any of these flags says who the client is.
+    pub fn has_identity(&self) -> bool {
+        self.client_cert_file.is_some()
+            || self.identity_token_file.is_some()
+            || self.assertion_key_file.is_some()
+    }
+
+    /// The key in `file`. With no file, one of these flags must stand in for it.
     pub fn api_key(&self, file: Option<&Path>) -> Result<ApiKey, String> {
-        match (file, &self.client_cert_file) {
-            (Some(path), _) => ApiKey::read(path).map_err(|error| error.to_string()),
-            (None, Some(_)) => Ok(ApiKey(None)),
-            (None, None) => Err("this needs an API key; name its file with --api-key-file".into()),
+        let key = match (file, &self.identity_token_file, self.signer()?) {
+            (Some(path), None, None) => ApiKey::read(path),
+            (None, Some(path), None) => ApiKey::renewed_in(path),
+            (None, None, Some(signer)) => Ok(ApiKey::signed_by(signer)),
+            (None, None, None) if self.client_cert_file.is_some() => Ok(ApiKey::NONE),
+            (None, None, None) => {
+                return Err("this needs an API key; name its file with --api-key-file".into());
+            }
+            _ => {
+                let flags = "--api-key-file, --identity-token-file and --assertion-key-file";
+                return Err(format!("set only one of {flags}"));
+            }
+        };
+        key.map_err(|error| error.to_string())
+    }
+
+    fn signer(&self) -> Result<Option<Signer>, String> {
+        let key = &self.assertion_key_file;
+        match (key, &self.assertion_client, &self.assertion_audience) {
+            (Some(key), Some(client), Some(audience)) => {
+                Signer::read(key, client, audience).map(Some)
+            }
+            (None, None, None) => Ok(None),
+            _ => {
+                let flags = "--assertion-key-file, --assertion-client and --assertion-audience";
+                Err(format!("{flags} go together; set all three"))
+            }
         }
     }
 }
@@ -119,42 +163,4 @@ impl LinkFlags {
 /// [`endpoint`] as a flag's parser: it checks the text and keeps it.
 pub fn parse_url(url: &str) -> Result<String, String> {
     endpoint(url).map(|_| url.to_owned())
-}
-
-/// Adds `authorization: Bearer <key>` to calls.
-#[derive(Clone)]
-pub struct ApiKey(Option<MetadataValue<Ascii>>);
-
-impl ApiKey {
-    pub fn new(key: &SecretString) -> Result<Self, &'static str> {
-        let key =
-            Some(key.expose_secret()).filter(|key| key.bytes().all(|byte| byte.is_ascii_graphic()));
-        let value = key.and_then(|key| format!("Bearer {key}").parse().ok());
-        let mut value: MetadataValue<Ascii> =
-            value.ok_or("it is not an API key, which is one word that starts with csk_")?;
-        value.set_sensitive(true);
-        Ok(Self(Some(value)))
-    }
-
-    pub fn read(path: &Path) -> Result<Self, crate::text::ReadError> {
-        Self::new(&crate::text::read_secret(path)?).map_err(|problem| crate::text::ReadError {
-            path: path.into(),
-            cause: std::io::Error::other(problem),
-        })
-    }
-
-    pub fn on(self, channel: Channel) -> Authorized {
-        InterceptedService::new(channel, self)
-    }
-}
-
-impl Interceptor for ApiKey {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(value) = &self.0 {
-            request
-                .metadata_mut()
-                .insert("authorization", value.clone());
-        }
-        Ok(request)
-    }
 }

@@ -61,6 +61,7 @@ reasons! {
     Internal "INTERNAL" Internal,
     MfaRequired "MFA_REQUIRED" Unauthenticated,
     InsufficientUserAuthentication "INSUFFICIENT_USER_AUTHENTICATION" Unauthenticated,
+    InvalidDpopProof "INVALID_DPOP_PROOF" Unauthenticated,
 }
 
 impl Reason {

@@ -1,10 +1,25 @@
-//! The `Authorization: Bearer` header (RFC 6750).
+//! The `Authorization` header, with the scheme `Bearer` (RFC 6750) or `DPoP` (RFC 9449).
 
 use crate::reason::{Reason, Refusal};
 use http::{HeaderMap, header::AUTHORIZATION};
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Scheme {
+    Bearer,
+    Dpop,
+}
+
 /// The request's bearer token, or `None` if it has no such header or uses another scheme.
 pub fn from_headers(headers: &HeaderMap) -> Result<Option<&[u8]>, Refusal> {
+    Ok(only_value(headers)?.and_then(parse))
+}
+
+/// The same for a token of either scheme.
+pub fn either_from_headers(headers: &HeaderMap) -> Result<Option<(Scheme, &[u8])>, Refusal> {
+    Ok(only_value(headers)?.and_then(parse_either))
+}
+
+fn only_value(headers: &HeaderMap) -> Result<Option<&[u8]>, Refusal> {
     let mut values = headers.get_all(AUTHORIZATION).iter();
     let Some(first) = values.next() else {
         return Ok(None);
@@ -15,13 +30,22 @@ pub fn from_headers(headers: &HeaderMap) -> Result<Option<&[u8]>, Refusal> {
             Reason::InvalidArgument.because("the request has two different Authorization headers")
         );
     }
-    Ok(parse(first.as_bytes()))
+    Ok(Some(first.as_bytes()))
 }
 
 /// Everything after the scheme is the token, so that trailing words make it fail.
 pub fn parse(value: &[u8]) -> Option<&[u8]> {
-    let (scheme, rest) = value.trim_ascii().split_at_checked("bearer".len())?;
-    (scheme.eq_ignore_ascii_case(b"bearer") && matches!(rest.first(), Some(b' ' | b'\t')))
+    after("bearer", value)
+}
+
+pub fn parse_either(value: &[u8]) -> Option<(Scheme, &[u8])> {
+    let bearer = parse(value).map(|token| (Scheme::Bearer, token));
+    bearer.or_else(|| Some((Scheme::Dpop, after("dpop", value)?)))
+}
+
+fn after<'a>(scheme: &str, value: &'a [u8]) -> Option<&'a [u8]> {
+    let (given, rest) = value.trim_ascii().split_at_checked(scheme.len())?;
+    (given.eq_ignore_ascii_case(scheme.as_bytes()) && matches!(rest.first(), Some(b' ' | b'\t')))
         .then(|| rest.trim_ascii())
 }
 

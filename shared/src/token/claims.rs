@@ -96,6 +96,38 @@ pub(crate) fn find_where<'a>(
         .or_else(|| name.match_indices('.').find_map(below))
 }
 
+/// Removes every claim that [`find`] could take this name for.
+pub fn remove(claims: &mut Object, name: &str) {
+    claims.remove(name);
+    for (at, _) in name.match_indices('.') {
+        if let Some(Value::Object(inner)) = claims.get_mut(&name[..at]) {
+            remove(inner, &name[at + 1..]);
+        }
+    }
+}
+
+/// The strings of a claim that is one, or a list of them.
+pub fn texts(claim: &Value) -> Vec<String> {
+    let items = claim
+        .as_array()
+        .map_or(std::slice::from_ref(claim), Vec::as_slice);
+    let texts = items.iter().filter_map(Value::as_str);
+    texts.map(String::from).collect()
+}
+
+/// The thumbprint of the DPoP key that a token's `cnf` names. An error if it has a `cnf` that says
+/// anything else.
+pub fn bound_key(claims: &Object) -> Result<Option<&str>, &'static str> {
+    let Some(binding) = claims.get("cnf").filter(|binding| !binding.is_null()) else {
+        return Ok(None);
+    };
+    let members = binding.as_object().filter(|members| members.len() == 1);
+    let thumbprint = members.and_then(|members| members.get("jkt")?.as_str());
+    thumbprint.map(Some).ok_or(
+        "the token is bound by a `cnf` other than DPoP's, and nothing here checks that its sender holds the key",
+    )
+}
+
 /// A string, number or boolean as text.
 pub fn scalar(value: &Value) -> Option<Cow<'_, str>> {
     match value {

@@ -2,18 +2,35 @@
 
 use super::foreign_keys::{Issuer, hash};
 use super::verified::VerifiedToken;
-use crate::claims::{self, Claims, Object};
+use crate::claims::{self, Claims, Object, texts};
 use crate::jws::{Jws, invalid, is_media_type};
-use crate::{ids, keyset::KeySet, reason::Refusal, revocation::Target};
+use crate::{ids, keyset::KeySet, reason::Refusal, revocation::Target, ties::Ties};
 use serde_json::Value;
 
 /// The `typ` of tokens that are about a user, but are never that user's credential.
 const NOTICES: [&str; 3] = ["logout+jwt", "secevent+jwt", "token-introspection+jwt"];
 
-/// The issuer is chosen by the unverified `iss`, and then only its own keys are tried.
-pub fn verify(jws: &Jws, keys: &KeySet) -> Result<VerifiedToken, Refusal> {
-    let claims: Object = serde_json::from_slice(&jws.unverified_payload()?)
-        .map_err(|_| invalid("the token's claims are not a JSON object"))?;
+/// Older providers type a logout token as any other, and only this tells it apart.
+pub const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Use {
+    Access,
+    Workload,
+}
+
+pub fn verify(jws: &Jws, keys: &KeySet, used: Use) -> Result<VerifiedToken, Refusal> {
+    let (issuer, claims, key) = authenticate(jws, keys)?;
+    issuer.read(jws, claims, key, used)
+}
+
+/// Returns the token's issuer, claims and key. The issuer is chosen by the unverified `iss`, and
+/// then only its own keys are tried.
+pub fn authenticate<'a>(
+    jws: &Jws,
+    keys: &'a KeySet,
+) -> Result<(&'a Issuer, Object, Target), Refusal> {
+    let claims = jws.unverified_claims()?;
     let mut refusal = match claims.get("iss") {
         Some(iss) if iss == keys.issuer() => {
             invalid("the token's key is unknown, has been withdrawn, or is another audience's")
@@ -27,30 +44,45 @@ pub fn verify(jws: &Jws, keys: &KeySet) -> Result<VerifiedToken, Refusal> {
     };
     for issuer in keys.foreign.iter().filter(may_have_issued) {
         match issuer.signer(jws) {
-            Ok(key) => return issuer.read(jws, claims, key),
+            Ok(key) => return Ok((issuer, claims, key)),
             Err(failure) => refusal = failure,
         }
     }
     Err(refusal)
 }
 
+pub fn time(all: &Object, name: &str) -> Result<Option<i64>, Refusal> {
+    let Some(value) = all.get(name) else {
+        return Ok(None);
+    };
+    let seconds = value.as_f64().map(|seconds| Some(seconds as i64));
+    seconds.ok_or_else(|| invalid(format!("the token's `{name}` is not a number")))
+}
+
 impl Issuer {
-    /// Turns an authentic token's claims into ours.
-    fn read(&self, jws: &Jws, mut all: Object, key: Target) -> Result<VerifiedToken, Refusal> {
+    /// The claim that stands for one of ours in its tokens.
+    pub fn claim_name<'a>(&'a self, ours: &'a str) -> &'a str {
+        let theirs = self.terms.claim_names.get(ours);
+        theirs.map_or(ours, String::as_str)
+    }
+
+    fn require_access_token(&self, jws: &Jws, all: &Object) -> Result<(), Refusal> {
         let terms = &self.terms;
         let has = |(name, value): (&String, &String)| {
-            claims::find(&all, name).is_some_and(|claim| claims::has_value(claim, value))
+            claims::find(all, name).is_some_and(|claim| claims::has_value(claim, value))
         };
         // A name with dots could mean several claims, and any of them counts against a token.
         let may_have = |(name, value): (&String, &String)| {
-            claims::find_where(&all, name, &|claim| claims::has_value(claim, value)).is_some()
+            claims::find_where(all, name, &|claim| claims::has_value(claim, value)).is_some()
         };
         let is_typed = |typ: &str| is_media_type(jws.header.typ.as_deref(), typ);
         let has_typ = match terms.access_typ.as_str() {
             "" => !NOTICES.into_iter().any(is_typed),
             typ => is_typed(typ),
         };
+        let event = all.get("events").and_then(|all| all.get(LOGOUT_EVENT));
         if !has_typ
+            || event.is_some()
             || !terms.access_claims.iter().all(has)
             || terms.refresh_claims.iter().any(may_have)
         {
@@ -58,20 +90,26 @@ impl Issuer {
                 "the token is not one of its issuer's access tokens",
             ));
         }
-        if all.get("cnf").is_some_and(|binding| !binding.is_null()) && !terms.gateway_checks_binding
-        {
-            return Err(invalid(
-                "the token is bound to a key by `cnf`, and nothing here checks that its sender holds it",
-            ));
+        Ok(())
+    }
+
+    /// Turns an authentic token's claims into ours.
+    fn read(
+        &self,
+        jws: &Jws,
+        mut all: Object,
+        key: Target,
+        used: Use,
+    ) -> Result<VerifiedToken, Refusal> {
+        let terms = &self.terms;
+        self.require_access_token(jws, &all)?;
+        let mut ties = None;
+        if !terms.gateway_checks_binding || used == Use::Workload {
+            let thumbprint = claims::bound_key(&all).map_err(invalid)?;
+            ties = thumbprint.map(|thumbprint| Ties::to_key(0, thumbprint));
         }
 
-        let time = |name: &str| match all.get(name) {
-            None => Ok(None),
-            Some(value) => value
-                .as_f64()
-                .map(|seconds| Some(seconds as i64))
-                .ok_or_else(|| invalid(format!("the token's `{name}` is not a number"))),
-        };
+        let time = |name| time(&all, name);
         let longest = terms
             .max_token_lifetime
             .map_or(0, |longest| longest.seconds);
@@ -87,12 +125,7 @@ impl Issuer {
             ));
         }
 
-        let mapped = |ours: &str| {
-            claims::find(
-                &all,
-                terms.claim_names.get(ours).map_or(ours, String::as_str),
-            )
-        };
+        let mapped = |ours: &str| claims::find(&all, self.claim_name(ours));
         let id = |ours: &str| {
             let Some(claim) = mapped(ours) else {
                 return Ok(None);
@@ -102,16 +135,6 @@ impl Issuer {
                 .map(|()| Some(text.into_owned()))
                 .map_err(|problem| invalid(format!("the token's `{ours}` {problem}")))
         };
-        let texts = |claim: &Value| {
-            let items = claim
-                .as_array()
-                .map_or(std::slice::from_ref(claim), Vec::as_slice);
-            items
-                .iter()
-                .filter_map(Value::as_str)
-                .map(String::from)
-                .collect::<Vec<_>>()
-        };
         let mut aud = all.get("aud").map_or_else(
             || self.lacks("aud").map(|()| terms.audiences.clone()),
             |aud| Ok(texts(aud)),
@@ -119,8 +142,10 @@ impl Issuer {
         aud.retain(|audience| terms.audiences.is_empty() || terms.audiences.contains(audience));
         // Not of the signature: whoever holds an ECDSA one can make a second.
         let by_hash = || {
-            self.lacks("jti")
-                .map(|()| format!("sha256:{}", hash(jws.signed.as_bytes())))
+            if used == Use::Access {
+                self.lacks("jti")?;
+            }
+            Ok::<_, Refusal>(format!("sha256:{}", hash(jws.signed.as_bytes())))
         };
         let own = Claims {
             iss: terms.issuer.clone(),
@@ -163,6 +188,7 @@ impl Issuer {
             Value::from(all).to_string().into(),
             [Some(key), None],
             issued_at,
+            ties,
         ))
     }
 }

@@ -80,6 +80,15 @@ impl Issuer {
         self.missed.swap(false, Relaxed)
     }
 
+    /// Whether the token names a key that is not here, which counts as a miss.
+    pub fn misses(&self, jws: &Jws) -> bool {
+        let kid = jws.header.kid.as_deref();
+        let is_named = |key: &Key| key.kid.is_empty() || kid.is_none_or(|kid| key.kid == kid);
+        let is_missing = !self.keys.iter().any(is_named);
+        self.missed.fetch_or(is_missing, Relaxed);
+        is_missing
+    }
+
     pub fn may_lack(&self, name: &str) -> bool {
         self.terms
             .allow_missing

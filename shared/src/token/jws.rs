@@ -1,5 +1,6 @@
 //! Compact JSON Web Signatures (RFC 7515): their parts, and the keys that check them.
 
+use crate::claims::Object;
 use crate::reason::{Reason, Refusal};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
@@ -40,7 +41,7 @@ pub struct Header {
     crit: bool,
 }
 
-fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+pub(super) fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
     IgnoredAny::deserialize(deserializer).map(|_| true)
 }
 
@@ -110,9 +111,20 @@ impl<'a> Jws<'a> {
         self.unverified_payload()
     }
 
+    /// Whether `key` signed it, whatever the header calls the algorithm.
+    pub fn is_signed_by(&self, key: &VerifyingKey) -> bool {
+        decode(self.signature).is_some_and(|it| key.has_signed(self.signed.as_bytes(), it))
+    }
+
     /// The payload, which anyone could have written.
     pub fn unverified_payload(&self) -> Result<Vec<u8>, Refusal> {
         decode(self.payload).ok_or_else(|| invalid("the token's payload is not base64url"))
+    }
+
+    /// The same, as claims.
+    pub fn unverified_claims(&self) -> Result<Object, Refusal> {
+        serde_json::from_slice(&self.unverified_payload()?)
+            .map_err(|_| invalid("the token's claims are not a JSON object"))
     }
 }
 

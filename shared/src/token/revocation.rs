@@ -25,6 +25,12 @@ impl Target {
         Self::hash(3, realm, subject)
     }
 
+    /// Turns a subject's target into that of its tokens that have no `sid`, and back.
+    pub fn sessionless(mut self) -> Self {
+        self.0[15] ^= 1;
+        self
+    }
+
     pub fn key(kid: &str) -> Self {
         Self::hash(4, "", kid)
     }
@@ -85,8 +91,12 @@ impl Update {
         let written_at = seconds(entry.written_at);
         match entry.kind() {
             EntryKind::Token | EntryKind::Session | EntryKind::Subject | EntryKind::Key => {
+                let mut target = target()?;
+                if entry.spares_sessions && entry.kind() == EntryKind::Subject {
+                    target = target.sessionless();
+                }
                 Ok(Some(Self::Revoke(
-                    target()?,
+                    target,
                     Mark {
                         revision: entry.revision,
                         tokens_until,

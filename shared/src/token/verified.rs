@@ -7,6 +7,7 @@ use crate::jws::invalid;
 use crate::keyset::KeySet;
 use crate::reason::{Reason, Refusal};
 use crate::revocation::{Mark, Target};
+use crate::ties::{Ancestor, Ties};
 use std::time::Duration;
 
 /// An access token that is known to come from the authority, or from an issuer that it trusts. It
@@ -19,45 +20,52 @@ pub struct VerifiedToken {
     pub(super) symmetric: bool,
 }
 
+fn malformed(error: &serde_json::Error) -> Refusal {
+    // Other messages may quote a claim's value.
+    let message = error.to_string();
+    let start = message.split(" at line").next();
+    match start.filter(|text| text.starts_with("missing field")) {
+        Some(missing) => invalid(format!("the token's claims have a {missing}")),
+        None => {
+            invalid("the token's claims are not JSON, or one is repeated or has the wrong type")
+        }
+    }
+}
+
 impl VerifiedToken {
     pub(super) fn new(
         payload: Vec<u8>,
         keys: &KeySet,
         under: [Option<Target>; 2],
     ) -> Result<Self, Refusal> {
-        let claims: Claims = serde_json::from_slice(&payload).map_err(|error| {
-            // Other messages may quote a claim's value.
-            match error
-                .to_string()
-                .split(" at line")
-                .next()
-                .filter(|text| text.starts_with("missing field"))
-            {
-                Some(missing) => invalid(format!("the token's claims have a {missing}")),
-                None => invalid(
-                    "the token's claims are not JSON, or one is repeated or has the wrong type",
-                ),
+        let (claims, ties) = match serde_json::from_slice::<Claims>(&payload) {
+            Ok(claims) => (claims, None),
+            Err(error) => {
+                let (claims, ties) = Ties::read(&payload).ok_or_else(|| malformed(&error))?;
+                (claims, Some(ties))
             }
-        })?;
+        };
         if claims.iss != keys.issuer() {
             return Err(invalid("the token's `iss` is not this authority"));
         }
-        if keys
-            .foreign
-            .iter()
-            .any(|issuer| issuer.terms.realm == claims.realm)
-        {
-            return Err(invalid("the token's realm belongs to a foreign issuer"));
+        let mut realms = keys.foreign.iter().map(|issuer| &issuer.terms.realm);
+        let issued_at = ties.as_ref().and_then(|ties| ties.issued_at);
+        match (realms.any(|realm| *realm == claims.realm), issued_at) {
+            (true, None) => Err(invalid("the token's realm belongs to a foreign issuer")),
+            (false, Some(_)) => Err(invalid(
+                "the token descends from that of an issuer that is not trusted here",
+            )),
+            _ => Ok(Self::of(claims, payload, under, issued_at, ties)),
         }
-        Ok(Self::of(claims, payload, under, None))
     }
 
-    /// `issued_at` is for another issuer's token, which has no stamp.
+    /// `issued_at` is for another issuer's token and its descendants, which have no stamp.
     pub(super) fn of(
         claims: Claims,
         payload: Vec<u8>,
         under: [Option<Target>; 2],
         issued_at: Option<i64>,
+        ties: Option<Ties>,
     ) -> Self {
         let standing = Standing {
             not_before: Time::from_seconds(claims.nbf.max(claims.iat)),
@@ -67,7 +75,9 @@ impl VerifiedToken {
             era_mark: Era::mark_in(&claims.jti),
             session: Target::session(&claims.realm, &claims.sid),
             subject: Target::subject(&claims.realm, &claims.sub),
+            is_sessionless: issued_at.is_some() && claims.sid.is_empty(),
             keys: under,
+            ties: ties.map(Box::new),
         };
         Self {
             claims,
@@ -130,8 +140,11 @@ pub struct Standing {
     era_mark: Option<u32>,
     session: Target,
     subject: Target,
+    /// It comes from another issuer, who gave it no `sid`.
+    is_sessionless: bool,
     /// The keys that signed and encrypted it.
     keys: [Option<Target>; 2],
+    ties: Option<Box<Ties>>,
 }
 
 /// What places a token before or after an entry for its subject.
@@ -182,11 +195,54 @@ impl Standing {
         }
     }
 
+    /// The thumbprint of the key that its sender must prove to hold.
+    pub fn bound_to(&self) -> Option<&str> {
+        self.ties.as_ref()?.jkt.as_deref()
+    }
+
+    /// Whether it was exchanged from another token.
+    pub fn is_exchanged(&self) -> bool {
+        self.ancestors().next().is_some()
+    }
+
+    /// The ties of a token that is exchanged from this one, but for its key.
+    pub fn ties_of_child(&self) -> Ties {
+        let mut ties = Ties::default();
+        match self.birth {
+            Birth::Stamp(stamp) => ties.at = stamp,
+            Birth::IssuedAt(time) => ties.issued_at = Some(time),
+        }
+        let own = self.keys.into_iter().flatten().chain([self.token]);
+        for ancestor in self.ancestors().chain(own).map(Ancestor::from) {
+            if !ties.from.contains(&ancestor) {
+                ties.from.push(ancestor);
+            }
+        }
+        ties
+    }
+
+    /// Roughly the memory that this points to.
+    pub fn extra_bytes(&self) -> usize {
+        let ties = self.ties.as_ref();
+        ties.map_or(0, |ties| 160 + size_of_val(&ties.from[..]))
+    }
+
+    fn ancestors(&self) -> impl Iterator<Item = Target> {
+        let all = self.ties.iter().flat_map(|ties| &ties.from);
+        all.copied().map(Target::from)
+    }
+
+    fn sessionless(&self) -> Option<Target> {
+        self.is_sessionless.then(|| self.subject.sessionless())
+    }
+
     /// The targets that [`Self::check_revocation`] may look up.
     pub fn targets(&self) -> Vec<Target> {
         [self.token, self.session, self.subject]
             .into_iter()
             .chain(self.keys.into_iter().flatten())
+            .chain(self.sessionless())
+            .chain(self.ancestors())
             .collect()
     }
 
@@ -204,12 +260,17 @@ impl Standing {
 
     /// The part of [`Self::check_revocation`] that goes by the log.
     pub fn check_log(&self, find: impl Fn(Target) -> Option<Mark>) -> Result<(), Refusal> {
+        let came_after = |target| find(target).is_some_and(|mark| self.birth.precedes(mark));
         let detail = if find(self.token).is_some() {
             "the token has been revoked"
         } else if find(self.session).is_some() {
             "the token's session has ended"
-        } else if find(self.subject).is_some_and(|mark| self.birth.precedes(mark)) {
+        } else if came_after(self.subject) {
             "the token's subject has been signed out everywhere"
+        } else if self.sessionless().is_some_and(came_after) {
+            "the token's subject has signed out at its issuer"
+        } else if self.ancestors().any(|ancestor| find(ancestor).is_some()) {
+            "a token that this one was exchanged from has been revoked"
         } else if self
             .keys
             .into_iter()

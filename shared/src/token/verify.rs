@@ -81,7 +81,7 @@ fn verify_signed(
             .is_some_and(|kid| keys.get(kid).is_some())
     };
     if envelope.is_none() && keys.has_foreign_issuers() && !is_ours() {
-        return foreign::verify(&jws, keys);
+        return foreign::verify(&jws, keys, foreign::Use::Access);
     }
     if !is_media_type(jws.header.typ.as_deref(), ACCESS_TYPE) {
         return Err(invalid(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..rig import Rig
-from . import alone, cookies, distance, endurance, first_seen, growth, peers, revocations, searches, watchers
+from . import alone, cookies, distance, dpop, endurance, first_seen, growth, peers, revocations, searches, watchers
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Scenario:
 SCENARIOS = {
     "auth-cached": Scenario(peers.auth_cached, "/auth with tokens seen before, beside Envoy with its JWT cache on"),
     "auth-first": Scenario(first_seen.auth_first, "/auth with new tokens, beside Envoy with no cache and HAProxy"),
+    "dpop": Scenario(dpop.dpop, "/auth with DPoP proofs, beside new bearer tokens"),
     "proxy": Scenario(peers.proxy, "the reverse proxy, beside Envoy with jwt_authn and its cache"),
     "cookies": Scenario(cookies.cookies, "the reverse proxy with browsers' cookies, beside bearer tokens"),
     "gateway": Scenario(peers.gateway, "Envoy with our ext_authz, beside Envoy with jwt_authn"),

@@ -18,12 +18,12 @@ def auth_first(rig: Rig) -> list[str]:
     # The peers remember no token, so they may be sent the same ones again.
     tokens, jwks = load.tokens(rig, authority, rig.scaled(sizes.TOKENS)), authority.jwks()
     sample = tokens.read(10)
-    sidecar = _with_a_full_cache(rig, authority, len(sample[0]))
+    sidecar = with_a_full_cache(rig, authority, len(sample[0]))
     others = [envoy.start(rig, jwks, cache_entries=0), haproxy.start(rig, jwks, header(sample[0], "kid"))]
     for server in [sidecar, *others]:
         wrk.check_verdicts(server, sample)
     contenders = [
-        _never_repeating(rig, authority, sidecar, tokens),
+        never_repeating(rig, authority, sidecar, tokens),
         *(wrk.contender(rig, each, tokens) for each in others),
     ]
 
@@ -41,7 +41,7 @@ def auth_first(rig: Rig) -> list[str]:
     ]
 
 
-def _with_a_full_cache(rig: Rig, authority: ours.Authority, token_bytes: int) -> ours.Sidecar:
+def with_a_full_cache(rig: Rig, authority: ours.Authority, token_bytes: int) -> ours.Sidecar:
     size = rig.scaled(DEFAULT_CACHE_BYTES)
     sidecar = ours.start_sidecar(rig, authority, *([f"--cache-size={size}"] if size != DEFAULT_CACHE_BYTES else []))
     filler = load.tokens(rig, authority, size // token_bytes + 1)
@@ -51,7 +51,7 @@ def _with_a_full_cache(rig: Rig, authority: ours.Authority, token_bytes: int) ->
     return sidecar
 
 
-def _never_repeating(rig: Rig, authority: ours.Authority, sidecar: ours.Sidecar, tokens: Tokens) -> Contender:
+def never_repeating(rig: Rig, authority: ours.Authority, sidecar: ours.Sidecar, tokens: Tokens) -> Contender:
     """Issues tokens before each turn. Going round a pool would not do: a cache that resists scans keeps part of it."""
     uncached = ours.start_sidecar(rig, authority, "--cache-size=0")
     per_second = take_turn(wrk.contender(rig, uncached, tokens), 1).per_cpu_second

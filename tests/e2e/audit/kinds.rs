@@ -62,7 +62,15 @@ impl Trail {
         let is_it = |event: &pb::AuditEvent| !self.claimed.contains(&event.sequence) && fits(event);
         let found = async || stored(&self.api, kind).await.into_iter().find(is_it);
         // The others are stored before their call is answered.
-        let event = if ["issue", "refresh", "login_failed", "key_activated"].contains(&kind) {
+        let event = if [
+            "issue",
+            "refresh",
+            "exchange",
+            "login_failed",
+            "key_activated",
+        ]
+        .contains(&kind)
+        {
             until(&format!("{kind} with {wanted}"), found).await
         } else {
             let Some(event) = found().await else {
@@ -181,6 +189,14 @@ impl Trail {
             .await
             .unwrap();
         self.has("claims_changed", ann(json!({}))).await;
+        let trade = pb::ExchangeRequest {
+            subject_token: pair.access_token.clone(),
+            audience: vec!["billing".into()],
+            ..Default::default()
+        };
+        self.api.tokens().exchange(trade).await.unwrap();
+        self.has("exchange", json!({"subject": "ann", "detail": "billing"}))
+            .await;
         let key = format!("09{}", "00".repeat(31));
         self.run(&format!("seal set-key --subject ann --public-key {key}"))
             .await;

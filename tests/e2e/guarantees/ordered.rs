@@ -88,6 +88,7 @@ fn entry(revision: u8, kind: i32, token_id: &str) -> Response {
         revision: revision.into(),
         tokens_until: 1 << 40,
         written_at: 0,
+        ..Default::default()
     };
     let previous_tag = StandIn::cursor(revision - 1).unwrap().tag.to_vec();
     let entry = pb::LogEntry {

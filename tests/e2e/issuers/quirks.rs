@@ -13,10 +13,8 @@ async fn a_bound_token_or_a_logout_token_is_no_bearer_token() {
     )
     .await;
     for binding in [json!({"jkt": "abc"}), json!({"x5t#S256": "abc"})] {
-        assert_eq!(
-            rig.verdict(&plain.token(json!({"cnf": binding}))).await,
-            INVALID
-        );
+        let bound = plain.token(json!({"cnf": binding}));
+        assert_eq!(rig.sidecar.verdict(&bound).await, INVALID);
         assert_eq!(
             rig.verdict(&guarded.token(json!({"cnf": binding}))).await,
             Ok(())

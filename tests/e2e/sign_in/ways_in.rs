@@ -7,64 +7,20 @@ const ACCESS_SECONDS: u32 = 2;
 const RULES: &str = "resource_url = 'https://tools.test/mcp'\nstrip_token = true\n\
     routes = [{ path = '/mcp', scopes = ['tools'] }]";
 
-macro_rules! by_each_way_in {
-    ($($case:ident),*) => {
-        $(mod $case {
-            use super::GatewayKind::*;
-            by_each_way_in!(@ $case: proxy None, envoy Some(Envoy), nginx Some(Nginx),
-                traefik Some(Traefik), caddy Some(Caddy));
-        })*
-    };
-    (@ $case:ident: $($name:ident $kind:expr),*) => {
-        $(#[tokio::test]
-        async fn $name() {
-            super::$case($kind).await;
-        })*
-    };
-}
-
 by_each_way_in!(
     chromium_signs_in_outlives_several_tokens_and_is_signed_out,
     a_resource_is_described_and_its_service_gets_no_token
 );
 
-struct Way {
-    address: SocketAddr,
-    site: String,
-    _parts: (Option<Gateway>, Option<Port>, Sidecar, Backend),
+/// Another site than the authority's 127.0.0.1.
+fn site_at(address: SocketAddr) -> String {
+    format!("http://localhost:{}", address.port())
 }
 
-impl Way {
-    async fn open(kind: Option<GatewayKind>, authority: &Authority) -> Option<Self> {
-        let (port, backend) = (Port::claim(), Backend::start().await);
-        let address = port.address();
-        // Another site than the authority's 127.0.0.1.
-        let site = format!("http://localhost:{}", address.port());
-        let config = format!("{RULES}\n{}", table(authority, "wiki", &site, "").await);
-        let mut sidecar =
-            Sidecar::builder(authority).flag("--config", authority.write("sidecar.toml", config));
-        if let Some(from) = kind.and_then(GatewayKind::forward_auth) {
-            sidecar = sidecar.flag("--forward-auth", from);
-        }
-        if kind.is_none() {
-            sidecar = sidecar
-                .flag("--upstream", backend.url())
-                .flag("--proxy-listen", address.to_string());
-        }
-        let sidecar = sidecar.start().await;
-        let (gateway, port) = match kind {
-            Some(kind) => (
-                Some(Gateway::start_on(port, kind, &sidecar, backend.address()).await?),
-                None,
-            ),
-            None => (None, Some(port)),
-        };
-        Some(Self {
-            address,
-            site,
-            _parts: (gateway, port, sidecar, backend),
-        })
-    }
+async fn open(kind: Option<GatewayKind>, authority: &Authority) -> Option<WayIn> {
+    let port = Port::claim();
+    let sign_in = table(authority, "wiki", &site_at(port.address()), "").await;
+    WayIn::open(port, kind, authority, &format!("{RULES}\n{sign_in}")).await
 }
 
 async fn chromium_signs_in_outlives_several_tokens_and_is_signed_out(kind: Option<GatewayKind>) {
@@ -75,12 +31,12 @@ async fn chromium_signs_in_outlives_several_tokens_and_is_signed_out(kind: Optio
         "[profiles.default]\naccess_ttl = '{ACCESS_SECONDS}s'"
     ))
     .await;
-    let Some(way) = Way::open(kind, &authority).await else {
+    let Some(way) = open(kind, &authority).await else {
         return;
     };
     registered(&authority, ANN).await;
     script.args([
-        &way.site,
+        &site_at(way.address),
         &authority.issuer(),
         &(3 * ACCESS_SECONDS).to_string(),
     ]);
@@ -92,7 +48,7 @@ async fn chromium_signs_in_outlives_several_tokens_and_is_signed_out(kind: Optio
 
 async fn a_resource_is_described_and_its_service_gets_no_token(kind: Option<GatewayKind>) {
     let authority = openid::start("").await;
-    let Some(way) = Way::open(kind, &authority).await else {
+    let Some(way) = open(kind, &authority).await else {
         return;
     };
     let mut tab = Tab::at(&[way.address]);

@@ -85,6 +85,7 @@ pub async fn verify<R: Message + Default>(
     let request = pb::VerifyRequest {
         token: token.into(),
         required_scopes: Vec::new(),
+        ..Default::default()
     };
     connection
         .call("/countersign.v1.VerifierService/Verify", &request)

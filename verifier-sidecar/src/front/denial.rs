@@ -1,8 +1,9 @@
-//! A refusal as an HTTP reply (RFC 6750, section 3).
+//! A refusal as an HTTP reply (RFC 6750, section 3, and RFC 9449, section 7.1).
 
 use crate::{Gate, gate::Stop};
 use bytes::Bytes;
 use countersign_shared::reason::{Reason, Refusal};
+use countersign_shared::{bearer, bearer::Scheme, dpop};
 use http::header::{self, CACHE_CONTROL, CONTENT_TYPE, ORIGIN, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
@@ -15,6 +16,7 @@ pub struct Asker {
     origin: Option<HeaderValue>,
     /// The content type of a gRPC call.
     call: Option<HeaderValue>,
+    uses_dpop: bool,
 }
 
 impl Asker {
@@ -23,9 +25,12 @@ impl Asker {
             .get(CONTENT_TYPE)
             .filter(|_| is_grpc(request))
             .cloned();
+        let sent = request.get(header::AUTHORIZATION);
+        let sent = sent.and_then(|value| bearer::parse_either(value.as_bytes()));
         Self {
             origin: request.get(ORIGIN).cloned(),
             call,
+            uses_dpop: matches!(sent, Some((Scheme::Dpop, _))),
         }
     }
 
@@ -49,20 +54,33 @@ impl Asker {
             Stop::ForBrowser(_, response) | Stop::Answered(response) => return *response,
         };
         let mut response = reply(&refusal);
-        if let Some(resource) = &gate.rules().resource
-            && let Some(challenge) = response.headers_mut().get_mut(WWW_AUTHENTICATE)
-        {
-            // Before the description, since some clients take the first that looks like them.
-            let mut added = format!("Bearer resource_metadata=\"{}\",", resource.metadata_url);
-            if !scope.is_empty() {
-                added.push_str(&format!(" scope=\"{scope}\","));
-            }
+        if let Some(challenge) = response.headers_mut().get_mut(WWW_AUTHENTICATE) {
+            let start = self.start_of_challenge(&scope, gate);
             let rest = &challenge.as_bytes()["Bearer".len()..];
-            if let Ok(longer) = HeaderValue::from_bytes(&[added.as_bytes(), rest].concat()) {
-                *challenge = longer;
+            if let Ok(whole) = HeaderValue::from_bytes(&[start.as_bytes(), rest].concat()) {
+                *challenge = whole;
             }
         }
         self.share(response, gate)
+    }
+
+    /// The scheme, and the parameters that go before the description, since some clients take the
+    /// first that looks like them.
+    fn start_of_challenge(&self, scope: &str, gate: &Gate) -> String {
+        let mut start = match self.uses_dpop {
+            true => format!("DPoP algs=\"{}\",", dpop::ALGORITHMS.join(" ")),
+            false => "Bearer".into(),
+        };
+        if let Some(resource) = &gate.rules().resource {
+            start.push_str(&format!(
+                " resource_metadata=\"{}\",",
+                resource.metadata_url
+            ));
+            if !scope.is_empty() {
+                start.push_str(&format!(" scope=\"{scope}\","));
+            }
+        }
+        start
     }
 
     /// Lets the asker's page read a refusal, if the rules list its origin. Otherwise it sees only a
@@ -116,6 +134,7 @@ pub fn reply(refusal: &Refusal) -> Response<Bytes> {
             (StatusCode::FORBIDDEN, Some("insufficient_scope"))
         }
         Reason::Unauthorized => (StatusCode::UNAUTHORIZED, None),
+        Reason::InvalidDpopProof => (StatusCode::UNAUTHORIZED, Some("invalid_dpop_proof")),
         Reason::InsufficientUserAuthentication => (
             StatusCode::UNAUTHORIZED,
             Some("insufficient_user_authentication"),

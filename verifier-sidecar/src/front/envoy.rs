@@ -98,7 +98,7 @@ fn headers_of(request: &HttpRequest) -> Result<HeaderMap, Refusal> {
             && value.contains(&b',')
             && value
                 .split(is_comma)
-                .any(|part| bearer::parse(part).is_some());
+                .any(|part| bearer::parse_either(part).is_some());
         let mut append = |part: &[u8]| {
             let part = HeaderValue::from_maybe_shared(value.slice_ref(part.trim_ascii()));
             let part = part.map_err(|_| malformed())?;

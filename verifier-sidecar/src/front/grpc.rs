@@ -92,9 +92,16 @@ async fn decide(
     request: &pb::VerifyRequest,
 ) -> Result<Arc<Identity>, Refusal> {
     let decision = metrics::decision("verify", headers);
-    let outcome = verifier
-        .decide(request.token.as_bytes(), &request.required_scopes)
-        .await;
+    let token = request.token.as_bytes();
+    let scopes = &request.required_scopes;
+    let outcome = match request.dpop_proof.as_bytes() {
+        [] => verifier.decide(token, scopes).await,
+        proof => {
+            let (method, url) = (&request.method, &request.url);
+            // Boxed, so that the future of every other call stays small.
+            Box::pin(verifier.decide_with_proof(token, proof, method, url, scopes)).await
+        }
+    };
     decision.decided(&outcome);
     outcome
 }

@@ -3,11 +3,13 @@
 use super::{Asked, Carrier, query};
 use crate::{rules::Rules, sign_in::SignIn};
 use countersign_shared::reason::{Reason, Refusal};
-use countersign_shared::{bearer, browser};
+use countersign_shared::{bearer, bearer::Scheme, browser};
 use std::{borrow::Cow, sync::Arc};
 
 pub enum Credential<'a> {
     Token(Cow<'a, [u8]>),
+    /// A token that came with the scheme `DPoP`.
+    Bound(&'a [u8]),
     /// The cookie of `[sign_in]`.
     Session(&'a Arc<SignIn>, &'a [u8]),
 }
@@ -18,8 +20,11 @@ pub fn find<'a>(asked: &Asked<'a>, rules: &'a Rules) -> Result<Option<Credential
         method, headers, ..
     } = *asked;
     let ignores_bearer = rules.sign_in.as_ref().is_some_and(|it| it.ignores_bearer);
-    if !ignores_bearer && let Some(token) = bearer::from_headers(headers)? {
-        return Ok(Some(Credential::Token(token.into())));
+    if !ignores_bearer && let Some((scheme, token)) = bearer::either_from_headers(headers)? {
+        return Ok(Some(match scheme {
+            Scheme::Bearer => Credential::Token(token.into()),
+            Scheme::Dpop => Credential::Bound(token),
+        }));
     }
     if let Some(token) = in_query(asked, rules)? {
         return Ok(Some(Credential::Token(token)));

@@ -73,7 +73,7 @@ impl Pass {
             let also = self.rules.token_cookie.as_deref().filter(|_| strips_token);
             edits[0] = Some((&NAMES[0], sign_in::other_cookies(headers, also)));
         }
-        if strips_token && bearer::from_headers(headers) != Ok(None) {
+        if strips_token && bearer::either_from_headers(headers) != Ok(None) {
             edits[1] = Some((&NAMES[1], None));
         }
         edits.into_iter().flatten()

@@ -1,6 +1,6 @@
 //! Rules as the configuration file has them.
 
-use super::{Access, Demand, Pattern, Route, Rules, method};
+use super::{Access, Demand, Pattern, PublicUrls, Route, Rules, method};
 use crate::sign_in::{self, SignIn};
 use crate::{identity, options, resource::Resource};
 use countersign_shared::browser;
@@ -30,6 +30,7 @@ const TRANSPORT: &[&str] = &[
     "expect",
     "authorization",
     "cookie",
+    "dpop",
     "forwarded",
     "x-forwarded-for",
     "x-forwarded-host",
@@ -41,6 +42,7 @@ const SETTINGS: &[&str] = &[
     "token_cookie",
     "token_query",
     "resource_url",
+    "public_url",
     "max_staleness",
     "public_path",
     "forward_auth",
@@ -57,6 +59,7 @@ struct Written {
     #[serde(default)]
     strip_token: bool,
     resource_url: Option<String>,
+    public_url: Option<Texts>,
     sign_in: Option<sign_in::Written>,
     #[serde(default)]
     trusted_origins: Vec<String>,
@@ -140,6 +143,7 @@ impl Rules {
             token_query,
             strip_token,
             resource_url,
+            public_url,
             sign_in,
             trusted_origins,
             cors_origins,
@@ -201,6 +205,11 @@ impl Rules {
             file.error("resource_url", problem)
         };
         let resource = resource_url.map(|url| Resource::new(&url).ok_or_else(no_url));
+        let resource = resource.transpose()?;
+        let public_urls = match public_url {
+            Some(urls) => PublicUrls::new(&urls.0).map_err(|why| file.error("public_url", why))?,
+            None => PublicUrls::implied_by(sign_in.as_ref(), resource.as_ref()),
+        };
         let serial = SERIALS.fetch_add(1, Relaxed);
         let mut rules = Self {
             serial,
@@ -208,7 +217,8 @@ impl Rules {
             token_query,
             strip_token,
             sign_in: sign_in.map(Into::into),
-            resource: resource.transpose()?,
+            resource,
+            public_urls,
             trusted_origins,
             cors_origins,
             ..Self::default()

@@ -228,7 +228,7 @@ impl Visit<'_> {
             let known = self.verifier.decide_cookie(self.sign_in, cookie.as_bytes());
             let will_do = |known| {
                 self.verifier
-                    .check_proof(known, &ruling(self.rules, &flow))
+                    .check_sign_in(known, &ruling(self.rules, &flow))
                     .is_ok()
             };
             if known.await.as_deref().is_ok_and(will_do) {
@@ -289,7 +289,7 @@ impl Visit<'_> {
         let accepted = self.verifier.decide_cookie(sign_in, cookie.as_bytes());
         let identity = accepted.await?;
         self.verifier
-            .check_proof(&identity, &ruling(self.rules, flow))?;
+            .check_sign_in(&identity, &ruling(self.rules, flow))?;
         let ends_at = Time::from(begun.ends_at.unwrap_or_default());
         let life = ends_at.seconds() - self.verifier.now()?.seconds();
         Ok(sign_in.set_cookie(&sign_in.session_cookie, &cookie, Some(life)))

@@ -10,6 +10,19 @@ use countersign_shared::reason::Reason;
 use std::{net::IpAddr, sync::Arc};
 
 impl Clients {
+    /// The client that a bearer credential proves: an API key, or a JWT.
+    pub async fn authenticate_bearer(
+        &self,
+        credential: &[u8],
+        peer: Option<IpAddr>,
+    ) -> Result<(Arc<Client>, Credential)> {
+        match str::from_utf8(credential) {
+            // Boxed, so that the future of every other call stays small.
+            Ok(token) if token.contains('.') => Box::pin(self.authenticate_jwt(token, peer)).await,
+            _ => self.authenticate(credential, peer).await,
+        }
+    }
+
     /// The client that holds this API key. `peer` is whom a failure counts against.
     pub async fn authenticate(
         &self,
@@ -71,18 +84,17 @@ impl Clients {
             return Ok(found);
         }
         let look_again = async {
-            let from = peer.map(|ip| ip_key(ip.to_canonical())).unwrap_or_default();
-            self.limiter
-                .take(&[charge!(
-                    self.limiter,
-                    failed_authentications_per_address,
-                    from
-                )])
-                .await?;
+            self.count_failure(peer).await?;
             // Another replica may have made it a moment ago.
             find(&*self.replica.sync().await?).ok_or_else(|| Reason::Unauthorized.because(problem))
         };
         Box::pin(look_again).await
+    }
+
+    pub(super) async fn count_failure(&self, peer: Option<IpAddr>) -> Result<()> {
+        let from = peer.map(|ip| ip_key(ip.to_canonical())).unwrap_or_default();
+        let failure = charge!(self.limiter, failed_authentications_per_address, from);
+        self.limiter.take(&[failure]).await
     }
 
     /// Fails once the credential no longer proves to be this client's.
@@ -94,7 +106,7 @@ impl Clients {
             .holder(credential, self.clock.now())
         {
             Some(holder) if holder.is(client) => Ok(()),
-            _ => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+            _ => Err(credential.lapsed()),
         }
     }
 }

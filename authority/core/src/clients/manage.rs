@@ -1,26 +1,19 @@
 //! Creating, listing, rotating and deleting clients.
 
-use super::{Clients, client_event};
+use super::{Clients, NewClient, client_event, new_client};
 use crate::Result;
-use crate::model::{CLIENTS_REALM, Client, ClientKey, Digest, EventKind, NewEntry, Role};
+use crate::model::{
+    CLIENTS_REALM, Client, ClientKey, ClientPublicKey, Digest, EventKind, NewEntry, Role,
+};
 use crate::replica::{CLIENTS, ConfigSnapshot};
 use crate::secrets::api_key;
 use crate::store::{Change, LedgerStep, RecordWrite, retrying};
-use countersign_shared::{reason::Reason, revocation::Target};
+use countersign_shared::{clock::Time, reason::Reason, revocation::Target};
 use secrecy::{ExposeSecret, SecretString};
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-const MOST_CLIENTS: usize = 10_000;
 const MOST_OLD_KEYS: usize = 4;
-
-pub struct NewClient {
-    pub name: String,
-    pub roles: BTreeSet<Role>,
-    pub realm: Option<String>,
-    pub audiences: BTreeSet<String>,
-    pub scopes: BTreeSet<String>,
-    pub certificate_names: BTreeSet<String>,
-}
+const MOST_PUBLIC_KEYS: usize = 16;
 
 impl Clients {
     pub async fn list_clients(&self, caller: &Client) -> Result<Vec<Arc<Client>>> {
@@ -34,86 +27,45 @@ impl Clients {
             .collect())
     }
 
+    /// Returns its API key too, unless it proves itself with JWTs.
     pub async fn create_client(
         &self,
         caller: &Client,
         new: NewClient,
-    ) -> Result<(Client, SecretString)> {
-        let audiences = match new.audiences {
-            named if !named.is_empty() => named,
-            _ if new.roles.contains(&Role::Admin) => caller.audiences.clone(),
-            _ => {
-                return Err(Reason::InvalidArgument
-                    .because("audiences must name at least one, or `*` for all"));
-            }
-        };
-        caller.require_audiences(&Vec::from_iter(audiences.iter().cloned()))?;
-        if !new.scopes.is_empty() && !new.roles.contains(&Role::Service) {
-            return Err(Reason::InvalidArgument
-                .because("scopes are for a client's own tokens, and need the role service"));
-        }
-        let (key, stored) = new_key();
-        let realm = caller.resolve_realm(new.realm.as_deref())?;
-        let client = Client {
-            name: new.name,
-            roles: new.roles,
-            realm,
-            audiences,
-            created_at: self.clock.now(),
-            keys: vec![stored],
-            scopes: new.scopes,
-            certificate_names: new.certificate_names,
-        };
+    ) -> Result<(Client, Option<SecretString>)> {
+        let mut client = new.checked(caller, &self.config, self.clock.now())?;
+        let (key, stored) = (!client.is_proved_by_jwt()).then(new_key).unzip();
+        client.keys.extend(stored);
         require_may_manage(caller, &client)?;
         self.change_client(caller, &client.name, EventKind::ClientCreated, |snapshot| {
-            if snapshot.clients.by_name.contains_key(&client.name)
-                || snapshot.clients.unreadable.contains(&client.name)
-            {
-                return Err(Reason::AlreadyExists
-                    .because(format!("a client named `{}` exists", client.name)));
-            }
-            let mut others = snapshot.clients.by_name.values();
-            if others.any(|other| {
-                !other
-                    .certificate_names
-                    .is_disjoint(&client.certificate_names)
-            }) {
-                return Err(Reason::AlreadyExists
-                    .because("another client has one of these certificate names"));
-            }
-            if snapshot.clients.by_name.len() >= MOST_CLIENTS {
-                return Err(Reason::FailedPrecondition
-                    .because("there are 10,000 clients, which is the limit"));
-            }
+            new_client::require_room(snapshot, &client)?;
             Ok(Some(client.clone()))
         })
         .await?;
         Ok((client, key))
     }
 
+    /// With no `public_keys`, it makes an API key.
     pub async fn rotate_client_key(
         &self,
         caller: &Client,
         name: &str,
         overlap: Duration,
-    ) -> Result<(Client, SecretString)> {
-        let (key, stored) = new_key();
+        public_keys: &[ClientPublicKey],
+    ) -> Result<(Client, Option<SecretString>)> {
+        let (key, stored) = public_keys.is_empty().then(new_key).unzip();
         let rotated = self.change_client(caller, name, EventKind::ClientKeyRotated, |snapshot| {
             let mut client = managed(snapshot, caller, name)?.clone();
-            let now = self.clock.now();
-            for old in &mut client.keys {
-                old.expires_at = Some(
-                    old.expires_at
-                        .map_or(now + overlap, |end| end.min(now + overlap)),
-                );
+            if stored.is_some() && client.is_proved_by_jwt() {
+                return Err(Reason::FailedPrecondition.because(
+                    "the client proves itself with JWTs, so it gets no API key; give it public keys",
+                ));
             }
-            client.keys.retain(|old| old.works_at(now));
-            if client.keys.len() > MOST_OLD_KEYS {
-                let problem =
-                    "4 older keys are still in overlap; wait, or rotate with an overlap of zero";
-                return Err(Reason::FailedPrecondition.because(problem));
-            }
-            client.keys.push(stored.clone());
+            retire_keys(&mut client, self.clock.now(), overlap)?;
+            client.keys.extend(stored.clone());
+            let is_new = |jwk: &str| public_keys.iter().any(|new| new.jwk == jwk);
+            client.public_keys.retain(|old| !is_new(&old.jwk));
+            client.public_keys.extend_from_slice(public_keys);
             Ok(Some(client))
         });
         Ok((rotated.await?.ok_or_else(|| no_such_client(name))?, key))
@@ -190,6 +142,25 @@ impl Clients {
     }
 }
 
+/// Leaves all that it has to work for the overlap at most.
+fn retire_keys(client: &mut Client, now: Time, overlap: Duration) -> Result<()> {
+    let secret = client.keys.iter_mut().map(|key| &mut key.expires_at);
+    let public = client.public_keys.iter_mut().map(|key| &mut key.expires_at);
+    for end in secret.chain(public) {
+        *end = Some(end.unwrap_or(Time::MAX).min(now + overlap));
+    }
+    client.keys.retain(|old| old.works_at(now));
+    client.public_keys.retain(|old| old.works_at(now));
+    let full = match (client.keys.len(), client.public_keys.len()) {
+        (count, _) if count > MOST_OLD_KEYS => "4 older keys",
+        (_, count) if count > MOST_PUBLIC_KEYS => "16 older public keys",
+        _ => return Ok(()),
+    };
+    Err(Reason::FailedPrecondition.because(format!(
+        "{full} are still in overlap; wait, or rotate with an overlap of zero"
+    )))
+}
+
 fn new_key() -> (SecretString, ClientKey) {
     let key = api_key::generate();
     let digest = Digest::of(key.expose_secret().as_bytes());
@@ -216,13 +187,12 @@ fn managed<'a>(snapshot: &'a ConfigSnapshot, caller: &Client, name: &str) -> Res
 /// Creating a client, rotating its key and deleting it all take the same, of a caller that encloses
 /// it.
 fn require_may_manage(caller: &Client, client: &Client) -> Result<()> {
-    if caller.is_root()
-        || (client.certificate_names.is_empty() && !client.roles.contains(&Role::Service))
-    {
+    let has_outside_names = !(client.certificate_names.is_empty() && client.workloads.is_empty());
+    if caller.is_root() || !(has_outside_names || client.roles.contains(&Role::Service)) {
         return Ok(());
     }
     Err(Reason::Forbidden.because(
-        "certificate names and the role service reach across realms, so they need an admin of all",
+        "workloads, certificate names and the role service reach across realms, so they need an admin of all",
     ))
 }
 

@@ -38,6 +38,8 @@ pub async fn recover_admin(
             );
             client = Client {
                 keys: client.keys,
+                public_keys: Vec::new(),
+                workloads: Default::default(),
                 ..known
             };
         }

@@ -53,6 +53,9 @@ pub struct Issuer {
     gateway_checks_binding: bool,
     #[serde(default, deserialize_with = "duration")]
     iat_backdated_by: Duration,
+    /// The client ids whose logout tokens are accepted.
+    #[serde(default)]
+    pub logout_audiences: Vec<String>,
 }
 
 fn five_minutes() -> Duration {
@@ -118,6 +121,12 @@ impl Issuer {
         let url = url.parse::<http::Uri>().unwrap_or_default();
         url.scheme_str() == Some("https")
             || (url.scheme_str() == Some("http") && (dial::is_loopback(&url) || self.allow_http))
+    }
+
+    /// The claim in which its tokens have their scopes.
+    pub fn scope_claim(&self) -> &str {
+        let named = self.claim_names.get("scope");
+        named.map_or("scope", String::as_str)
     }
 
     pub fn may_lack(&self, name: &str) -> bool {
@@ -286,6 +295,11 @@ impl Issuer {
             !self.may_lack("aud") || !self.audiences.is_empty(),
             "audiences",
             "must say whom a token with no `aud` is for",
+        )?;
+        require(
+            self.logout_audiences.is_empty() || !self.iss.is_empty(),
+            "logout_audiences",
+            "needs `iss`, which every logout token has",
         )?;
         among(
             "claim_names",

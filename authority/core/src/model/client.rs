@@ -4,7 +4,7 @@ use super::Digest;
 use countersign_shared::reason::{Reason, Refusal};
 use countersign_shared::{clock::Time, ids};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 /// As a realm or an audience: all of them.
 pub const ANY: &str = "*";
@@ -18,6 +18,7 @@ pub enum Role {
     Verifier,
     Admin,
     Service,
+    Exchanger,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -33,6 +34,32 @@ pub struct Client {
     pub scopes: BTreeSet<String>,
     #[serde(default)]
     pub certificate_names: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub workloads: BTreeSet<Workload>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub public_keys: Vec<ClientPublicKey>,
+    /// The audiences of the tokens that it may exchange, and of those that it may get for them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub exchange_from: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub exchange_to: BTreeSet<String>,
+}
+
+/// The claims of another issuer's JWTs that prove a client.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Workload {
+    pub issuer: String,
+    pub subject: String,
+    pub audience: String,
+}
+
+/// A key that signs a client's assertions.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClientPublicKey {
+    pub jwk: String,
+    pub algorithms: Vec<String>,
+    /// Set once the key has been replaced.
+    pub expires_at: Option<Time>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,7 +74,33 @@ pub struct ClientKey {
 pub enum Credential {
     Key(Digest),
     /// A SAN of its TLS certificate.
-    Certificate(std::sync::Arc<str>),
+    Certificate(Arc<str>),
+    Workload {
+        workload: Arc<Workload>,
+        until: Time,
+    },
+    /// It lasts as long as the key that signed it.
+    Assertion {
+        client: Arc<str>,
+        jwk: Arc<str>,
+    },
+}
+
+impl Credential {
+    /// For a call that has outlasted it.
+    pub fn lapsed(&self) -> Refusal {
+        Reason::Unauthorized.because(match self {
+            Self::Key(_) | Self::Certificate(_) => "the API key is no longer valid",
+            Self::Workload { .. } => "the workload's JWT has expired, or its client is deleted",
+            Self::Assertion { .. } => "the key that signed the assertion is no longer valid",
+        })
+    }
+}
+
+impl ClientPublicKey {
+    pub fn works_at(&self, now: Time) -> bool {
+        self.expires_at.is_none_or(|end| now < end)
+    }
 }
 
 impl ClientKey {
@@ -85,6 +138,31 @@ impl Client {
         self.audiences.contains(ANY) || self.audiences.contains(audience)
     }
 
+    pub fn may_exchange_from(&self, audience: &str) -> bool {
+        self.may_exchange(&self.exchange_from, audience)
+    }
+
+    pub fn may_exchange_to(&self, audience: &str) -> bool {
+        self.may_exchange(&self.exchange_to, audience)
+    }
+
+    fn may_exchange(&self, listed: &BTreeSet<String>, audience: &str) -> bool {
+        listed.contains(ANY)
+            || listed.contains(audience)
+            || (self.has_role(Role::Admin) && self.has_audience(audience))
+    }
+
+    /// Every audience that it may do anything with.
+    pub fn named_audiences(&self) -> impl Iterator<Item = &String> {
+        let lists = [&self.audiences, &self.exchange_from, &self.exchange_to];
+        lists.into_iter().flatten()
+    }
+
+    /// Such a client is given no API key.
+    pub fn is_proved_by_jwt(&self) -> bool {
+        !(self.workloads.is_empty() && self.public_keys.is_empty())
+    }
+
     /// All realms' clients share one realm for these, so being the admin of one is not enough.
     pub fn may_have_own_tokens(&self) -> bool {
         self.roles.contains(&Role::Service) || self.is_root()
@@ -113,8 +191,7 @@ impl Client {
     pub fn encloses(&self, other: &Self) -> bool {
         self.has_realm(&other.realm)
             && other
-                .audiences
-                .iter()
+                .named_audiences()
                 .all(|audience| self.has_audience(audience))
     }
 

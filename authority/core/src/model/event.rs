@@ -25,6 +25,7 @@ macro_rules! kinds {
 kinds! {
     Issue "issue",
     Refresh "refresh",
+    Exchange "exchange",
     Reuse "reuse",
     Anomaly "anomaly",
     Displacement "displacement",
@@ -110,7 +111,8 @@ pub struct StoredEvent {
 /// Whether events of a kind come with every token. They are kept apart, and for less time, than
 /// security events.
 pub fn is_routine(kind: &str) -> bool {
-    kind == EventKind::Issue.as_str() || kind == EventKind::Refresh.as_str()
+    let routine = [EventKind::Issue, EventKind::Refresh, EventKind::Exchange];
+    routine.map(EventKind::as_str).contains(&kind)
 }
 
 impl Event {

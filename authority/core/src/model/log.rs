@@ -23,10 +23,16 @@ impl From<Cursor> for pb::Cursor {
     }
 }
 
+/// The stored kind of an entry that spares sessions. Watchers get it as a subject's, so that one
+/// which does not know of it refuses more, and not less.
+const SESSIONLESS: i32 = 103;
+
 /// An entry to write.
 #[derive(Clone, Debug)]
 pub struct NewEntry {
     pub kind: EntryKind,
+    /// It is a subject's, and matches only another issuer's tokens that have no `sid`.
+    pub spares_sessions: bool,
     pub target: Target,
     /// The realm of all that it matches, if that is one.
     pub realm: Option<String>,
@@ -51,6 +57,7 @@ impl NewEntry {
         let tokens_end = expires.map_or(TokensEnd::Unknown, TokensEnd::At);
         Self {
             kind: EntryKind::Token,
+            spares_sessions: false,
             target,
             realm: None,
             tokens_end,
@@ -78,6 +85,22 @@ impl NewEntry {
             kind: EntryKind::Subject,
             sessions_until: None,
             ..Self::token(target, None)
+        }
+    }
+
+    /// For those of a subject's tokens that have no `sid`.
+    pub fn sessionless(subject: Target) -> Self {
+        Self {
+            spares_sessions: true,
+            ..Self::subject(subject.sessionless())
+        }
+    }
+
+    /// As [`Entry::kind`] has it.
+    pub fn stored_kind(&self) -> i32 {
+        match self.spares_sessions {
+            true => SESSIONLESS,
+            false => self.kind.into(),
         }
     }
 
@@ -125,9 +148,14 @@ pub struct Entry {
 
 impl Entry {
     pub fn revocation(&self) -> pb::Revocation {
+        let (kind, target) = match self.kind {
+            SESSIONLESS => (EntryKind::Subject.into(), self.target.sessionless()),
+            kind => (kind, self.target),
+        };
         pb::Revocation {
-            kind: self.kind,
-            target: self.target.0.to_vec().into(),
+            kind,
+            spares_sessions: self.kind == SESSIONLESS,
+            target: target.0.to_vec().into(),
             revision: self.cursor.revision,
             tokens_until: self.tokens_until.seconds(),
             written_at: self.written_at.seconds(),

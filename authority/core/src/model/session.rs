@@ -25,6 +25,9 @@ pub struct Session {
     pub claims: Object,
     #[serde(default, skip_serializing_if = "Proof::is_unknown")]
     pub proof: Proof,
+    /// The thumbprint of the DPoP key that its tokens are bound to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bound_to: Option<String>,
     pub origin: Origin,
     /// While it is on a trusted network, the address that it came there from.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -5,8 +5,8 @@ use crate::Result;
 use crate::config::DAY;
 use crate::model::RedisHome;
 use crate::store::{self, ATTEMPTS, Change, Head, LedgerStep};
-use countersign_shared::clock::Time;
 use countersign_shared::reason::Reason;
+use countersign_shared::{clock::Time, ids::TokenId};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +16,14 @@ pub struct CallState {
     pub now: Time,
     pub head: Head,
     pub snapshot: Arc<ConfigSnapshot>,
+}
+
+impl CallState {
+    /// It shows the era that the token is of.
+    pub(crate) fn new_token_id(&self) -> TokenId {
+        let lowering = self.head.ledger.lowering;
+        lowering.map_or_else(TokenId::random, |lowering| lowering.era.token_id())
+    }
 }
 
 impl Replica {

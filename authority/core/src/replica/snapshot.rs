@@ -2,7 +2,7 @@
 
 use super::fetched_keys;
 use crate::config::Config;
-use crate::model::{Client, Credential, Cursor, Digest, Keyring};
+use crate::model::{Client, Credential, Cursor, Digest, Keyring, Workload};
 use crate::secrets::{keys::OpenKeys, master::MasterKeys};
 use crate::store::{self, Store};
 use crate::{Result, internal};
@@ -32,6 +32,7 @@ pub struct ClientIndex {
     pub unreadable: BTreeSet<String>,
     by_key: HashMap<Digest, Arc<Client>>,
     by_certificate: HashMap<String, Arc<Client>>,
+    by_workload: HashMap<Workload, Arc<Client>>,
 }
 
 impl ClientIndex {
@@ -44,7 +45,27 @@ impl ClientIndex {
                     .any(|held| held.digest == *key && held.works_at(now))
             }),
             Credential::Certificate(name) => self.by_certificate.get(&**name),
+            Credential::Workload { workload, until } => {
+                self.by_workload.get(workload).filter(|_| now < *until)
+            }
+            Credential::Assertion { client, jwk } => self.by_name.get(&**client).filter(|client| {
+                let mut keys = client.public_keys.iter();
+                keys.any(|key| key.jwk == **jwk && key.works_at(now))
+            }),
         }
+    }
+
+    fn add(&mut self, client: Arc<Client>) {
+        for key in &client.keys {
+            self.by_key.insert(key.digest, client.clone());
+        }
+        for name in &client.certificate_names {
+            self.by_certificate.insert(name.clone(), client.clone());
+        }
+        for workload in &client.workloads {
+            self.by_workload.insert(workload.clone(), client.clone());
+        }
+        self.by_name.insert(client.name.clone(), client);
     }
 }
 
@@ -108,16 +129,7 @@ impl Loader {
                     .insert(record.key.trim_start_matches(CLIENTS).into());
                 continue;
             };
-            clients
-                .by_key
-                .extend(client.keys.iter().map(|key| (key.digest, client.clone())));
-            clients.by_certificate.extend(
-                client
-                    .certificate_names
-                    .iter()
-                    .map(|name| (name.clone(), client.clone())),
-            );
-            clients.by_name.insert(client.name.clone(), client);
+            clients.add(client);
         }
         Ok(ConfigSnapshot {
             head,

@@ -94,7 +94,7 @@ impl Ledger {
         Entry {
             cursor: self.head,
             previous_tag: previous.tag,
-            kind: entry.kind.into(),
+            kind: entry.stored_kind(),
             target: entry.target,
             tokens_until,
             // Even an entry that matches nothing stays a while, so that watchers can follow the

@@ -14,6 +14,8 @@ pub struct Login {
     pub scopes: Vec<String>,
     pub claims: Object,
     pub proof: Proof,
+    /// The thumbprint of the DPoP key that its tokens are to be bound to.
+    pub bound_to: Option<String>,
     pub profile: String,
     pub client_id: String,
     pub origin: Origin,
@@ -96,6 +98,7 @@ pub fn begin(login: Login, profile: &Profile, now: Time) -> Session {
         scopes: login.scopes,
         claims: login.claims,
         proof: login.proof,
+        bound_to: login.bound_to,
         exclusive: profile.exclusive_device && !login.origin.device_id.is_empty(),
         stateless: profile.stateless,
         origin: login.origin,

@@ -5,7 +5,7 @@ use crate::config::{OnAnomaly, Profile};
 use crate::model::{Origin, Session};
 use countersign_shared::clock::Time;
 use countersign_shared::reason::{Reason, Refusal};
-use std::time::Duration;
+use std::{borrow::Cow, time::Duration};
 
 #[derive(Debug, PartialEq)]
 pub enum Plan {
@@ -59,10 +59,30 @@ pub struct Attempt {
     pub scopes: Vec<String>,
     /// Of the access token that it gets.
     pub narrowing: Narrowing,
+    /// The thumbprint of the DPoP key that its holder has proved to have.
+    pub key: Option<String>,
+    /// That holder has a secret of its own, so the key need not be the session's.
+    pub may_change_key: bool,
     /// This call saw the token as the current one, and lost the race to advance it.
     pub raced: bool,
     /// By the database's clock, on which replicas agree, with its steps taken out.
     pub at: Time,
+}
+
+impl Attempt {
+    /// The session as the access token that it gets shows it.
+    pub fn shown<'a>(&self, session: &'a Session) -> Cow<'a, Session> {
+        let mut shown = self.narrowing.apply(session);
+        if self.key.is_some() && self.key != session.bound_to {
+            shown.to_mut().bound_to = self.key.clone();
+        }
+        shown
+    }
+
+    fn has_wrong_key(&self, session: &Session) -> bool {
+        let keys = self.key.as_ref().zip(session.bound_to.as_ref());
+        !self.may_change_key && keys.is_some_and(|(proved, bound)| proved != bound)
+    }
 }
 
 /// Decides on an authentic token of the session. An error changes nothing.
@@ -75,6 +95,10 @@ pub fn decide(
 ) -> Result<Plan, Refusal> {
     let origin = &attempt.origin;
     check_unexpired(session, profile, now)?;
+    // Before reuse, so that a thief who lacks the key cannot end the session.
+    if attempt.has_wrong_key(session) {
+        return Err(Reason::InvalidDpopProof.because("the session is bound to another key"));
+    }
     // A racing call may have read the clock before the winner did; `since` then gives zero.
     let in_time = attempt.raced || attempt.at.since(session.rotated_at) < profile.refresh_grace;
     let is_retry = generation + 1 == session.generation && in_time;
@@ -125,6 +149,7 @@ pub fn decide(
     next.refreshed_at = now;
     next.rotated_at = attempt.at;
     next.displaced = Vec::new();
+    next.bound_to = attempt.key.clone().or(next.bound_to);
     next.ends_at = end(session, profile);
     next.expires_at = next
         .ends_at

@@ -89,17 +89,9 @@ pub fn read_all(issuers: &[Issuer], own_issuer: &str) -> anyhow::Result<Vec<pb::
 fn from_file(issuer: &Issuer) -> anyhow::Result<Vec<Key>> {
     match issuer.source() {
         KeySource::Url(_) | KeySource::Discovery(_) => Ok(Vec::new()),
-        KeySource::PublicKeys(path) => {
-            let text = text::read(path)?;
-            let document = if text.contains("-----BEGIN ") {
-                from_pem(&text)
-            } else {
-                serde_json::from_str(&text).context("it is neither PEM nor JSON")
-            };
-            document
-                .and_then(|document| usable(&document, issuer))
-                .with_context(|| path.display().to_string())
-        }
+        KeySource::PublicKeys(path) => document(&text::read(path)?)
+            .and_then(|document| usable(&document, issuer))
+            .with_context(|| path.display().to_string()),
         KeySource::Secret(path) => {
             let text = secrecy::SecretString::from(text::read(path)?);
             // A secret that is not text comes as a JSON Web Key.
@@ -139,6 +131,14 @@ fn from_file(issuer: &Issuer) -> anyhow::Result<Vec<Key>> {
             issuer.algorithms.iter().map(key).collect()
         }
     }
+}
+
+/// Public keys in PEM or JSON, as JSON.
+pub fn document(text: &str) -> anyhow::Result<Value> {
+    if text.contains("-----BEGIN ") {
+        return from_pem(text);
+    }
+    serde_json::from_str(text).context("it is neither PEM nor JSON")
 }
 
 /// The signing keys of a JWKS, or of one JWK. An error if there is none.

@@ -139,7 +139,7 @@ impl Sidecars {
     fn require_key(&self, (client, key): Caller, snapshot: &ConfigSnapshot) -> Result<()> {
         match snapshot.clients.holder(key, self.clock.now()) {
             Some(holder) if holder.is(client) => Ok(()),
-            _ => Err(Reason::Unauthorized.because("the API key is no longer valid")),
+            _ => Err(key.lapsed()),
         }
     }
 }

@@ -19,21 +19,27 @@ impl Tokens {
         if verify::is_refresh_token(token) {
             return self.introspect_refresh(caller, token, &state).await;
         }
-        let keys = &state.snapshot.keys.verifying;
         let token = self.authentic(token, &state).await?;
         token.check_addressee(
             |realm| caller.has_realm(realm),
             |audience| caller.has_audience(audience),
         )?;
-        let marks = self.store.marks(&token.standing().targets()).await?;
-        token
-            .standing()
-            .check_revocation(keys, |target| marks.get(&target).copied())?;
-        let floor = state.head.ledger.floor_of(token.standing());
-        token
-            .standing()
-            .check_time(state.now, keys.leeway(), floor)?;
+        self.require_good(&token, &state).await?;
         Ok(token.all_claims())
+    }
+
+    /// Fails if it has been revoked, or has expired.
+    pub(super) async fn require_good(
+        &self,
+        token: &VerifiedToken,
+        state: &CallState,
+    ) -> Result<()> {
+        let keys = &state.snapshot.keys.verifying;
+        let standing = token.standing();
+        let marks = self.store.marks(&standing.targets()).await?;
+        standing.check_revocation(keys, |target| marks.get(&target).copied())?;
+        let floor = state.head.ledger.floor_of(standing);
+        standing.check_time(state.now, keys.leeway(), floor)
     }
 
     /// An access token of any format that comes from this authority. It may have expired or been
@@ -81,6 +87,9 @@ impl Tokens {
         }
         let mut claims = session.claims;
         claims.extend(session.proof.claims());
+        if let Some(thumbprint) = &session.bound_to {
+            claims.insert("cnf".into(), json!({"jkt": thumbprint}));
+        }
         let own = [
             ("token_type", json!("refresh_token")),
             ("iss", json!(self.replica.issuer())),

@@ -1,4 +1,4 @@
-//! Making a session's tokens.
+//! Making tokens.
 
 use super::Tokens;
 use crate::config::{Format, Profile};
@@ -10,8 +10,7 @@ use crate::store::{self, Change, LedgerStep, RecordWrite};
 use crate::{Result, internal};
 use anyhow::Context;
 use countersign_shared::claims::{Claims, Object};
-use countersign_shared::ids::{SessionId, TokenId};
-use countersign_shared::{clock::Time, limits, reason::Reason};
+use countersign_shared::{clock::Time, ids::SessionId, limits, reason::Reason, ties::Ties};
 use std::sync::Arc;
 use zeroize::Zeroizing;
 
@@ -23,16 +22,37 @@ pub struct TokenPair {
     pub scope: String,
     pub access_expires_at: Time,
     pub refresh_expires_at: Time,
+    /// The access token needs a DPoP proof.
+    pub is_bound: bool,
 }
 
+/// An access token that is to be made.
+pub(super) struct Grant<'a> {
+    pub realm: &'a str,
+    pub audience: &'a [String],
+    pub expires: Time,
+    pub is_bound: bool,
+    /// Its claims, as JSON.
+    pub payload: Vec<u8>,
+}
+
+/// An access token's claims.
 #[derive(serde::Serialize)]
-struct Payload<'a> {
+pub(super) struct Payload<'a> {
     #[serde(flatten)]
-    own: Claims,
+    pub own: &'a Claims,
     #[serde(flatten)]
-    proof: &'a Proof,
+    pub proof: &'a Proof,
     #[serde(flatten)]
-    custom: &'a Object,
+    pub custom: &'a Object,
+}
+
+impl Payload<'_> {
+    pub fn tied(&self, ties: &Ties) -> serde_json::Result<Vec<u8>> {
+        let mut claims = serde_json::from_value(serde_json::to_value(self)?)?;
+        ties.write(&mut claims);
+        serde_json::to_vec(&claims)
+    }
 }
 
 /// The key of the record that holds an opaque token's claims.
@@ -54,28 +74,15 @@ impl Tokens {
     ) -> Result<(TokenPair, Change)> {
         let keys = &state.snapshot.keys;
         let expires = refresh::access_expiry(session, profile, state.now);
-        let audience = session.audience.first().map_or("", String::as_str);
-        let purposes: Vec<_> = profile.purposes(audience, &session.realm).collect();
-        self.require_keys(&purposes, session, expires, state)
-            .await?;
-        self.require_recorded_lifetimes(profile, &session.realm, state)
-            .await?;
-
-        let payload = self.payload(session, expires, state)?;
-        let mut change = Change::default();
-        let access_token = self.access_token(keys, &purposes, &payload).await?;
-        if profile.format == Format::Opaque {
-            check_size("the access token's claims", payload.len())?;
-            let key = opaque_record(&access_token);
-            let expires_at = expires + self.config.clock_leeway;
-            change.records.push(RecordWrite {
-                key,
-                body: Some(payload),
-                expires_at,
-                expects: None,
-                is_new: true,
-            });
-        }
+        let is_bound = session.bound_to.is_some();
+        let grant = Grant {
+            realm: &session.realm,
+            audience: &session.audience,
+            expires,
+            is_bound,
+            payload: self.payload(session, expires, state)?,
+        };
+        let (access_token, change) = self.mint_access(grant, profile, state).await?;
 
         let refresh_token = if session.stateless {
             keys.macs.write_stateless(session)
@@ -93,7 +100,6 @@ impl Tokens {
                 .context("a session's MAC key is gone")
         };
         let refresh_token = refresh_token.map_err(internal)?;
-        check_size("the access token", access_token.len())?;
         check_size("the refresh token", refresh_token.len())?;
         let pair = TokenPair {
             access_token,
@@ -102,8 +108,44 @@ impl Tokens {
             scope: session.scopes.join(" "),
             access_expires_at: expires,
             refresh_expires_at: session.expires_at,
+            is_bound,
         };
         Ok((pair, change))
+    }
+
+    /// Like [`Self::mint`], for an access token alone.
+    pub(super) async fn mint_access(
+        &self,
+        grant: Grant<'_>,
+        profile: &Profile,
+        state: &CallState,
+    ) -> Result<(String, Change)> {
+        if profile.require_dpop && !grant.is_bound {
+            return Err(Reason::InvalidDpopProof.because(
+                "the profile binds every token to a key; send a DPoP proof, or dpop_key_thumbprint",
+            ));
+        }
+        let audience = grant.audience.first().map_or("", String::as_str);
+        let purposes: Vec<_> = profile.purposes(audience, grant.realm).collect();
+        self.require_keys(&purposes, &grant, state).await?;
+        self.require_recorded_lifetimes(profile, grant.realm, state)
+            .await?;
+
+        let keys = &state.snapshot.keys;
+        let token = self.access_token(keys, &purposes, &grant.payload).await?;
+        check_size("the access token", token.len())?;
+        let mut change = Change::default();
+        if profile.format == Format::Opaque {
+            check_size("the access token's claims", grant.payload.len())?;
+            change.records.push(RecordWrite {
+                key: opaque_record(&token),
+                body: Some(grant.payload),
+                expires_at: grant.expires + self.config.clock_leeway,
+                expects: None,
+                is_new: true,
+            });
+        }
+        Ok((token, change))
     }
 
     /// An access token's claims, as JSON.
@@ -113,11 +155,6 @@ impl Tokens {
         expires: Time,
         state: &CallState,
     ) -> Result<Vec<u8>> {
-        let token_id = state
-            .head
-            .ledger
-            .lowering
-            .map_or_else(TokenId::random, |lowering| lowering.era.token_id());
         let own = Claims {
             iss: self.replica.issuer().into(),
             sub: session.subject.clone(),
@@ -125,7 +162,7 @@ impl Tokens {
             exp: expires.seconds(),
             iat: state.now.seconds(),
             nbf: state.now.seconds(),
-            jti: token_id.to_string(),
+            jti: state.new_token_id().to_string(),
             client_id: session.client_id.clone(),
             scope: session.scopes.join(" "),
             sid: session.id.to_string(),
@@ -133,24 +170,31 @@ impl Tokens {
             realm: session.realm.clone(),
             device_id: session.origin.device_id.clone(),
         };
-        serde_json::to_vec(&Payload {
-            own,
+        let payload = Payload {
+            own: &own,
             proof: &session.proof,
             custom: &session.claims,
-        })
-        .map_err(|error| internal(error.into()))
+        };
+        let written = match &session.bound_to {
+            None => serde_json::to_vec(&payload),
+            Some(_) if session.claims.contains_key("cnf") => {
+                let problem = "claims may not set `cnf` in a session that is bound to a key";
+                return Err(Reason::InvalidArgument.because(problem));
+            }
+            Some(key) => payload.tied(&Ties::to_key(session.stamp, key)),
+        };
+        written.map_err(|error| internal(error.into()))
     }
 
     async fn require_keys(
         &self,
         purposes: &[Purpose],
-        session: &Session,
-        expires: Time,
+        grant: &Grant<'_>,
         state: &CallState,
     ) -> Result<()> {
         for purpose in purposes {
             let is_secret = purpose.algorithm.is_secret();
-            if is_secret && session.audience.len() > 1 {
+            if is_secret && grant.audience.len() > 1 {
                 let algorithm = purpose.algorithm.as_str();
                 let problem = format!(
                     "audience must name just one service, since {algorithm} has a key for each"
@@ -158,11 +202,11 @@ impl Tokens {
                 return Err(Reason::InvalidArgument.because(problem));
             }
             if !state.snapshot.keys.is_active(purpose) {
-                return Err(Box::pin(self.keys.await_first_key(purpose, &session.realm)).await);
+                return Err(Box::pin(self.keys.await_first_key(purpose, grant.realm)).await);
             }
             if is_secret {
                 self.keys
-                    .require_set_until(purpose, expires, state.now)
+                    .require_set_until(purpose, grant.expires, state.now)
                     .await?;
             }
         }

@@ -27,6 +27,7 @@ impl Tokens {
         caller: &Client,
         mut audience: Vec<String>,
         scopes: Vec<String>,
+        bound_to: Option<String>,
     ) -> Result<TokenPair> {
         if !caller.may_have_own_tokens() {
             return Err(Reason::Forbidden.because(format!(
@@ -64,6 +65,7 @@ impl Tokens {
             subject,
             audience,
             scopes,
+            bound_to,
             ..Login::default()
         };
         retrying(|| async {

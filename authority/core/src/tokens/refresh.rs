@@ -137,7 +137,7 @@ impl Tokens {
         anomaly: Option<Event>,
     ) -> Result<TokenPair> {
         next.mac_key = this.state.snapshot.keys.macs.newest();
-        let shown = this.attempt.narrowing.apply(&next);
+        let shown = this.attempt.shown(&next);
         let (pair, mut change) = self
             .mint(&shown, this.secret, this.profile, this.state)
             .await?;
@@ -156,7 +156,7 @@ impl Tokens {
         if this.session.mac_key > this.state.snapshot.keys.macs.newest() {
             return Err(store::Error::Conflict.into());
         }
-        let shown = this.attempt.narrowing.apply(&this.session);
+        let shown = this.attempt.shown(&this.session);
         let (pair, mut change) = self
             .mint(&shown, this.secret, this.profile, this.state)
             .await?;

@@ -13,7 +13,7 @@ const SCOPES: usize = field::SCOPES - 4;
 type Setter = fn(&mut Registration, Registration);
 
 /// The fields that an update may name.
-const FIELDS: [(&str, Setter); 9] = [
+const FIELDS: [(&str, Setter); 10] = [
     ("title", |old, new| old.title = new.title),
     ("redirect_uris", |old, new| {
         old.redirect_uris = new.redirect_uris
@@ -34,6 +34,9 @@ const FIELDS: [(&str, Setter); 9] = [
     }),
     ("id_token_algorithm", |old, new| {
         old.id_token_algorithm = new.id_token_algorithm
+    }),
+    ("require_dpop", |old, new| {
+        old.requires_dpop = new.requires_dpop
     }),
 ];
 
@@ -57,6 +60,7 @@ fn registration(given: pb::Application) -> Result<Registration, Refusal> {
         is_third_party: given.third_party,
         has_device_flow: !given.no_device_flow,
         id_token_algorithm,
+        requires_dpop: given.require_dpop,
     })
 }
 
@@ -103,6 +107,7 @@ impl Api {
             third_party: registration.is_third_party,
             no_device_flow: !registration.has_device_flow,
             id_token_algorithm: registration.id_token_algorithm.as_str().into(),
+            require_dpop: registration.requires_dpop,
             created_at: Some(application.created_at.into()),
             overlap_ends_at: overlap_end.map(Into::into),
         }

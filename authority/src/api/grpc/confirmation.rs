@@ -18,6 +18,7 @@ macro_rules! replies {
 replies! {
     RevokeResponse,
     ReinstateResponse,
+    BackChannelLogoutResponse,
     RevokeKeyResponse,
     RevokeOtherSessionsResponse { ended },
     DisableSubjectResponse,

@@ -52,7 +52,8 @@ fn access(path: &str) -> Option<(&'static [Role], Lane)> {
     Some(match method {
         "KeyService/GetJwks" => (&[], Public),
         "TokenService/Issue" | "TokenService/Refresh" => (&[Issuer], Ordinary),
-        "TokenService/Revoke" => (&[Issuer], Urgent),
+        "TokenService/Exchange" => (&[Exchanger], Ordinary),
+        "TokenService/Revoke" | "TokenService/BackChannelLogout" => (&[Issuer], Urgent),
         "TokenService/Introspect" => (&[Issuer, Verifier], Ordinary),
         "SessionService/ListSessions" | "WatchService/ListVerifiers" => (&[Issuer], Ordinary),
         "WatchService/Watch" => (&[Verifier], Watch),
@@ -277,7 +278,7 @@ impl Inner {
         if !roles.is_empty() {
             let (client, key) = match (bearer::from_headers(request.headers())?, certificate_names)
             {
-                (Some(key), _) => self.core.clients.authenticate(key, peer).await?,
+                (Some(key), _) => self.core.clients.authenticate_bearer(key, peer).await?,
                 (None, []) => return Err(no_key()),
                 (None, names) => self.core.clients.identify(names, peer).await?,
             };

@@ -1,6 +1,6 @@
 use super::{Api, Describes, Reply, field, message};
 use countersign_core::config::DEFAULT_PROFILE;
-use countersign_core::rules::{login::Login, refresh::Attempt};
+use countersign_core::rules::{exchange::Exchange, login::Login, refresh::Attempt};
 use countersign_core::{revocation::Revocation, tokens::TokenPair};
 use countersign_proto::v1::{
     self as pb, revoke_request::Target, token_service_server::TokenService,
@@ -28,6 +28,7 @@ impl TokenService for Api {
             origin: self.core.countries.locate(origin),
             access_ttl: field::lifetime("access_ttl", request.access_ttl)?,
             refresh_ttl: field::lifetime("refresh_ttl", request.refresh_ttl)?,
+            bound_to: field::thumbprint(request.dpop_key_thumbprint)?,
             replace_existing: request.replace_existing,
             ..Login::default()
         };
@@ -43,6 +44,7 @@ impl TokenService for Api {
         let attempt = Attempt {
             origin: self.core.countries.locate(origin),
             step_up_done: request.step_up_done,
+            key: field::thumbprint(request.dpop_key_thumbprint)?,
             ..Attempt::default()
         };
         let pair = self
@@ -78,6 +80,36 @@ impl TokenService for Api {
             .revoke(&caller.client, realm, what, &notice)
             .await?;
         Ok(Response::new(message(revoked)))
+    }
+
+    async fn exchange(&self, request: Request<pb::ExchangeRequest>) -> Reply<pb::ExchangeResponse> {
+        let (caller, request) = self.accept(request)?;
+        let asked = Exchange {
+            audience: field::list("audience", request.audience, field::AUDIENCES, field::id)?,
+            scopes: field::list("scopes", request.scopes, field::SCOPES, field::scope)?,
+            key: field::thumbprint(request.dpop_key_thumbprint)?,
+        };
+        let tokens = &self.core.tokens;
+        let exchanged = tokens.exchange(&caller.client, &request.subject_token, &asked);
+        let exchanged = exchanged.await?;
+        Ok(Response::new(pb::ExchangeResponse {
+            access_token: exchanged.access_token,
+            expires_at: Some(exchanged.expires_at.into()),
+            scopes: exchanged.scopes,
+            dpop_key_thumbprint: exchanged.bound_to.unwrap_or_default(),
+        }))
+    }
+
+    async fn back_channel_logout(
+        &self,
+        request: Request<pb::BackChannelLogoutRequest>,
+    ) -> Reply<pb::BackChannelLogoutResponse> {
+        let (caller, request) = self.accept(request)?;
+        let deadline = field::notice(String::new(), request.wait)?.deadline;
+        let revocations = &self.core.revocations;
+        let revoked =
+            revocations.accept_logout(Some(&caller.client), &request.logout_token, deadline);
+        Ok(Response::new(message(revoked.await?)))
     }
 
     async fn reinstate(

@@ -22,10 +22,11 @@ use tokio::{sync::Semaphore, time::timeout};
 const BODY_BYTES: usize = 64 * 1024;
 const IN_FLIGHT: usize = 4096;
 /// The routes of the second lane.
-const ENDINGS: [&str; 6] = [
+const ENDINGS: [&str; 7] = [
     "/api/auth/refresh",
     "/api/auth/logout",
     "/oauth/revoke",
+    super::oauth::BACK_CHANNEL_LOGOUT,
     paths::LOGOUT,
     "/account/sign-out",
     "/account/devices",

@@ -3,23 +3,29 @@
 
 mod application;
 mod call;
+mod exchange;
+mod logout;
+mod proof;
 mod service;
+mod userinfo;
 
 use super::oauth_error::{OAuthError, is_fault};
 use crate::api::field;
-use axum::extract::State;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use axum::{extract::State, http::HeaderMap};
 use call::{Call, Caller};
-use countersign_core::{Core, tokens::TokenPair};
+use countersign_core::{Core, config::PUBLIC_ALGORITHMS, tokens::TokenPair};
 use countersign_openid::Provider;
-use countersign_shared::{reason::Refusal, verify};
+use countersign_shared::{claims, dpop, reason::Refusal, verify};
+use proof::Proofs;
 use serde_json::{Value, json};
 use std::sync::Arc;
 use tonic::Code;
 
 pub const TOKEN: &str = "/oauth/token";
 pub const REVOKE: &str = "/oauth/revoke";
+pub const BACK_CHANNEL_LOGOUT: &str = "/oauth/backchannel-logout";
 
 type Reply = Result<Json<Value>, OAuthError>;
 
@@ -27,6 +33,7 @@ type Reply = Result<Json<Value>, OAuthError>;
 struct Layers {
     core: Arc<Core>,
     provider: Option<Arc<Provider>>,
+    proofs: Arc<Proofs>,
 }
 
 pub fn router(core: Arc<Core>, provider: Option<Arc<Provider>>) -> Router {
@@ -40,28 +47,43 @@ pub fn router(core: Arc<Core>, provider: Option<Arc<Provider>>) -> Router {
         .route("/.well-known/openid-configuration", get(metadata))
         .route(TOKEN, post(token))
         .route("/oauth/introspect", post(introspect))
-        .route(REVOKE, post(revoke));
+        .route(REVOKE, post(revoke))
+        .route(BACK_CHANNEL_LOGOUT, post(logout::accept));
+    let proofs = Arc::new(Proofs::new(core.clone()));
     if let Some(provider) = &provider {
-        router = router.merge(application::router(provider.clone()));
+        router = router.merge(application::router(provider.clone(), proofs.clone()));
     }
-    router.with_state(Layers { core, provider })
+    router.with_state(Layers {
+        core,
+        provider,
+        proofs,
+    })
 }
 
 async fn metadata(State(layers): State<Layers>) -> Json<Value> {
     let issuer = layers.core.replica.issuer();
     let base = issuer.trim_end_matches('/');
-    let methods = ["client_secret_basic", "client_secret_post"];
+    let methods = [
+        "client_secret_basic",
+        "client_secret_post",
+        "private_key_jwt",
+    ];
+    let signing = PUBLIC_ALGORITHMS;
     let mut document = json!({
         "issuer": issuer,
         "jwks_uri": format!("{base}/.well-known/jwks.json"),
         "token_endpoint": format!("{base}{TOKEN}"),
         "introspection_endpoint": format!("{base}/oauth/introspect"),
         "revocation_endpoint": format!("{base}{REVOKE}"),
-        "grant_types_supported": ["client_credentials", "refresh_token"],
+        "grant_types_supported": ["client_credentials", "refresh_token", exchange::GRANT],
         "response_types_supported": [],
         "token_endpoint_auth_methods_supported": methods,
         "introspection_endpoint_auth_methods_supported": methods,
         "revocation_endpoint_auth_methods_supported": methods,
+        "token_endpoint_auth_signing_alg_values_supported": signing,
+        "introspection_endpoint_auth_signing_alg_values_supported": signing,
+        "revocation_endpoint_auth_signing_alg_values_supported": signing,
+        "dpop_signing_alg_values_supported": dpop::ALGORITHMS,
         // Libraries refuse a document without these two, even if they want no ID token.
         "subject_types_supported": ["public"],
         "id_token_signing_alg_values_supported": ["RS256"],
@@ -83,11 +105,15 @@ fn verdict<T>(outcome: Result<T, Refusal>) -> Result<Option<T>, Refusal> {
     }
 }
 
+fn token_type(is_bound: bool) -> &'static str {
+    if is_bound { "DPoP" } else { "Bearer" }
+}
+
 /// The token endpoint's answer, but for a refresh token.
 fn access_reply(core: &Core, pair: &TokenPair) -> Value {
     let mut reply = json!({
         "access_token": pair.access_token,
-        "token_type": "Bearer",
+        "token_type": token_type(pair.is_bound),
         "expires_in": pair.access_expires_at.seconds() - core.clock.now().seconds(),
     });
     if !pair.scope.is_empty() {
@@ -101,10 +127,13 @@ fn unsupported_grant(choices: &str) -> OAuthError {
     OAuthError("unsupported_grant_type", refusal)
 }
 
-async fn token(call: Call) -> Reply {
+async fn token(State(layers): State<Layers>, headers: HeaderMap, call: Call) -> Reply {
+    let key = layers.proofs.at_token_endpoint(&headers)?;
     match &call.caller {
-        Caller::Service(client) => service::token(&call.core, client, &call.form).await,
-        Caller::Application(provider, it) => application::token(provider, it, &call).await,
+        Caller::Service(client) => service::token(&call.core, client, &call.form, key).await,
+        Caller::Application(provider, it) => {
+            application::token(provider, it, &call, key.as_deref()).await
+        }
     }
 }
 
@@ -119,7 +148,8 @@ async fn introspect(call: Call) -> Reply {
     };
     claims.insert("active".into(), true.into());
     if !verify::is_refresh_token(token) {
-        claims.insert("token_type".into(), "Bearer".into());
+        let is_bound = matches!(claims::bound_key(&claims), Ok(Some(_)));
+        claims.insert("token_type".into(), token_type(is_bound).into());
     }
     Ok(Json(claims.into()))
 }

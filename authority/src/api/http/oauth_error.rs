@@ -26,6 +26,7 @@ impl From<Refusal> for OAuthError {
             Reason::Unauthorized => "invalid_client",
             Reason::InvalidArgument => "invalid_request",
             Reason::InsufficientScope => "invalid_scope",
+            Reason::InvalidDpopProof => "invalid_dpop_proof",
             Reason::Forbidden => "unauthorized_client",
             _ => "invalid_grant",
         };

@@ -1,24 +1,24 @@
 //! What an application does at OAuth's and OpenID's endpoints.
 
 use super::call::{Call, Caller};
-use super::{Layers, OAuthError, Reply, access_reply, unsupported_grant};
-use crate::api::field;
-use crate::api::http::{jwks_reply, oauth_error::is_fault, sender};
+use super::{
+    Layers, OAuthError, Proofs, Reply, access_reply, exchange, unsupported_grant, userinfo,
+};
+use crate::api::http::{jwks_reply, sender};
 use axum::body::Bytes;
 use axum::extract::State;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
+use axum::http::{StatusCode, request::Parts};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use countersign_openid::{Application, Parameters, Provider, paths};
-use countersign_shared::bearer;
-use countersign_shared::reason::{Reason, Refusal};
+use countersign_openid::{Application, Provider, Requester, paths};
+use countersign_shared::reason::Reason;
 use serde_json::json;
 use std::sync::Arc;
 
 const DEVICE_CODE: &str = "urn:ietf:params:oauth:grant-type:device_code";
 
-pub fn router(provider: Arc<Provider>) -> Router<Layers> {
+pub fn router(provider: Arc<Provider>, proofs: Arc<Proofs>) -> Router<Layers> {
     let mut router = Router::new();
     if provider
         .accounts
@@ -30,8 +30,11 @@ pub fn router(provider: Arc<Provider>) -> Router<Layers> {
     }
     router
         .route(paths::JWKS, get(jwks))
-        .route(paths::USERINFO, get(userinfo).post(userinfo))
-        .with_state(provider)
+        .with_state(provider.clone())
+        .route(
+            paths::USERINFO,
+            userinfo::route().with_state((provider, proofs)),
+        )
         .route(paths::DEVICE_AUTHORIZATION, post(device_authorization))
 }
 
@@ -51,17 +54,23 @@ async fn register(
     Ok((StatusCode::CREATED, Json(reply)).into_response())
 }
 
-pub async fn token(provider: &Provider, application: &Application, call: &Call) -> Reply {
+pub async fn token(
+    provider: &Provider,
+    application: &Application,
+    call: &Call,
+    key: Option<&str>,
+) -> Reply {
     let Call { form, origin, .. } = call;
+    let caller = &Requester { origin, key };
     let tokens = match form.text("grant_type")? {
-        "authorization_code" => provider.redeem_code(application, form, origin).await?,
-        "refresh_token" => provider.refresh(application, form, origin).await?,
+        "authorization_code" => provider.redeem_code(application, form, caller).await?,
+        "refresh_token" => provider.refresh(application, form, caller).await?,
         DEVICE_CODE => {
-            let redeemed = provider.redeem_device_code(application, form, origin);
+            let redeemed = provider.redeem_device_code(application, form, caller);
             redeemed.await?
         }
-        "client_credentials" => {
-            let problem = "an application acts for users; tokens of its own take a service client";
+        "client_credentials" | exchange::GRANT => {
+            let problem = "an application acts for users; this grant takes a service client";
             return Err(Reason::Forbidden.because(problem).into());
         }
         _ => {
@@ -96,60 +105,4 @@ async fn device_authorization(call: Call) -> Reply {
         "expires_in": codes.life.as_secs(),
         "interval": codes.interval.as_secs(),
     })))
-}
-
-fn access_token(headers: &HeaderMap, form: &Parameters) -> Result<String, Refusal> {
-    let in_header = bearer::from_headers(headers)?.map(String::from_utf8_lossy);
-    match (in_header, form.optional("access_token")?) {
-        (Some(one), Some(other)) if one != other => Err(field::invalid(
-            "access_token",
-            "differs from the one in the Authorization header",
-        )),
-        (Some(token), _) => Ok(token.into()),
-        (None, Some(token)) => Ok(token.into()),
-        (None, None) => Err(Reason::Unauthorized.because("the request has no token")),
-    }
-}
-
-async fn userinfo(
-    State(provider): State<Arc<Provider>>,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Response {
-    let claims = async {
-        let token = access_token(&headers, &Parameters::parse(&body))?;
-        provider.userinfo(&token).await
-    };
-    match claims.await {
-        Ok(claims) => Json(claims).into_response(),
-        Err(refusal) => bearer_error(refusal),
-    }
-}
-
-/// As a resource refuses a token (RFC 6750, section 3).
-fn bearer_error(refusal: Refusal) -> Response {
-    let (status, code, challenge) = match refusal.reason {
-        _ if is_fault(&refusal) => return OAuthError::from(refusal).into_response(),
-        Reason::InvalidArgument => return OAuthError::from(refusal).into_response(),
-        Reason::Unauthorized => (
-            StatusCode::UNAUTHORIZED,
-            "invalid_token",
-            "Bearer realm=\"countersign\"",
-        ),
-        Reason::InsufficientScope => (
-            StatusCode::FORBIDDEN,
-            "insufficient_scope",
-            "Bearer error=\"insufficient_scope\", scope=\"openid\"",
-        ),
-        _ => (
-            StatusCode::UNAUTHORIZED,
-            "invalid_token",
-            "Bearer error=\"invalid_token\"",
-        ),
-    };
-    let challenge = [(
-        header::WWW_AUTHENTICATE,
-        HeaderValue::from_static(challenge),
-    )];
-    (status, challenge, OAuthError(code, refusal)).into_response()
 }

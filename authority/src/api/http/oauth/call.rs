@@ -1,7 +1,8 @@
 //! A form from a client that has proved itself.
 //!
 //! A service client's `client_id` is its name and its `client_secret` is its API key. The look of
-//! the secret tells it from an application of the same name.
+//! the secret tells it from an application of the same name. It may send a JWT instead, as its
+//! `client_assertion`.
 
 use super::Layers;
 use crate::api::field;
@@ -14,6 +15,8 @@ use countersign_core::{Core, secrets::api_key};
 use countersign_openid::{Application, Parameters, Provider};
 use countersign_shared::reason::{Reason, Refusal};
 use std::sync::Arc;
+
+const JWT_ASSERTION: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
 pub struct Call {
     pub core: Arc<Core>,
@@ -63,9 +66,32 @@ fn credentials(headers: &HeaderMap, form: &Parameters) -> Result<(String, String
     Ok((name, secret.trim().into()))
 }
 
+fn assertion<'a>(form: &'a Parameters, secret: &str) -> Result<Option<&'a str>, Refusal> {
+    let Some(jwt) = form.optional("client_assertion")? else {
+        return Ok(None);
+    };
+    if form.text("client_assertion_type")? != JWT_ASSERTION {
+        let problem = format!("must be {JWT_ASSERTION}");
+        return Err(field::invalid("client_assertion_type", problem));
+    }
+    if !secret.is_empty() {
+        let problem = "cannot come with a client_secret";
+        return Err(field::invalid("client_assertion", problem));
+    }
+    Ok(Some(jwt.trim()))
+}
+
 async fn authenticate(layers: &Layers, head: &Parts, form: &Parameters) -> Result<Caller, Refusal> {
     let (name, secret) = credentials(&head.headers, form)?;
     let peer = sender::ip(head);
+    if let Some(jwt) = assertion(form, &secret)? {
+        let (client, _) = layers.core.clients.authenticate_jwt(jwt, peer).await?;
+        if !name.is_empty() && client.name != name {
+            let problem = "client_id is not the name of this JWT's client";
+            return Err(Reason::Unauthorized.because(problem));
+        }
+        return Ok(Caller::Service(client));
+    }
     if let Some(provider) = &layers.provider
         && !api_key::is_well_formed(secret.as_bytes())
         && let Some(application) = provider.authenticate(&name, &secret, peer).await?

@@ -1,10 +1,10 @@
 //! What a service client does at OAuth's endpoints.
 
-use super::{OAuthError, Reply, access_reply, unsupported_grant, verdict};
+use super::{OAuthError, Reply, access_reply, exchange, unsupported_grant, verdict};
 use crate::api::field;
 use axum::Json;
 use countersign_core::model::{CLIENTS_REALM, Client, Role};
-use countersign_core::rules::refresh::Attempt;
+use countersign_core::rules::{exchange::Exchange, refresh::Attempt};
 use countersign_core::{Core, revocation::Revocation, sidecars::Notice};
 use countersign_openid::Parameters;
 use countersign_shared::reason::{Reason, Refusal};
@@ -15,35 +15,53 @@ use std::time::Duration;
 /// confirmed.
 const REVOCATION_WAIT: Duration = Duration::from_secs(2);
 
-pub async fn token(core: &Core, client: &Client, form: &Parameters) -> Reply {
+/// `key` is the thumbprint of the key of the request's DPoP proof.
+pub async fn token(core: &Core, client: &Client, form: &Parameters, key: Option<String>) -> Reply {
     let words = form.optional("scope")?.unwrap_or_default();
     let scopes = words.split_whitespace().map(String::from).collect();
     let scopes = field::list("scope", scopes, field::SCOPES, field::scope)
         .map_err(|refusal| OAuthError("invalid_scope", refusal))?;
     match form.text("grant_type")? {
         "client_credentials" => {
-            let named = form.all("audience").chain(form.all("resource"));
-            let audience = named.map(String::from).collect();
-            let audience = field::list("audience", audience, field::AUDIENCES, field::id)?;
-            let pair = core.tokens.own_token(client, audience, scopes).await?;
-            Ok(Json(access_reply(core, &pair)))
+            let pair = core.tokens.own_token(client, audience(form)?, scopes, key);
+            Ok(Json(access_reply(core, &pair.await?)))
         }
-        "refresh_token" => refresh(core, client, form, scopes).await,
-        _ => Err(unsupported_grant("client_credentials or refresh_token")),
+        "refresh_token" => {
+            let attempt = Attempt {
+                scopes,
+                key,
+                ..Attempt::default()
+            };
+            refresh(core, client, form, &attempt).await
+        }
+        exchange::GRANT => {
+            let asked = Exchange {
+                audience: audience(form)?,
+                scopes,
+                key,
+            };
+            exchange::token(core, client, form, &asked).await
+        }
+        _ => {
+            let choices = format!("client_credentials, refresh_token or {}", exchange::GRANT);
+            Err(unsupported_grant(&choices))
+        }
     }
 }
 
-async fn refresh(core: &Core, client: &Client, form: &Parameters, scopes: Vec<String>) -> Reply {
+fn audience(form: &Parameters) -> Result<Vec<String>, Refusal> {
+    let named = form.all("audience").chain(form.all("resource"));
+    let named = named.map(String::from).collect();
+    field::list("audience", named, field::AUDIENCES, field::id)
+}
+
+async fn refresh(core: &Core, client: &Client, form: &Parameters, attempt: &Attempt) -> Reply {
     if !client.has_role(Role::Issuer) {
         let refusal = Reason::Forbidden.because("refreshing needs the role issuer");
         return Err(refusal.into());
     }
-    let attempt = Attempt {
-        scopes,
-        ..Attempt::default()
-    };
     let token = form.text("refresh_token")?;
-    let pair = match core.tokens.refresh(client, token, &attempt).await {
+    let pair = match core.tokens.refresh(client, token, attempt).await {
         // It is another client's.
         Err(refusal) if refusal.reason == Reason::Forbidden => {
             return Err(OAuthError("invalid_grant", refusal));

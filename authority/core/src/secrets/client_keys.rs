@@ -1,0 +1,39 @@
+//! The public keys that a client's assertions are signed with, as an admin hands them over.
+
+use super::foreign;
+use crate::model::ClientPublicKey;
+use anyhow::{Context, ensure};
+use serde_json::Value;
+
+const MOST_KEYS: usize = 8;
+
+/// From PEM, a JWKS or one JSON Web Key.
+pub fn parse(text: &str) -> anyhow::Result<Vec<ClientPublicKey>> {
+    let document = foreign::document(text.trim_start_matches('\u{feff}'))?;
+    let listed = document["keys"].as_array();
+    let listed = listed.map_or(std::slice::from_ref(&document), Vec::as_slice);
+    ensure!(
+        listed
+            .iter()
+            .all(|jwk| jwk.get("d").is_none_or(Value::is_null)),
+        "it holds a private key; give the public half"
+    );
+    let mut keys: Vec<ClientPublicKey> = Vec::new();
+    for foreign::Key { sent, .. } in foreign::public_keys(&document)? {
+        if keys.last().is_none_or(|last| last.jwk != sent.jwk) {
+            keys.push(ClientPublicKey {
+                jwk: sent.jwk,
+                algorithms: Vec::new(),
+                expires_at: None,
+            });
+        }
+        let key = keys.last_mut().context("there is no key")?;
+        key.algorithms.push(sent.algorithm);
+    }
+    let count = keys.len();
+    ensure!(
+        count <= MOST_KEYS,
+        "it has {count} keys; the limit is {MOST_KEYS}"
+    );
+    Ok(keys)
+}
